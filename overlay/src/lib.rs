@@ -1,0 +1,45 @@
+//! How members find, admit and reach each other, and the spanning tree over them.
+//!
+//! **Links** ([`net`]). A peer is its libp2p key; addresses are hints. Two members share one
+//! long-lived stream, over TCP with Noise or else QUIC. It opens with a proof of the cluster token
+//! in each direction, and carries nothing until both have passed.
+//!
+//! **The mesh** ([`mesh`]) is a state machine above the links. Neighbours exchange heartbeats, and
+//! each member floods an *advert* whenever its live links change. Adverts carry addresses, so one
+//! link to any member leads to all of them. They also give each member the graph of its component,
+//! from which it reads who is reachable (the failure detector) and the route to each: direct if
+//! there is a link, otherwise through other members.
+//!
+//! **The tree.** The reachable member of the highest [`Rank`](mesh::Rank) is the *anchor*. It
+//! plans a spanning tree with bounded fan-out and publishes it in its advert. When a member fails,
+//! its children are attached elsewhere and the other edges stay.
+//!
+//! Messages may be lost or reordered when links or routes change. Nothing here is needed for
+//! safety.
+
+pub mod mesh;
+pub mod net;
+
+use std::fmt;
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+/// Tells clusters apart. Drawn at random at founding.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ClusterId(pub [u8; 16]);
+
+impl fmt::Display for ClusterId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:032x}", u128::from_be_bytes(self.0))
+    }
+}
+
+/// Where a member may be found.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Contact {
+    /// Its libp2p peer id.
+    pub key: Bytes,
+    /// Multiaddrs.
+    pub addresses: Vec<String>,
+}

@@ -1,0 +1,59 @@
+//! The component that the adverts describe, and routes across it.
+
+use std::cmp::Reverse;
+use std::collections::{BTreeMap, BinaryHeap};
+use std::sync::Arc;
+use std::time::Duration;
+
+use pulsetree_quorum::MemberId;
+
+use super::Advert;
+
+/// What a hop costs beyond its round trip, so that equal paths with fewer hops win.
+pub(super) const HOP_COST: Duration = Duration::from_millis(2);
+
+/// The links that both ends report, with their round trips.
+pub(super) struct Graph(pub BTreeMap<MemberId, Vec<(MemberId, Duration)>>);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Route {
+    pub via: MemberId,
+    pub round_trip: Duration,
+}
+
+impl Graph {
+    pub fn new(adverts: &BTreeMap<MemberId, Arc<Advert>>) -> Self {
+        let edges = |advert: &Advert| {
+            let mutual = advert.links.iter().filter_map(|&(other, _)| {
+                let back = adverts.get(&other)?.round_trip(advert.member)?;
+                Some((other, back.max(advert.round_trip(other)?)))
+            });
+            mutual.collect()
+        };
+        Self(adverts.iter().map(|(&member, advert)| (member, edges(advert))).collect())
+    }
+
+    pub fn neighbours(&self, member: MemberId) -> &[(MemberId, Duration)] {
+        self.0.get(&member).map_or(&[], Vec::as_slice)
+    }
+
+    /// The route to each member that `from` can reach, itself included.
+    pub fn routes(&self, from: MemberId) -> BTreeMap<MemberId, Route> {
+        let mut routes = BTreeMap::new();
+        let mut frontier = BinaryHeap::from([Reverse((0, Duration::ZERO, from, from))]);
+        // Fewest hops first, so a direct link is always used and no two members route in a circle.
+        while let Some(Reverse((hops, round_trip, member, via))) = frontier.pop() {
+            if routes.contains_key(&member) {
+                continue;
+            }
+            routes.insert(member, Route { via, round_trip });
+            for &(next, edge) in self.neighbours(member) {
+                if !routes.contains_key(&next) {
+                    let via = if member == from { next } else { via };
+                    frontier.push(Reverse((hops + 1, round_trip + edge, next, via)));
+                }
+            }
+        }
+        routes
+    }
+}

@@ -1,0 +1,81 @@
+//! An admitted stream, carrying frames both ways.
+
+use std::io;
+use std::sync::Arc;
+
+use futures::{AsyncReadExt, AsyncWriteExt};
+use libp2p::Stream;
+use pulsetree_quorum::MemberId;
+use serde::de::DeserializeOwned;
+use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore, mpsc};
+
+use super::Event;
+use super::framing::FrameReader;
+
+/// A link whose peer leaves more than this unread is closed.
+const QUEUE_BYTES_MAX: usize = 64 << 20;
+
+/// The sending end of a link. Dropping it closes the link.
+#[derive(Debug)]
+pub struct Link {
+    queue: mpsc::UnboundedSender<(Vec<u8>, OwnedSemaphorePermit)>,
+    room: Arc<Semaphore>,
+    close: Arc<Notify>,
+}
+
+impl Link {
+    /// Queues frames made by [`append_frame`](super::append_frame).
+    pub fn send(&self, frames: Vec<u8>) {
+        let bytes = u32::try_from(frames.len()).unwrap_or(u32::MAX);
+        match self.room.clone().try_acquire_many_owned(bytes) {
+            // If the link has closed, its owner is about to hear of it.
+            Ok(permit) => drop(self.queue.send((frames, permit))),
+            Err(_) => self.close.notify_one(),
+        }
+    }
+}
+
+impl Drop for Link {
+    fn drop(&mut self) {
+        self.close.notify_one();
+    }
+}
+
+/// Returns the sending end, and a future that serves the link until it closes.
+pub(super) fn open<F: DeserializeOwned, E: From<Event<F>>>(
+    member: MemberId,
+    stream: Stream,
+    events: flume::Sender<E>,
+) -> (Link, impl Future<Output = io::Result<()>>) {
+    let (queue, mut queued) = mpsc::unbounded_channel();
+    let close = Arc::new(Notify::new());
+    let link =
+        Link { queue, room: Arc::new(Semaphore::new(QUEUE_BYTES_MAX)), close: close.clone() };
+    let (reader, mut writer) = stream.split();
+    let read = async move {
+        let mut reader = FrameReader::new(reader);
+        loop {
+            let frames = reader.next().await?;
+            if events.send_async(Event::Frames { member, frames }.into()).await.is_err() {
+                return Ok(());
+            }
+        }
+    };
+    let write = async move {
+        while let Some((frames, _permit)) = queued.recv().await {
+            writer.write_all(&frames).await?;
+            if queued.is_empty() {
+                writer.flush().await?;
+            }
+        }
+        Ok(())
+    };
+    let serve = async move {
+        tokio::select! {
+            outcome = read => outcome,
+            outcome = write => outcome,
+            () = close.notified() => Ok(()),
+        }
+    };
+    (link, serve)
+}

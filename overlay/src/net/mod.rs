@@ -1,0 +1,27 @@
+//! Links between members, over libp2p.
+
+mod address;
+mod admission;
+mod dialer;
+mod framing;
+mod gate;
+mod identity;
+mod join;
+mod link;
+mod service;
+mod streams;
+
+pub use address::{Address, BadAddress, ListenError, Listeners};
+pub use admission::{Refusal, Token};
+pub use framing::append_frame;
+pub use identity::{BadIdentity, Identity, key_to_string};
+pub use join::{JoinError, join};
+pub use link::Link;
+pub use service::{Config, Event, Network, Roster};
+
+/// Fills an array from the operating system's random source.
+pub fn random<const N: usize>() -> [u8; N] {
+    let mut bytes = [0; N];
+    getrandom::fill(&mut bytes).expect("the operating system has a random source");
+    bytes
+}

@@ -1,0 +1,62 @@
+//! The one binary encoding, on disk and between peers.
+//!
+//! It is not self-describing: never reorder fields or variants, and add variants only at the end.
+
+use bincode::config::{Configuration, Limit, LittleEndian, Varint};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+/// The most that one encoded value may take.
+pub const BYTES_MAX: usize = 16 << 20;
+
+// bincode charges an integer at its full width, which is up to eight times its encoded size.
+const CONFIG: Configuration<LittleEndian, Varint, Limit<{ 8 * BYTES_MAX }>> =
+    bincode::config::standard().with_limit();
+
+#[derive(Debug, thiserror::Error)]
+#[error("malformed data: {0}")]
+pub struct Malformed(String);
+
+pub fn encode<T: Serialize + ?Sized>(value: &T) -> Vec<u8> {
+    let mut bytes = Vec::new();
+    encode_into(value, &mut bytes);
+    bytes
+}
+
+/// Appends the encoding of `value` to `bytes`.
+pub fn encode_into<T: Serialize + ?Sized>(value: &T, bytes: &mut Vec<u8>) {
+    bincode::serde::encode_into_std_write(value, bytes, CONFIG)
+        .expect("our types encode, and a vector takes any write");
+}
+
+/// Decodes a value that fills `bytes` exactly.
+pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, Malformed> {
+    if bytes.len() > BYTES_MAX {
+        return Err(Malformed(format!("{} bytes are too many", bytes.len())));
+    }
+    match bincode::serde::decode_from_slice(bytes, CONFIG) {
+        Ok((value, used)) if used == bytes.len() => Ok(value),
+        Ok((_, used)) => Err(Malformed(format!("{} bytes left over", bytes.len() - used))),
+        Err(error) => Err(Malformed(error.to_string())),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_bytes_are_fixed() {
+        let value = (7_u64, 300_u64, -2_i64, Some("ab".to_owned()), vec![true]);
+        let bytes = [7, 251, 44, 1, 3, 1, 2, b'a', b'b', 1, 1];
+        assert_eq!(encode(&value), bytes);
+        assert_eq!(decode::<(u64, u64, i64, Option<String>, Vec<bool>)>(&bytes).unwrap(), value);
+    }
+
+    #[test]
+    fn a_huge_length_and_trailing_bytes_are_refused() {
+        assert!(decode::<String>(&encode(&(u64::MAX / 2))).is_err());
+        assert!(decode::<Vec<u64>>(&encode(&(u64::MAX / 2))).is_err());
+        assert!(decode::<u8>(&[1, 2]).is_err());
+    }
+}

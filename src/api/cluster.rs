@@ -1,0 +1,86 @@
+//! The routes for status and administration.
+
+use axum::extract::{Request, State};
+use axum::http::{HeaderMap, Method, StatusCode};
+use axum::response::Response;
+use base64::prelude::{BASE64_STANDARD, Engine};
+use pulsetree_overlay::net::Token;
+use pulsetree_quorum::Weight;
+use pulsetree_storage::catalog::Refusal;
+use pulsetree_storage::{Action, Change, dht};
+
+use super::error::ApiError;
+use super::json::PeerChange;
+use super::request::{self, path_tail, read_body};
+use super::{CLUSTER_TOKEN, Peer, json_response};
+use crate::node::{Handle, check_label};
+
+pub(super) async fn status(State(peer): State<Peer>) -> Result<Response, ApiError> {
+    Ok(json_response(&peer.handle()?.status().await?))
+}
+
+pub(super) async fn health(State(peer): State<Peer>) -> Result<Response, ApiError> {
+    let status = peer.handle()?.status().await?;
+    if !status.primary {
+        Err(dht::Error::NoPrimary.into())
+    } else if status.slots_unavailable > 0 {
+        Err(ApiError::new(
+            StatusCode::SERVICE_UNAVAILABLE,
+            "unavailable",
+            "some keys have no holder that can be reached",
+        ))
+    } else if status.disk_stalled {
+        Err(ApiError::new(
+            StatusCode::SERVICE_UNAVAILABLE,
+            "disk_stalled",
+            "this peer's disk is not finishing its writes",
+        ))
+    } else {
+        Ok(json_response(&serde_json::json!({ "healthy": true })))
+    }
+}
+
+pub(super) async fn admin_status(
+    State(peer): State<Peer>,
+    headers: HeaderMap,
+) -> Result<Response, ApiError> {
+    Ok(json_response(&authorize(&peer, &headers)?.status().await?))
+}
+
+/// PATCH changes a peer, and DELETE starts to remove it.
+pub(super) async fn admin_peer(
+    State(peer): State<Peer>,
+    request: Request,
+) -> Result<Response, ApiError> {
+    let (parts, body) = request.into_parts();
+    let payload = read_body(body, &parts.headers).await?;
+    let handle = authorize(&peer, &parts.headers)?;
+    let name = String::from_utf8_lossy(&path_tail(&parts.uri, "/v1/admin/peers/")).into_owned();
+    let member =
+        handle.member_named(name).await?.ok_or(dht::Error::Refused(Refusal::NoSuchMember))?;
+    let action = if parts.method == Method::DELETE {
+        Action::Leave(member)
+    } else {
+        let PeerChange { weight, zone, root_priority } = serde_json::from_slice(&payload.bytes)
+            .map_err(|error| format!("malformed JSON: {error}"))?;
+        zone.iter().flatten().try_for_each(|zone| check_label(zone).map(drop))?;
+        Action::Change {
+            member,
+            change: Change { weight: weight.map(Weight), zone, root_priority },
+        }
+    };
+    handle.request(dht::Request::Administer(action)).await?;
+    Ok(json_response(&serde_json::json!({})))
+}
+
+fn authorize<'a>(peer: &'a Peer, headers: &HeaderMap) -> Result<&'a Handle, ApiError> {
+    let handle = peer.handle()?;
+    let decoded =
+        request::header(headers, CLUSTER_TOKEN)?.and_then(|text| BASE64_STANDARD.decode(text).ok());
+    let token = decoded.and_then(|bytes| Token::new(std::str::from_utf8(&bytes).ok()?));
+    if !token.is_some_and(|token| token.matches(&handle.token)) {
+        let message = "this needs the cluster token, and the one given is missing or wrong; give --token-file or the peer's --data";
+        return Err(ApiError::new(StatusCode::FORBIDDEN, "wrong_token", message));
+    }
+    Ok(handle)
+}

@@ -1,0 +1,86 @@
+//! Error answers. 4xx and 503 mean that the attempt was not and will not be applied; 504 means unknown.
+
+use axum::http::{StatusCode, header};
+use axum::response::{IntoResponse, Response};
+use pulsetree_storage::catalog::Refusal;
+use pulsetree_storage::dht::{Error, Lost};
+use pulsetree_storage::txn::{Failure, Invalid};
+
+use super::json::{ErrorBody, ErrorDetail};
+
+#[derive(Debug)]
+pub(super) struct ApiError {
+    status: StatusCode,
+    code: &'static str,
+    message: String,
+}
+
+impl ApiError {
+    pub fn new(status: StatusCode, code: &'static str, message: impl ToString) -> Self {
+        Self { status, code, message: message.to_string() }
+    }
+}
+
+impl From<String> for ApiError {
+    fn from(message: String) -> Self {
+        Self { status: StatusCode::BAD_REQUEST, code: "bad_request", message }
+    }
+}
+
+impl From<&str> for ApiError {
+    fn from(message: &str) -> Self {
+        message.to_owned().into()
+    }
+}
+
+impl From<Invalid> for ApiError {
+    fn from(invalid: Invalid) -> Self {
+        match invalid {
+            Invalid::LongKey(_) | Invalid::TooMany => {
+                Self::new(StatusCode::PAYLOAD_TOO_LARGE, "too_large", invalid)
+            }
+            _ => invalid.to_string().into(),
+        }
+    }
+}
+
+impl From<Error> for ApiError {
+    fn from(error: Error) -> Self {
+        let (status, code) = match &error {
+            Error::NoPrimary => (StatusCode::SERVICE_UNAVAILABLE, "no_primary"),
+            Error::Unavailable => (StatusCode::SERVICE_UNAVAILABLE, "unavailable"),
+            Error::Overloaded => (StatusCode::SERVICE_UNAVAILABLE, "overloaded"),
+            Error::Stopping => (StatusCode::SERVICE_UNAVAILABLE, "stopping"),
+            Error::LogFull => (StatusCode::SERVICE_UNAVAILABLE, "log_full"),
+            Error::Aborted => (StatusCode::SERVICE_UNAVAILABLE, "aborted"),
+            Error::Failed(Failure::NotANumber(_)) => (StatusCode::CONFLICT, "not_a_number"),
+            Error::Failed(Failure::Overflow(_)) => (StatusCode::CONFLICT, "overflow"),
+            Error::Failed(Failure::FutureRevision(_)) => {
+                (StatusCode::BAD_REQUEST, "future_revision")
+            }
+            Error::Failed(Failure::Compacted(_)) | Error::Unreadable(Lost::Compacted) => {
+                (StatusCode::GONE, "compacted")
+            }
+            Error::Unreadable(Lost::TooLarge) => (StatusCode::PAYLOAD_TOO_LARGE, "too_large"),
+            Error::Refused(Refusal::NoSuchMember) => (StatusCode::NOT_FOUND, "no_such_peer"),
+            Error::Refused(_) => (StatusCode::CONFLICT, "refused"),
+            Error::KeyReused => (StatusCode::UNPROCESSABLE_ENTITY, "idempotency_key_reused"),
+            Error::Superseded => (StatusCode::UNPROCESSABLE_ENTITY, "superseded"),
+            Error::Timeout | Error::Unreported(..) => (StatusCode::GATEWAY_TIMEOUT, "unknown"),
+        };
+        Self::new(status, code, error)
+    }
+}
+
+impl IntoResponse for ApiError {
+    fn into_response(self) -> Response {
+        let body =
+            ErrorBody { error: ErrorDetail { code: self.code.to_owned(), message: self.message } };
+        let mut response = super::json_response(&body);
+        *response.status_mut() = self.status;
+        if self.status == StatusCode::SERVICE_UNAVAILABLE {
+            response.headers_mut().insert(header::RETRY_AFTER, 1.into());
+        }
+        response
+    }
+}

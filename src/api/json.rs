@@ -1,0 +1,212 @@
+//! The JSON that clients send, as both ends see it.
+//!
+//! Bytes are a string where they are UTF-8, and otherwise go in a twin field ending in `_base64`.
+
+use base64::prelude::{BASE64_STANDARD, Engine};
+use bytes::Bytes;
+use serde::{Deserialize, Deserializer, Serialize};
+
+use crate::Comparison;
+
+pub(crate) fn encode(value: &impl Serialize) -> Bytes {
+    serde_json::to_vec(value).expect("our types have only string keys").into()
+}
+
+/// Converts between bytes and a pair of twin fields.
+pub(crate) struct Blob;
+
+impl Blob {
+    pub fn split(bytes: impl AsRef<[u8]>) -> (Option<String>, Option<String>) {
+        match std::str::from_utf8(bytes.as_ref()) {
+            Ok(text) => (Some(text.to_owned()), None),
+            Err(_) => (None, Some(BASE64_STANDARD.encode(bytes))),
+        }
+    }
+
+    pub fn optional(
+        name: &str,
+        text: Option<String>,
+        base64: Option<String>,
+    ) -> Result<Option<Bytes>, String> {
+        match (text, base64) {
+            (Some(_), Some(_)) => Err(format!("give `{name}` or `{name}_base64`, not both")),
+            (None, Some(base64)) => match BASE64_STANDARD.decode(base64) {
+                Ok(bytes) => Ok(Some(bytes.into())),
+                Err(error) => Err(format!("`{name}_base64` is not base64: {error}")),
+            },
+            (text, None) => Ok(text.map(Bytes::from)),
+        }
+    }
+
+    pub fn required(
+        name: &str,
+        text: Option<String>,
+        base64: Option<String>,
+    ) -> Result<Bytes, String> {
+        Self::optional(name, text, base64)?.ok_or_else(|| format!("missing field `{name}`"))
+    }
+}
+
+/// Declares a request object: optional fields that are left out when unset, and no others.
+macro_rules! object {
+    ($name:ident { $($field:ident: $kind:ty),* $(; $required:ident: $required_kind:ty)? }) => {
+        #[derive(Clone, Debug, Default, Serialize, Deserialize)]
+        #[serde(deny_unknown_fields, expecting = "an object")]
+        pub(crate) struct $name {
+            $(#[serde(skip_serializing_if = "Option::is_none")] pub $field: Option<$kind>,)*
+            $(pub $required: $required_kind,)?
+        }
+    };
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields, expecting = "an object with `if`, `then` and `else`")]
+pub(crate) struct Txn {
+    #[serde(rename = "if", skip_serializing_if = "Vec::is_empty")]
+    pub guards: Vec<Guard>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub then: Vec<Op>,
+    #[serde(rename = "else", skip_serializing_if = "Vec::is_empty")]
+    pub otherwise: Vec<Op>,
+}
+
+impl Txn {
+    /// Reads a transaction that a person or a program wrote.
+    pub fn parse(bytes: &[u8]) -> Result<Self, String> {
+        let text =
+            crate::text::decode(bytes).map_err(|error| format!("malformed JSON: {error}"))?;
+        // serde would take a list for the fields in their order.
+        if !text.trim_start().starts_with('{') {
+            return Err(
+                "malformed JSON: expected an object with `if`, `then` and `else`".to_owned()
+            );
+        }
+        serde_json::from_str(&text).map_err(|error| format!("malformed JSON: {error}"))
+    }
+
+    pub fn may_write(&self) -> bool {
+        self.then.iter().chain(&self.otherwise).any(|op| match op {
+            Op::Get(_) | Op::Range(_) => false,
+            Op::Put(_) | Op::Add(_) | Op::Delete(_) => true,
+            Op::Txn(nested) => nested.may_write(),
+        })
+    }
+}
+
+object!(Guard {
+    key: String,
+    key_base64: String,
+    prefix: String,
+    prefix_base64: String,
+    start: String,
+    start_base64: String,
+    end: String,
+    end_base64: String,
+    value: String,
+    value_base64: String,
+    mod_revision: u64,
+    create_revision: u64,
+    version: u64,
+    is: Comparison
+});
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Op {
+    Get(Get),
+    Range(Range),
+    Put(Put),
+    Add(Add),
+    Delete(Delete),
+    Txn(Txn),
+}
+
+object!(Get { key: String, key_base64: String, revision: u64 });
+object!(Range {
+    prefix: String,
+    prefix_base64: String,
+    start: String,
+    start_base64: String,
+    end: String,
+    end_base64: String,
+    after: String,
+    after_base64: String,
+    limit: u32,
+    revision: u64
+});
+object!(Put { key: String, key_base64: String, value: String, value_base64: String });
+object!(Add { key: String, key_base64: String; by: i64 });
+object!(Delete {
+    key: String,
+    key_base64: String,
+    prefix: String,
+    prefix_base64: String,
+    start: String,
+    start_base64: String,
+    end: String,
+    end_base64: String
+});
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Item {
+    #[serde(skip_serializing_if = "Option::is_none")]
+    key: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    key_base64: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    value: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    value_base64: Option<String>,
+    mod_revision: u64,
+    create_revision: u64,
+    version: u64,
+}
+
+impl From<crate::Item> for Item {
+    fn from(
+        crate::Item { key, value, mod_revision, create_revision, version }: crate::Item,
+    ) -> Self {
+        let ((key, key_base64), (value, value_base64)) = (Blob::split(key), Blob::split(value));
+        Self { key, key_base64, value, value_base64, mod_revision, create_revision, version }
+    }
+}
+
+impl TryFrom<Item> for crate::Item {
+    type Error = String;
+
+    fn try_from(item: Item) -> Result<Self, String> {
+        let Item { mod_revision, create_revision, version, .. } = item;
+        let key = Blob::required("key", item.key, item.key_base64)?.into();
+        let value = Blob::required("value", item.value, item.value_base64)?.into();
+        Ok(Self { key, value, mod_revision, create_revision, version })
+    }
+}
+
+#[derive(Default, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct PeerChange {
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub weight: Option<u32>,
+    /// `null` takes the zone away.
+    #[serde(skip_serializing_if = "Option::is_none", deserialize_with = "present")]
+    pub zone: Option<Option<String>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub root_priority: Option<i32>,
+}
+
+fn present<'de, D: Deserializer<'de>, T: Deserialize<'de>>(
+    deserializer: D,
+) -> Result<Option<T>, D::Error> {
+    T::deserialize(deserializer).map(Some)
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct ErrorBody {
+    pub error: ErrorDetail,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct ErrorDetail {
+    pub code: String,
+    pub message: String,
+}

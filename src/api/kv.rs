@@ -1,0 +1,167 @@
+//! The routes for keys and transactions.
+
+use std::sync::Arc;
+
+use axum::extract::{Request, State};
+use axum::http::{HeaderMap, StatusCode, header};
+use axum::response::{IntoResponse, Response};
+use pulsetree_pulse::Revision;
+use pulsetree_storage::RequestKey;
+use pulsetree_storage::dht::{self, Reply};
+use pulsetree_storage::txn::{
+    Clause, Comparison, Guard, Key, Keys, Op, OpResult, Operand, Record, Txn,
+};
+use serde::Serialize;
+
+use super::error::ApiError;
+use super::request::{self, Parameters, path_tail, read_body};
+use super::{IDEMPOTENCY_KEY, IDEMPOTENCY_SEQUENCE, Peer, json, json_response, lower};
+use crate::{Deleted, Page};
+
+const ROUTE: &str = "/v1/kv/";
+const IDEMPOTENCY_KEY_BYTES_MAX: usize = 256;
+
+pub(super) async fn put(State(peer): State<Peer>, request: Request) -> Result<Response, ApiError> {
+    #[derive(Serialize)]
+    struct Written {
+        revision: u64,
+    }
+    let (parts, body) = request.into_parts();
+    let payload = read_body(body, &parts.headers).await?;
+    Parameters::parse(&parts.uri, &[])?;
+    let key = path_tail(&parts.uri, ROUTE);
+    let op = Op::Put { key: key.clone(), value: payload.bytes.clone() };
+    let Reply { revision, .. } = write_key(&peer, &parts.headers, &key, op).await?;
+    Ok((
+        [(header::ETAG, format!("\"{revision}\""))],
+        json_response(&Written { revision: revision.0 }),
+    )
+        .into_response())
+}
+
+pub(super) async fn delete(
+    State(peer): State<Peer>,
+    request: Request,
+) -> Result<Response, ApiError> {
+    let (parts, _) = request.into_parts();
+    Parameters::parse(&parts.uri, &[])?;
+    let key = path_tail(&parts.uri, ROUTE);
+    let reply = write_key(&peer, &parts.headers, &key, Op::Delete(Keys::One(key.clone()))).await?;
+    let deleted = if let [OpResult::Deleted(count)] = reply.results[..] { count } else { 0 };
+    Ok(json_response(&Deleted { revision: reply.revision.0, deleted }))
+}
+
+async fn write_key(peer: &Peer, headers: &HeaderMap, key: &Key, op: Op) -> Result<Reply, ApiError> {
+    let clause =
+        Clause { guards: preconditions(headers, key)?, then: vec![op], otherwise: Vec::new() };
+    let reply = transact(peer, headers, Arc::new(vec![clause].try_into()?), false).await?;
+    if !reply.succeeded {
+        let message = "the key is not as If-Match or If-None-Match requires; read it again";
+        return Err(ApiError::new(StatusCode::PRECONDITION_FAILED, "precondition_failed", message));
+    }
+    Ok(reply)
+}
+
+fn preconditions(headers: &HeaderMap, key: &Key) -> Result<Vec<Guard>, ApiError> {
+    let mut guards = Vec::new();
+    for (name, must_match) in [("If-Match", true), ("If-None-Match", false)] {
+        let (revision, is_equal) = match request::header(headers, name)? {
+            None => continue,
+            Some(b"*") => (0, !must_match),
+            Some([b'"', tag @ .., b'"'] | tag) => {
+                (request::number(&format!("the ETag in {name}"), tag)?, must_match)
+            }
+        };
+        let comparison = if is_equal { Comparison::Equal } else { Comparison::NotEqual };
+        guards.push(Guard {
+            keys: Keys::One(key.clone()),
+            comparison,
+            operand: Operand::ModRevision(Revision(revision)),
+        });
+    }
+    Ok(guards)
+}
+
+pub(super) async fn get(State(peer): State<Peer>, request: Request) -> Result<Response, ApiError> {
+    let (parts, _) = request.into_parts();
+    let parameters = Parameters::parse(&parts.uri, &["read", "revision"])?;
+    let revision = parameters.number("revision")?.map(Revision);
+    let op = Op::Read { keys: Keys::One(path_tail(&parts.uri, ROUTE)), limit: 1, revision };
+    let (_, mut records, _) = read(&peer, &parameters, op).await?;
+    let record = records
+        .pop()
+        .ok_or_else(|| ApiError::new(StatusCode::NOT_FOUND, "not_found", "there is no such key"))?;
+    // A value is never a page, whatever it looks like.
+    let kind = [
+        (header::CONTENT_TYPE, "application/octet-stream"),
+        (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),
+    ];
+    Ok((kind, [(header::ETAG, format!("\"{}\"", record.mod_revision))], record.value)
+        .into_response())
+}
+
+pub(super) async fn range(
+    State(peer): State<Peer>,
+    request: Request,
+) -> Result<Response, ApiError> {
+    let parameters =
+        Parameters::parse(request.uri(), &["prefix", "limit", "after", "revision", "read"])?;
+    drop(request);
+    let (keys, revision) = (
+        Keys::prefix(&parameters.bytes("prefix").unwrap_or_default()),
+        parameters.number("revision")?,
+    );
+    let op = lower::page(keys, parameters.bytes("after"), parameters.number("limit")?, revision);
+    let (latest, records, more) = read(&peer, &parameters, op).await?;
+    let items = records.into_iter().map(lower::item).collect();
+    Ok(json_response(&Page { revision: revision.unwrap_or(latest.0), items, more }))
+}
+
+async fn read(
+    peer: &Peer,
+    parameters: &Parameters,
+    op: Op,
+) -> Result<(Revision, Vec<Record>, bool), ApiError> {
+    let mut reply =
+        transact(peer, &HeaderMap::new(), Arc::new(Txn::of(vec![op])?), parameters.is_local()?)
+            .await?;
+    match reply.results.pop() {
+        Some(OpResult::Read { records, more }) => Ok((reply.revision, records, more)),
+        _ => unreachable!("a read gives records"),
+    }
+}
+
+pub(super) async fn txn(State(peer): State<Peer>, request: Request) -> Result<Response, ApiError> {
+    let (parts, body) = request.into_parts();
+    let payload = read_body(body, &parts.headers).await?;
+    let is_local = Parameters::parse(&parts.uri, &["read"])?.is_local()?;
+    let txn = Arc::new(lower::lower(json::Txn::parse(&payload.bytes)?)?);
+    let reply = transact(&peer, &parts.headers, txn.clone(), is_local).await?;
+    Ok(json_response(&lower::raise(&txn, reply)))
+}
+
+async fn transact(
+    peer: &Peer,
+    headers: &HeaderMap,
+    txn: Arc<Txn>,
+    is_local: bool,
+) -> Result<Reply, ApiError> {
+    let request = match is_local {
+        true if txn.is_read_only() => dht::Request::ReadLocal(txn),
+        true => return Err("read=local is only for transactions that cannot write".into()),
+        false => dht::Request::Transact { key: request_key(headers, &txn)?, txn },
+    };
+    Ok(peer.handle()?.request(request).await?)
+}
+
+fn request_key(headers: &HeaderMap, txn: &Txn) -> Result<Option<RequestKey>, ApiError> {
+    let sequence = request::header(headers, IDEMPOTENCY_SEQUENCE)?;
+    let sequence = sequence.map(|text| request::number(IDEMPOTENCY_SEQUENCE, text)).transpose()?;
+    match request::header(headers, IDEMPOTENCY_KEY)? {
+        None if sequence.is_none() => Ok(None),
+        Some(name) if (1..=IDEMPOTENCY_KEY_BYTES_MAX).contains(&name.len()) => {
+            Ok(Some(RequestKey::new(name, sequence.unwrap_or(0), txn)))
+        }
+        _ => Err(format!("{IDEMPOTENCY_KEY} needs 1 to {IDEMPOTENCY_KEY_BYTES_MAX} bytes").into()),
+    }
+}

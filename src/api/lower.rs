@@ -1,0 +1,178 @@
+//! From JSON to the transaction model, and from its results back.
+
+use bytes::Bytes;
+use pulsetree_pulse::Revision;
+use pulsetree_storage::dht::Reply;
+use pulsetree_storage::txn::{
+    self as model, Clause, Invalid, Keys, OPERATIONS_MAX, Operand, Record,
+};
+
+use super::error::ApiError;
+use super::json::{self, Blob};
+use crate::{Comparison, Item, OpResult, TxnResponse};
+
+pub(super) const LIMIT_DEFAULT: u32 = 1000;
+
+pub(super) fn lower(txn: json::Txn) -> Result<model::Txn, ApiError> {
+    let mut clauses = Vec::new();
+    lower_clause(txn, &mut clauses)?;
+    Ok(clauses.try_into()?)
+}
+
+/// The JSON parser has limited the depth.
+fn lower_clause(txn: json::Txn, clauses: &mut Vec<Clause>) -> Result<u16, ApiError> {
+    let index = clauses.len();
+    if index > OPERATIONS_MAX {
+        return Err(Invalid::TooMany.into());
+    }
+    clauses.push(Clause::default());
+    let guards = txn.guards.into_iter().map(lower_guard).collect::<Result<_, _>>()?;
+    let mut lower_all = |ops: Vec<json::Op>| {
+        ops.into_iter().map(|op| lower_op(op, clauses)).collect::<Result<_, _>>()
+    };
+    clauses[index] =
+        Clause { guards, then: lower_all(txn.then)?, otherwise: lower_all(txn.otherwise)? };
+    Ok(index as u16)
+}
+
+fn lower_guard(guard: json::Guard) -> Result<model::Guard, ApiError> {
+    let keys = keys(
+        Blob::optional("key", guard.key, guard.key_base64)?,
+        Blob::optional("prefix", guard.prefix, guard.prefix_base64)?,
+        Blob::optional("start", guard.start, guard.start_base64)?,
+        Blob::optional("end", guard.end, guard.end_base64)?,
+    )?;
+    let operands = [
+        Blob::optional("value", guard.value, guard.value_base64)?.map(Operand::Value),
+        guard.mod_revision.map(Revision).map(Operand::ModRevision),
+        guard.create_revision.map(Revision).map(Operand::CreateRevision),
+        guard.version.map(Operand::Version),
+    ];
+    let mut operands = operands.into_iter().flatten();
+    let (Some(operand), None) = (operands.next(), operands.next()) else {
+        return Err(
+            "a guard needs exactly one of `value`, `mod_revision`, `create_revision` and `version`"
+                .into(),
+        );
+    };
+    let comparison = match guard.is.unwrap_or_default() {
+        Comparison::Equal => model::Comparison::Equal,
+        Comparison::NotEqual => model::Comparison::NotEqual,
+        Comparison::Less => model::Comparison::Less,
+        Comparison::Greater => model::Comparison::Greater,
+    };
+    Ok(model::Guard { keys, comparison, operand })
+}
+
+fn lower_op(op: json::Op, clauses: &mut Vec<Clause>) -> Result<model::Op, ApiError> {
+    Ok(match op {
+        json::Op::Get(get) => model::Op::Read {
+            keys: Keys::One(Blob::required("key", get.key, get.key_base64)?),
+            limit: 1,
+            revision: get.revision.map(Revision),
+        },
+        json::Op::Range(range) => {
+            let keys = keys(
+                None,
+                Blob::optional("prefix", range.prefix, range.prefix_base64)?,
+                Blob::optional("start", range.start, range.start_base64)?,
+                Blob::optional("end", range.end, range.end_base64)?,
+            )?;
+            page(
+                keys,
+                Blob::optional("after", range.after, range.after_base64)?,
+                range.limit,
+                range.revision,
+            )
+        }
+        json::Op::Put(put) => model::Op::Put {
+            key: Blob::required("key", put.key, put.key_base64)?,
+            value: Blob::required("value", put.value, put.value_base64)?,
+        },
+        json::Op::Add(add) => {
+            model::Op::Add { key: Blob::required("key", add.key, add.key_base64)?, by: add.by }
+        }
+        json::Op::Delete(delete) => model::Op::Delete(keys(
+            Blob::optional("key", delete.key, delete.key_base64)?,
+            Blob::optional("prefix", delete.prefix, delete.prefix_base64)?,
+            Blob::optional("start", delete.start, delete.start_base64)?,
+            Blob::optional("end", delete.end, delete.end_base64)?,
+        )?),
+        json::Op::Txn(nested) => model::Op::Nested(lower_clause(nested, clauses)?),
+    })
+}
+
+pub(super) fn page(
+    keys: Keys,
+    after: Option<Bytes>,
+    limit: Option<u32>,
+    revision: Option<u64>,
+) -> model::Op {
+    let keys = after.into_iter().fold(keys, |keys, after| keys.after(&after));
+    model::Op::Read {
+        keys,
+        limit: limit.unwrap_or(LIMIT_DEFAULT),
+        revision: revision.map(Revision),
+    }
+}
+
+fn keys(
+    key: Option<Bytes>,
+    prefix: Option<Bytes>,
+    start: Option<Bytes>,
+    end: Option<Bytes>,
+) -> Result<Keys, ApiError> {
+    match (key, prefix, start, end) {
+        (Some(key), None, None, None) => Ok(Keys::One(key)),
+        (None, Some(prefix), None, None) => Ok(Keys::prefix(&prefix)),
+        (None, None, Some(start), end) => Ok(Keys::Range { start, end }),
+        _ => Err(
+            "name the keys by exactly one of `key`, `prefix`, and `start` with or without `end`"
+                .into(),
+        ),
+    }
+}
+
+/// Gives the flat results the shape of the transaction.
+pub(super) fn raise(txn: &model::Txn, reply: Reply) -> TxnResponse {
+    let results = raise_clause(txn, 0, reply.succeeded, &mut reply.results.into_iter());
+    TxnResponse { succeeded: reply.succeeded, revision: reply.revision.0, results }
+}
+
+fn raise_clause(
+    txn: &model::Txn,
+    index: u16,
+    succeeded: bool,
+    flat: &mut impl Iterator<Item = model::OpResult>,
+) -> Vec<OpResult> {
+    let clause = &txn.clauses()[usize::from(index)];
+    let ops = if succeeded { &clause.then } else { &clause.otherwise };
+    let raised = ops.iter().map_while(|op| {
+        Some(match (op, flat.next()?) {
+            (
+                model::Op::Read { keys: Keys::One(_), .. },
+                model::OpResult::Read { mut records, .. },
+            ) => OpResult::Get(records.pop().map(item)),
+            (_, model::OpResult::Read { records, more }) => {
+                OpResult::Range { items: records.into_iter().map(item).collect(), more }
+            }
+            (model::Op::Nested(inner), model::OpResult::Nested(succeeded)) => {
+                OpResult::Txn { succeeded, results: raise_clause(txn, *inner, succeeded, flat) }
+            }
+            (_, model::OpResult::Deleted(deleted)) => OpResult::Delete { deleted },
+            (_, model::OpResult::Added(value)) => OpResult::Add { value },
+            (_, model::OpResult::Put | model::OpResult::Nested(_)) => OpResult::Put {},
+        })
+    });
+    raised.collect()
+}
+
+pub(super) fn item(record: Record) -> Item {
+    Item {
+        key: record.key.into(),
+        value: record.value.into(),
+        mod_revision: record.mod_revision.0,
+        create_revision: record.create_revision.0,
+        version: record.version,
+    }
+}

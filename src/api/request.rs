@@ -1,0 +1,137 @@
+//! Reading the parts of a request, strictly and in bounded memory.
+
+use std::str::FromStr;
+use std::time::Duration;
+
+use axum::body::Body;
+use axum::http::{HeaderMap, StatusCode, Uri};
+use bytes::Bytes;
+use http_body_util::BodyExt;
+use hyper::body::Body as _;
+use percent_encoding::percent_decode;
+use pulsetree_storage::dht;
+use tokio::sync::{Semaphore, SemaphorePermit};
+
+use super::error::ApiError;
+use super::{BODY_BYTES_MAX, TOO_LARGE};
+
+/// The most that the bodies of all requests under way may take.
+const BODIES_BYTES_MAX: usize = 64 << 20;
+/// How long a client may take over its body.
+const BODY_TIMEOUT: Duration = Duration::from_secs(30);
+/// How much of a refused body is read and dropped. Closing on a client that is still sending
+/// would reset the connection before it saw the answer.
+const DISCARD_BYTES_MAX: usize = 64 << 20;
+const DISCARD_TIMEOUT: Duration = Duration::from_secs(2);
+
+static ROOM: Semaphore = Semaphore::const_new(BODIES_BYTES_MAX);
+
+/// A body. Its room is given back when `_room` is dropped.
+pub(super) struct Payload {
+    pub bytes: Bytes,
+    _room: SemaphorePermit<'static>,
+}
+
+pub(super) async fn read_body(mut body: Body, headers: &HeaderMap) -> Result<Payload, ApiError> {
+    let too_large = || ApiError::new(StatusCode::PAYLOAD_TOO_LARGE, "too_large", TOO_LARGE);
+    let is_too_large = body.size_hint().lower() > BODY_BYTES_MAX as u64;
+    if is_too_large && headers.contains_key("expect") {
+        return Err(too_large());
+    }
+    // Room is taken as bytes arrive, so that a client that only promises them holds none.
+    let take_room =
+        |bytes: usize| ROOM.try_acquire_many(bytes as u32).map_err(|_| dht::Error::Overloaded);
+    let read = async {
+        if is_too_large {
+            return Err(too_large());
+        }
+        let (mut bytes, mut room) = (Vec::new(), take_room(0)?);
+        while let Some(frame) = body.frame().await {
+            let data = frame.map_err(|_| "the body broke off")?.into_data().unwrap_or_default();
+            if bytes.len() + data.len() > BODY_BYTES_MAX {
+                return Err(too_large());
+            }
+            room.merge(take_room(data.len())?);
+            bytes.extend_from_slice(&data);
+        }
+        Ok(Payload { bytes: bytes.into(), _room: room })
+    };
+    let timed_out = |_| {
+        ApiError::new(StatusCode::REQUEST_TIMEOUT, "timeout", "the body took too long to arrive")
+    };
+    let outcome = tokio::time::timeout(BODY_TIMEOUT, read).await.map_err(timed_out)?;
+    if outcome.is_err() {
+        let _ = tokio::time::timeout(DISCARD_TIMEOUT, discard(body)).await;
+    }
+    outcome
+}
+
+async fn discard(mut body: Body) {
+    let mut bytes = 0;
+    while bytes < DISCARD_BYTES_MAX
+        && let Some(Ok(frame)) = body.frame().await
+    {
+        bytes += frame.data_ref().map_or(0, Bytes::len);
+    }
+}
+
+/// What follows `route` in the path.
+pub(super) fn path_tail(uri: &Uri, route: &str) -> Bytes {
+    percent_decode(uri.path().strip_prefix(route).unwrap_or_default().as_bytes()).collect()
+}
+
+pub(super) fn header<'a>(headers: &'a HeaderMap, name: &str) -> Result<Option<&'a [u8]>, ApiError> {
+    let mut values = headers.get_all(name).into_iter();
+    match (values.next(), values.next()) {
+        (value, None) => Ok(value.map(|value| value.as_bytes())),
+        _ => Err(format!("give the header {name} only once").into()),
+    }
+}
+
+pub(super) fn number<T: FromStr>(name: &str, text: &[u8]) -> Result<T, ApiError> {
+    let parsed = std::str::from_utf8(text).ok().and_then(|text| text.parse().ok());
+    parsed.ok_or_else(|| {
+        format!("{name} must be a whole number in range, not {:?}", String::from_utf8_lossy(text))
+            .into()
+    })
+}
+
+/// The query string. Its values are bytes, since keys need not be UTF-8.
+pub(super) struct Parameters(Vec<(&'static str, Bytes)>);
+
+impl Parameters {
+    /// Refuses any parameter not in `known`: ignoring one could turn a request into another.
+    pub fn parse(uri: &Uri, known: &[&'static str]) -> Result<Self, ApiError> {
+        let mut parameters = Self(Vec::new());
+        for pair in uri.query().unwrap_or_default().split('&').filter(|pair| !pair.is_empty()) {
+            let (name, value) = pair.split_once('=').unwrap_or((pair, ""));
+            let Some(&name) = known.iter().find(|known| **known == name) else {
+                let taken = if known.is_empty() { "none".to_owned() } else { known.join(", ") };
+                return Err(
+                    format!("unknown parameter {name:?}; this request takes: {taken}").into()
+                );
+            };
+            if parameters.bytes(name).is_some() {
+                return Err(format!("give the parameter {name} only once").into());
+            }
+            parameters.0.push((name, percent_decode(value.replace('+', " ").as_bytes()).collect()));
+        }
+        Ok(parameters)
+    }
+
+    pub fn bytes(&self, name: &str) -> Option<Bytes> {
+        self.0.iter().find(|(known, _)| *known == name).map(|(_, value)| value.clone())
+    }
+
+    pub fn number<T: FromStr>(&self, name: &str) -> Result<Option<T>, ApiError> {
+        self.bytes(name).map(|text| number(name, &text)).transpose()
+    }
+
+    pub fn is_local(&self) -> Result<bool, ApiError> {
+        match self.bytes("read").as_deref() {
+            None | Some(b"linearizable") => Ok(false),
+            Some(b"local") => Ok(true),
+            Some(_) => Err("read must be linearizable or local".into()),
+        }
+    }
+}

@@ -1,0 +1,185 @@
+//! The commands that need the cluster token.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use clap::{ArgGroup, Args, Subcommand};
+use pulsetree_overlay::net::{Address, Token};
+use serde_json::json;
+
+use super::input::TokenSource;
+use super::start::DATA_DEFAULT;
+use super::{Exit, Failure, Target, status};
+use crate::api::json::PeerChange;
+use crate::node::{check_label, read_token};
+use crate::text::{printable, shell_word};
+use crate::{Client, Status};
+
+const POLL_INTERVAL: Duration = Duration::from_millis(100);
+
+#[derive(Args)]
+pub(super) struct Admin {
+    #[command(flatten)]
+    pub target: Target,
+    #[command(flatten)]
+    token: TokenSource,
+    /// A peer's data directory, to read the cluster token from
+    #[arg(long, env = "PULSETREE_DATA", value_name = "DIR", default_value = DATA_DEFAULT)]
+    data: PathBuf,
+}
+
+impl Admin {
+    pub async fn connect(&self) -> Result<(Client, Token, Status), Failure> {
+        let token = self.token.read()?.or_else(|| read_token(&self.data)).ok_or_else(|| {
+            let data = &self.data;
+            Failure::usage(format!("this needs the cluster token, and {data:?} has none; give the peer's --data, or --token-file"))
+        })?;
+        let client = self.target.client()?;
+        let status = client.status_as_administrator(&token).await?;
+        Ok((client, token, status))
+    }
+}
+
+#[derive(Args)]
+pub(super) struct Invite {
+    #[command(flatten)]
+    admin: Admin,
+}
+
+impl Invite {
+    pub async fn run(self) -> Result<Exit, Failure> {
+        let (_, token, status) = self.admin.connect().await?;
+        let own = status.peers.iter().filter(|peer| peer.peer_id == status.peer_id);
+        let mut addresses: Vec<Address> =
+            own.flat_map(|peer| &peer.addresses).filter_map(|text| text.parse().ok()).collect();
+        // Prefer what another machine can use, then what is shortest to type.
+        for is_worse in [Address::is_loopback, Address::is_quic] {
+            if !addresses.iter().all(is_worse) {
+                addresses.retain(|address| !is_worse(address));
+            }
+        }
+        if addresses.is_empty() {
+            return Err(Failure::not_done("the peer is still joining; try again shortly"));
+        }
+        let bootstrap: Vec<String> =
+            addresses.into_iter().map(|address| address.shortened().to_string()).collect();
+        let command = format!(
+            "PULSETREE_TOKEN={} pulsetree start --bootstrap {}",
+            shell_word(token.reveal()),
+            shell_word(&bootstrap.join(","))
+        );
+        let invitation =
+            json!({ "token": token.reveal(), "bootstrap": bootstrap, "command": command });
+        self.admin.target.report(&invitation, || command.clone())?;
+        Ok(Exit::Done)
+    }
+}
+
+#[derive(Subcommand)]
+pub(super) enum Peer {
+    /// List the members
+    List(Admin),
+    /// Remove a peer, running or dead, after its keys have been copied elsewhere
+    Remove {
+        name: String,
+        /// Return once the removal has begun
+        #[arg(long)]
+        no_wait: bool,
+        #[command(flatten)]
+        admin: Admin,
+    },
+    /// Change a peer's weight, zone or root priority
+    #[command(group(ArgGroup::new("change").required(true).multiple(true)))]
+    Set {
+        name: String,
+        /// How much its vote counts; 0 never votes
+        #[arg(long, value_name = "N", group = "change")]
+        weight: Option<u32>,
+        /// Its failure domain
+        #[arg(long, value_name = "NAME", group = "change", value_parser = check_label)]
+        zone: Option<String>,
+        /// Take it out of its zone
+        #[arg(long, group = "change", conflicts_with = "zone")]
+        no_zone: bool,
+        /// The higher, the more it is preferred as root
+        #[arg(long, value_name = "N", group = "change", allow_negative_numbers = true)]
+        root_priority: Option<i32>,
+        #[command(flatten)]
+        admin: Admin,
+    },
+}
+
+impl Peer {
+    pub async fn run(self) -> Result<Exit, Failure> {
+        match self {
+            Self::List(admin) => {
+                let (_, _, status) = admin.connect().await?;
+                admin.target.report(&json!({ "peers": status.peers }), || list(&status))?;
+            }
+            Self::Remove { name, no_wait, admin } => {
+                let (client, token, status) = admin.connect().await?;
+                client.administer(&token, &name, None).await?;
+                let is_removed = !no_wait && await_removal(&client, &status, &name).await?;
+                let word = if is_removed { "removed" } else { "removing" };
+                admin.target.report(&json!({ "name": name, "removed": is_removed }), || {
+                    format!("{word} {}", printable(&name))
+                })?;
+            }
+            Self::Set { name, weight, zone, no_zone, root_priority, admin } => {
+                let (client, token, _) = admin.connect().await?;
+                let change = PeerChange {
+                    weight,
+                    zone: (no_zone || zone.is_some()).then_some(zone),
+                    root_priority,
+                };
+                client.administer(&token, &name, Some(&change)).await?;
+                admin
+                    .target
+                    .report(&json!({ "name": name }), || format!("changed {}", printable(&name)))?;
+            }
+        }
+        Ok(Exit::Done)
+    }
+}
+
+fn list(status: &Status) -> String {
+    let width = status
+        .peers
+        .iter()
+        .map(|peer| printable(&peer.name).chars().count())
+        .max()
+        .unwrap_or_default();
+    let line = |peer: &crate::PeerStatus| {
+        format!(
+            "{:width$}  {}  {}",
+            printable(&peer.name),
+            printable(&peer.peer_id),
+            status::details(status, peer)
+        )
+    };
+    status.peers.iter().map(line).collect::<Vec<_>>().join("\n")
+}
+
+/// Returns whether the peer was seen to be gone. The removal goes on whether or not anyone waits.
+async fn await_removal(client: &Client, before: &Status, name: &str) -> Result<bool, Failure> {
+    let mut has_said = false;
+    let started = std::time::Instant::now();
+    loop {
+        match client.status().await {
+            Ok(status) if status.peers.iter().all(|peer| peer.name != name) => return Ok(true),
+            Ok(status) if status.primary || status.weight_connected * 2 > status.weight_total => {}
+            // A peer stops when it has been removed, but for other reasons too.
+            Err(_) if before.name == name => return Ok(false),
+            _ => {
+                let message = "the removal has begun, but the peer asked has lost the cluster; see `pulsetree peer list`";
+                return Err(Failure::new(Exit::Unknown, message));
+            }
+        }
+        if started.elapsed() > Duration::from_secs(2) && !std::mem::replace(&mut has_said, true) {
+            tracing::info!(
+                "waiting until its keys are copied; the removal goes on if you interrupt this"
+            );
+        }
+        tokio::time::sleep(POLL_INTERVAL).await;
+    }
+}

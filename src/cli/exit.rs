@@ -1,0 +1,68 @@
+//! How a command ends.
+
+use std::fmt::Display;
+use std::io::Write;
+use std::process::ExitCode;
+
+use crate::{ErrorKind, text};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Exit {
+    Done = 0,
+    /// A guard was false, or a key is missing.
+    No = 1,
+    /// The same code as clap's own.
+    Usage = 2,
+    NotDone = 3,
+    Unknown = 4,
+}
+
+impl Exit {
+    pub fn done_if(condition: bool) -> Self {
+        if condition { Self::Done } else { Self::No }
+    }
+}
+
+impl From<Exit> for ExitCode {
+    fn from(exit: Exit) -> Self {
+        Self::from(exit as u8)
+    }
+}
+
+#[derive(Debug)]
+pub(super) struct Failure {
+    exit: Exit,
+    message: String,
+}
+
+impl Failure {
+    pub fn new(exit: Exit, message: impl Display) -> Self {
+        Self { exit, message: message.to_string() }
+    }
+
+    pub fn usage(message: impl Display) -> Self {
+        Self::new(Exit::Usage, message)
+    }
+
+    pub fn not_done(message: impl Display) -> Self {
+        Self::new(Exit::NotDone, message)
+    }
+
+    pub fn report(self) -> Exit {
+        let label = if self.exit == Exit::No { "" } else { "error: " };
+        // With stderr gone, the exit code is all that is left.
+        let _ = writeln!(std::io::stderr(), "{label}{}", text::printable(self.message));
+        self.exit
+    }
+}
+
+impl From<crate::Error> for Failure {
+    fn from(error: crate::Error) -> Self {
+        let exit = match error.kind() {
+            ErrorKind::Invalid => Exit::Usage,
+            ErrorKind::NotDone => Exit::NotDone,
+            ErrorKind::Unknown => Exit::Unknown,
+        };
+        Self::new(exit, format!("{error} ({})", error.code()))
+    }
+}

@@ -1,0 +1,150 @@
+//! The command line.
+
+mod admin;
+mod demo;
+mod exit;
+mod input;
+mod keys;
+mod start;
+mod status;
+
+use std::io::{IsTerminal, Write};
+use std::process::ExitCode;
+
+use clap::{Args, Parser, Subcommand};
+use tokio::signal::unix::{SignalKind, signal};
+use tracing_subscriber::EnvFilter;
+
+use crate::Client;
+use exit::{Exit, Failure};
+
+const EXIT_CODES: &str = "Exit codes: 0 done; 1 a guard was false or a key is missing; 2 usage error; \
+    3 not done; 4 outcome unknown.";
+
+/// A transactional key-value store for machines spread over the internet.
+#[derive(Parser)]
+#[command(name = "pulsetree", version, after_help = EXIT_CODES)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run a peer: found a cluster, join one, or resume
+    Start(Box<start::Start>),
+    /// Print the command that adds another machine to this cluster
+    Invite(admin::Invite),
+    /// Set a key
+    Put(keys::Put),
+    /// Print a key's value, or all keys with a prefix
+    Get(keys::Get),
+    /// Delete a key, or all keys with a prefix
+    Del(keys::Del),
+    /// Add to the integer in a key, and print the sum
+    Add(keys::Add),
+    /// Run a transaction written as JSON
+    Txn(keys::Txn),
+    /// Show a peer's view of the cluster, with the tree
+    Status(Target),
+    /// List, change or remove peers
+    #[command(subcommand)]
+    Peer(admin::Peer),
+    /// Run a cluster on this machine to try things on
+    Demo(demo::Demo),
+}
+
+/// The options of every command that talks to a peer.
+#[derive(Args)]
+struct Target {
+    /// Peers' API addresses, tried in turn
+    #[arg(
+        long,
+        env = "PULSETREE_API",
+        value_name = "ADDR",
+        value_delimiter = ',',
+        default_value = "127.0.0.1:7401"
+    )]
+    api: Vec<String>,
+    /// Print the result as JSON
+    #[arg(long, env = "PULSETREE_JSON", value_parser = clap::builder::BoolishValueParser::new())]
+    json: bool,
+}
+
+impl Target {
+    fn client(&self) -> Result<Client, Failure> {
+        Ok(Client::new(&self.api)?)
+    }
+
+    /// Prints `value` as JSON if that was asked for, and otherwise the line for people.
+    fn report(
+        &self,
+        value: &impl serde::Serialize,
+        line: impl FnOnce() -> String,
+    ) -> Result<(), Failure> {
+        print_line(&if self.json { serde_json::json!(value).to_string() } else { line() })
+    }
+}
+
+pub fn main() -> ExitCode {
+    let command = Cli::parse().command;
+    let filter =
+        EnvFilter::try_from_env("PULSETREE_LOG").unwrap_or_else(|_| "error,pulsetree=info".into());
+    let log = tracing_subscriber::fmt()
+        .with_env_filter(filter)
+        .with_target(false)
+        .log_internal_errors(false);
+    log.with_writer(std::io::stderr).with_ansi(std::io::stderr().is_terminal()).init();
+    // The core and the disks have threads of their own, so leave them a processor.
+    let workers =
+        std::thread::available_parallelism().map_or(1, |count| (count.get() / 2).clamp(1, 8));
+    let runtime =
+        tokio::runtime::Builder::new_multi_thread().worker_threads(workers).enable_all().build();
+    let outcome = runtime.map_err(Failure::not_done).and_then(|runtime| {
+        let outcome = runtime.block_on(run(command));
+        runtime.shutdown_timeout(std::time::Duration::from_secs(1));
+        outcome
+    });
+    outcome.unwrap_or_else(Failure::report).into()
+}
+
+async fn run(command: Command) -> Result<Exit, Failure> {
+    match command {
+        Command::Start(start) => start.run().await,
+        Command::Invite(invite) => invite.run().await,
+        Command::Put(put) => put.run().await,
+        Command::Get(get) => get.run().await,
+        Command::Del(del) => del.run().await,
+        Command::Add(add) => add.run().await,
+        Command::Txn(txn) => txn.run().await,
+        Command::Status(target) => status::run(&target).await,
+        Command::Peer(peer) => peer.run().await,
+        Command::Demo(demo) => demo.run().await,
+    }
+}
+
+fn print_line(line: &str) -> Result<(), Failure> {
+    print(format!("{line}\n").as_bytes())
+}
+
+fn print(bytes: &[u8]) -> Result<(), Failure> {
+    let mut stdout = std::io::stdout().lock();
+    match stdout.write_all(bytes).and_then(|()| stdout.flush()) {
+        // A reader that has seen enough, such as `head`, is no failure.
+        Err(error) if error.kind() != std::io::ErrorKind::BrokenPipe => {
+            // Whatever was asked for has happened, so this must not claim that it has not.
+            Err(Failure::new(Exit::Unknown, format!("cannot print the result: {error}")))
+        }
+        _ => Ok(()),
+    }
+}
+
+/// Catches `kinds` from now on, and returns a future for the first to arrive.
+fn signalled<const N: usize>(kinds: [SignalKind; N]) -> Result<impl Future<Output = ()>, Failure> {
+    let mut signals =
+        kinds.into_iter().map(signal).collect::<Result<Vec<_>, _>>().map_err(Failure::not_done)?;
+    Ok(std::future::poll_fn(move |context| {
+        let has_arrived = signals.iter_mut().any(|signal| signal.poll_recv(context).is_ready());
+        if has_arrived { std::task::Poll::Ready(()) } else { std::task::Poll::Pending }
+    }))
+}

@@ -1,0 +1,130 @@
+//! `pulsetree start`.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use clap::Args;
+use clap::builder::BoolishValueParser;
+use pulsetree_overlay::net::Address;
+use pulsetree_quorum::Weight;
+use pulsetree_storage::catalog::Replicas;
+use pulsetree_storage::dht::Policy;
+use rustix::process::{Resource, Rlimit, Signal, getpid, getrlimit, kill_process, setrlimit};
+use tokio::signal::unix::SignalKind;
+
+use super::input::TokenSource;
+use super::{Exit, Failure, signalled};
+use crate::node::{self, Options, StartError, Tuning, check_label};
+
+pub(super) const DATA_DEFAULT: &str = "./pulsetree-data";
+
+#[derive(Args)]
+pub(super) struct Start {
+    /// The data directory, locked while in use
+    #[arg(long, env = "PULSETREE_DATA", value_name = "DIR", default_value = DATA_DEFAULT)]
+    data: PathBuf,
+    /// This peer's unique name in the cluster [default: the host name]
+    #[arg(long, env = "PULSETREE_NAME", value_parser = check_label)]
+    name: Option<String>,
+    /// Where to listen for peers: host:port (TCP and QUIC) or a multiaddr; repeatable
+    #[arg(
+        long,
+        env = "PULSETREE_LISTEN",
+        value_name = "ADDR",
+        value_delimiter = ',',
+        default_value = "0.0.0.0:7400"
+    )]
+    listen: Vec<Address>,
+    /// Where to listen for clients
+    #[arg(long, env = "PULSETREE_API", value_name = "ADDR", default_value = "127.0.0.1:7401")]
+    api: String,
+    /// Any member: host, host:port or a multiaddr; repeatable. Without one, an empty directory founds a cluster
+    #[arg(long, env = "PULSETREE_BOOTSTRAP", value_name = "ADDR", value_delimiter = ',')]
+    bootstrap: Vec<Address>,
+    #[command(flatten)]
+    token: TokenSource,
+    /// How much this peer's vote counts; 0 never votes [default: 1]
+    #[arg(long, env = "PULSETREE_WEIGHT", value_name = "N")]
+    weight: Option<u32>,
+    /// This peer's failure domain; copies of a key go to different zones
+    #[arg(long, env = "PULSETREE_ZONE", value_name = "NAME", value_parser = check_label)]
+    zone: Option<String>,
+    /// Vote, but hold no keys
+    #[arg(long, env = "PULSETREE_WITNESS", value_parser = BoolishValueParser::new())]
+    witness: bool,
+    /// The higher, the more this peer is preferred as root [default: 0]
+    #[arg(long, env = "PULSETREE_ROOT_PRIORITY", value_name = "N", allow_negative_numbers = true)]
+    root_priority: Option<i32>,
+    /// Copies of each key, set when founding [default: 3]
+    #[arg(long, env = "PULSETREE_REPLICAS", value_name = "N|all", value_parser = replicas)]
+    replicas: Option<Replicas>,
+    /// Set a damaged or outdated directory aside, and join as a new peer under the same name
+    #[arg(long, env = "PULSETREE_REJOIN", value_parser = BoolishValueParser::new())]
+    rejoin: bool,
+    /// How long replaced values stay readable, while this peer is the root
+    #[arg(long, env = "PULSETREE_RETENTION", value_name = "TIME", default_value = "1h", value_parser = period)]
+    retention: Duration,
+    /// How long a peer may be away before its keys are copied elsewhere, while this peer is the root
+    #[arg(long, env = "PULSETREE_STALE_AFTER", value_name = "TIME", default_value = "5m", value_parser = period)]
+    stale_after: Duration,
+    /// The most children that a peer has in the tree, while this peer is the root
+    #[arg(long, env = "PULSETREE_FAN_OUT", value_name = "N", default_value = "4")]
+    fan_out: std::num::NonZeroU8,
+    /// Stop when standard input closes, so that this peer never outlives the demo or test that started it
+    #[arg(long, hide = true)]
+    stop_with_stdin: bool,
+}
+
+pub(super) fn replicas(text: &str) -> Result<Replicas, &'static str> {
+    if text == "all" {
+        Ok(Replicas::All)
+    } else {
+        text.parse().map(Replicas::Count).map_err(|_| "expected a number from 1, or all")
+    }
+}
+
+fn period(text: &str) -> Result<Duration, &'static str> {
+    let period =
+        humantime::parse_duration(text).ok().filter(|period| *period >= Duration::from_secs(1));
+    period.ok_or("expected a time of at least a second, such as 90s, 5m or 1h")
+}
+
+impl Start {
+    pub async fn run(self) -> Result<Exit, Failure> {
+        let stop = signalled([SignalKind::interrupt(), SignalKind::terminate()])?;
+        if self.stop_with_stdin {
+            std::thread::spawn(|| {
+                let _ = std::io::copy(&mut std::io::stdin(), &mut std::io::sink());
+                kill_process(getpid(), Signal::TERM)
+            });
+        }
+        // The usual soft limit of 1,024 files is too few for the clients that the API accepts.
+        let Rlimit { maximum, .. } = getrlimit(Resource::Nofile);
+        let _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
+        let policy = Policy {
+            retention: self.retention,
+            stale_after: self.stale_after,
+            ..Policy::default()
+        };
+        let options = Options {
+            token: self.token.read()?,
+            data: self.data,
+            listen: self.listen,
+            api: self.api,
+            bootstrap: self.bootstrap,
+            rejoin: self.rejoin,
+            tuning: Tuning { fan_out: self.fan_out.get().into(), policy },
+            name: self.name,
+            weight: self.weight.map(Weight),
+            zone: self.zone,
+            witness: self.witness,
+            root_priority: self.root_priority,
+            replicas: self.replicas,
+        };
+        match node::run(options, stop).await {
+            Ok(()) => Ok(Exit::Done),
+            Err(error @ StartError::Usage(_)) => Err(Failure::usage(error)),
+            Err(error) => Err(Failure::not_done(error)),
+        }
+    }
+}

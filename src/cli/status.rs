@@ -1,0 +1,137 @@
+//! `pulsetree status`.
+
+use super::{Exit, Failure, Target};
+use crate::text::printable;
+use crate::{PeerState, PeerStatus, Status};
+
+pub(super) async fn run(target: &Target) -> Result<Exit, Failure> {
+    let status = target.client()?.status().await?;
+    target.report(&status, || format!("{}\n\n{}", summary(&status), tree(&status)))?;
+    Ok(Exit::Done)
+}
+
+fn summary(status: &Status) -> String {
+    let Status { epoch, revision, weight_connected, weight_total, keys, .. } = status;
+    let standing = match status.primary {
+        true => "is in the primary component",
+        false if weight_connected * 2 > *weight_total => {
+            "reaches a majority, and is waiting for a root"
+        }
+        false => {
+            "is cut off from the majority: only local reads work until more peers are reachable"
+        }
+    };
+    let copies = status.replicas.map_or("all".to_owned(), |count| count.to_string());
+    let mut lines = vec![
+        format!("{} {standing}.", printable(&status.name)),
+        format!("cluster {}, epoch {epoch}, revision {revision}", printable(&status.cluster_id)),
+        format!(
+            "weight {weight_connected} of {weight_total} connected, replicas {copies}, keys on this peer {keys}"
+        ),
+    ];
+    let warnings = [
+        (status.rebalancing, "Peers are joining or leaving, or keys are moving between them."),
+        (
+            status.slots_unavailable > 0,
+            "Some keys have no reachable copy; start the peers that are down.",
+        ),
+        (status.disk_stalled, "This peer's disk is not finishing its writes."),
+    ];
+    lines.extend(
+        warnings.into_iter().filter(|(applies, _)| *applies).map(|(_, warning)| warning.to_owned()),
+    );
+    lines.join("\n")
+}
+
+/// The spanning tree, then the peers that are not in it.
+pub(super) fn tree(status: &Status) -> String {
+    let mut rows = Vec::new();
+    let mut unplaced: Vec<&PeerStatus> = status.peers.iter().collect();
+    // Taking each peer out as it is drawn also ends any cycle in an answer.
+    while let Some(top) =
+        (0..unplaced.len()).min_by_key(|&i| (!unplaced[i].connected, unplaced[i].parent.is_some()))
+    {
+        let peer = unplaced.remove(top);
+        draw(peer, "", "", &mut unplaced, &mut rows);
+    }
+    let width = rows.iter().map(|(branch, _)| branch.chars().count()).max().unwrap_or_default();
+    let lines: Vec<_> = rows
+        .iter()
+        .map(|(branch, peer)| format!("{branch:width$}  {}", details(status, peer)))
+        .collect();
+    lines.join("\n")
+}
+
+fn draw<'a>(
+    peer: &'a PeerStatus,
+    branch: &str,
+    trunk: &str,
+    unplaced: &mut Vec<&'a PeerStatus>,
+    rows: &mut Vec<(String, &'a PeerStatus)>,
+) {
+    rows.push((format!("{branch}{}", printable(&peer.name)), peer));
+    let is_child = |other: &mut &PeerStatus| {
+        peer.connected && other.connected && other.parent.as_ref() == Some(&peer.name)
+    };
+    let children: Vec<_> = unplaced.extract_if(.., is_child).collect();
+    for (index, child) in children.iter().enumerate() {
+        let (fork, line) = if index + 1 == children.len() {
+            ("└── ", "    ")
+        } else {
+            ("├── ", "│   ")
+        };
+        draw(child, &format!("{trunk}{fork}"), &format!("{trunk}{line}"), unplaced, rows);
+    }
+}
+
+pub(super) fn details(status: &Status, peer: &PeerStatus) -> String {
+    let state = match peer.state {
+        PeerState::Ready | PeerState::Unknown => None,
+        PeerState::CatchingUp => Some("catching up"),
+        PeerState::Stale => Some("stale"),
+        PeerState::Leaving => Some("leaving"),
+    };
+    let parts = [
+        Some(format!("weight {}", peer.weight)),
+        Some(if peer.witness { "witness".to_owned() } else { format!("{} slots", peer.slots) }),
+        peer.zone.as_ref().map(|zone| format!("zone {}", printable(zone))),
+        (peer.root_priority != 0).then(|| format!("root priority {}", peer.root_priority)),
+        (peer.connected && status.root.as_ref() == Some(&peer.name)).then(|| "root".to_owned()),
+        (peer.peer_id == status.peer_id).then(|| "this peer".to_owned()),
+        state.map(str::to_owned),
+        (!peer.connected).then(|| "UNREACHABLE".to_owned()),
+    ];
+    parts.into_iter().flatten().collect::<Vec<_>>().join(", ")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_tree_is_drawn_with_unreachable_peers_last() {
+        let peers =
+            [("gone", None), ("a", Some("r")), ("r", None), ("c", Some("a")), ("b", Some("r"))];
+        let peers = peers.map(|(name, parent): (&str, Option<&str>)| PeerStatus {
+            name: name.into(),
+            peer_id: name.into(),
+            parent: parent.map(Into::into),
+            connected: name != "gone",
+            ..PeerStatus::default()
+        });
+        let status = Status {
+            peers: peers.into(),
+            root: Some("r".into()),
+            peer_id: "c".into(),
+            ..Status::default()
+        };
+        let drawn = [
+            "r          weight 0, 0 slots, root",
+            "├── a      weight 0, 0 slots",
+            "│   └── c  weight 0, 0 slots, this peer",
+            "└── b      weight 0, 0 slots",
+            "gone       weight 0, 0 slots, UNREACHABLE",
+        ];
+        assert_eq!(tree(&status), drawn.join("\n"));
+    }
+}

@@ -1,0 +1,161 @@
+//! The async client.
+
+mod error;
+mod response;
+mod status;
+mod transport;
+mod txn;
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use hyper::Method;
+use pulsetree_overlay::net::Token;
+use serde::Deserialize;
+use serde::de::DeserializeOwned;
+
+pub use error::{Error, ErrorKind};
+pub use response::{Deleted, Item, OpResult, Page, TxnResponse};
+pub use status::{Counters, PeerState, PeerStatus, Status};
+use transport::{Call, Effect, Transport};
+pub use txn::{Comparison, Guard, Op, Range, Txn};
+
+use crate::api::json::{self, PeerChange};
+
+/// Talks to a cluster through one or more of its peers. Clones share connections.
+///
+/// When a peer fails, or cannot reach a majority, a request moves on to the next. Writes carry an
+/// idempotency key, so a repeat never takes effect twice. It needs a tokio runtime.
+#[derive(Clone, Debug)]
+pub struct Client {
+    transport: Arc<Transport>,
+    consistency: Consistency,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Consistency {
+    /// A read sees every write that was acknowledged before it began.
+    #[default]
+    Linearizable,
+    /// A read sees one revision, which may be old. It needs no majority.
+    Local,
+}
+
+impl Client {
+    /// Takes the API addresses of peers, each `host:port` or `http://host:port`. It does not
+    /// connect until the first request.
+    pub fn new(addresses: impl IntoIterator<Item = impl AsRef<str>>) -> Result<Self, Error> {
+        Ok(Self {
+            transport: Arc::new(Transport::new(addresses)?),
+            consistency: Consistency::default(),
+        })
+    }
+
+    /// A client whose gets, ranges and read-only transactions have this consistency.
+    #[must_use]
+    pub fn with_consistency(&self, consistency: Consistency) -> Self {
+        Self { consistency, ..self.clone() }
+    }
+
+    /// Returns the revision of the write.
+    pub async fn put(&self, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Result<u64, Error> {
+        #[derive(Deserialize)]
+        struct Written {
+            revision: u64,
+        }
+        let body = Bytes::copy_from_slice(value.as_ref());
+        let call = Call { body, ..Call::new(Method::PUT, path("/v1/kv/", key), Effect::Keyed) };
+        self.call(call).await.map(|Written { revision }| revision)
+    }
+
+    pub async fn get(&self, key: impl AsRef<[u8]>) -> Result<Option<Item>, Error> {
+        match self.one(Op::get(key)).await? {
+            (_, OpResult::Get(item)) => Ok(item),
+            _ => Err(unexpected()),
+        }
+    }
+
+    /// Reads one page. [`Range::next`] gives the one after it.
+    pub async fn range(&self, range: &Range) -> Result<Page, Error> {
+        match self.one(Op::range(range)).await? {
+            (latest, OpResult::Range { items, more }) => {
+                Ok(Page { revision: range.revision_asked().unwrap_or(latest), items, more })
+            }
+            _ => Err(unexpected()),
+        }
+    }
+
+    pub async fn delete(&self, key: impl AsRef<[u8]>) -> Result<Deleted, Error> {
+        self.call(Call::new(Method::DELETE, path("/v1/kv/", key), Effect::Keyed)).await
+    }
+
+    /// Returns the new value. See [`Op::add`].
+    pub async fn add(&self, key: impl AsRef<[u8]>, by: i64) -> Result<i64, Error> {
+        match self.one(Op::add(key, by)).await? {
+            (_, OpResult::Add { value }) => Ok(value),
+            _ => Err(unexpected()),
+        }
+    }
+
+    pub async fn txn(&self, txn: &Txn) -> Result<TxnResponse, Error> {
+        let (path, effect) = match self.consistency {
+            _ if txn.0.may_write() => ("/v1/txn", Effect::Keyed),
+            Consistency::Linearizable => ("/v1/txn", Effect::None),
+            Consistency::Local => ("/v1/txn?read=local", Effect::None),
+        };
+        self.call(Call {
+            body: json::encode(txn),
+            ..Call::new(Method::POST, path.to_owned(), effect)
+        })
+        .await
+    }
+
+    /// The status of the first peer that answers.
+    pub async fn status(&self) -> Result<Status, Error> {
+        self.call(Call::new(Method::GET, "/v1/status".to_owned(), Effect::None)).await
+    }
+
+    /// The status of a peer that accepts `token`.
+    pub(crate) async fn status_as_administrator(&self, token: &Token) -> Result<Status, Error> {
+        let call = Call::new(Method::GET, "/v1/admin/status".to_owned(), Effect::None);
+        self.call(Call { token: Some(token.clone()), ..call }).await
+    }
+
+    /// Changes a peer, or with `None` starts to remove it.
+    pub(crate) async fn administer(
+        &self,
+        token: &Token,
+        name: &str,
+        change: Option<&PeerChange>,
+    ) -> Result<(), Error> {
+        let method = if change.is_some() { Method::PATCH } else { Method::DELETE };
+        let call = Call::new(method, path("/v1/admin/peers/", name), Effect::Repeatable);
+        let body = change.map(json::encode).unwrap_or_default();
+        self.transport.call(Call { token: Some(token.clone()), body, ..call }).await.map(drop)
+    }
+
+    pub(crate) async fn one(&self, op: Op) -> Result<(u64, OpResult), Error> {
+        let mut response = self.txn(&Txn::new().then(op)).await?;
+        Ok((response.revision, response.results.pop().ok_or_else(unexpected)?))
+    }
+
+    async fn call<T: DeserializeOwned>(&self, call: Call) -> Result<T, Error> {
+        serde_json::from_slice(&self.transport.call(call).await?).map_err(|_| unexpected())
+    }
+}
+
+fn path(route: &str, key: impl AsRef<[u8]>) -> String {
+    format!(
+        "{route}{}",
+        percent_encoding::percent_encode(key.as_ref(), percent_encoding::NON_ALPHANUMERIC)
+    )
+}
+
+pub(crate) fn unexpected() -> Error {
+    Error::new(
+        ErrorKind::Unknown,
+        "bad_response",
+        "the answer is not pulsetree's; check the API address",
+    )
+}

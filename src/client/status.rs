@@ -1,0 +1,96 @@
+//! The answer to `GET /v1/status`.
+
+use serde::{Deserialize, Serialize};
+
+/// One peer's view of itself and its cluster.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct Status {
+    pub name: String,
+    pub peer_id: String,
+    pub cluster_id: String,
+    /// The version of pulsetree that it runs.
+    pub version: String,
+    /// Whether it is an admitted member of the primary component.
+    pub primary: bool,
+    pub root: Option<String>,
+    pub parent: Option<String>,
+    pub children: Vec<String>,
+    pub epoch: u64,
+    /// The revision of the last write that it has delivered.
+    pub revision: u64,
+    /// The oldest revision that can be read.
+    pub compacted_revision: u64,
+    pub weight_connected: u64,
+    pub weight_total: u64,
+    /// The copies of each key; `None` means one on every peer.
+    pub replicas: Option<u16>,
+    /// The live keys stored on it.
+    pub keys: u64,
+    /// Whether any join, promotion, handoff or departure is unfinished.
+    pub rebalancing: bool,
+    /// How many of the 512 slots have no holder that it can reach.
+    pub slots_unavailable: u64,
+    pub disk_stalled: bool,
+    pub log_bytes: u64,
+    /// Transactions that wait on it for a decision or for each other.
+    pub transactions_waiting: u64,
+    pub counters: Counters,
+    /// Every member, itself included.
+    pub peers: Vec<PeerStatus>,
+}
+
+/// What a peer has done since it started.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct Counters {
+    /// Its clients' transactions that the order alone decided.
+    pub one_phase_commits: u64,
+    /// Transactions that it decided as the leader of a Paxos Commit.
+    pub paxos_commits: u64,
+    /// Those of them that it took over.
+    pub takeovers: u64,
+    /// Transactions whose outcome it logged, because votes or acceptors were lost.
+    pub resolved_by_log: u64,
+    /// Transactions that it aborted, because every holder of a slot was absent.
+    pub aborted_for_absence: u64,
+    /// Versions that it received by handoff.
+    pub versions_copied: u64,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct PeerStatus {
+    pub name: String,
+    pub peer_id: String,
+    pub state: PeerState,
+    /// Whether the reporting peer can reach it, directly or through others.
+    pub connected: bool,
+    pub parent: Option<String>,
+    pub weight: u32,
+    pub zone: Option<String>,
+    pub witness: bool,
+    pub root_priority: i32,
+    /// How many of the 512 slots it holds whole.
+    pub slots: u64,
+    pub addresses: Vec<String>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum PeerState {
+    Ready,
+    /// It is copying slots, or its vote does not count yet.
+    CatchingUp,
+    /// It was away so long that its copies were given up.
+    Stale,
+    Leaving,
+    /// A state that this version of the client does not know.
+    #[default]
+    #[serde(other)]
+    Unknown,
+}

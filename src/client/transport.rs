@@ -1,0 +1,263 @@
+//! Getting one request through to the cluster, by whichever peer works.
+
+use std::sync::Mutex;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::time::Duration;
+
+use base64::prelude::{BASE64_STANDARD, Engine};
+use bytes::Bytes;
+use http_body_util::{BodyExt, Full, Limited};
+use hyper::http::uri::Authority;
+use hyper::{Method, Request, StatusCode};
+use hyper_util::client::legacy::Client;
+use hyper_util::client::legacy::connect::HttpConnector;
+use hyper_util::rt::{TokioExecutor, TokioTimer};
+use pulsetree_overlay::net::{Token, random};
+use pulsetree_storage::txn::{Invalid, KEY_BYTES_MAX};
+
+use super::{Error, ErrorKind};
+use crate::api::json::ErrorBody;
+use crate::api::{self, BODY_BYTES_MAX};
+
+const PORT_DEFAULT: u16 = 7401;
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
+/// A peer answers within five seconds; the rest is for the network.
+const ATTEMPT_TIMEOUT: Duration = Duration::from_secs(10);
+/// Shorter than the time after which a peer closes an idle connection.
+const IDLE_TIMEOUT: Duration = Duration::from_secs(20);
+/// How often each peer is tried, while trying again may help.
+const ROUNDS_MAX: u32 = 3;
+const ROUND_PAUSE: Duration = Duration::from_millis(100);
+const RESPONSE_BYTES_MAX: usize = 512 << 20;
+
+#[derive(Debug)]
+pub(super) struct Transport {
+    http: Client<HttpConnector, Full<Bytes>>,
+    peers: Vec<Authority>,
+    /// The peer that last worked.
+    preferred: AtomicUsize,
+    idle_lanes: Mutex<Vec<Lane>>,
+}
+
+/// An idempotency key that serves one write after another.
+#[derive(Debug)]
+struct Lane {
+    key: String,
+    sequence: u64,
+}
+
+pub(super) struct Call {
+    pub method: Method,
+    pub path: String,
+    pub effect: Effect,
+    pub body: Bytes,
+    pub token: Option<Token>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Effect {
+    None,
+    /// A change that may be made twice.
+    Repeatable,
+    /// A change that needs an idempotency key.
+    Keyed,
+}
+
+impl Call {
+    pub fn new(method: Method, path: String, effect: Effect) -> Self {
+        Self { method, path, effect, body: Bytes::new(), token: None }
+    }
+}
+
+/// How an attempt failed.
+enum Failure {
+    /// Every peer would say the same.
+    Final(Error),
+    /// Another peer may do better.
+    Here(Error),
+    /// Even this peer may do better in a moment.
+    Passing(Error),
+}
+
+impl Transport {
+    pub fn new(addresses: impl IntoIterator<Item = impl AsRef<str>>) -> Result<Self, Error> {
+        let peers: Vec<_> = addresses
+            .into_iter()
+            .map(|address| authority(address.as_ref()))
+            .collect::<Result<_, _>>()?;
+        if peers.is_empty() {
+            return Err(Error::new(
+                ErrorKind::Invalid,
+                "bad_address",
+                "give the API address of at least one peer",
+            ));
+        }
+        let mut connector = HttpConnector::new();
+        connector.set_nodelay(true);
+        connector.set_connect_timeout(Some(CONNECT_TIMEOUT));
+        let mut builder = Client::builder(TokioExecutor::new());
+        let http =
+            builder.pool_timer(TokioTimer::new()).pool_idle_timeout(IDLE_TIMEOUT).build(connector);
+        Ok(Self { http, peers, preferred: AtomicUsize::new(0), idle_lanes: Mutex::default() })
+    }
+
+    /// Returns the body of a successful answer.
+    pub async fn call(&self, call: Call) -> Result<Bytes, Error> {
+        if call.body.len() > BODY_BYTES_MAX {
+            return Err(Error::new(ErrorKind::Invalid, "too_large", api::TOO_LARGE));
+        }
+        if call.path.len() > 4 * KEY_BYTES_MAX {
+            let length = percent_encoding::percent_decode_str(
+                call.path.rsplit('/').next().unwrap_or_default(),
+            )
+            .count();
+            return Err(Error::new(ErrorKind::Invalid, "too_large", Invalid::LongKey(length)));
+        }
+        let lane = (call.effect == Effect::Keyed).then(|| self.take_lane());
+        let outcome = self.call_any(&call, lane.as_ref()).await;
+        self.lanes().extend(lane);
+        outcome
+    }
+
+    fn lanes(&self) -> std::sync::MutexGuard<'_, Vec<Lane>> {
+        self.idle_lanes.lock().unwrap_or_else(std::sync::PoisonError::into_inner)
+    }
+
+    fn take_lane(&self) -> Lane {
+        let fresh = || Lane { key: format!("{:032x}", u128::from_le_bytes(random())), sequence: 0 };
+        let lane = self.lanes().pop().unwrap_or_else(fresh);
+        Lane { sequence: lane.sequence + 1, ..lane }
+    }
+
+    async fn call_any(&self, call: &Call, lane: Option<&Lane>) -> Result<Bytes, Error> {
+        let first = self.preferred.load(Ordering::Relaxed);
+        let mut worst: Option<Error> = None;
+        for round in 1..=ROUNDS_MAX {
+            let mut may_pass = false;
+            for index in (0..self.peers.len()).map(|offset| (first + offset) % self.peers.len()) {
+                let error = match self.attempt(&self.peers[index], call, lane).await {
+                    Ok(body) => {
+                        self.preferred.store(index, Ordering::Relaxed);
+                        return Ok(body);
+                    }
+                    Err(Failure::Final(error)) => return Err(error),
+                    Err(Failure::Here(error)) => error,
+                    Err(Failure::Passing(error)) => {
+                        may_pass = true;
+                        error
+                    }
+                };
+                // Once an attempt may have been applied, no later refusal makes it "not done".
+                let weight = |error: &Error| {
+                    (error.kind() == ErrorKind::Unknown, error.code() != "unreachable")
+                };
+                worst = worst.into_iter().chain([error]).max_by_key(weight);
+            }
+            if !may_pass || round == ROUNDS_MAX {
+                break;
+            }
+            tokio::time::sleep(ROUND_PAUSE.mul_f32(round as f32 * (1.0 + fastrand::f32()))).await;
+        }
+        Err(worst.expect("there is at least one peer"))
+    }
+
+    async fn attempt(
+        &self,
+        peer: &Authority,
+        call: &Call,
+        lane: Option<&Lane>,
+    ) -> Result<Bytes, Failure> {
+        let mut request =
+            Request::builder().method(&call.method).uri(format!("http://{peer}{}", call.path));
+        if let Some(Lane { key, sequence }) = lane {
+            request = request
+                .header(api::IDEMPOTENCY_KEY, key)
+                .header(api::IDEMPOTENCY_SEQUENCE, *sequence);
+        }
+        if let Some(token) = &call.token {
+            request = request.header(api::CLUSTER_TOKEN, BASE64_STANDARD.encode(token.reveal()));
+        }
+        let request =
+            request.body(Full::new(call.body.clone())).expect("the parts were checked or encoded");
+        let unsure =
+            if call.effect == Effect::None { ErrorKind::NotDone } else { ErrorKind::Unknown };
+        let lost = |cause: &dyn std::fmt::Display| {
+            let outcome =
+                if unsure == ErrorKind::Unknown { ", so the outcome is unknown" } else { "" };
+            Failure::Passing(Error::new(
+                unsure,
+                "no_answer",
+                format!("no answer from {peer} ({cause}){outcome}"),
+            ))
+        };
+        let exchange = async {
+            let response =
+                self.http.request(request).await.map_err(|error| match error.is_connect() {
+                    true => Failure::Here(unreachable(peer, &error)),
+                    false => lost(&root_cause(&error)),
+                })?;
+            let status = response.status();
+            let body = Limited::new(response.into_body(), RESPONSE_BYTES_MAX).collect().await;
+            Ok((status, body.map_err(|error| lost(&error))?.to_bytes()))
+        };
+        let (status, body) = tokio::time::timeout(ATTEMPT_TIMEOUT, exchange)
+            .await
+            .map_err(|_| lost(&"timed out"))??;
+        if status.is_success() {
+            return Ok(body);
+        }
+        let Ok(ErrorBody { error }) = serde_json::from_slice(&body) else {
+            let message = format!(
+                "{peer} answered {status}, and is not a pulsetree peer; check the API address"
+            );
+            return Err(Failure::Here(Error::new(unsure, "bad_response", message)));
+        };
+        let with = |kind| Error::new(kind, error.code.as_str(), &error.message);
+        Err(match status {
+            StatusCode::SERVICE_UNAVAILABLE if matches!(&*error.code, "overloaded" | "aborted") => {
+                Failure::Passing(with(ErrorKind::NotDone))
+            }
+            StatusCode::SERVICE_UNAVAILABLE | StatusCode::REQUEST_TIMEOUT => {
+                Failure::Here(with(ErrorKind::NotDone))
+            }
+            StatusCode::BAD_REQUEST | StatusCode::PAYLOAD_TOO_LARGE => {
+                Failure::Final(with(ErrorKind::Invalid))
+            }
+            _ if status.is_client_error() => Failure::Final(with(ErrorKind::NotDone)),
+            _ => Failure::Passing(with(unsure)),
+        })
+    }
+}
+
+fn authority(address: &str) -> Result<Authority, Error> {
+    let trimmed = address.trim();
+    let bare = trimmed.strip_prefix("http://").unwrap_or(trimmed).trim_end_matches('/');
+    let with_port = |authority: Authority| match authority.port_u16() {
+        Some(_) => Some(authority),
+        None if authority.host() == bare => format!("{bare}:{PORT_DEFAULT}").parse().ok(),
+        None => None,
+    };
+    let parsed = bare
+        .parse::<Authority>()
+        .ok()
+        .filter(|parsed| !parsed.host().is_empty() && !bare.contains('@'));
+    parsed.and_then(with_port).ok_or_else(|| {
+        Error::new(
+            ErrorKind::Invalid,
+            "bad_address",
+            format!("{address:?} is not an API address; expected host:port"),
+        )
+    })
+}
+
+fn unreachable(peer: &Authority, error: &dyn std::error::Error) -> Error {
+    let message = format!(
+        "cannot reach a peer at {peer} ({}); is it running, and is that its API address?",
+        root_cause(error)
+    );
+    Error::new(ErrorKind::NotDone, "unreachable", message)
+}
+
+fn root_cause(error: &dyn std::error::Error) -> String {
+    error.source().map_or_else(|| error.to_string(), root_cause)
+}

@@ -1,0 +1,194 @@
+//! Building transactions.
+
+use serde::{Deserialize, Serialize};
+
+use crate::api::json::{self, Blob};
+
+/// Guards, and two lists of operations of which the guards pick one. It all happens at one
+/// revision or not at all. It serializes to the JSON of `POST /v1/txn`.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(transparent)]
+pub struct Txn(pub(crate) json::Txn);
+
+impl Txn {
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Adds a guard. Guards see the data as it was before the transaction.
+    #[must_use]
+    pub fn when(mut self, guard: Guard) -> Self {
+        self.0.guards.push(guard.0);
+        self
+    }
+
+    /// Adds an operation that runs if every guard holds.
+    #[must_use]
+    pub fn then(mut self, op: Op) -> Self {
+        self.0.then.push(op.0);
+        self
+    }
+
+    /// Adds an operation that runs if some guard does not hold.
+    #[must_use]
+    pub fn otherwise(mut self, op: Op) -> Self {
+        self.0.otherwise.push(op.0);
+        self
+    }
+}
+
+/// How what is stored must compare with what a guard gives.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Comparison {
+    #[default]
+    Equal,
+    NotEqual,
+    Less,
+    Greater,
+}
+
+/// A condition on one key. An absent key has revisions and version 0, and fails any test of its value.
+#[derive(Clone, Debug)]
+pub struct Guard(json::Guard);
+
+impl Guard {
+    fn on(key: impl AsRef<[u8]>, comparison: Comparison) -> json::Guard {
+        let (key, key_base64) = Blob::split(key);
+        json::Guard { key, key_base64, is: Some(comparison), ..Default::default() }
+    }
+
+    pub fn absent(key: impl AsRef<[u8]>) -> Self {
+        Self::mod_revision(key, Comparison::Equal, 0)
+    }
+
+    /// Compares bytes, not numbers.
+    pub fn value(key: impl AsRef<[u8]>, comparison: Comparison, value: impl AsRef<[u8]>) -> Self {
+        let (value, value_base64) = Blob::split(value);
+        Self(json::Guard { value, value_base64, ..Self::on(key, comparison) })
+    }
+
+    pub fn mod_revision(key: impl AsRef<[u8]>, comparison: Comparison, revision: u64) -> Self {
+        Self(json::Guard { mod_revision: Some(revision), ..Self::on(key, comparison) })
+    }
+
+    pub fn create_revision(key: impl AsRef<[u8]>, comparison: Comparison, revision: u64) -> Self {
+        Self(json::Guard { create_revision: Some(revision), ..Self::on(key, comparison) })
+    }
+
+    pub fn version(key: impl AsRef<[u8]>, comparison: Comparison, version: u64) -> Self {
+        Self(json::Guard { version: Some(version), ..Self::on(key, comparison) })
+    }
+
+    /// Treats the guard's key as a prefix: every key that starts with it must pass.
+    #[must_use]
+    pub fn over_prefix(mut self) -> Self {
+        self.0.prefix = self.0.prefix.or(self.0.key.take());
+        self.0.prefix_base64 = self.0.prefix_base64.or(self.0.key_base64.take());
+        self
+    }
+}
+
+/// One operation. It sees the writes of those before it in the transaction.
+#[derive(Clone, Debug)]
+pub struct Op(json::Op);
+
+impl Op {
+    pub fn get(key: impl AsRef<[u8]>) -> Self {
+        let (key, key_base64) = Blob::split(key);
+        Self(json::Op::Get(json::Get { key, key_base64, revision: None }))
+    }
+
+    /// Reads the key as it was at `revision`.
+    pub fn get_at(key: impl AsRef<[u8]>, revision: u64) -> Self {
+        let (key, key_base64) = Blob::split(key);
+        Self(json::Op::Get(json::Get { key, key_base64, revision: Some(revision) }))
+    }
+
+    pub fn range(range: &Range) -> Self {
+        let ((prefix, prefix_base64), (after, after_base64)) =
+            (Blob::split(&range.prefix), range.after.as_ref().map(Blob::split).unwrap_or_default());
+        let Range { limit, revision, .. } = *range;
+        Self(json::Op::Range(json::Range {
+            prefix,
+            prefix_base64,
+            after,
+            after_base64,
+            limit,
+            revision,
+            ..Default::default()
+        }))
+    }
+
+    pub fn put(key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Self {
+        let ((key, key_base64), (value, value_base64)) = (Blob::split(key), Blob::split(value));
+        Self(json::Op::Put(json::Put { key, key_base64, value, value_base64 }))
+    }
+
+    /// Adds to a decimal integer; an absent key counts as 0. Any other value, or an overflow,
+    /// fails the whole transaction.
+    pub fn add(key: impl AsRef<[u8]>, by: i64) -> Self {
+        let (key, key_base64) = Blob::split(key);
+        Self(json::Op::Add(json::Add { key, key_base64, by }))
+    }
+
+    pub fn delete(key: impl AsRef<[u8]>) -> Self {
+        let (key, key_base64) = Blob::split(key);
+        Self(json::Op::Delete(json::Delete { key, key_base64, ..Default::default() }))
+    }
+
+    pub fn delete_prefix(prefix: impl AsRef<[u8]>) -> Self {
+        let (prefix, prefix_base64) = Blob::split(prefix);
+        Self(json::Op::Delete(json::Delete { prefix, prefix_base64, ..Default::default() }))
+    }
+
+    pub fn txn(txn: Txn) -> Self {
+        Self(json::Op::Txn(txn.0))
+    }
+}
+
+/// One page of the keys that start with a prefix.
+#[derive(Clone, Debug, Default)]
+pub struct Range {
+    prefix: Vec<u8>,
+    after: Option<Vec<u8>>,
+    limit: Option<u32>,
+    revision: Option<u64>,
+}
+
+impl Range {
+    pub fn prefix(prefix: impl AsRef<[u8]>) -> Self {
+        Self { prefix: prefix.as_ref().to_vec(), ..Self::default() }
+    }
+
+    /// Leaves out the keys up to and including this one.
+    #[must_use]
+    pub fn after(self, key: impl AsRef<[u8]>) -> Self {
+        Self { after: Some(key.as_ref().to_vec()), ..self }
+    }
+
+    /// From 1 to 10,000; 1,000 by default.
+    #[must_use]
+    pub fn limit(self, limit: u32) -> Self {
+        Self { limit: Some(limit), ..self }
+    }
+
+    /// Reads the data as it was at this revision.
+    #[must_use]
+    pub fn revision(self, revision: u64) -> Self {
+        Self { revision: Some(revision), ..self }
+    }
+
+    /// The range that follows `page` in the same snapshot, if there is more.
+    pub fn next(&self, page: &super::Page) -> Option<Self> {
+        page.items
+            .last()
+            .filter(|_| page.more)
+            .map(|last| self.clone().after(&last.key).revision(page.revision))
+    }
+
+    pub(super) fn revision_asked(&self) -> Option<u64> {
+        self.revision
+    }
+}

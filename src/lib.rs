@@ -1,0 +1,34 @@
+//! A transactional key-value store for machines spread over the internet.
+//!
+//! This library is its client. Start peers with the `pulsetree` command, then:
+//!
+//! ```no_run
+//! use pulsetree::{Client, Comparison, Guard, Op, Txn};
+//!
+//! # async fn example() -> Result<(), pulsetree::Error> {
+//! let client = Client::new(["127.0.0.1:7401"])?;
+//! let revision = client.put("account/ann", "100").await?;
+//!
+//! let transfer = Txn::new()
+//!     .when(Guard::mod_revision("account/ann", Comparison::Equal, revision))
+//!     .then(Op::add("account/ann", -30))
+//!     .then(Op::add("account/bob", 30));
+//! assert!(client.txn(&transfer).await?.succeeded);
+//! # Ok(())
+//! # }
+//! ```
+
+mod api;
+mod client;
+mod text;
+
+// Public only for the binary and the testbed. They may change in any release.
+#[doc(hidden)]
+pub mod cli;
+#[doc(hidden)]
+pub mod node;
+
+pub use client::{
+    Client, Comparison, Consistency, Counters, Deleted, Error, ErrorKind, Guard, Item, Op,
+    OpResult, Page, PeerState, PeerStatus, Range, Status, Txn, TxnResponse,
+};

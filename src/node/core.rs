@@ -1,0 +1,343 @@
+//! The mesh, the order and the DHT as one state machine. tokio and the simulator both drive it.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use pulsetree_overlay::Contact;
+use pulsetree_overlay::mesh::{self, Book, Lives, Mesh, Rank};
+use pulsetree_pulse::{
+    self as pulse, Archive, Epoch, LogWrite, Saved, Snapshot, Synchronizer, WriteId,
+};
+use pulsetree_quorum::{MemberId, Time};
+use pulsetree_storage::dht::{
+    self, Dht, Fault, Journal, JournalWrite, Policy, Reply, Request, RequestId,
+};
+use pulsetree_storage::disk::Stored;
+use pulsetree_storage::store::{Disk, Store, StoreWrite};
+use serde::{Deserialize, Serialize};
+
+/// How long a starting member waits for all others to vouch for its disk before it takes part.
+const VETTING: Duration = Duration::from_millis(600);
+/// How often what is known of the others is stored, while there are other writes to carry it.
+const BOOK_INTERVAL: Duration = Duration::from_millis(500);
+
+/// A *turn* is: feed any number of inputs; call [`turn`](Self::turn); drain
+/// [`poll_output`](Self::poll_output). Take a turn by [`poll_timeout`](Self::poll_timeout). After
+/// a [`Fault`], drop it.
+pub struct Core {
+    me: MemberId,
+    mesh: Mesh<Message>,
+    order: Synchronizer,
+    dht: Dht,
+    /// While set, this member keeps to itself.
+    vetting_until: Option<Time>,
+    is_outdated: bool,
+    is_retiring: bool,
+    /// The catalog version that the order's view was made from.
+    viewed_version: u64,
+    issued: Receipt,
+    book_stored: Book,
+    book_stored_at: Time,
+    outputs: VecDeque<Output>,
+}
+
+/// What a member's disks held when it started.
+pub struct Boot {
+    pub me: MemberId,
+    /// With this run begun and stored.
+    pub lives: Lives,
+    pub book: Book,
+    pub contact: Contact,
+    pub log: Saved,
+    pub archive: Box<dyn Archive>,
+    pub journal: Journal,
+    pub stored: Stored,
+    pub disk: Box<dyn Disk>,
+}
+
+#[derive(Clone, Debug)]
+pub struct Tuning {
+    pub fan_out: usize,
+    pub policy: Policy,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Message {
+    Order(pulse::Message),
+    Dht(dht::Message),
+}
+
+pub type Frame = mesh::Frame<Message>;
+
+#[derive(Debug)]
+pub enum Output {
+    Send {
+        neighbour: MemberId,
+        frame: Frame,
+    },
+    Close(MemberId),
+    Reply(RequestId, Result<Reply, dht::Error>),
+    /// Store it after all earlier ones, then call [`Core::handle_logged`].
+    Log(Box<LogJob>),
+    /// Store it, then call [`Core::handle_store_written`].
+    Store(Box<StoreWrite>),
+}
+
+/// Changes to the log file that share a flush.
+#[derive(Debug)]
+pub struct LogJob {
+    pub receipt: Receipt,
+    pub log: Option<LogWrite>,
+    pub journal: Option<JournalWrite>,
+    pub book: Option<Book>,
+}
+
+/// Stands for a job and all before it.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Receipt {
+    /// Stored with the job, for the next run's [`Lives`].
+    pub writes: u64,
+    log: WriteId,
+    journal: WriteId,
+}
+
+impl Core {
+    pub fn new(now: Time, boot: Boot, tuning: Tuning, seed: u64) -> Result<Self, Fault> {
+        let Boot { me, lives, book, contact, log, archive, journal, stored, disk } = boot;
+        let life = lives.current();
+        let base = &log.base;
+        let checkpoint =
+            stored.checkpoint.filter(|c| c.summary.position.number >= base.summary.position.number);
+        let is_from_base = checkpoint.is_none() && base.summary.position.number.0 > 0;
+        let start: Snapshot = checkpoint.unwrap_or_else(|| base.clone());
+        let store = Store::new(disk, stored.ledger);
+        let dht =
+            Dht::new(now, me, life.incarnation, tuning.policy, start.clone(), store, journal)?;
+        // Either file may have been put back from an older copy.
+        let lacks_store = is_from_base && !dht.catalog().ring().holding(me).written().is_empty();
+        if lacks_store || !log.spans(start.summary.position) {
+            return Err(Fault::Outdated);
+        }
+        Ok(Self {
+            me,
+            order: Synchronizer::new(me, life.incarnation, log, start.summary, archive, seed),
+            mesh: Mesh::new(now, me, lives, book.clone(), contact, tuning.fan_out),
+            dht,
+            vetting_until: Some(now + VETTING),
+            is_outdated: false,
+            is_retiring: false,
+            viewed_version: 0,
+            issued: Receipt { writes: life.writes, ..Receipt::default() },
+            book_stored: book,
+            book_stored_at: now,
+            outputs: VecDeque::new(),
+        })
+    }
+
+    pub fn me(&self) -> MemberId {
+        self.me
+    }
+
+    pub fn mesh(&self) -> &Mesh<Message> {
+        &self.mesh
+    }
+
+    pub fn order(&self) -> &Synchronizer {
+        &self.order
+    }
+
+    pub fn dht(&self) -> &Dht {
+        &self.dht
+    }
+
+    pub fn set_addresses(&mut self, addresses: Vec<String>) {
+        self.mesh.set_addresses(addresses);
+    }
+
+    pub fn handle_link_up(&mut self, now: Time, neighbour: MemberId) {
+        self.mesh.handle_link_up(now, neighbour);
+    }
+
+    pub fn handle_link_down(&mut self, neighbour: MemberId) {
+        self.mesh.handle_link_down(neighbour);
+    }
+
+    pub fn handle_frame(&mut self, now: Time, neighbour: MemberId, frame: Frame) {
+        match self.mesh.handle_frame(now, neighbour, frame).filter(|_| self.vetting_until.is_none())
+        {
+            Some((from, Message::Order(message))) => {
+                if let Err(violation) = self.order.handle_message(now, from, message) {
+                    tracing::warn!(%from, %violation, "ignored an impossible message");
+                }
+            }
+            Some((from, Message::Dht(message))) => self.dht.handle_message(from, message),
+            None => {}
+        }
+    }
+
+    /// Starts a request, which gets exactly one [`Output::Reply`].
+    pub fn submit(&mut self, now: Time, id: RequestId, request: Request) {
+        self.dht.submit(now, id, request);
+    }
+
+    pub fn handle_logged(&mut self, receipt: Receipt) {
+        self.mesh.set_writes(receipt.writes);
+        self.order.handle_stored(receipt.log);
+        self.dht.handle_journal_stored(receipt.journal);
+    }
+
+    pub fn handle_store_written(&mut self) -> Result<(), Fault> {
+        Ok(self.dht.handle_store_written()?)
+    }
+
+    /// Prepares to stop: hands the root role over, if it can, and does not take it again.
+    pub fn retire(&mut self) {
+        self.is_retiring = true;
+        self.order.retire();
+    }
+
+    pub fn turn(&mut self, now: Time) -> Result<(), Fault> {
+        self.survey(now);
+        if self.is_outdated {
+            return Err(Fault::Outdated);
+        }
+        if self.vetting_until.is_none() {
+            if self.is_retiring
+                && let Some(successor) = self.dht.successor(&self.order)
+            {
+                self.order.hand_over(now, successor);
+            }
+            self.order.turn(now)?;
+        }
+        loop {
+            self.dht.turn(now, &mut self.order)?;
+            self.survey(now);
+            if self.vetting_until.is_none() {
+                self.order.turn(now)?;
+            }
+            if !self.route_outputs() {
+                break;
+            }
+        }
+        self.take_mesh_outputs();
+        self.take_writes(now);
+        Ok(())
+    }
+
+    /// Advertises this member's rank, and passes any change of the component on.
+    fn survey(&mut self, now: Time) {
+        self.mesh.set_rank(match self.order.root(now) {
+            _ if self.order.is_root() => Rank::Root { epoch: self.order.epoch().0 },
+            Some(_) => Rank::Follower,
+            None => Rank::Adrift { decided: self.order.decided().0 },
+        });
+        let has_changed = self.mesh.turn(now);
+        self.take_mesh_outputs();
+        let version = self.dht.catalog_version();
+        if has_changed || version != std::mem::replace(&mut self.viewed_version, version) {
+            self.update_views(now);
+        }
+        let mut others = self.dht.catalog().members().keys().filter(|&&member| member != self.me);
+        self.vetting_until.take_if(|until| {
+            now >= *until || others.all(|&member| self.mesh.is_greeted_by(member))
+        });
+    }
+
+    fn update_views(&mut self, now: Time) {
+        let component = self.mesh.component();
+        let view = dht::View { round_trips: component.round_trips.clone() };
+        let round_trip_max = view.round_trip_max();
+        self.dht.set_view(now, view);
+        let root = match component.anchor_rank {
+            Rank::Root { epoch } => Some((Epoch(epoch), component.anchor)),
+            Rank::Follower | Rank::Adrift { .. } => None,
+        };
+        self.order.set_view(pulse::View {
+            reachable: component.members.clone(),
+            root,
+            children: component.children(self.me).collect(),
+            candidates: self.dht.candidates(),
+            round_trip_max,
+        });
+    }
+
+    /// Returns whether the DHT was given something to act on.
+    fn route_outputs(&mut self) -> bool {
+        let mut has_synced = false;
+        while let Some(output) = self.order.poll_output() {
+            match output {
+                pulse::Output::Send { to, message } => self.mesh.send(to, Message::Order(message)),
+                pulse::Output::Synced(id) => {
+                    self.dht.handle_synced(id);
+                    has_synced = true;
+                }
+            }
+        }
+        while let Some(output) = self.dht.poll_output() {
+            match output {
+                dht::Output::Send { to, message } => self.mesh.send(to, Message::Dht(message)),
+                dht::Output::Reply(id, answer) => self.outputs.push_back(Output::Reply(id, answer)),
+            }
+        }
+        has_synced
+    }
+
+    fn take_mesh_outputs(&mut self) {
+        while let Some(output) = self.mesh.poll_output() {
+            match output {
+                mesh::Output::Send { neighbour, frame } => {
+                    self.outputs.push_back(Output::Send { neighbour, frame })
+                }
+                mesh::Output::Close(neighbour) => self.outputs.push_back(Output::Close(neighbour)),
+                mesh::Output::Outdated => self.is_outdated = true,
+            }
+        }
+    }
+
+    fn take_writes(&mut self, now: Time) {
+        let (log, journal) = (self.order.take_write(now), self.dht.take_journal_write());
+        let has_writes = log.is_some() || journal.is_some();
+        let book = self.take_book(now, has_writes);
+        if has_writes || book.is_some() {
+            self.issued = Receipt {
+                writes: self.issued.writes + 1,
+                log: log.as_ref().map_or(self.issued.log, |write| write.id),
+                journal: journal.as_ref().map_or(self.issued.journal, |write| write.id),
+            };
+            // The disk starts first, so that it works while the network does.
+            self.outputs.push_front(Output::Log(Box::new(LogJob {
+                receipt: self.issued,
+                log,
+                journal,
+                book,
+            })));
+        }
+        self.outputs
+            .extend(self.dht.take_store_write().map(|write| Output::Store(Box::new(write))));
+    }
+
+    /// New addresses and restarts are stored at once. Counts of writes only ride along, or two
+    /// idle members would go on storing that the other had stored something.
+    fn take_book(&mut self, now: Time, has_writes: bool) -> Option<Book> {
+        let book = self.mesh.book();
+        let is_due = has_writes && now - self.book_stored_at >= BOOK_INTERVAL;
+        let is_same = book.len() == self.book_stored.len()
+            && book.values().zip(self.book_stored.values()).all(|(new, old)| {
+                new.contact == old.contact
+                    && new.life.map(|life| life.nonce) == old.life.map(|life| life.nonce)
+            });
+        (is_due || !is_same).then(|| {
+            (self.book_stored, self.book_stored_at) = (book.clone(), now);
+            book.clone()
+        })
+    }
+
+    pub fn poll_output(&mut self) -> Option<Output> {
+        self.outputs.pop_front()
+    }
+
+    pub fn poll_timeout(&self) -> Time {
+        let others = [self.order.poll_timeout(), self.dht.poll_timeout(&self.order)];
+        others.into_iter().flatten().fold(self.mesh.poll_timeout(), Time::min)
+    }
+}

@@ -1,0 +1,290 @@
+//! The data directory.
+
+use std::fs::{self, DirBuilder, File, OpenOptions, TryLockError};
+use std::io::{self, Write};
+use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+
+use pulsetree_overlay::mesh::{Book, Lives};
+use pulsetree_overlay::net::{Identity, Token, random};
+use pulsetree_overlay::{ClusterId, Contact};
+use pulsetree_pulse::{LogWrite, Snapshot};
+use pulsetree_quorum::{MemberId, codec};
+use pulsetree_storage::catalog::{Catalog, Profile};
+use pulsetree_storage::disk::{DiskError, LogFile, StoreFile};
+use redb::backends::FileBackend;
+use serde::{Deserialize, Serialize};
+
+use super::{Boot, LogJob};
+
+const LOCK: &str = "lock";
+const LOG: &str = "log.redb";
+const STORE: &str = "store.redb";
+const TOKEN: &str = "token";
+
+/// What is fixed when a peer founds or joins a cluster.
+#[derive(Clone, Serialize, Deserialize)]
+pub(super) struct Membership {
+    pub cluster: ClusterId,
+    pub member: MemberId,
+    /// As it was then. The catalog has the current one.
+    pub profile: Profile,
+    pub token: String,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum DataError {
+    #[error(
+        "the data directory {0:?} is locked by another pulsetree; stop that one, or choose another with --data"
+    )]
+    Locked(PathBuf),
+    #[error("cannot use {0:?}: {1}")]
+    Io(PathBuf, io::Error),
+    #[error("cannot use {0:?}: {1}{advice}", advice = advice(.1))]
+    Disk(PathBuf, DiskError),
+    #[error(
+        "the data directory {0:?} is older than this peer's part in the cluster: it was put back from a copy, is a clone, or has lost a file. {REJOIN}"
+    )]
+    Outdated(PathBuf),
+}
+
+pub(super) const REJOIN: &str = "Start it once with --rejoin and --bootstrap to set the directory aside and copy the data from the other peers";
+
+fn advice(error: &DiskError) -> String {
+    match error {
+        DiskError::Io(_) => {
+            ". Nothing acknowledged is lost: mend the disk and start the peer again".to_owned()
+        }
+        DiskError::Damaged(_) => format!(". {REJOIN}"),
+        DiskError::Format(_) => String::new(),
+    }
+}
+
+/// Locked for as long as this lives.
+pub(super) struct Directory {
+    path: PathBuf,
+    _lock: File,
+}
+
+/// The directory's two databases.
+#[derive(Clone)]
+pub(super) struct Files {
+    path: PathBuf,
+    pub log: LogFile,
+    pub store: StoreFile,
+}
+
+impl Directory {
+    pub fn lock(path: &Path) -> Result<Self, DataError> {
+        let failed = |error| DataError::Io(path.to_owned(), error);
+        DirBuilder::new().recursive(true).mode(0o700).create(path).map_err(failed)?;
+        let lock = open_private(&path.join(LOCK)).map_err(failed)?;
+        match lock.try_lock() {
+            Ok(()) => Ok(Self { path: path.to_owned(), _lock: lock }),
+            Err(TryLockError::WouldBlock) => Err(DataError::Locked(path.to_owned())),
+            Err(TryLockError::Error(error)) => Err(failed(error)),
+        }
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
+    pub fn has_log(&self) -> bool {
+        self.path.join(LOG).exists()
+    }
+
+    pub fn open(&self) -> Result<Files, DataError> {
+        let is_empty =
+            |name| fs::metadata(self.path.join(name)).map_or(true, |file| file.len() == 0);
+        // The store is made first and the token last, so these can only be files that were lost.
+        if (is_empty(STORE) && !is_empty(LOG)) || (is_empty(LOG) && !is_empty(TOKEN)) {
+            return Err(DataError::Outdated(self.path.clone()));
+        }
+        let store = self.open_file(STORE, StoreFile::open)?;
+        let log = self.open_file(LOG, LogFile::open)?;
+        Ok(Files { path: self.path.clone(), log, store })
+    }
+
+    fn open_file<T>(
+        &self,
+        name: &str,
+        open: fn(FileBackend) -> Result<T, DiskError>,
+    ) -> Result<T, DataError> {
+        let path = self.path.join(name);
+        let file = open_private(&path).map_err(|error| DataError::Io(path.clone(), error))?;
+        self.flush()?;
+        open(FileBackend::new(file)).map_err(|error| DataError::Disk(path, error))
+    }
+
+    /// Makes the directory and the names in it durable.
+    fn flush(&self) -> Result<(), DataError> {
+        File::open(&self.path)
+            .and_then(|directory| directory.sync_all())
+            .map_err(|e| DataError::Io(self.path.clone(), e))?;
+        // A parent that this user may not read was not changed by this user either.
+        File::open(self.path.join(".."))
+            .map_or(Ok(()), |parent| parent.sync_all())
+            .map_err(|e| DataError::Io(self.path.clone(), e))
+    }
+
+    /// Keeps a copy of the token where the administration commands can read it.
+    pub fn write_token(&self, token: &Token) -> Result<(), DataError> {
+        if read_token(&self.path).is_some_and(|stored| stored.matches(token)) {
+            return Ok(());
+        }
+        let path = self.path.join(TOKEN);
+        let write = |mut file: File| {
+            file.set_len(0)?;
+            writeln!(file, "{}", token.reveal())?;
+            file.sync_all()
+        };
+        open_private(&path).and_then(write).map_err(|error| DataError::Io(path, error))
+    }
+
+    /// Moves the peer's files into a new subdirectory, and returns that, if there were any.
+    pub fn set_aside(&self) -> Result<Option<PathBuf>, DataError> {
+        let names: Vec<_> =
+            [TOKEN, LOG, STORE].into_iter().filter(|name| self.path.join(name).exists()).collect();
+        let mut places = (1..).map(|number| self.path.join(format!("set-aside-{number}")));
+        let Some(aside) = places.find(|place| !place.exists()).filter(|_| !names.is_empty()) else {
+            return Ok(None);
+        };
+        let failed = |error| DataError::Io(aside.clone(), error);
+        DirBuilder::new().mode(0o700).create(&aside).map_err(failed)?;
+        for name in names {
+            fs::rename(self.path.join(name), aside.join(name)).map_err(failed)?;
+        }
+        self.flush()?;
+        Ok(Some(aside))
+    }
+}
+
+fn open_private(path: &Path) -> io::Result<File> {
+    OpenOptions::new().read(true).write(true).create(true).truncate(false).mode(0o600).open(path)
+}
+
+/// The token that a peer left in its data directory.
+pub(crate) fn read_token(directory: &Path) -> Option<Token> {
+    Token::new(&fs::read_to_string(directory.join(TOKEN)).ok()?)
+}
+
+impl Files {
+    pub fn in_log<T>(
+        &self,
+        work: impl FnOnce(&LogFile) -> Result<T, DiskError>,
+    ) -> Result<T, DataError> {
+        work(&self.log).map_err(|error| DataError::Disk(self.path.join(LOG), error))
+    }
+
+    pub fn in_store<T>(
+        &self,
+        work: impl FnOnce(&StoreFile) -> Result<T, DiskError>,
+    ) -> Result<T, DataError> {
+        work(&self.store).map_err(|error| DataError::Disk(self.path.join(STORE), error))
+    }
+
+    fn set<T: Serialize>(&self, name: &str, value: &T) -> Result<(), DataError> {
+        self.in_log(|log| {
+            let mut batch = log.begin()?;
+            batch.set(name, value)?;
+            batch.commit()
+        })
+    }
+
+    /// The peer's key, made on first use. It lives in the log file so that neither can be lost
+    /// without the other: a peer that has forgotten its promises is then a stranger.
+    pub fn identity(&self) -> Result<Identity, DataError> {
+        let stored = self.in_log(|log| {
+            let secret: Option<Vec<u8>> = log.get("identity")?;
+            secret
+                .map(|secret| Identity::from_secret(&secret))
+                .transpose()
+                .map_err(|e| DiskError::Damaged(e.to_string()))
+        })?;
+        stored.map_or_else(|| self.adopt(Identity::generate()), Ok)
+    }
+
+    pub fn adopt(&self, identity: Identity) -> Result<Identity, DataError> {
+        self.set("identity", &identity.to_secret()).map(|()| identity)
+    }
+
+    pub fn membership(&self) -> Result<Option<Membership>, DataError> {
+        let membership = self.in_log(|log| log.get("membership"))?;
+        if membership.is_none() && self.in_store(StoreFile::load)?.checkpoint.is_some() {
+            return Err(DataError::Outdated(self.path.clone()));
+        }
+        Ok(membership)
+    }
+
+    /// Makes this the directory of a member whose log starts at `base`.
+    pub fn enrol(
+        &self,
+        membership: &Membership,
+        base: Snapshot,
+        book: &Book,
+    ) -> Result<(), DataError> {
+        self.in_log(|log| {
+            let mut batch = log.begin()?;
+            batch.set("membership", membership)?;
+            batch.set("book", book)?;
+            batch.write_log(&LogWrite { clear: true, base: Some(base), ..LogWrite::default() })?;
+            batch.commit()
+        })
+    }
+
+    /// The catalog as of the last checkpoint, or else of the log's start.
+    pub fn catalog(&self) -> Result<Catalog, DataError> {
+        let checkpoint = self.in_store(StoreFile::load)?.checkpoint;
+        self.in_log(|log| {
+            let state = checkpoint
+                .map_or_else(|| log.base(), |c| Ok(Some(c)))?
+                .map(|snapshot| snapshot.state);
+            codec::decode(&state.unwrap_or_default())
+                .map_err(|error| DiskError::Damaged(error.to_string()))
+        })
+    }
+
+    /// Keeps the peer from starting later among members that cannot tell.
+    pub fn mark_outdated(&self) -> DataError {
+        self.set("outdated", &true).err().unwrap_or_else(|| DataError::Outdated(self.path.clone()))
+    }
+
+    /// Begins a new run, and reads what it starts from.
+    pub fn boot(&self, membership: &Membership) -> Result<Boot, DataError> {
+        if self.in_log(|log| log.get("outdated"))? == Some(true) {
+            return Err(DataError::Outdated(self.path.clone()));
+        }
+        let mut lives: Lives = self.in_log(|log| log.get("lives"))?.unwrap_or_default();
+        lives.set_writes(self.in_log(|log| log.get("writes"))?.unwrap_or_default());
+        lives.begin(u64::from_le_bytes(random()));
+        self.set("lives", &lives)?;
+        Ok(Boot {
+            me: membership.member,
+            lives,
+            book: self.in_log(|log| log.get("book"))?.unwrap_or_default(),
+            contact: Contact { key: membership.profile.key.clone(), addresses: Vec::new() },
+            log: self.in_log(|log| {
+                log.load()?.ok_or_else(|| DiskError::Damaged("the log has no start".into()))
+            })?,
+            archive: Box::new(self.log.clone()),
+            journal: self.in_log(LogFile::load_journal)?,
+            stored: self.in_store(StoreFile::load)?,
+            disk: self.in_store(StoreFile::reader)?,
+        })
+    }
+
+    /// Stores the jobs with one flush.
+    pub fn write_log(&self, jobs: &[Box<LogJob>]) -> Result<(), DataError> {
+        self.in_log(|log| {
+            let mut batch = log.begin()?;
+            for job in jobs {
+                job.log.iter().try_for_each(|write| batch.write_log(write))?;
+                job.journal.iter().try_for_each(|write| batch.write_journal(write))?;
+                job.book.iter().try_for_each(|book| batch.set("book", book))?;
+            }
+            jobs.last().map_or(Ok(()), |job| batch.set("writes", &job.receipt.writes))?;
+            batch.commit()
+        })
+    }
+}

@@ -1,0 +1,258 @@
+//! The thread that runs the core against real links, disks and time.
+
+use std::collections::{BTreeMap, HashMap};
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use pulsetree_overlay::net::{Event, Link, Roster, append_frame};
+use pulsetree_quorum::{MemberId, Time};
+use pulsetree_storage::dht::{Error, Fault, Reply, Request, RequestId};
+use tokio::sync::{oneshot, watch};
+
+use super::data::{DataError, Membership};
+use super::disks::Disks;
+use super::{Core, Frame, Output, Receipt, join};
+use crate::Status;
+
+/// The most inputs in one turn.
+const TURN_INPUTS_MAX: usize = 2048;
+/// How long a stopping peer tries to hand over the root role and finish its requests.
+const STOP_TIMEOUT: Duration = Duration::from_secs(3);
+const ROSTER_INTERVAL: Duration = Duration::from_millis(20);
+
+pub(super) enum Input {
+    Network(Event<Frame>),
+    Request(Request, Asker),
+    Inspect(Box<dyn FnOnce(&Driver) + Send>),
+    Logged(Result<Receipt, DataError>),
+    StoreWritten(Result<(), DataError>),
+    Stop,
+}
+
+impl From<Event<Frame>> for Input {
+    fn from(event: Event<Frame>) -> Self {
+        Self::Network(event)
+    }
+}
+
+pub(super) enum Asker {
+    Client(oneshot::Sender<Result<Reply, Error>>),
+    Joiner { key: Bytes, answer: oneshot::Sender<Bytes> },
+}
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum Halt {
+    #[error(transparent)]
+    Fault(#[from] Fault),
+    #[error(transparent)]
+    Data(#[from] DataError),
+    #[error(
+        "this peer was removed from the cluster; to join again, start it once with --rejoin and --bootstrap"
+    )]
+    Removed,
+}
+
+pub(super) struct Driver {
+    pub core: Core,
+    membership: Membership,
+    started: Instant,
+    disks: Disks,
+    /// Each link, with the frames of this turn.
+    links: BTreeMap<MemberId, (Link, Vec<u8>)>,
+    roster: watch::Sender<Roster>,
+    roster_at: Time,
+    askers: HashMap<RequestId, Asker>,
+    requests: u64,
+    stop_by: Option<Time>,
+    was_primary: bool,
+}
+
+impl Driver {
+    /// The core's time must start now, at zero.
+    pub fn new(core: Core, membership: Membership, disks: Disks) -> Self {
+        Self {
+            roster: watch::Sender::new(roster(&core)),
+            core,
+            membership,
+            started: Instant::now(),
+            disks,
+            links: BTreeMap::new(),
+            roster_at: Time::ZERO,
+            askers: HashMap::new(),
+            requests: 0,
+            stop_by: None,
+            was_primary: false,
+        }
+    }
+
+    pub fn roster(&self) -> watch::Receiver<Roster> {
+        self.roster.subscribe()
+    }
+
+    fn now(&self) -> Time {
+        Time::ZERO + self.started.elapsed()
+    }
+
+    pub fn status(&self) -> Status {
+        self.core.status(self.now(), self.membership.cluster, &self.membership.profile.name)
+    }
+
+    /// Runs until told to stop, or until the peer cannot go on.
+    pub fn run(mut self, inputs: flume::Receiver<Input>) -> Result<(), Halt> {
+        let outcome = self.turns(&inputs);
+        // Nothing may wait for this thread any more: not the other peers, and not the disks.
+        drop((inputs, self.links, self.askers, self.core));
+        self.disks.finish();
+        outcome
+    }
+
+    fn turns(&mut self, inputs: &flume::Receiver<Input>) -> Result<(), Halt> {
+        loop {
+            let first = inputs.recv_timeout(self.core.poll_timeout() - self.now()).ok();
+            let now = self.now();
+            for input in first.into_iter().chain(inputs.try_iter()).take(TURN_INPUTS_MAX) {
+                self.handle(now, input)?;
+            }
+            self.core.turn(now)?;
+            self.dispatch();
+            if now - self.roster_at >= ROSTER_INTERVAL {
+                self.roster_at = now;
+                self.observe(now)?;
+            }
+            if self.stop_by.is_some_and(|by| now >= by || self.is_ready_to_stop()) {
+                return Ok(());
+            }
+        }
+    }
+
+    fn is_ready_to_stop(&self) -> bool {
+        let (order, component) = (self.core.order(), self.core.mesh().component());
+        let others = component.members.iter().filter(|&member| member != self.core.me()).collect();
+        // Leaving before the successor has been elected would cost it this peer's vote.
+        let is_succeeded = !order.is_root() && self.core.dht().is_primary();
+        self.askers.is_empty() && (is_succeeded || !order.configuration().is_majority(&others))
+    }
+
+    fn handle(&mut self, now: Time, input: Input) -> Result<(), Halt> {
+        match input {
+            Input::Network(Event::Frames { member, frames }) => {
+                frames.into_iter().for_each(|frame| self.core.handle_frame(now, member, frame));
+            }
+            Input::Network(Event::Listening(addresses)) => self.core.set_addresses(addresses),
+            Input::Network(Event::Up { member, link }) => {
+                self.links.insert(member, (link, Vec::new()));
+                self.core.handle_link_up(now, member);
+            }
+            Input::Network(Event::Down(member)) => {
+                self.links.remove(&member);
+                self.core.handle_link_down(member);
+            }
+            Input::Network(Event::Join { key, request, answer }) => {
+                match join::read_request(key.clone(), &request) {
+                    Ok(action) => {
+                        self.submit(now, Request::Administer(action), Asker::Joiner { key, answer })
+                    }
+                    Err(refusal) => drop(answer.send(refusal)),
+                }
+            }
+            Input::Network(Event::Removed) => return Err(Halt::Removed),
+            Input::Request(request, asker) => self.submit(now, request, asker),
+            Input::Inspect(look) => look(self),
+            Input::Logged(receipt) => self.core.handle_logged(receipt?),
+            Input::StoreWritten(outcome) => {
+                outcome?;
+                self.core.handle_store_written()?;
+            }
+            Input::Stop => {
+                self.stop_by = Some(now + STOP_TIMEOUT);
+                self.core.retire();
+            }
+        }
+        Ok(())
+    }
+
+    fn submit(&mut self, now: Time, request: Request, asker: Asker) {
+        if self.stop_by.is_some() {
+            return self.answer(asker, Err(Error::Stopping));
+        }
+        self.requests += 1;
+        self.askers.insert(RequestId(self.requests), asker);
+        self.core.submit(now, RequestId(self.requests), request);
+    }
+
+    fn answer(&self, asker: Asker, outcome: Result<Reply, Error>) {
+        // Whoever asked may have gone.
+        match asker {
+            Asker::Client(answer) => drop(answer.send(outcome)),
+            Asker::Joiner { key, answer } => {
+                drop(answer.send(join::write_answer(&self.core, &key, outcome)))
+            }
+        }
+    }
+
+    fn dispatch(&mut self) {
+        let mut replies = Vec::new();
+        while let Some(output) = self.core.poll_output() {
+            match output {
+                Output::Send { neighbour, frame } => {
+                    if let Some((_, frames)) = self.links.get_mut(&neighbour) {
+                        append_frame(&frame, frames);
+                    }
+                }
+                Output::Close(neighbour) => drop(self.links.remove(&neighbour)),
+                Output::Reply(id, outcome) => {
+                    replies.extend(self.askers.remove(&id).zip(Some(outcome)))
+                }
+                Output::Log(job) => self.disks.log(job),
+                Output::Store(write) => self.disks.store(write),
+            }
+        }
+        for (link, frames) in self.links.values_mut().filter(|(_, frames)| !frames.is_empty()) {
+            link.send(std::mem::take(frames));
+        }
+        replies.into_iter().for_each(|(asker, outcome)| self.answer(asker, outcome));
+    }
+
+    /// Passes changes on to the network and the log.
+    fn observe(&mut self, now: Time) -> Result<(), Halt> {
+        let roster = roster(&self.core);
+        if roster.is_removed(self.core.me()) {
+            return Err(Halt::Removed);
+        }
+        self.roster.send_replace(roster);
+        let is_primary = self.core.dht().is_primary();
+        if is_primary != std::mem::replace(&mut self.was_primary, is_primary)
+            && self.stop_by.is_none()
+        {
+            let Status { root, epoch, weight_connected, weight_total, .. } =
+                self.core.status(now, self.membership.cluster, "");
+            match root.filter(|_| is_primary) {
+                Some(root) => tracing::info!(root, epoch, "in the primary component"),
+                None => tracing::warn!(
+                    weight_connected,
+                    weight_total,
+                    "no root; waiting for a majority to elect one"
+                ),
+            }
+        }
+        Ok(())
+    }
+}
+
+fn roster(core: &Core) -> Roster {
+    let catalog = core.dht().catalog();
+    Roster {
+        keys: catalog
+            .members()
+            .iter()
+            .map(|(&id, member)| (id, member.profile.key.clone()))
+            .collect(),
+        issued: catalog.issued(),
+        contacts: core
+            .mesh()
+            .book()
+            .iter()
+            .map(|(&id, known)| (id, known.contact.clone()))
+            .collect(),
+    }
+}

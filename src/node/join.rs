@@ -1,0 +1,151 @@
+//! Becoming a member: what a newcomer asks, and what a member answers.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use pulsetree_overlay::mesh::{Acquaintance, Book};
+use pulsetree_overlay::net::{self, Address, Identity, Token};
+use pulsetree_pulse::Snapshot;
+use pulsetree_quorum::{MemberId, codec};
+use pulsetree_storage::Action;
+use pulsetree_storage::catalog::{Profile, Refusal};
+use pulsetree_storage::dht::{Error, Reply};
+use serde::{Deserialize, Serialize};
+
+use super::Core;
+use super::data::Membership;
+use crate::text;
+
+const LABEL_BYTES_MAX: usize = 128;
+const RETRY_MIN: Duration = Duration::from_millis(100);
+const RETRY_MAX: Duration = Duration::from_secs(2);
+/// A peer that was killed a moment ago may still seem to be running.
+const RUNNING_RETRIES: u32 = 6;
+
+#[derive(Serialize, Deserialize)]
+struct Request {
+    profile: Profile,
+    replace: bool,
+}
+
+#[derive(Serialize, Deserialize)]
+enum Answer {
+    /// The joiner replays the log from `base`, like any member that has been away.
+    Welcome {
+        member: MemberId,
+        base: Snapshot,
+        book: Book,
+    },
+    Refused(Refusal),
+    Invalid(String),
+    Later(String),
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("cannot join through {address}: {cause}")]
+pub(crate) struct JoinError {
+    address: Address,
+    cause: String,
+}
+
+/// Checks the name of a peer or a zone.
+pub(crate) fn check_label(label: &str) -> Result<String, String> {
+    if label.is_empty()
+        || label.len() > LABEL_BYTES_MAX
+        || label.trim() != label
+        || label.contains(text::is_control)
+    {
+        return Err(format!(
+            "a name needs 1 to {LABEL_BYTES_MAX} bytes, with no control characters or space around it"
+        ));
+    }
+    Ok(label.to_owned())
+}
+
+/// Asks the bootstrap addresses in turn, until one gives a final answer.
+pub(super) async fn join(
+    identity: &Identity,
+    token: &Token,
+    bootstrap: &[Address],
+    profile: Profile,
+    replace: bool,
+) -> Result<(Membership, Snapshot, Book), JoinError> {
+    let request: Bytes = codec::encode(&Request { profile: profile.clone(), replace }).into();
+    let (mut pause, mut reported, mut retries) =
+        (RETRY_MIN, vec![String::new(); bootstrap.len()], 0);
+    loop {
+        for (address, reported) in bootstrap.iter().zip(&mut reported) {
+            let refused = |cause: String| JoinError {
+                address: address.clone(),
+                cause: text::printable(cause),
+            };
+            let cause = match net::join(identity, token, address, request.clone()).await {
+                Ok((cluster, answer)) => match codec::decode(&answer)
+                    .map_err(|error| refused(error.to_string()))?
+                {
+                    Answer::Welcome { member, base, book } => {
+                        return Ok((
+                            Membership {
+                                cluster,
+                                member,
+                                profile,
+                                token: token.reveal().to_owned(),
+                            },
+                            base,
+                            book,
+                        ));
+                    }
+                    Answer::Refused(running @ Refusal::Running(_)) if retries < RUNNING_RETRIES => {
+                        retries += 1;
+                        running.to_string()
+                    }
+                    Answer::Refused(refusal) => return Err(refused(refusal.to_string())),
+                    Answer::Invalid(cause) => return Err(refused(cause)),
+                    Answer::Later(cause) => cause,
+                },
+                Err(net::JoinError::Refused(refusal)) => return Err(refused(refusal.to_string())),
+                Err(net::JoinError::Unreachable(cause)) => cause,
+            };
+            if *reported != cause {
+                tracing::warn!(
+                    "cannot join through {address} yet, and will keep trying: {}",
+                    text::printable(&cause)
+                );
+                *reported = cause;
+            }
+        }
+        tokio::time::sleep(pause).await;
+        pause = RETRY_MAX.min(pause * 2);
+    }
+}
+
+/// The action that admits the peer with `key`, or else the answer to give it.
+pub(super) fn read_request(key: Bytes, request: &[u8]) -> Result<Action, Bytes> {
+    let invalid = |cause| Bytes::from(codec::encode(&Answer::Invalid(cause)));
+    let Request { profile, replace } =
+        codec::decode(request).map_err(|error| invalid(error.to_string()))?;
+    for label in [&profile.name].into_iter().chain(&profile.zone) {
+        check_label(label).map_err(invalid)?;
+    }
+    Ok(Action::Join { profile: Profile { key, ..profile }, replace })
+}
+
+pub(super) fn write_answer(core: &Core, key: &[u8], outcome: Result<Reply, Error>) -> Bytes {
+    let answer = match (outcome, core.dht().catalog().with_key(key)) {
+        (Ok(_), Some(member)) => {
+            let mut book = core.mesh().book().clone();
+            book.insert(
+                core.me(),
+                Acquaintance { contact: core.mesh().contact().clone(), life: None },
+            );
+            Answer::Welcome { member, base: core.order().base().clone(), book }
+        }
+        (Ok(_), None) => Answer::Refused(Refusal::NoSuchMember),
+        (Err(Error::Refused(refusal)), _) => Answer::Refused(refusal),
+        (Err(Error::NoPrimary), _) => {
+            Answer::Later("that peer is not connected to a majority of its cluster".into())
+        }
+        (Err(_), _) => Answer::Later("that peer is busy".into()),
+    };
+    codec::encode(&answer).into()
+}

@@ -1,0 +1,16 @@
+//! One peer: the [`Core`] that joins the protocols, and the threads and files that drive it.
+
+mod core;
+mod data;
+mod disks;
+mod driver;
+mod handle;
+mod join;
+mod start;
+mod status;
+
+pub use self::core::{Boot, Core, Frame, LogJob, Message, Output, Receipt, Tuning};
+pub(crate) use data::read_token;
+pub(crate) use handle::Handle;
+pub(crate) use join::check_label;
+pub(crate) use start::{Options, StartError, run};

@@ -1,0 +1,294 @@
+//! Starting a peer, and stopping it.
+
+use std::io;
+use std::path::PathBuf;
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use pulsetree_overlay::ClusterId;
+use pulsetree_overlay::mesh::Book;
+use pulsetree_overlay::net::{
+    self, Address, Identity, ListenError, Listeners, Network, Token, random,
+};
+use pulsetree_pulse::Revision;
+use pulsetree_quorum::{Time, Weight};
+use pulsetree_storage::catalog::{Catalog, Profile, Replicas};
+use pulsetree_storage::dht::Fault;
+use tokio::net::TcpListener;
+
+use super::data::{self, DataError, Directory, Files, Membership, REJOIN};
+use super::disks::Disks;
+use super::driver::{Driver, Halt, Input};
+use super::join::{self, JoinError};
+use super::{Core, Frame, Handle, Tuning, check_label};
+use crate::api;
+
+const INPUTS_MAX: usize = 8192;
+const REPLICAS_DEFAULT: Replicas = Replicas::Count(std::num::NonZeroU16::new(3).unwrap());
+/// Lets the last answers and frames out before the process ends.
+const LINGER: Duration = Duration::from_millis(30);
+/// A stalled disk must not keep the process from ending.
+const STOP_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// The founding and joining options are `None` unless they were given.
+pub(crate) struct Options {
+    pub data: PathBuf,
+    pub listen: Vec<Address>,
+    pub api: String,
+    pub bootstrap: Vec<Address>,
+    pub token: Option<Token>,
+    pub rejoin: bool,
+    pub tuning: Tuning,
+    pub name: Option<String>,
+    pub weight: Option<Weight>,
+    pub zone: Option<String>,
+    pub witness: bool,
+    pub root_priority: Option<i32>,
+    pub replicas: Option<Replicas>,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum StartError {
+    #[error("{0}")]
+    Usage(String),
+    #[error(transparent)]
+    Data(#[from] DataError),
+    #[error(transparent)]
+    Listen(#[from] ListenError),
+    #[error("cannot listen for clients on {0}: {1}; choose another address with --api")]
+    Api(String, io::Error),
+    #[error(transparent)]
+    Join(#[from] JoinError),
+    #[error("{0}. If the disk is sound, the data is damaged. {REJOIN}")]
+    Unreadable(Fault),
+    #[error(transparent)]
+    Halt(Halt),
+    #[error("the peer's core did not end in order")]
+    Stuck,
+}
+
+/// Runs a peer until `stop` completes or the peer cannot go on.
+pub(crate) async fn run(
+    options: Options,
+    stop: impl Future<Output = ()>,
+) -> Result<(), StartError> {
+    // All that can be refused is claimed before anything is founded or joined.
+    let directory = Directory::lock(&options.data)?;
+    let listeners = Listeners::reserve(&options.listen).await?;
+    let listener = api::bind(&options.api)
+        .await
+        .map_err(|error| StartError::Api(options.api.clone(), error))?;
+    let handle = Arc::new(OnceLock::new());
+    announce(&listener);
+    let server = tokio::spawn(api::serve(listener, handle.clone()));
+
+    tokio::pin!(stop);
+    let (files, membership) = tokio::select! {
+        enrolled = enrol(&directory, &options) => enrolled?,
+        () = &mut stop => return Ok(()),
+    };
+    let token = Token::new(&membership.token).expect("only tokens are stored");
+    directory.write_token(&token)?;
+    let explain = |halt| match halt {
+        Halt::Fault(Fault::Outdated) => files.mark_outdated().into(),
+        Halt::Fault(fault @ (Fault::Store(_) | Fault::Log(_))) => StartError::Unreadable(fault),
+        halt => StartError::Halt(halt),
+    };
+    let boot = files.boot(&membership)?;
+    let incarnation = boot.lives.current().incarnation;
+    let core = Core::new(Time::ZERO, boot, options.tuning.clone(), fastrand::u64(..))
+        .map_err(|f| explain(f.into()))?;
+
+    let (inputs, received) = flume::bounded(INPUTS_MAX);
+    let Membership { cluster, member, .. } = membership;
+    let driver = Driver::new(core, membership, Disks::start(&files, &inputs));
+    let (identity, bootstrap, roster) = (files.identity()?, options.bootstrap, driver.roster());
+    let config = net::Config {
+        identity,
+        token: token.clone(),
+        cluster,
+        member,
+        incarnation,
+        listeners,
+        bootstrap,
+        roster,
+    };
+    let network = Network::start::<Frame, Input>(config, inputs.clone())?;
+    let (ended, mut end) = tokio::sync::oneshot::channel();
+    let thread = std::thread::Builder::new().name("core".to_owned());
+    thread.spawn(move || ended.send(driver.run(received))).expect("a thread can be started");
+    handle.get_or_init(|| Handle { inputs: inputs.clone(), token });
+
+    let outcome = tokio::select! {
+        outcome = &mut end => outcome.ok(),
+        () = stop => {
+            tracing::info!("stopping; this peer stays a member");
+            let stopped = async { inputs.send_async(Input::Stop).await.ok(); end.await.ok() };
+            tokio::time::timeout(STOP_TIMEOUT, stopped).await.ok().flatten()
+        }
+    };
+    tokio::time::sleep(LINGER).await;
+    server.abort();
+    drop(network);
+    outcome.ok_or(StartError::Stuck)?.map_err(explain)
+}
+
+fn announce(listener: &TcpListener) {
+    if let Ok(address) = listener.local_addr() {
+        tracing::info!("serving clients on http://{address}");
+        if !address.ip().is_loopback() {
+            tracing::warn!(
+                "the API has no encryption or authentication: whoever can reach it can read and write"
+            );
+        }
+    }
+}
+
+/// Resumes, joins or founds.
+async fn enrol(
+    directory: &Directory,
+    options: &Options,
+) -> Result<(Files, Membership), StartError> {
+    if options.rejoin {
+        return rejoin(directory, options).await;
+    }
+    let files = directory.open()?;
+    if let Some(membership) = files.membership()? {
+        tracing::info!(name = membership.profile.name, cluster = %membership.cluster, "resuming");
+        warn_of_ignored(options, &membership, &files)?;
+        return Ok((files, membership));
+    }
+    let identity = files.identity()?;
+    let profile = profile(options, &identity, None)?;
+    if options.bootstrap.is_empty() {
+        let membership = found(&files, profile, options)?;
+        return Ok((files, membership));
+    }
+    let token = options.token.as_ref().ok_or_else(no_token)?;
+    let (membership, base, book) =
+        join::join(&identity, token, &options.bootstrap, profile, false).await?;
+    files.enrol(&membership, base, &book)?;
+    tracing::info!(name = membership.profile.name, cluster = %membership.cluster, "joined the cluster");
+    warn_of_ignored(options, &membership, &files)?;
+    Ok((files, membership))
+}
+
+fn found(files: &Files, profile: Profile, options: &Options) -> Result<Membership, StartError> {
+    if profile.witness || profile.weight.0 == 0 {
+        let advice = "the first peer must vote and hold data; drop --witness and --weight 0, or give --bootstrap";
+        return Err(StartError::Usage(advice.into()));
+    }
+    let token = options.token.clone().unwrap_or_else(Token::generate).reveal().to_owned();
+    if token.len() < 16 {
+        tracing::warn!("the cluster token is short enough to be guessed");
+    }
+    let base = Catalog::founding(
+        profile.clone(),
+        options.replicas.unwrap_or(REPLICAS_DEFAULT),
+        Revision(0),
+    );
+    let membership =
+        Membership { cluster: ClusterId(random()), member: Catalog::FOUNDER, profile, token };
+    files.enrol(&membership, base, &Book::new())?;
+    tracing::info!(
+        name = membership.profile.name,
+        cluster = %membership.cluster,
+        "founded a new cluster; `pulsetree invite` shows how to add a peer"
+    );
+    Ok(membership)
+}
+
+/// The old files are moved only once the cluster has agreed, so a refusal changes nothing.
+async fn rejoin(
+    directory: &Directory,
+    options: &Options,
+) -> Result<(Files, Membership), StartError> {
+    if options.bootstrap.is_empty() {
+        return Err(StartError::Usage(
+            "--rejoin needs --bootstrap, the address of a running member".into(),
+        ));
+    }
+    let old = directory
+        .has_log()
+        .then(|| directory.open().and_then(|files| files.membership()).ok())
+        .flatten()
+        .flatten();
+    let token = options
+        .token
+        .clone()
+        .or_else(|| data::read_token(directory.path()))
+        .ok_or_else(no_token)?;
+    let identity = Identity::generate();
+    let profile = profile(options, &identity, old.map(|old| old.profile))?;
+    let (membership, base, book) =
+        join::join(&identity, &token, &options.bootstrap, profile, true).await?;
+    if let Some(aside) = directory.set_aside()? {
+        tracing::warn!("moved the old files to {aside:?}; delete them when the cluster is well");
+    }
+    let files = directory.open()?;
+    files.adopt(identity)?;
+    files.enrol(&membership, base, &book)?;
+    tracing::info!(
+        name = membership.profile.name,
+        "joined the cluster as a new peer; drop --rejoin for the next start"
+    );
+    Ok((files, membership))
+}
+
+fn no_token() -> StartError {
+    let advice = "joining needs the cluster token: give --token-file or PULSETREE_TOKEN; `pulsetree invite` on a member prints it";
+    StartError::Usage(advice.into())
+}
+
+fn profile(
+    options: &Options,
+    identity: &Identity,
+    old: Option<Profile>,
+) -> Result<Profile, StartError> {
+    let name = match options.name.clone().or_else(|| old.as_ref().map(|old| old.name.clone())) {
+        Some(name) => name,
+        None => check_label(&gethostname::gethostname().to_string_lossy()).map_err(|_| {
+            StartError::Usage("this machine's host name will not do as a name; give --name".into())
+        })?,
+    };
+    let old = old.as_ref();
+    Ok(Profile {
+        key: identity.key(),
+        name,
+        weight: options.weight.or(old.map(|old| old.weight)).unwrap_or(Weight(1)),
+        zone: options.zone.clone().or_else(|| old?.zone.clone()),
+        witness: options.witness || old.is_some_and(|old| old.witness),
+        root_priority: options.root_priority.or(old.map(|old| old.root_priority)).unwrap_or(0),
+    })
+}
+
+fn warn_of_ignored(
+    options: &Options,
+    membership: &Membership,
+    files: &Files,
+) -> Result<(), DataError> {
+    let catalog = files.catalog()?;
+    let known = catalog.members().get(&membership.member);
+    let profile = known.map_or(&membership.profile, |member| &member.profile);
+    let differences = [
+        ("--name", options.name.as_ref().is_some_and(|name| *name != profile.name)),
+        ("--weight", options.weight.is_some_and(|weight| weight != profile.weight)),
+        ("--zone", options.zone.is_some() && options.zone != profile.zone),
+        ("--witness", options.witness && !profile.witness),
+        (
+            "--root-priority",
+            options.root_priority.is_some_and(|priority| priority != profile.root_priority),
+        ),
+        ("--replicas", options.replicas.is_some_and(|replicas| replicas != catalog.replicas())),
+        (
+            "the token given",
+            options.token.as_ref().is_some_and(|token| token.reveal() != membership.token),
+        ),
+    ];
+    for (option, _) in differences.into_iter().filter(|(_, differs)| *differs) {
+        tracing::warn!(
+            "ignoring {option}, which differs from what this peer and its cluster were set up with"
+        );
+    }
+    Ok(())
+}

@@ -1,0 +1,106 @@
+//! What a peer reports of itself and the cluster.
+
+use pulsetree_overlay::ClusterId;
+use pulsetree_overlay::net::key_to_string;
+use pulsetree_quorum::{Configuration, MemberId, Time};
+use pulsetree_storage::catalog::{Member, Replicas};
+
+use super::Core;
+use crate::{Counters, PeerState, PeerStatus, Status};
+
+impl Core {
+    /// Whether any join, promotion, handoff or departure is unfinished, as far as this peer knows.
+    pub fn is_rebalancing(&self) -> bool {
+        let catalog = self.dht().catalog();
+        let reachable = &self.mesh().component().members;
+        let is_moving = |(id, member): (&MemberId, &Member)| {
+            member.leaving || (member.stale && reachable.contains(*id))
+        };
+        catalog.ring().is_handing_off()
+            || *self.order().configuration() != Configuration::Stable(catalog.voters())
+            || catalog.members().iter().any(is_moving)
+            || reachable.iter().any(|member| u32::from(member.0) >= catalog.issued())
+    }
+
+    /// `name` is this peer's, which the catalog lacks until it has delivered its own join.
+    pub(super) fn status(&self, now: Time, cluster: ClusterId, name: &str) -> Status {
+        let (order, dht, component) = (self.order(), self.dht(), self.mesh().component());
+        let (catalog, counters) = (dht.catalog(), dht.counters());
+        let voters = order.configuration().newest();
+        Status {
+            name: name.to_owned(),
+            peer_id: key_to_string(&self.mesh().contact().key),
+            cluster_id: cluster.to_string(),
+            version: env!("CARGO_PKG_VERSION").to_owned(),
+            primary: dht.is_primary(),
+            root: order.root(now).and_then(|root| self.name_of(root)),
+            parent: self.parent_of(self.me()),
+            children: component
+                .children(self.me())
+                .filter_map(|child| self.name_of(child))
+                .collect(),
+            epoch: order.epoch().0,
+            revision: catalog.last_write().0,
+            compacted_revision: catalog.horizon().0,
+            weight_connected: voters.weight_of(&component.members),
+            weight_total: voters.weight_total(),
+            replicas: match catalog.replicas() {
+                Replicas::Count(count) => Some(count.get()),
+                Replicas::All => None,
+            },
+            keys: dht.key_count(),
+            rebalancing: self.is_rebalancing(),
+            slots_unavailable: dht.unavailable().len() as u64,
+            disk_stalled: order.is_disk_stalled(now),
+            log_bytes: order.log_bytes() as u64,
+            transactions_waiting: dht.unfinished() as u64,
+            counters: Counters {
+                one_phase_commits: counters.one_phase_commits,
+                paxos_commits: counters.paxos_commits,
+                takeovers: counters.takeovers,
+                resolved_by_log: counters.resolved_by_log,
+                aborted_for_absence: counters.aborted_for_absence,
+                versions_copied: counters.versions_copied,
+            },
+            peers: catalog
+                .members()
+                .iter()
+                .map(|(&id, member)| self.peer_status(id, member))
+                .collect(),
+        }
+    }
+
+    fn peer_status(&self, id: MemberId, member: &Member) -> PeerStatus {
+        let (component, profile) = (self.mesh().component(), &member.profile);
+        let holding = self.dht().catalog().ring().holding(id);
+        let known = self.mesh().book().get(&id).map(|acquaintance| &acquaintance.contact);
+        let contact = if id == self.me() { Some(self.mesh().contact()) } else { known };
+        let is_voting = self.order().configuration().newest().weight(id) == profile.weight;
+        PeerStatus {
+            name: profile.name.clone(),
+            peer_id: key_to_string(&profile.key),
+            state: match member {
+                Member { leaving: true, .. } => PeerState::Leaving,
+                Member { stale: true, .. } => PeerState::Stale,
+                _ if !is_voting || holding.granted() != holding.current => PeerState::CatchingUp,
+                _ => PeerState::Ready,
+            },
+            connected: component.members.contains(id),
+            parent: self.parent_of(id),
+            weight: profile.weight.0,
+            zone: profile.zone.clone(),
+            witness: profile.witness,
+            root_priority: profile.root_priority,
+            slots: holding.current.len() as u64,
+            addresses: contact.map(|contact| contact.addresses.clone()).unwrap_or_default(),
+        }
+    }
+
+    fn name_of(&self, id: MemberId) -> Option<String> {
+        self.dht().catalog().members().get(&id).map(|member| member.profile.name.clone())
+    }
+
+    fn parent_of(&self, id: MemberId) -> Option<String> {
+        self.name_of(*self.mesh().component().tree.get(&id)?)
+    }
+}

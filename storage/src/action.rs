@@ -1,0 +1,88 @@
+//! What members put in the log.
+
+use std::sync::Arc;
+
+use pulsetree_pulse::Revision;
+use pulsetree_quorum::{MemberId, Weight};
+use serde::{Deserialize, Serialize};
+
+use crate::SlotSet;
+use crate::catalog::Profile;
+use crate::txn::{Outcome, Txn};
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Action {
+    Transact(Proposal),
+    /// Ends a Paxos Commit through the log; `None` aborts it. The first such entry wins.
+    Resolve {
+        revision: Revision,
+        outcome: Option<Outcome>,
+    },
+    /// The origin's store is durable through this revision.
+    Checkpointed(Revision),
+    /// The origin has nearly copied these slots, and applies their writes from here on.
+    Follow {
+        grant: Revision,
+        slots: SlotSet,
+    },
+    /// The origin holds these slots whole and durably.
+    Ready {
+        grant: Revision,
+        slots: SlotSet,
+    },
+    /// The member's copies are given up, so that nothing waits for it any more.
+    Stale(MemberId),
+    /// The origin was stale, and can take slots again.
+    Return,
+    /// Versions that were replaced by this revision may go.
+    Compact(Revision),
+    /// Request keys last used by this revision are forgotten.
+    Expire(Revision),
+    /// With `replace`, the member that has the name now starts to leave.
+    Join {
+        profile: Profile,
+        replace: bool,
+    },
+    Change {
+        member: MemberId,
+        change: Change,
+    },
+    /// The member gives up its vote and its slots.
+    Leave(MemberId),
+    /// The member has finished leaving.
+    Remove(MemberId),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Proposal {
+    pub txn: Arc<Txn>,
+    /// Used if the ring at its revision calls for Paxos Commit.
+    pub acceptors: Vec<MemberId>,
+    pub key: Option<RequestKey>,
+}
+
+/// Lets a request be repeated without being applied twice.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct RequestKey {
+    pub(crate) id: [u8; 16],
+    pub(crate) sequence: u64,
+    pub(crate) digest: u64,
+}
+
+impl RequestKey {
+    /// A client may use one `name` for request after request, with a rising `sequence`. Only the
+    /// last is remembered, so a busy client costs no more than an idle one.
+    pub fn new(name: &[u8], sequence: u64, txn: &Txn) -> Self {
+        use xxhash_rust::xxh3::{xxh3_64, xxh3_128};
+        let digest = xxh3_64(&pulsetree_quorum::codec::encode(txn));
+        Self { id: xxh3_128(name).to_le_bytes(), sequence, digest }
+    }
+}
+
+/// New settings for a member; `None` leaves one as it is.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Change {
+    pub weight: Option<Weight>,
+    pub zone: Option<Option<String>>,
+    pub root_priority: Option<i32>,
+}

@@ -1,0 +1,379 @@
+//! The metadata that every member keeps: a function of the log, and of nothing else.
+
+mod placement;
+mod requests;
+mod ring;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::num::NonZeroU16;
+
+use bytes::Bytes;
+use pulsetree_pulse::{Revision, Snapshot, Summary};
+use pulsetree_quorum::{Configuration, MemberId, Voters, Weight, codec};
+use serde::{Deserialize, Serialize};
+
+pub(crate) use requests::Admission;
+pub use requests::REQUEST_KEYS_MAX;
+use requests::Requests;
+pub use ring::{Holding, Ring};
+
+use crate::txn::Moment;
+use crate::{Change, Proposal, SlotSet};
+
+/// Invariant: `collectable <= min(horizon, floor)`, and none of the three ever falls.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Catalog {
+    replicas: Replicas,
+    members: BTreeMap<MemberId, Member>,
+    /// How many member numbers have been given out.
+    issued: u32,
+    ring: Ring,
+    /// The revision of the last transaction. The data is the same at all later ones.
+    last_write: Revision,
+    /// The revision of the last action that was not itself a report of a checkpoint.
+    last_work: Revision,
+    horizon: Revision,
+    floor: Revision,
+    collectable: Revision,
+    /// Transactions above the floor that were ended through the log.
+    resolved: BTreeSet<Revision>,
+    requests: Requests,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Replicas {
+    Count(NonZeroU16),
+    All,
+}
+
+/// What a peer says of itself when it joins.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Profile {
+    pub key: Bytes,
+    pub name: String,
+    pub weight: Weight,
+    pub zone: Option<String>,
+    pub witness: bool,
+    pub root_priority: i32,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Member {
+    pub profile: Profile,
+    pub stale: bool,
+    pub leaving: bool,
+    /// It needs nothing from the log, or from acceptors, up to this revision.
+    pub checkpoint: Revision,
+}
+
+impl Member {
+    fn takes_slots(&self) -> bool {
+        !(self.stale || self.leaving || self.profile.witness)
+    }
+}
+
+/// Why a change of membership was not made.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
+pub enum Refusal {
+    #[error(
+        "the name {0:?} is taken; choose another with --name, or use --rejoin if this machine is that peer and lost its data"
+    )]
+    NameTaken(String),
+    #[error("the cluster has used up its 65,536 member numbers")]
+    NoNumbers,
+    #[error("there is no such peer; see `pulsetree peer list`")]
+    NoSuchMember,
+    #[error("no peer would have a vote; give another peer a weight first")]
+    LastVoter,
+    #[error(
+        "{0:?} holds the last copy of some keys and no peer can take it; start it, or add a peer, first"
+    )]
+    LastCopy(String),
+    #[error(
+        "the reachable peers would not hold a majority of the weight; bring more peers up first"
+    )]
+    NoMajority,
+    #[error("{0:?} is running; stop it before another peer takes its place")]
+    Running(String),
+}
+
+impl Catalog {
+    pub const FOUNDER: MemberId = MemberId(0);
+
+    /// The start of a cluster's log, whose first action follows `revision`.
+    pub fn founding(profile: Profile, replicas: Replicas, revision: Revision) -> Snapshot {
+        let founder = Member { profile, stale: false, leaving: false, checkpoint: revision };
+        let catalog = Self {
+            replicas,
+            members: [(Self::FOUNDER, founder)].into(),
+            issued: 1,
+            ring: Ring::founding(Self::FOUNDER),
+            last_write: revision,
+            last_work: revision,
+            horizon: revision,
+            floor: revision,
+            collectable: revision,
+            resolved: BTreeSet::new(),
+            requests: Requests::default(),
+        };
+        let summary = Summary::founding(Configuration::Stable(catalog.voters()), revision);
+        Snapshot { summary, state: catalog.encode() }
+    }
+
+    pub fn encode(&self) -> Bytes {
+        codec::encode(self).into()
+    }
+
+    pub fn replicas(&self) -> Replicas {
+        self.replicas
+    }
+
+    /// How many copies each slot should have, if there are members enough.
+    pub fn copies(&self) -> usize {
+        match self.replicas {
+            Replicas::Count(count) => usize::from(count.get()),
+            Replicas::All => usize::MAX,
+        }
+    }
+
+    pub fn members(&self) -> &BTreeMap<MemberId, Member> {
+        &self.members
+    }
+
+    pub fn issued(&self) -> u32 {
+        self.issued
+    }
+
+    /// The member with this name; if one is leaving it to another, that other.
+    pub fn named(&self, name: &str) -> Option<MemberId> {
+        self.members.iter().rfind(|(_, member)| member.profile.name == name).map(|(&id, _)| id)
+    }
+
+    pub fn with_key(&self, key: &[u8]) -> Option<MemberId> {
+        self.members.iter().find(|(_, member)| *member.profile.key == *key).map(|(&id, _)| id)
+    }
+
+    /// The voters that the root should bring the configuration to.
+    pub fn voters(&self) -> Voters {
+        let staying = self.members.iter().filter(|(_, member)| !member.leaving);
+        staying.map(|(&id, member)| (id, member.profile.weight)).collect()
+    }
+
+    pub fn ring(&self) -> &Ring {
+        &self.ring
+    }
+
+    pub fn last_write(&self) -> Revision {
+        self.last_write
+    }
+
+    pub(crate) fn last_work(&self) -> Revision {
+        self.last_work
+    }
+
+    /// The oldest revision that clients may read.
+    pub fn horizon(&self) -> Revision {
+        self.horizon
+    }
+
+    /// Every transaction up to here is decided and durable at all its participants, so nobody
+    /// needs the log or the acceptors' records up to here.
+    pub fn floor(&self) -> Revision {
+        self.floor
+    }
+
+    /// Versions that were replaced by this revision may be gone from any replica. It stands still
+    /// during handoffs, so that every source of a slot sends the same versions.
+    pub fn collectable(&self) -> Revision {
+        self.collectable
+    }
+
+    pub(crate) fn oldest_request(&self) -> Option<Revision> {
+        self.requests.oldest()
+    }
+
+    /// Whether the floor waits for this member's checkpoints.
+    pub(crate) fn is_accountable(&self, id: MemberId) -> bool {
+        let holding = self.ring.holding(id);
+        !holding.written().is_empty()
+            || self.members.get(&id).is_some_and(|m| m.checkpoint < holding.released)
+    }
+
+    pub(crate) fn note_work(&mut self, revision: Revision) {
+        self.last_work = revision;
+    }
+
+    pub(crate) fn admit(&mut self, proposal: &Proposal, moment: Moment) -> Admission {
+        let admission = proposal.key.map_or(Admission::New, |key| self.requests.admit(key, moment));
+        if admission == Admission::New {
+            self.last_write = moment.after.next();
+        }
+        admission
+    }
+
+    /// Returns whether this is the entry that counts.
+    pub(crate) fn resolve(&mut self, revision: Revision, aborted: bool) -> bool {
+        let first =
+            self.floor < revision && revision <= self.last_write && self.resolved.insert(revision);
+        if first && aborted {
+            self.requests.abort(revision);
+        }
+        first
+    }
+
+    pub(crate) fn checkpointed(&mut self, id: MemberId, revision: Revision) {
+        self.members
+            .entry(id)
+            .and_modify(|member| member.checkpoint = member.checkpoint.max(revision));
+        self.raise_floor();
+    }
+
+    /// Returns the slots that the member follows from `revision` on.
+    pub(crate) fn follow(
+        &mut self,
+        revision: Revision,
+        id: MemberId,
+        grant: Revision,
+        slots: SlotSet,
+    ) -> SlotSet {
+        let was_accountable = self.is_accountable(id);
+        let slots = self.ring.follow(id, grant, slots);
+        if !was_accountable && !slots.is_empty() {
+            self.checkpointed(id, revision.previous());
+        }
+        slots
+    }
+
+    pub(crate) fn ready(
+        &mut self,
+        revision: Revision,
+        id: MemberId,
+        grant: Revision,
+        slots: SlotSet,
+    ) {
+        self.ring.ready(revision, id, grant, slots);
+        self.raise_floor();
+    }
+
+    pub(crate) fn compact(&mut self, through: Revision) {
+        self.horizon = self.horizon.max(through.min(self.last_write));
+        self.raise_floor();
+    }
+
+    pub(crate) fn expire(&mut self, through: Revision) {
+        self.requests.expire(through);
+    }
+
+    /// Returns whether the member's copies were given up; a slot's last never is.
+    pub(crate) fn mark_stale(&mut self, revision: Revision, id: MemberId) -> bool {
+        let spared = self.ring.served_where(|other| other != id) == SlotSet::ALL;
+        let Some(member) = self.members.get_mut(&id).filter(|_| spared) else { return false };
+        member.stale = true;
+        self.ring.forget(id);
+        self.replan(revision);
+        true
+    }
+
+    pub(crate) fn mark_returned(&mut self, revision: Revision, id: MemberId) {
+        self.members.entry(id).and_modify(|member| member.stale = false);
+        self.replan(revision);
+    }
+
+    pub(crate) fn join(
+        &mut self,
+        revision: Revision,
+        profile: Profile,
+        replace: bool,
+    ) -> Result<(), Refusal> {
+        if self.with_key(&profile.key).is_some() {
+            // It asked again because it missed the answer.
+            return Ok(());
+        }
+        let id = MemberId(u16::try_from(self.issued).map_err(|_| Refusal::NoNumbers)?);
+        if let Some(old) = self.named(&profile.name).filter(|old| !self.members[old].leaving) {
+            if !replace {
+                return Err(Refusal::NameTaken(profile.name));
+            }
+            self.check_other_voter(old)?;
+            if !self.mark_stale(revision, old) {
+                return Err(Refusal::LastCopy(profile.name));
+            }
+            self.members.entry(old).and_modify(|member| member.leaving = true);
+        }
+        self.issued += 1;
+        self.members
+            .insert(id, Member { profile, stale: false, leaving: false, checkpoint: Revision(0) });
+        self.replan(revision);
+        Ok(())
+    }
+
+    pub(crate) fn change(
+        &mut self,
+        revision: Revision,
+        id: MemberId,
+        change: Change,
+    ) -> Result<(), Refusal> {
+        if change.weight == Some(Weight(0)) {
+            self.check_other_voter(id)?;
+        }
+        let profile = &mut self.members.get_mut(&id).ok_or(Refusal::NoSuchMember)?.profile;
+        profile.weight = change.weight.unwrap_or(profile.weight);
+        profile.root_priority = change.root_priority.unwrap_or(profile.root_priority);
+        if let Some(zone) = change.zone {
+            profile.zone = zone;
+            self.replan(revision);
+        }
+        Ok(())
+    }
+
+    pub(crate) fn leave(&mut self, revision: Revision, id: MemberId) -> Result<(), Refusal> {
+        let name = self.members.get(&id).ok_or(Refusal::NoSuchMember)?.profile.name.clone();
+        self.check_other_voter(id)?;
+        if !self.members.iter().any(|(&other, member)| other != id && member.takes_slots()) {
+            return Err(Refusal::LastCopy(name));
+        }
+        self.members.entry(id).and_modify(|member| member.leaving = true);
+        self.replan(revision);
+        Ok(())
+    }
+
+    /// Whether a leaving member has nothing left that others depend on, its vote aside.
+    pub(crate) fn has_left(&self, id: MemberId) -> bool {
+        self.members.get(&id).is_some_and(|member| member.leaving) && !self.is_accountable(id)
+    }
+
+    pub(crate) fn remove(&mut self, revision: Revision, id: MemberId) {
+        if self.has_left(id) {
+            self.members.remove(&id);
+            self.ring.forget(id);
+            self.replan(revision);
+        }
+    }
+
+    fn check_other_voter(&self, id: MemberId) -> Result<(), Refusal> {
+        if self.voters().iter().any(|(other, _)| other != id) {
+            Ok(())
+        } else {
+            Err(Refusal::LastVoter)
+        }
+    }
+
+    fn replan(&mut self, revision: Revision) {
+        let copies = self.copies();
+        let sites = self.members.iter().filter(|(_, member)| member.takes_slots());
+        let sites: Vec<_> =
+            sites.map(|(&id, member)| (id, member.profile.zone.as_deref())).collect();
+        self.ring.replan(revision, &sites, copies);
+        self.raise_floor();
+    }
+
+    fn raise_floor(&mut self) {
+        let accountable = self.members.iter().filter(|(id, _)| self.is_accountable(**id));
+        let lowest = accountable.map(|(_, member)| member.checkpoint).min();
+        self.floor = self.floor.max(lowest.unwrap_or_default());
+        self.resolved = self.resolved.split_off(&self.floor.next());
+        if !self.ring.is_handing_off() {
+            self.collectable = self.horizon.min(self.floor);
+        }
+    }
+}

@@ -1,0 +1,93 @@
+//! The table that makes a repeated request take effect once.
+
+use std::cmp::Ordering;
+use std::collections::BTreeMap;
+
+use pulsetree_pulse::Revision;
+use serde::{Deserialize, Serialize, Serializer};
+
+use crate::RequestKey;
+use crate::txn::Moment;
+
+/// Beyond this many keys the oldest are forgotten early. Changing it changes what a log means.
+pub const REQUEST_KEYS_MAX: usize = 100_000;
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(from = "BTreeMap<Revision, Entry>")]
+pub(super) struct Requests {
+    entries: BTreeMap<Revision, Entry>,
+    revisions: BTreeMap<[u8; 16], Revision>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(super) struct Entry {
+    key: RequestKey,
+    horizon: Revision,
+    aborted: bool,
+}
+
+/// What became of a delivered request.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Admission {
+    New,
+    /// It was delivered before, at this moment.
+    Repeat(Moment),
+    /// Its key was used for a different request.
+    KeyReused,
+    /// Its key has moved on to a later sequence number.
+    Superseded,
+}
+
+impl Requests {
+    pub fn admit(&mut self, key: RequestKey, moment: Moment) -> Admission {
+        if let Some(&revision) = self.revisions.get(&key.id) {
+            let entry = &self.entries[&revision];
+            match key.sequence.cmp(&entry.key.sequence) {
+                Ordering::Less => return Admission::Superseded,
+                Ordering::Equal if key.digest != entry.key.digest => return Admission::KeyReused,
+                Ordering::Equal if !entry.aborted => {
+                    return Admission::Repeat(Moment {
+                        after: revision.previous(),
+                        horizon: entry.horizon,
+                    });
+                }
+                _ => self.entries.remove(&revision),
+            };
+        }
+        let revision = moment.after.next();
+        self.revisions.insert(key.id, revision);
+        self.entries.insert(revision, Entry { key, horizon: moment.horizon, aborted: false });
+        if self.entries.len() > REQUEST_KEYS_MAX {
+            self.expire(self.oldest().unwrap_or_default());
+        }
+        Admission::New
+    }
+
+    /// The request at `revision` did nothing, so a repeat of it may run.
+    pub fn abort(&mut self, revision: Revision) {
+        self.entries.entry(revision).and_modify(|entry| entry.aborted = true);
+    }
+
+    pub fn expire(&mut self, through: Revision) {
+        while let Some(entry) = self.entries.first_entry().filter(|entry| *entry.key() <= through) {
+            self.revisions.remove(&entry.remove().key.id);
+        }
+    }
+
+    pub fn oldest(&self) -> Option<Revision> {
+        self.entries.keys().next().copied()
+    }
+}
+
+impl Serialize for Requests {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        self.entries.serialize(serializer)
+    }
+}
+
+impl From<BTreeMap<Revision, Entry>> for Requests {
+    fn from(entries: BTreeMap<Revision, Entry>) -> Self {
+        let revisions = entries.iter().map(|(&revision, entry)| (entry.key.id, revision)).collect();
+        Self { entries, revisions }
+    }
+}

@@ -1,0 +1,160 @@
+//! Who holds which slots, and who is about to.
+
+use std::collections::BTreeMap;
+
+use pulsetree_pulse::Revision;
+use pulsetree_quorum::{MemberId, MemberSet};
+use serde::{Deserialize, Serialize};
+
+use super::placement::{Site, place};
+use crate::{Slot, SlotSet};
+
+/// Invariant: every slot has at least one current holder.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Ring(BTreeMap<MemberId, Holding>);
+
+/// One member's slots. Each is granted, copied, followed, current, and at last released.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Holding {
+    /// What placement wants it to hold.
+    pub target: SlotSet,
+    /// What it holds whole. It votes and serves reads for these.
+    pub current: SlotSet,
+    /// What it applies new writes to, while it fetches the last of the old ones.
+    pub following: SlotSet,
+    /// Its slots at every stage, by the revision that granted them.
+    pub grants: BTreeMap<Revision, SlotSet>,
+    /// When it last gave up current slots.
+    pub released: Revision,
+}
+
+impl Holding {
+    /// The slots whose writes it applies.
+    pub fn written(&self) -> SlotSet {
+        self.current | self.following
+    }
+
+    pub fn granted(&self) -> SlotSet {
+        self.grants.values().copied().collect()
+    }
+
+    pub fn copying(&self) -> SlotSet {
+        self.granted() - self.written()
+    }
+
+    pub fn grant_of(&self, slot: Slot) -> Option<Revision> {
+        self.grants.iter().find(|(_, slots)| slots.contains(slot)).map(|(&grant, _)| grant)
+    }
+}
+
+static NOTHING: Holding = Holding {
+    target: SlotSet::NONE,
+    current: SlotSet::NONE,
+    following: SlotSet::NONE,
+    grants: BTreeMap::new(),
+    released: Revision(0),
+};
+
+impl Ring {
+    pub(super) fn founding(founder: MemberId) -> Self {
+        let grants = [(Revision(0), SlotSet::ALL)].into();
+        let holding =
+            Holding { target: SlotSet::ALL, current: SlotSet::ALL, grants, ..Holding::default() };
+        Self([(founder, holding)].into())
+    }
+
+    pub fn holding(&self, member: MemberId) -> &Holding {
+        self.0.get(&member).unwrap_or(&NOTHING)
+    }
+
+    pub fn holdings(&self) -> impl Iterator<Item = (MemberId, &Holding)> {
+        self.0.iter().map(|(&member, holding)| (member, holding))
+    }
+
+    /// The slots with a current holder among `members`.
+    pub fn served_by(&self, members: &MemberSet) -> SlotSet {
+        self.served_where(|member| members.contains(member))
+    }
+
+    pub fn served_where(&self, counts: impl Fn(MemberId) -> bool) -> SlotSet {
+        self.holdings()
+            .filter(|&(member, _)| counts(member))
+            .map(|(_, holding)| holding.current)
+            .collect()
+    }
+
+    pub fn is_handing_off(&self) -> bool {
+        self.0.values().any(|holding| holding.granted() != holding.current)
+    }
+
+    /// Sets new targets for `sites`, each with its zone. Other members are to hold nothing.
+    pub(super) fn replan(
+        &mut self,
+        revision: Revision,
+        sites: &[(MemberId, Option<&str>)],
+        copies: usize,
+    ) {
+        if !sites.is_empty() {
+            let site = |&(member, zone)| {
+                let Holding { target, current, .. } = *self.holding(member);
+                Site { zone, target, current }
+            };
+            let targets = place(&sites.iter().map(site).collect::<Vec<_>>(), copies);
+            self.0.values_mut().for_each(|holding| holding.target = SlotSet::NONE);
+            for (&(member, _), target) in sites.iter().zip(targets) {
+                self.0.entry(member).or_default().target = target;
+            }
+        }
+        self.settle(revision);
+    }
+
+    /// Returns the slots that began to be followed.
+    pub(super) fn follow(&mut self, member: MemberId, grant: Revision, slots: SlotSet) -> SlotSet {
+        let Some(holding) = self.0.get_mut(&member) else { return SlotSet::NONE };
+        let slots =
+            slots & holding.copying() & holding.grants.get(&grant).copied().unwrap_or_default();
+        holding.following |= slots;
+        slots
+    }
+
+    pub(super) fn ready(
+        &mut self,
+        revision: Revision,
+        member: MemberId,
+        grant: Revision,
+        slots: SlotSet,
+    ) {
+        let Some(holding) = self.0.get_mut(&member) else { return };
+        let slots =
+            slots & holding.following & holding.grants.get(&grant).copied().unwrap_or_default();
+        holding.following -= slots;
+        holding.current |= slots;
+        self.settle(revision);
+    }
+
+    pub(super) fn forget(&mut self, member: MemberId) {
+        self.0.remove(&member);
+    }
+
+    /// Grants what the targets add, and releases a slot once all its targets are current.
+    fn settle(&mut self, revision: Revision) {
+        let wanted: SlotSet = self.0.values().map(|holding| holding.target).collect();
+        let awaited: SlotSet =
+            self.0.values().map(|holding| holding.target - holding.current).collect();
+        for holding in self.0.values_mut() {
+            let released = (holding.current & (wanted - awaited)) - holding.target;
+            if !released.is_empty() {
+                holding.current -= released;
+                holding.released = revision;
+            }
+            // A slot that is followed goes on to become current, even if it is no longer wanted.
+            let kept = holding.written() | holding.target;
+            let new = kept - holding.granted();
+            *holding.grants.entry(revision).or_default() |= new;
+            holding.grants.retain(|_, slots| {
+                *slots = *slots & kept;
+                !slots.is_empty()
+            });
+        }
+    }
+}

@@ -1,0 +1,360 @@
+//! Driving Paxos Commit: voting, leading, taking over, and falling back on the log.
+//!
+//! A vote is a function of the log, so one replica's chosen vote settles a slot. The only outcome
+//! that the log does not fix is the abort when all replicas of a slot are chosen absent, and that
+//! takes effect only as an entry in the log. So a member that cannot reach the acceptors may log
+//! the outcome that the data gives: the first entry wins, and none can contradict a commit.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+use std::time::Duration;
+
+use pulsetree_pulse::Revision;
+use pulsetree_quorum::commit::{Ballot, Leader, Vote};
+use pulsetree_quorum::{MemberId, MemberSet, Time};
+
+use super::gather::Purpose;
+use super::message::{Patience, Query, Step, Want};
+use super::replica::{Decision, Waiter};
+use super::{Dht, Message, View};
+use crate::store::StoreError;
+use crate::txn::{Facts, Moment, Outcome, Txn};
+use crate::{Action, SlotSet};
+
+/// How long an undecided transaction is left alone before votes and questions are repeated.
+const PATIENCE: Duration = Duration::from_millis(300);
+/// From this attempt on, a member takes over even if the leader seems alive.
+const ATTEMPT_TAKE_OVER: u32 = 2;
+/// From this attempt on, it also tries without the acceptors.
+const ATTEMPT_BY_LOG: u32 = 3;
+/// From this attempt on, participants that are reachable but do not vote count as absent.
+const ATTEMPT_GIVE_UP: u32 = 6;
+const EARLY_STEPS_MAX: usize = 65_536;
+
+#[derive(Default)]
+pub(super) struct Commits {
+    open: BTreeMap<Revision, Open>,
+    due: BTreeSet<(Time, Revision)>,
+    /// Steps for a leader that has not delivered the transaction yet.
+    early: Vec<(MemberId, Revision, Step)>,
+}
+
+/// Who does what for one transaction. The same at every member.
+pub(super) struct Plan {
+    pub txn: Arc<Txn>,
+    pub moment: Moment,
+    pub origin: MemberId,
+    pub acceptors: Vec<MemberId>,
+    /// The slots that the outcome depends on.
+    pub deciding: SlotSet,
+    /// Each participant, with the slots that it votes for. One that only writes has none.
+    pub participants: Vec<(MemberId, SlotSet)>,
+}
+
+impl Plan {
+    /// Everyone who needs the decision, in the order in which they take over. May repeat.
+    pub fn succession(&self) -> impl Iterator<Item = MemberId> + '_ {
+        let participants = self.participants.iter().map(|(member, _)| *member);
+        [self.origin].into_iter().chain(self.acceptors.iter().copied()).chain(participants)
+    }
+
+    fn voters(&self) -> impl Iterator<Item = (MemberId, SlotSet)> + '_ {
+        self.participants.iter().copied().filter(|(_, slots)| !slots.is_empty())
+    }
+
+    fn slots_where(&self, counts: impl Fn(MemberId) -> bool) -> SlotSet {
+        self.voters().filter(|&(member, _)| counts(member)).map(|(_, slots)| slots).collect()
+    }
+
+    fn reaches_acceptors(&self, view: &View) -> bool {
+        self.acceptors.iter().filter(|&&member| view.reaches(member)).count() * 2
+            > self.acceptors.len()
+    }
+
+    /// Whether the first ballot cannot finish, and `me` is next in line.
+    fn needs_rescue_by(&self, me: MemberId, view: &View) -> bool {
+        let is_whole = view.reaches(self.origin)
+            && self.reaches_acceptors(view)
+            && self.slots_where(|member| view.reaches(member)) == self.deciding;
+        !is_whole && self.succession().find(|&member| view.reaches(member)) == Some(me)
+    }
+}
+
+struct Open {
+    plan: Plan,
+    leader: Option<Leader<Facts>>,
+    /// Whether the leader's ballot has had its proposal.
+    proposed: bool,
+    vote: Option<Facts>,
+    round_highest: u32,
+    attempts: u32,
+    due: Time,
+    recovery: Option<u64>,
+    /// Whether this member has put an entry for it in the log.
+    logged: bool,
+}
+
+impl Dht {
+    pub(super) fn open_commit(&mut self, plan: Plan) -> Result<(), StoreError> {
+        let revision = plan.moment.after.next();
+        if let Some(outcome) = self.acceptors.decided.get(&revision).cloned() {
+            self.conclude(revision, Some(outcome));
+            return Ok(());
+        }
+        let acceptors = plan.acceptors.iter().copied().collect();
+        let leader =
+            (plan.origin == self.me).then(|| Leader::new(Ballot::first(self.me), acceptors));
+        let is_urgent = plan.needs_rescue_by(self.me, &self.view);
+        let open = Open {
+            plan,
+            leader,
+            proposed: true,
+            vote: None,
+            round_highest: 0,
+            attempts: 0,
+            due: self.now,
+            recovery: None,
+            logged: false,
+        };
+        self.commits.open.insert(revision, open);
+        self.schedule(revision, is_urgent);
+        self.vote(revision)
+    }
+
+    pub(super) fn vote(&mut self, revision: Revision) -> Result<(), StoreError> {
+        let Some(open) = self.commits.open.get_mut(&revision) else { return Ok(()) };
+        let Plan { txn, moment, .. } = &open.plan;
+        let slots = open.plan.slots_where(|member| member == self.me);
+        if slots.is_empty() {
+            return Ok(());
+        }
+        match self.replica.blocker(txn.deciding_keys(), slots, moment.after) {
+            Some(blocker) => self.replica.wait(blocker, Waiter::Vote(revision)),
+            None => {
+                open.vote = Some(txn.observe(&self.store, moment.after, slots)?);
+                self.nudge(revision);
+            }
+        }
+        Ok(())
+    }
+
+    /// Sends this member's vote, or else asks for the decision.
+    fn nudge(&mut self, revision: Revision) {
+        let open = &self.commits.open[&revision];
+        let accept = |facts| {
+            Step::Accept(Ballot::first(open.plan.origin), vec![(self.me, Vote::Cast(facts))])
+        };
+        self.tell_acceptors(revision, open.vote.clone().map_or(Step::Inquire, accept));
+    }
+
+    fn tell_acceptors(&mut self, revision: Revision, step: Step) {
+        for acceptor in self.commits.open[&revision].plan.acceptors.clone() {
+            self.send(acceptor, Message::Commit(revision, step.clone()));
+        }
+    }
+
+    pub(super) fn handle_step(&mut self, from: MemberId, revision: Revision, step: Step) {
+        match step {
+            Step::Prepare(ballot) => {
+                if let Some(open) = self.commits.open.get_mut(&revision).filter(|_| from != self.me)
+                {
+                    // Someone else is seeing to it.
+                    open.round_highest = open.round_highest.max(ballot.round);
+                    self.schedule(revision, false);
+                }
+                self.act_as_acceptor(from, revision, step);
+            }
+            Step::Accept(..) | Step::Inquire => self.act_as_acceptor(from, revision, step),
+            Step::Decided(outcome) => self.conclude(revision, Some(outcome)),
+            _ if revision > self.delivered => {
+                if self.commits.early.len() < EARLY_STEPS_MAX {
+                    self.commits.early.push((from, revision, step));
+                }
+            }
+            step => self.lead(from, revision, step),
+        }
+    }
+
+    pub(super) fn resume_early_steps(&mut self) {
+        let due = self.commits.early.extract_if(.., |(_, revision, _)| *revision <= self.delivered);
+        for (from, revision, step) in due.collect::<Vec<_>>() {
+            self.lead(from, revision, step);
+        }
+    }
+
+    fn lead(&mut self, from: MemberId, revision: Revision, step: Step) {
+        let Some(open) = self.commits.open.get_mut(&revision) else { return };
+        match (step, &mut open.leader) {
+            (Step::Rejected(promised), _) => {
+                open.round_highest = open.round_highest.max(promised.round)
+            }
+            (Step::Promise(ballot, accepted), Some(leader))
+                if ballot == leader.ballot() && !open.proposed =>
+            {
+                leader.handle_promise(from, accepted);
+                self.propose_votes(revision);
+            }
+            (Step::Accepted(ballot, votes), Some(leader)) => {
+                leader.handle_accepted(from, ballot, votes);
+                self.judge(revision);
+            }
+            // After "forgotten", the log will show that the floor has passed the transaction.
+            _ => {}
+        }
+    }
+
+    fn propose_votes(&mut self, revision: Revision) {
+        let open = self.commits.open.get_mut(&revision).expect("the caller found it");
+        let Some(leader) = &open.leader else { return };
+        let gives_up = open.attempts > ATTEMPT_GIVE_UP;
+        let suspects = open
+            .plan
+            .voters()
+            .map(|(member, _)| member)
+            .filter(|&m| gives_up || !self.view.reaches(m));
+        let Some(votes) = leader.proposal(suspects) else { return };
+        open.proposed = true;
+        let is_cast =
+            |member| votes.iter().any(|(voter, vote)| *voter == member && *vote != Vote::Absent);
+        let is_complete = open.plan.slots_where(is_cast) == open.plan.deciding;
+        let step = Step::Accept(leader.ballot(), votes);
+        self.tell_acceptors(revision, step);
+        if !is_complete {
+            // The promises shut out the missing votes, so fetch what they would have said.
+            self.recover_votes(revision);
+        }
+    }
+
+    /// Decides, if the chosen votes allow it.
+    fn judge(&mut self, revision: Revision) {
+        let Open { plan, leader: Some(leader), .. } = &self.commits.open[&revision] else { return };
+        if plan.slots_where(|member| matches!(leader.chosen(member), Some(Vote::Cast(_))))
+            == plan.deciding
+        {
+            let mut facts = Facts::default();
+            for (member, _) in plan.voters() {
+                if let Some(Vote::Cast(theirs)) = leader.chosen(member) {
+                    facts.merge(theirs);
+                }
+            }
+            let outcome = plan.txn.decide(&facts, plan.moment);
+            let others: MemberSet = plan.succession().filter(|&member| member != self.me).collect();
+            self.counters.paxos_commits += 1;
+            self.counters.takeovers += u64::from(leader.ballot().round > 0);
+            for member in others.iter() {
+                self.send(member, Message::Commit(revision, Step::Decided(outcome.clone())));
+            }
+            self.conclude(revision, Some(outcome));
+        } else if plan.slots_where(|member| leader.chosen(member) != Some(&Vote::Absent))
+            != plan.deciding
+        {
+            self.resolve_through_log(revision, None);
+        }
+    }
+
+    fn recover_votes(&mut self, revision: Revision) {
+        let Open { plan, recovery: None, .. } = &self.commits.open[&revision] else { return };
+        let (txn, moment, slots) = (plan.txn.clone(), plan.moment, plan.deciding);
+        let query = Query { txn, moment, slots, want: Want::Facts, patience: Patience::Earlier };
+        let task = self.gather(Purpose::Recovery(revision), query);
+        self.commits.open.entry(revision).and_modify(|open| open.recovery = Some(task));
+    }
+
+    pub(super) fn resolve_through_log(&mut self, revision: Revision, outcome: Option<Outcome>) {
+        if let Some(open) = self.commits.open.get_mut(&revision)
+            && !std::mem::replace(&mut open.logged, true)
+        {
+            self.proposals.push(Action::Resolve { revision, outcome });
+        }
+    }
+
+    /// The transaction is decided; with `None`, aborted by an entry that this member delivered.
+    pub(super) fn conclude(&mut self, revision: Revision, outcome: Option<Outcome>) {
+        self.close(revision);
+        self.replica.decide(revision, &outcome.clone().map_or(Decision::Aborted, Decision::Known));
+        self.handle_concluded(revision, outcome.as_ref());
+        if let Some(outcome) = outcome {
+            self.acceptors.note_decided(revision, outcome);
+        }
+    }
+
+    fn close(&mut self, revision: Revision) {
+        if let Some(open) = self.commits.open.remove(&revision) {
+            self.commits.due.remove(&(open.due, revision));
+            open.recovery.map(|task| self.gathers.remove(&task));
+        }
+    }
+
+    /// Gives up all part in the transactions up to `through`.
+    pub(super) fn close_commits(&mut self, through: Revision) {
+        while let Some(&revision) =
+            self.commits.open.keys().next().filter(|&&first| first <= through)
+        {
+            self.close(revision);
+        }
+    }
+
+    fn schedule(&mut self, revision: Revision, is_urgent: bool) {
+        let open = self.commits.open.get_mut(&revision).expect("the caller found it");
+        self.commits.due.remove(&(open.due, revision));
+        let rank =
+            open.plan.succession().take_while(|&member| member != self.me).count().min(8) as u32;
+        let patience = PATIENCE + 3 * self.view.round_trip_max();
+        let wait = patience * (1 << open.attempts.min(3)) + patience * rank * open.attempts.min(1);
+        open.due = if is_urgent { self.now } else { self.now + wait };
+        self.commits.due.insert((open.due, revision));
+    }
+
+    /// The view changed: hurry the transactions that it leaves without a leader, a slot or acceptors.
+    pub(super) fn review_commits(&mut self) {
+        let stuck = self
+            .commits
+            .open
+            .iter()
+            .filter(|(_, open)| open.plan.needs_rescue_by(self.me, &self.view));
+        for revision in stuck.map(|(&revision, _)| revision).collect::<Vec<_>>() {
+            self.schedule(revision, true);
+        }
+    }
+
+    pub(super) fn attend_commits(&mut self) {
+        while let Some(&(_, revision)) =
+            self.commits.due.first().filter(|(due, _)| *due <= self.now)
+        {
+            let open = self.commits.open.get_mut(&revision).expect("only open ones are due");
+            let needs_rescue = open.plan.needs_rescue_by(self.me, &self.view);
+            // A vote that waits for an earlier transaction says nothing against this one's leader.
+            let is_queued =
+                open.vote.is_none() && open.plan.voters().any(|(member, _)| member == self.me);
+            let attempt = open.attempts;
+            // Outside the primary component, suspicion would fall on everyone.
+            let acts = self.is_primary && !open.logged && (needs_rescue || !is_queued);
+            open.attempts += u32::from(acts);
+            let has_acceptors = open.plan.reaches_acceptors(&self.view);
+            self.nudge(revision);
+            if acts && (needs_rescue || attempt >= ATTEMPT_TAKE_OVER) {
+                self.take_over(revision);
+                if !has_acceptors || attempt >= ATTEMPT_BY_LOG {
+                    self.recover_votes(revision);
+                }
+            }
+            self.schedule(revision, false);
+        }
+    }
+
+    fn take_over(&mut self, revision: Revision) {
+        let open = self.commits.open.get_mut(&revision).expect("the caller found it");
+        open.round_highest = open.round_highest.saturating_add(1);
+        let ballot =
+            Ballot { round: open.round_highest, leader: self.me, incarnation: self.incarnation };
+        open.leader = Some(Leader::new(ballot, open.plan.acceptors.iter().copied().collect()));
+        open.proposed = false;
+        self.tell_acceptors(revision, Step::Prepare(ballot));
+    }
+}
+
+impl Commits {
+    pub fn is_idle(&self) -> bool {
+        self.open.is_empty()
+    }
+}

@@ -1,0 +1,204 @@
+//! What each delivered action means to this member.
+
+use pulsetree_pulse::{Pulse, Revision, Summary, Ticket};
+use pulsetree_quorum::{MemberId, codec};
+
+use super::commits::Plan;
+use super::replica::{Decision, Job, Replica};
+use super::{Dht, Fault};
+use crate::catalog::{Admission, Catalog, Refusal};
+use crate::store::StoreError;
+use crate::txn::{Footprint, Moment};
+use crate::{Action, Proposal, SlotSet};
+
+impl Dht {
+    pub(super) fn deliver_pulse(&mut self, pulse: &Pulse) -> Result<(), Fault> {
+        for (revision, batch, ticket, bytes) in pulse.actions() {
+            self.delivered = revision;
+            let own = (batch.origin == self.me && batch.incarnation == self.incarnation)
+                .then_some(ticket);
+            // Skipping it would part this member from those that understand it.
+            let action = codec::decode(bytes).map_err(|cause| Fault::Action { revision, cause })?;
+            self.deliver(revision, batch.origin, own, action)?;
+        }
+        self.follow_floor();
+        Ok(())
+    }
+
+    fn deliver(
+        &mut self,
+        revision: Revision,
+        origin: MemberId,
+        own: Option<Ticket>,
+        action: Action,
+    ) -> Result<(), Fault> {
+        if !matches!(action, Action::Checkpointed(_)) {
+            self.catalog.note_work(revision);
+        }
+        match action {
+            Action::Transact(proposal) => {
+                self.deliver_transaction(revision, origin, own, proposal)?
+            }
+            Action::Resolve { revision, outcome } => {
+                if self.catalog.resolve(revision, outcome.is_none()) {
+                    let counter = match outcome {
+                        Some(_) => &mut self.counters.resolved_by_log,
+                        None => &mut self.counters.aborted_for_absence,
+                    };
+                    *counter += u64::from(origin == self.me);
+                    self.conclude(revision, outcome);
+                }
+            }
+            Action::Checkpointed(through)
+                if origin == self.me && through > self.upkeep.durable_revision() =>
+            {
+                return Err(Fault::Outdated);
+            }
+            Action::Checkpointed(through) => {
+                self.catalog.checkpointed(origin, through.min(revision))
+            }
+            Action::Compact(through) => self.catalog.compact(through),
+            Action::Expire(through) => self.catalog.expire(through),
+            action => {
+                let verdict = self.deliver_membership(revision, origin, action);
+                self.catalog_version += 1;
+                if let Some(ticket) = own {
+                    self.handle_administered(ticket, verdict);
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn deliver_membership(
+        &mut self,
+        revision: Revision,
+        origin: MemberId,
+        action: Action,
+    ) -> Result<(), Refusal> {
+        let stale = |catalog: &Catalog| -> Vec<MemberId> {
+            catalog.members().iter().filter(|(_, member)| member.stale).map(|(&id, _)| id).collect()
+        };
+        let stale_before = stale(&self.catalog);
+        match action {
+            Action::Follow { grant, slots } => {
+                let followed = self.catalog.follow(revision, origin, grant, slots);
+                if origin == self.me && !followed.is_empty() {
+                    self.replica.bar(revision, followed);
+                    self.replica.lift_barriers(&self.store);
+                }
+            }
+            Action::Ready { grant, slots } => self.catalog.ready(revision, origin, grant, slots),
+            Action::Stale(member) => drop(self.catalog.mark_stale(revision, member)),
+            Action::Return => self.catalog.mark_returned(revision, origin),
+            Action::Join { profile, replace } => self.catalog.join(revision, profile, replace)?,
+            Action::Change { member, change } => self.catalog.change(revision, member, change)?,
+            Action::Leave(member) => self.catalog.leave(revision, member)?,
+            Action::Remove(member) => self.catalog.remove(revision, member),
+            _ => unreachable!("not a change of membership"),
+        }
+        for member in
+            stale(&self.catalog).into_iter().filter(|member| !stale_before.contains(member))
+        {
+            self.upkeep.note_stale(revision);
+            if member == self.me {
+                tracing::warn!("this peer was away too long, and will copy its keys afresh");
+                self.abandon_slots(revision);
+            }
+        }
+        Ok(())
+    }
+
+    /// The decisions that unfinished work awaits may be forgotten, and its slots are void anyway.
+    fn abandon_slots(&mut self, revision: Revision) {
+        self.replica = Replica::default();
+        self.upkeep.discard_candidate();
+        self.close_commits(revision);
+    }
+
+    fn deliver_transaction(
+        &mut self,
+        revision: Revision,
+        origin: MemberId,
+        own: Option<Ticket>,
+        proposal: Proposal,
+    ) -> Result<(), StoreError> {
+        let moment = Moment { after: revision.previous(), horizon: self.catalog.horizon() };
+        let admission = self.catalog.admit(&proposal, moment);
+        let footprint = proposal.txn.footprint();
+        let is_one_phase = self.is_one_phase(footprint);
+        if let Some(ticket) = own {
+            self.handle_ordered(ticket, admission, moment, is_one_phase);
+        }
+        if admission != Admission::New {
+            return Ok(());
+        }
+        let Proposal { txn, acceptors, .. } = proposal;
+        let written = self.holding().written() & footprint.written;
+        if is_one_phase {
+            self.counters.one_phase_commits += u64::from(origin == self.me);
+            let job = Job { txn, moment, decision: Decision::Local(footprint.deciding) };
+            return if written.is_empty() {
+                Ok(())
+            } else {
+                self.replica.admit(&mut self.store, job, written)
+            };
+        }
+        let mut participants = Vec::new();
+        for (member, holding) in self.catalog.ring().holdings() {
+            let voted = holding.current & footprint.deciding;
+            if !voted.is_empty() || holding.written().meets(footprint.written) {
+                participants.push((member, voted));
+            }
+            self.counters.during_handoff +=
+                u64::from(origin == self.me && holding.following.meets(footprint.written));
+        }
+        if participants.iter().any(|(member, _)| *member == self.me) {
+            let job = Job { txn: txn.clone(), moment, decision: Decision::Awaited };
+            self.replica.admit(&mut self.store, job, written)?;
+        }
+        let plan =
+            Plan { txn, moment, origin, acceptors, deciding: footprint.deciding, participants };
+        if plan.succession().any(|member| member == self.me) {
+            self.open_commit(plan)
+        } else {
+            Ok(())
+        }
+    }
+
+    /// Whether everyone who must write can work the outcome out alone.
+    fn is_one_phase(&self, Footprint { deciding, written, .. }: Footprint) -> bool {
+        deciding == SlotSet::NONE
+            || (deciding | written).len() == 1
+            || self
+                .catalog
+                .ring()
+                .holdings()
+                .all(|(_, h)| !h.written().meets(written) || h.current.covers(deciding))
+    }
+
+    /// Jumps ahead to a snapshot, which is sent only to a member that holds no slots in it.
+    pub(super) fn deliver_snapshot(
+        &mut self,
+        summary: &Summary,
+        state: &[u8],
+    ) -> Result<(), Fault> {
+        let revision = summary.revision;
+        self.catalog = codec::decode(state).map_err(|cause| Fault::Action { revision, cause })?;
+        if !self.holding().written().is_empty() {
+            return Err(Fault::Outdated);
+        }
+        self.delivered = revision;
+        self.catalog_version += 1;
+        self.counters.snapshots += 1;
+        self.abandon_slots(revision);
+        self.forget_ordered();
+        self.follow_floor();
+        Ok(())
+    }
+
+    fn follow_floor(&mut self) {
+        self.acceptors.raise_floor(self.catalog.floor());
+        self.close_commits(self.catalog.floor());
+    }
+}

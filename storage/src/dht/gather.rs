@@ -1,0 +1,226 @@
+//! Evaluating a transaction at one revision by asking one replica of each slot.
+//!
+//! Replicas keep old versions, so this one mechanism serves reads, fetches the results of a write
+//! or of its repeat, and recovers the votes of a transaction that has lost its acceptors.
+
+use std::cmp::Reverse;
+use std::time::Duration;
+
+use pulsetree_pulse::Revision;
+use pulsetree_quorum::{MemberId, MemberSet, Time};
+
+use super::message::{Query, Share, Tag, Unanswered, Want};
+use super::{Dht, Message, RequestId};
+use crate::SlotSet;
+use crate::txn::{Facts, Op, OpResult, Outcome, Path, merge};
+
+const RETRY_AFTER: Duration = Duration::from_millis(600);
+const RETRY_DOUBLINGS_MAX: u32 = 4;
+
+pub(super) struct Gather {
+    purpose: Purpose,
+    /// Its slots are those that nobody has been asked about yet.
+    query: Query,
+    parts: Vec<Part>,
+    attempts: u32,
+    timeouts: u32,
+    /// Replicas that have failed to answer.
+    shunned: MemberSet,
+}
+
+#[derive(Clone, Copy)]
+pub(super) enum Purpose {
+    Request(RequestId),
+    Recovery(Revision),
+}
+
+struct Part {
+    attempt: u32,
+    member: MemberId,
+    slots: SlotSet,
+    sent_at: Time,
+    share: Option<Box<Share>>,
+}
+
+pub(super) struct Gathered {
+    pub outcome: Outcome,
+    pub results: Result<Vec<OpResult>, Lost>,
+    /// The revision that was read.
+    pub at: Revision,
+    /// The furthest that any replica had delivered.
+    pub delivered: Revision,
+}
+
+/// Why results could not be had.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Lost {
+    #[error("the results are larger than 8 MiB; read fewer keys at once")]
+    TooLarge,
+    #[error("the versions that it read have been compacted")]
+    Compacted,
+}
+
+impl Dht {
+    /// Returns the task's number. It ends in `finish_gather`, never before this returns.
+    pub(super) fn gather(&mut self, purpose: Purpose, query: Query) -> u64 {
+        assert!(!query.slots.is_empty());
+        self.tasks += 1;
+        let gather = Gather {
+            purpose,
+            query,
+            parts: Vec::new(),
+            attempts: 0,
+            timeouts: 0,
+            shunned: MemberSet::new(),
+        };
+        self.gathers.insert(self.tasks, gather);
+        self.ask(self.tasks);
+        self.tasks
+    }
+
+    /// Hands the unasked slots to reachable replicas: this member, then the nearest.
+    fn ask(&mut self, task: u64) {
+        while let Some(gather) = self.gathers.get_mut(&task) {
+            let choices = self.catalog.ring().holdings().filter_map(|(member, holding)| {
+                let slots = holding.current & gather.query.slots;
+                let round_trip = self.view.round_trips.get(&member)?;
+                // Equally good replicas take turns.
+                let turn = (u64::from(member.0) + 1).wrapping_mul(task) % 7;
+                let cost = (member != self.me, *round_trip, Reverse(slots.len()), turn);
+                (!slots.is_empty() && !gather.shunned.contains(member))
+                    .then_some((cost, member, slots))
+            });
+            let Some((_, member, slots)) = choices.min_by_key(|(cost, ..)| *cost) else { return };
+            gather.query.slots -= slots;
+            gather.attempts += 1;
+            gather.parts.push(Part {
+                attempt: gather.attempts,
+                member,
+                slots,
+                sent_at: self.now,
+                share: None,
+            });
+            let tag = Tag { incarnation: self.incarnation, task, attempt: gather.attempts };
+            let query = Box::new(Query { slots, ..gather.query.clone() });
+            self.send(member, Message::Query(tag, query));
+        }
+    }
+
+    pub(super) fn handle_answer(
+        &mut self,
+        from: MemberId,
+        tag: Tag,
+        answer: Result<Box<Share>, Unanswered>,
+    ) {
+        let Some(gather) =
+            self.gathers.get_mut(&tag.task).filter(|_| tag.incarnation == self.incarnation)
+        else {
+            return;
+        };
+        let Some(part) = gather.parts.iter_mut().find(|part| part.attempt == tag.attempt) else {
+            return;
+        };
+        match answer {
+            Ok(share) => part.share = Some(share),
+            Err(Unanswered::Behind(applied)) if applied < gather.query.moment.after => {
+                gather.query.moment.after = applied;
+                gather.withdraw(|_| true);
+            }
+            Err(Unanswered::Elsewhere | Unanswered::Behind(_)) => {
+                gather.shunned.insert(from);
+                gather.withdraw(|part| part.attempt == tag.attempt);
+            }
+            Err(Unanswered::Compacted) => {
+                return self.finish_gather(tag.task, Err(Lost::Compacted));
+            }
+        }
+        match gather.conclude() {
+            Some(gathered) => self.finish_gather(tag.task, Ok(gathered)),
+            None => self.ask(tag.task),
+        }
+    }
+
+    fn finish_gather(&mut self, task: u64, gathered: Result<Gathered, Lost>) {
+        match self.gathers.remove(&task).map(|gather| gather.purpose) {
+            Some(Purpose::Request(id)) => self.handle_gathered(id, gathered),
+            Some(Purpose::Recovery(revision)) => {
+                if let Ok(gathered) = gathered {
+                    self.resolve_through_log(revision, Some(gathered.outcome));
+                }
+            }
+            None => {}
+        }
+    }
+
+    /// Asks elsewhere about the slots of replicas that are silent or gone.
+    pub(super) fn retry_gathers(&mut self) {
+        let patience = RETRY_AFTER + 4 * self.view.round_trip_max();
+        let mut waiting = Vec::new();
+        for (&task, gather) in &mut self.gathers {
+            if !gather.query.slots.is_empty() {
+                // Every replica has had its turn.
+                gather.shunned = MemberSet::new();
+            }
+            let patience = patience * (1 << gather.timeouts.min(RETRY_DOUBLINGS_MAX));
+            let has_failed = |part: &Part| {
+                part.share.is_none()
+                    && (self.now - part.sent_at > patience || !self.view.reaches(part.member))
+            };
+            if gather.parts.iter().any(has_failed) {
+                gather.timeouts += 1;
+                gather.shunned.extend(
+                    gather.parts.iter().filter(|part| has_failed(part)).map(|part| part.member),
+                );
+                gather.withdraw(has_failed);
+            }
+            waiting.extend((!gather.query.slots.is_empty()).then_some(task));
+        }
+        waiting.into_iter().for_each(|task| self.ask(task));
+    }
+}
+
+impl Gather {
+    /// Makes the slots of some parts unasked again. Late answers to them are ignored.
+    fn withdraw(&mut self, which: impl Fn(&Part) -> bool) {
+        self.query.slots |=
+            self.parts.extract_if(.., |part| which(part)).map(|part| part.slots).collect();
+    }
+
+    fn conclude(&mut self) -> Option<Gathered> {
+        let shares: Vec<&Share> =
+            self.parts.iter().map(|part| part.share.as_deref()).collect::<Option<_>>()?;
+        if !self.query.slots.is_empty() {
+            return None;
+        }
+        let mut facts = Facts::default();
+        shares.iter().for_each(|share| facts.merge(&share.facts));
+        let delivered = shares.iter().map(|share| share.delivered).max()?;
+        let outcome = self.query.txn.decide(&facts, self.query.moment);
+        let results = match &outcome {
+            Ok(path) if self.query.want != Want::Facts => self.results(path)?,
+            _ => Ok(Vec::new()),
+        };
+        Some(Gathered { outcome, results, at: self.query.moment.after, delivered })
+    }
+
+    /// `None` if some replica guessed another path and must be asked again.
+    fn results(&mut self, path: &Path) -> Option<Result<Vec<OpResult>, Lost>> {
+        let txn = self.query.txn.clone();
+        let read: SlotSet = txn.walk(path).filter_map(Op::reads).map(|keys| keys.slots()).collect();
+        self.query.want = Want::Results(Some(path.clone()));
+        self.withdraw(|part| {
+            part.slots.meets(read) && part.share.as_ref().is_some_and(|share| share.path != *path)
+        });
+        if !self.query.slots.is_empty() {
+            return None;
+        }
+        let shares = self.parts.drain(..).filter(|part| part.slots.meets(read));
+        let shares =
+            shares.map(|part| Some(part.share?.results?.into_iter())).collect::<Option<Vec<_>>>();
+        let Some(mut shares) = shares else { return Some(Err(Lost::TooLarge)) };
+        let merged = txn.walk(path).map(|op| {
+            merge(op, op.blank_result(path), shares.iter_mut().filter_map(Iterator::next))
+        });
+        Some(Ok(merged.collect()))
+    }
+}

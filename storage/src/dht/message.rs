@@ -1,0 +1,108 @@
+use std::sync::Arc;
+
+use pulsetree_pulse::Revision;
+use pulsetree_quorum::Incarnation;
+use pulsetree_quorum::commit::{Acceptance, Ballot, Votes};
+use serde::{Deserialize, Serialize};
+
+use crate::SlotSet;
+use crate::store::{Cursor, Version};
+use crate::txn::{Facts, Moment, OpResult, Outcome, Path, Txn};
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Message {
+    /// Paxos Commit for the transaction at this revision.
+    Commit(Revision, Step),
+    Query(Tag, Box<Query>),
+    Answer(Tag, Result<Box<Share>, Unanswered>),
+    Fetch(Tag, Box<Fetch>),
+    /// `None` if the member asked cannot serve the fetch.
+    Chunk(Tag, Option<Chunk>),
+}
+
+/// Matches an answer with its question.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Tag {
+    pub incarnation: Incarnation,
+    pub task: u64,
+    pub attempt: u32,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Step {
+    Prepare(Ballot),
+    Promise(Ballot, Vec<Acceptance<Facts>>),
+    Accept(Ballot, Votes<Facts>),
+    Accepted(Ballot, Votes<Facts>),
+    /// The acceptor has promised this higher ballot.
+    Rejected(Ballot),
+    /// The transaction is below the acceptor's floor. That is not the same as having no votes.
+    Forgotten,
+    /// Asks for the decision, if there is one.
+    Inquire,
+    /// Never an abort for absence, which only the log announces.
+    Decided(Outcome),
+}
+
+/// Asks a replica to evaluate a transaction on some of its slots, without changing anything.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Query {
+    pub txn: Arc<Txn>,
+    pub moment: Moment,
+    pub slots: SlotSet,
+    pub want: Want,
+    pub patience: Patience,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Want {
+    Facts,
+    /// Facts, and the results of this path or else of the likeliest one.
+    Results(Option<Path>),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Patience {
+    /// Wait for nothing; say how far back an answer could be given.
+    None,
+    /// Wait for earlier writes to the same keys.
+    Earlier,
+    /// Also wait until the transaction itself has been applied.
+    Itself,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Share {
+    pub facts: Facts,
+    pub path: Path,
+    /// For that path; `None` if not wanted or too large.
+    pub results: Option<Vec<OpResult>>,
+    /// How far the replica had delivered.
+    pub delivered: Revision,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Unanswered {
+    /// Ask another replica.
+    Elsewhere,
+    /// It could answer at once for this earlier revision.
+    Behind(Revision),
+    Compacted,
+}
+
+/// Asks for the next versions of some slots.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Fetch {
+    pub slots: SlotSet,
+    pub from: Cursor,
+    /// Up to here, only the versions that are live here are wanted.
+    pub collectable: Revision,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Chunk {
+    pub versions: Vec<Version>,
+    pub next: Cursor,
+    /// Whether the source has nothing more yet.
+    pub drained: bool,
+}

@@ -1,0 +1,406 @@
+//! One member's part in the transactional DHT, without sockets, files or clocks.
+
+mod acceptors;
+mod commits;
+mod deliver;
+mod gather;
+mod handoff;
+mod message;
+mod origin;
+mod replica;
+mod request;
+mod serve;
+mod steward;
+mod upkeep;
+
+use std::collections::{BTreeMap, VecDeque};
+use std::time::Duration;
+
+use pulsetree_pulse::{ArchiveError, Delivery, Revision, Snapshot, Synchronizer, Ticket};
+use pulsetree_quorum::{Incarnation, MemberId, Time, codec};
+use serde::{Deserialize, Serialize};
+
+pub use acceptors::{Journal, JournalWrite};
+pub use gather::Lost;
+pub use message::{Message, Step};
+pub use request::{Error, Reply, Request, RequestId};
+
+use crate::Action;
+use crate::catalog::{Catalog, Holding};
+use crate::store::{Store, StoreError};
+use replica::Waiter;
+
+/// How often timeouts are looked at while anything is under way.
+const TICK: Duration = Duration::from_millis(25);
+/// The most that one turn delivers, so that a backlog does not starve heartbeats.
+const DELIVERY_BYTES_MAX: usize = 1 << 20;
+
+/// A *turn* is: feed any number of inputs; call [`turn`](Self::turn); drain
+/// [`poll_output`](Self::poll_output); issue [`take_journal_write`](Self::take_journal_write) and
+/// [`take_store_write`](Self::take_store_write). Take a turn at least every 100 ms, and by
+/// [`poll_timeout`](Self::poll_timeout). It alone may propose to the order that it is given.
+pub struct Dht {
+    me: MemberId,
+    incarnation: Incarnation,
+    policy: Policy,
+    now: Time,
+    tick_at: Time,
+    view: View,
+    view_changed_at: Time,
+    is_primary: bool,
+    reaches_majority: bool,
+    delivered: Revision,
+    catalog: Catalog,
+    catalog_version: u64,
+    store: Store,
+    replica: replica::Replica,
+    parking: serve::Parking,
+    commits: commits::Commits,
+    acceptors: acceptors::Acceptors,
+    origin: origin::Origin,
+    gathers: BTreeMap<u64, gather::Gather>,
+    /// Numbers gathers and fetches.
+    tasks: u64,
+    handoff: handoff::Handoff,
+    upkeep: upkeep::Upkeep,
+    steward: steward::Steward,
+    proposals: Vec<Action>,
+    /// The ticket of each kind of chore's last action.
+    chores: BTreeMap<Chore, Ticket>,
+    inbox: VecDeque<(MemberId, Message)>,
+    outputs: VecDeque<Output>,
+    counters: Counters,
+}
+
+/// Limits and periods. Members may differ in them; those for the whole cluster are the root's.
+#[derive(Clone, Debug)]
+pub struct Policy {
+    /// How long replaced versions stay readable.
+    pub retention: Duration,
+    /// How long request keys are remembered.
+    pub request_window: Duration,
+    /// How long a member may be unreachable before its copies are given up.
+    pub stale_after: Duration,
+    pub log_bytes_max: usize,
+    pub checkpoint_interval: Duration,
+    /// Versions go to disk in writes of about this size. Delivery pauses at three times as much.
+    pub memtable_bytes: usize,
+    pub chunk_bytes: usize,
+    /// How many versions one step of copying, purging or compaction looks at.
+    pub scan_step: usize,
+}
+
+impl Default for Policy {
+    fn default() -> Self {
+        Self {
+            retention: Duration::from_secs(3600),
+            request_window: Duration::from_secs(600),
+            stale_after: Duration::from_secs(300),
+            log_bytes_max: 512 << 20,
+            checkpoint_interval: Duration::from_secs(2),
+            memtable_bytes: 12 << 20,
+            chunk_bytes: 256 << 10,
+            scan_step: 2048,
+        }
+    }
+}
+
+/// The members of this component, this one included, with the round trip to each.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct View {
+    pub round_trips: BTreeMap<MemberId, Duration>,
+}
+
+impl View {
+    fn reaches(&self, member: MemberId) -> bool {
+        self.round_trips.contains_key(&member)
+    }
+
+    pub fn round_trip_max(&self) -> Duration {
+        self.round_trips.values().copied().max().unwrap_or_default()
+    }
+}
+
+#[derive(Debug)]
+pub enum Output {
+    Send { to: MemberId, message: Message },
+    Reply(RequestId, Result<Reply, Error>),
+}
+
+/// This member cannot go on.
+#[derive(Debug, thiserror::Error)]
+pub enum Fault {
+    #[error(transparent)]
+    Store(#[from] StoreError),
+    #[error(transparent)]
+    Log(#[from] ArchiveError),
+    #[error(
+        "cannot understand the log at revision {revision} ({cause}); is this pulsetree older than its peers?"
+    )]
+    Action { revision: Revision, cause: codec::Malformed },
+    #[error("this data directory is older than what the cluster knows this peer to have stored")]
+    Outdated,
+}
+
+/// What this member has done since it started.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Counters {
+    /// Its own transactions that the order alone decided.
+    pub one_phase_commits: u64,
+    /// Transactions that it decided as the leader of a Paxos Commit.
+    pub paxos_commits: u64,
+    /// Those of them that it decided in a ballot of its own.
+    pub takeovers: u64,
+    /// Transactions that it ended through the log with the outcome that the data gave.
+    pub resolved_by_log: u64,
+    pub aborted_for_absence: u64,
+    /// Its own Paxos Commits that wrote to a slot in handoff.
+    pub during_handoff: u64,
+    pub versions_copied: u64,
+    pub snapshots: u64,
+}
+
+/// Actions that a member proposes by itself, at most one of each kind at a time.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+enum Chore {
+    Checkpointed,
+    Follow,
+    Ready,
+    Return,
+    Stale,
+    Remove,
+    Compact,
+    Expire,
+}
+
+impl Dht {
+    /// Resumes from `start`: the store's checkpoint, or the log's base if that is later.
+    pub fn new(
+        now: Time,
+        me: MemberId,
+        incarnation: Incarnation,
+        policy: Policy,
+        start: Snapshot,
+        store: Store,
+        journal: Journal,
+    ) -> Result<Self, Fault> {
+        let delivered = start.summary.revision;
+        let catalog: Catalog = codec::decode(&start.state)
+            .map_err(|cause| Fault::Action { revision: delivered, cause })?;
+        let mut dht = Self {
+            me,
+            incarnation,
+            policy,
+            now,
+            tick_at: now,
+            view: View { round_trips: [(me, Duration::ZERO)].into() },
+            view_changed_at: now,
+            is_primary: false,
+            reaches_majority: false,
+            delivered,
+            upkeep: upkeep::Upkeep::new(now, start, &catalog, catalog.ring().holding(me).clone()),
+            catalog,
+            catalog_version: 0,
+            store,
+            replica: Default::default(),
+            parking: Default::default(),
+            commits: Default::default(),
+            acceptors: acceptors::Acceptors::new(journal),
+            origin: Default::default(),
+            gathers: BTreeMap::new(),
+            tasks: 0,
+            handoff: Default::default(),
+            steward: Default::default(),
+            proposals: Vec::new(),
+            chores: BTreeMap::new(),
+            inbox: VecDeque::new(),
+            outputs: VecDeque::new(),
+            counters: Counters::default(),
+        };
+        dht.review_slots();
+        Ok(dht)
+    }
+
+    pub fn set_view(&mut self, now: Time, view: View) {
+        self.now = now;
+        let has_changed = !view.round_trips.keys().eq(self.view.round_trips.keys());
+        self.view = view;
+        if has_changed {
+            (self.view_changed_at, self.tick_at) = (now, now);
+            self.review_commits();
+        }
+    }
+
+    /// It is acted on in the next turn.
+    pub fn handle_message(&mut self, from: MemberId, message: Message) {
+        self.inbox.push_back((from, message));
+    }
+
+    /// Takes what `order` has delivered, acts on the inputs and the time, and proposes to it.
+    pub fn turn(&mut self, now: Time, order: &mut Synchronizer) -> Result<(), Fault> {
+        self.now = now;
+        self.take_deliveries(order)?;
+        self.reaches_majority = order.reaches_majority();
+        let is_primary = order.root(now).is_some() && self.catalog.members().contains_key(&self.me);
+        if is_primary != std::mem::replace(&mut self.is_primary, is_primary) {
+            self.tick_at = now;
+            self.review_commits();
+        }
+        self.settle()?;
+        if now >= self.tick_at {
+            self.tick_at = now + TICK;
+            self.attend_requests();
+            self.attend_commits();
+            self.retry_gathers();
+            self.expire_queries();
+            self.attend_cluster(order);
+            self.advance_handoff(order);
+        } else if self.handoff.resume_at.is_some() {
+            self.advance_handoff(order);
+        }
+        self.start_requests(order);
+        self.settle()?;
+        self.keep_up(order)?;
+        for action in std::mem::take(&mut self.proposals) {
+            propose(order, &action);
+        }
+        Ok(())
+    }
+
+    fn take_deliveries(&mut self, order: &mut Synchronizer) -> Result<(), Fault> {
+        let (before, version, mut bytes) = (self.delivered, self.catalog_version, 0);
+        while bytes < DELIVERY_BYTES_MAX
+            && self.has_room()
+            && let Some(delivery) = order.poll_delivery(self.now)?
+        {
+            match delivery {
+                Delivery::Pulse(pulse) => {
+                    bytes += pulse.bytes();
+                    self.deliver_pulse(&pulse)?;
+                }
+                Delivery::Snapshot(state) => {
+                    self.deliver_snapshot(order.summary().expect("it was just delivered"), &state)?;
+                }
+            }
+        }
+        if self.catalog_version != version {
+            self.tick_at = self.now;
+        }
+        if self.delivered > before {
+            self.resume_early_steps();
+            self.resume_early_queries()?;
+            self.resume_repeats();
+        }
+        Ok(())
+    }
+
+    fn has_room(&self) -> bool {
+        self.store.unwritten_bytes() < 3 * self.policy.memtable_bytes
+    }
+
+    /// Handles messages and woken waiters until there are none.
+    fn settle(&mut self) -> Result<(), StoreError> {
+        loop {
+            match self.replica.poll_woken(&mut self.store)? {
+                Some(Waiter::Vote(revision)) => self.vote(revision)?,
+                Some(Waiter::Query(id)) => self.resume_query(id)?,
+                Some(Waiter::Work(_)) | None => match self.inbox.pop_front() {
+                    Some((from, Message::Commit(revision, step))) => {
+                        self.handle_step(from, revision, step)
+                    }
+                    Some((from, Message::Query(tag, query))) => {
+                        self.handle_query(from, tag, query)?
+                    }
+                    Some((from, Message::Answer(tag, answer))) => {
+                        self.handle_answer(from, tag, answer)
+                    }
+                    Some((from, Message::Fetch(tag, fetch))) => {
+                        self.handle_fetch(from, tag, &fetch)?
+                    }
+                    Some((_, Message::Chunk(tag, chunk))) => self.handle_chunk(tag, chunk)?,
+                    None => return Ok(()),
+                },
+            }
+        }
+    }
+
+    pub fn poll_output(&mut self) -> Option<Output> {
+        self.outputs.pop_front()
+    }
+
+    /// The acceptor records to store; confirm them with [`Self::handle_journal_stored`].
+    pub fn take_journal_write(&mut self) -> Option<JournalWrite> {
+        self.acceptors.take_write()
+    }
+
+    pub fn poll_timeout(&self, order: &Synchronizer) -> Option<Time> {
+        let has_work = !self.inbox.is_empty() || self.origin.has_unstarted() || self.can_collect();
+        if has_work || (order.has_delivery() && self.has_room()) {
+            return Some(self.now);
+        }
+        let is_busy = !(self.origin.is_idle() && self.commits.is_idle());
+        [is_busy.then_some(self.tick_at), self.handoff.resume_at].into_iter().flatten().min()
+    }
+
+    pub fn catalog(&self) -> &Catalog {
+        &self.catalog
+    }
+
+    /// Rises whenever the members or the ring may have changed.
+    pub fn catalog_version(&self) -> u64 {
+        self.catalog_version
+    }
+
+    /// Whether this member is admitted, and hears from the root of the primary component.
+    pub fn is_primary(&self) -> bool {
+        self.is_primary
+    }
+
+    pub fn delivered(&self) -> Revision {
+        self.delivered
+    }
+
+    /// The highest revision with nothing unfinished at or below it.
+    pub fn applied(&self) -> Revision {
+        self.replica.applied(self.delivered)
+    }
+
+    /// How many transactions wait here for a decision or for each other.
+    pub fn unfinished(&self) -> usize {
+        self.replica.unfinished()
+    }
+
+    /// The live keys in this member's current slots.
+    pub fn key_count(&self) -> u64 {
+        self.store.key_count(self.holding().current)
+    }
+
+    pub fn counters(&self) -> Counters {
+        self.counters
+    }
+
+    fn holding(&self) -> &Holding {
+        self.catalog.ring().holding(self.me)
+    }
+
+    fn send(&mut self, to: MemberId, message: Message) {
+        if to == self.me {
+            self.inbox.push_back((to, message));
+        } else {
+            self.outputs.push_back(Output::Send { to, message });
+        }
+    }
+
+    /// Proposes `action`, unless the last of its kind is still on its way.
+    fn chore(&mut self, order: &mut Synchronizer, kind: Chore, action: Action) {
+        if self.is_primary
+            && self.chores.get(&kind).is_none_or(|&ticket| ticket < order.ticket_undelivered())
+        {
+            self.chores.insert(kind, propose(order, &action));
+        }
+    }
+}
+
+fn propose(order: &mut Synchronizer, action: &Action) -> Ticket {
+    order.propose(codec::encode(action).into())
+}

@@ -1,0 +1,78 @@
+//! What clients ask, and what they are told.
+
+use std::sync::Arc;
+
+use pulsetree_pulse::Revision;
+
+use super::Lost;
+use crate::catalog::Refusal;
+use crate::txn::{Failure, OpResult, Txn};
+use crate::{Action, RequestKey};
+
+/// Chosen by the caller, and unique among its unanswered requests.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct RequestId(pub u64);
+
+#[derive(Clone, Debug)]
+pub enum Request {
+    /// Strictly serializable. If it cannot write, it is not logged.
+    Transact { txn: Arc<Txn>, key: Option<RequestKey> },
+    /// A read-only transaction on a consistent but possibly old state. Needs no majority.
+    ReadLocal(Arc<Txn>),
+    /// A change of membership.
+    Administer(Action),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Reply {
+    /// Of the write; or, for a read, of the last write that it saw.
+    pub revision: Revision,
+    pub succeeded: bool,
+    /// In the order of [`Txn::walk`].
+    pub results: Vec<OpResult>,
+}
+
+/// Unless [`is_unknown`](Self::is_unknown), this attempt was not applied and never will be.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Error {
+    #[error(
+        "this peer is not connected to a majority of the cluster; try another peer, or read with read=local"
+    )]
+    NoPrimary,
+    #[error(
+        "no peer that holds these keys can be reached or has them ready; bring one back and try again"
+    )]
+    Unavailable,
+    #[error("this peer has too much work waiting; try again shortly")]
+    Overloaded,
+    #[error("this peer is stopping; try another")]
+    Stopping,
+    #[error("the log is full because a peer is not applying it; see `pulsetree status`")]
+    LogFull,
+    #[error(
+        "the transaction was aborted because every holder of one of its keys failed; try again"
+    )]
+    Aborted,
+    #[error(transparent)]
+    Failed(#[from] Failure),
+    #[error(transparent)]
+    Unreadable(Lost),
+    #[error(transparent)]
+    Refused(#[from] Refusal),
+    #[error("this Idempotency-Key was used for a different request; use a new key")]
+    KeyReused,
+    #[error("this Idempotency-Key has been used with a higher Idempotency-Sequence since")]
+    Superseded,
+    #[error(
+        "the outcome is not known yet; the request may still take effect, so repeat it only with an Idempotency-Key"
+    )]
+    Timeout,
+    #[error("the request was ordered at revision {0}, but its outcome cannot be reported: {1}")]
+    Unreported(Revision, Lost),
+}
+
+impl Error {
+    pub fn is_unknown(&self) -> bool {
+        matches!(self, Self::Timeout | Self::Unreported(..))
+    }
+}

@@ -1,0 +1,123 @@
+//! Answering other members' queries from this member's slots.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use pulsetree_quorum::{MemberId, Time};
+
+use super::message::{Patience, Query, Share, Tag, Unanswered, Want};
+use super::replica::Waiter;
+use super::{Dht, Message};
+use crate::store::StoreError;
+use crate::txn::Op;
+
+const PARKED_MAX: usize = 16_384;
+/// Whoever asked has given up or asked again by then.
+const PARKED_TIMEOUT: Duration = Duration::from_secs(6);
+
+/// Queries that wait for earlier writes, or for delivery to catch up.
+#[derive(Default)]
+pub(super) struct Parking {
+    queries: BTreeMap<u64, Parked>,
+    issued: u64,
+    /// Those that wait for delivery.
+    early: Vec<u64>,
+}
+
+struct Parked {
+    from: MemberId,
+    tag: Tag,
+    query: Box<Query>,
+    since: Time,
+}
+
+impl Dht {
+    pub(super) fn handle_query(
+        &mut self,
+        from: MemberId,
+        tag: Tag,
+        query: Box<Query>,
+    ) -> Result<(), StoreError> {
+        self.parking.issued += 1;
+        self.serve(self.parking.issued, Parked { from, tag, query, since: self.now })
+    }
+
+    pub(super) fn resume_query(&mut self, id: u64) -> Result<(), StoreError> {
+        self.parking.queries.remove(&id).map_or(Ok(()), |parked| self.serve(id, parked))
+    }
+
+    pub(super) fn resume_early_queries(&mut self) -> Result<(), StoreError> {
+        std::mem::take(&mut self.parking.early).into_iter().try_for_each(|id| self.resume_query(id))
+    }
+
+    fn serve(&mut self, id: u64, parked: Parked) -> Result<(), StoreError> {
+        let Query { txn, moment, slots, want, patience } = &*parked.query;
+        let through =
+            if *patience == Patience::Itself { moment.after.next() } else { moment.after };
+        let ops = txn.ops().filter(|_| *want != Want::Facts);
+        let keys = ops.filter_map(|op| {
+            op.reads().or_else(|| op.writes().filter(|_| *patience == Patience::Itself))
+        });
+        let blocker = self.replica.blocker(txn.deciding_keys().chain(keys), *slots, through);
+        let is_early = self.delivered < through;
+        let must_wait = is_early || blocker.is_some();
+        let holds = self.holding().current.covers(*slots);
+        let answer = if (!holds && (!is_early || *patience == Patience::None))
+            || (must_wait && self.parking.queries.len() >= PARKED_MAX)
+        {
+            Err(Unanswered::Elsewhere)
+        } else if must_wait && *patience == Patience::None {
+            Err(Unanswered::Behind(self.replica.applied_in(*slots, self.delivered)))
+        } else if must_wait {
+            match blocker {
+                Some(blocker) => self.replica.wait(blocker, Waiter::Query(id)),
+                None => self.parking.early.push(id),
+            }
+            self.parking.queries.insert(id, parked);
+            return Ok(());
+        } else {
+            self.evaluate(&parked.query)?
+        };
+        self.send(parked.from, Message::Answer(parked.tag, answer));
+        Ok(())
+    }
+
+    fn evaluate(&self, query: &Query) -> Result<Result<Box<Share>, Unanswered>, StoreError> {
+        let Query { txn, moment, slots, want, .. } = query;
+        let past = txn
+            .ops()
+            .filter_map(|op| if let Op::Read { revision, .. } = op { *revision } else { None });
+        // Reads below the horizon fail the transaction, so their results are never used.
+        let oldest =
+            past.filter(|revision| *revision >= moment.horizon).fold(moment.after, Ord::min);
+        if oldest < self.catalog.collectable() {
+            return Ok(Err(Unanswered::Compacted));
+        }
+        let facts = txn.observe(&self.store, moment.after, *slots)?;
+        let path = match want {
+            Want::Results(Some(path)) => path.clone(),
+            _ => txn.guess(&facts, *slots),
+        };
+        let results = match want {
+            Want::Facts => None,
+            Want::Results(_) => txn.execute(&path, &self.store, *moment, *slots, true)?.results,
+        };
+        Ok(Ok(Box::new(Share { facts, path, results, delivered: self.delivered })))
+    }
+
+    pub(super) fn expire_queries(&mut self) {
+        let Parking { queries, early, .. } = &mut self.parking;
+        let before = queries.len();
+        while let Some(oldest) =
+            queries.first_entry().filter(|entry| self.now - entry.get().since > PARKED_TIMEOUT)
+        {
+            oldest.remove();
+        }
+        if queries.len() < before {
+            early.retain(|id| queries.contains_key(id));
+            self.replica.retain_waiters(
+                |waiter| !matches!(waiter, Waiter::Query(id) if !queries.contains_key(id)),
+            );
+        }
+    }
+}

@@ -1,0 +1,103 @@
+//! The log and the store, each in a redb file.
+//!
+//! redb verifies no checksums on ordinary reads, so every row carries its own, over its key too.
+
+mod log;
+mod store;
+
+use redb::{Database, ReadableTable, StorageBackend, TableDefinition, WriteTransaction};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+pub use log::{LogBatch, LogFile};
+use pulsetree_quorum::codec;
+pub use store::{StoreFile, Stored};
+
+/// The version of everything in both files.
+pub const FORMAT: u32 = 1;
+
+/// Single values, by name.
+const META: TableDefinition<&str, &[u8]> = TableDefinition::new("meta");
+
+#[derive(Debug, thiserror::Error)]
+pub enum DiskError {
+    #[error("{0}")]
+    Io(String),
+    #[error("it is damaged: {0}")]
+    Damaged(String),
+    #[error(
+        "it has format {0}, and this pulsetree reads only format {FORMAT}; install a newer one"
+    )]
+    Format(u32),
+}
+
+impl<E: Into<redb::Error>> From<E> for DiskError {
+    fn from(error: E) -> Self {
+        match error.into() {
+            redb::Error::Io(error) if error.kind() != std::io::ErrorKind::InvalidData => {
+                Self::Io(error.to_string())
+            }
+            error @ (redb::Error::PreviousIo
+            | redb::Error::Backend(_)
+            | redb::Error::DatabaseAlreadyOpen) => Self::Io(error.to_string()),
+            error => Self::Damaged(error.to_string()),
+        }
+    }
+}
+
+/// Opens a file, or sets up an empty one with `create_tables`.
+fn open(
+    backend: impl StorageBackend,
+    cache_bytes: usize,
+    create_tables: impl FnOnce(&WriteTransaction) -> Result<(), DiskError>,
+) -> Result<Database, DiskError> {
+    let database = Database::builder().set_cache_size(cache_bytes).create_with_backend(backend)?;
+    let write = database.begin_write()?;
+    let format = read_meta(&write.open_table(META)?, "format")?;
+    match format {
+        Some(FORMAT) => write.abort()?,
+        Some(other) => return Err(DiskError::Format(other)),
+        None => {
+            write_meta(&write, "format", &FORMAT)?;
+            create_tables(&write)?;
+            write.commit()?;
+        }
+    }
+    Ok(database)
+}
+
+fn read_meta<T: DeserializeOwned>(
+    table: &impl ReadableTable<&'static str, &'static [u8]>,
+    name: &str,
+) -> Result<Option<T>, DiskError> {
+    table.get(name)?.map(|row| decode_row(&[name.as_bytes()], row.value())).transpose()
+}
+
+fn write_meta<T: Serialize>(
+    write: &WriteTransaction,
+    name: &str,
+    value: &T,
+) -> Result<(), DiskError> {
+    write.open_table(META)?.insert(name, encode_row(&[name.as_bytes()], value).as_slice())?;
+    Ok(())
+}
+
+fn checksum(key: &[&[u8]], body: &[u8]) -> [u8; 4] {
+    let mut hasher = crc32fast::Hasher::new();
+    key.iter().chain([&body]).for_each(|part| hasher.update(part));
+    hasher.finalize().to_le_bytes()
+}
+
+/// The encoded value, then a CRC-32 of the row's key and that.
+fn encode_row<T: Serialize + ?Sized>(key: &[&[u8]], value: &T) -> Vec<u8> {
+    let mut row = codec::encode(value);
+    row.extend(checksum(key, &row));
+    row
+}
+
+fn decode_row<T: DeserializeOwned>(key: &[&[u8]], row: &[u8]) -> Result<T, DiskError> {
+    let intact = row.split_last_chunk().filter(|(body, sum)| checksum(key, body) == **sum);
+    let (body, _) =
+        intact.ok_or_else(|| DiskError::Damaged("a record fails its checksum".into()))?;
+    codec::decode(body).map_err(|error| DiskError::Damaged(error.to_string()))
+}

@@ -1,0 +1,198 @@
+//! From what is stored to a transaction's outcome.
+
+use std::cmp::Ordering;
+use std::collections::BTreeMap;
+
+use pulsetree_pulse::Revision;
+use serde::{Deserialize, Serialize};
+
+use super::{Comparison, Guard, Key, Moment, Op, Operand, Txn};
+use crate::SlotSet;
+use crate::store::{Head, Store, StoreError};
+
+/// What some slots contribute to a transaction's outcome: a participant's vote.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Facts {
+    guards: Vec<Seen>,
+    /// The key of each addition, before the transaction.
+    counters: Vec<Counter>,
+}
+
+/// Merging takes the greater.
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
+)]
+enum Seen {
+    #[default]
+    NoKey,
+    AllPass,
+    OneFails,
+}
+
+/// Merging takes the greater.
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
+)]
+enum Counter {
+    #[default]
+    NoKey,
+    Number(i64),
+    NotANumber,
+}
+
+impl Counter {
+    fn of(value: &[u8]) -> Self {
+        parse_counter(value).map_or(Self::NotANumber, Self::Number)
+    }
+}
+
+pub(super) fn parse_counter(value: &[u8]) -> Option<i64> {
+    std::str::from_utf8(value).ok()?.parse().ok()
+}
+
+impl Facts {
+    pub fn merge(&mut self, other: &Facts) {
+        fn raise<T: Ord + Copy + Default>(mine: &mut Vec<T>, theirs: &[T]) {
+            mine.resize(mine.len().max(theirs.len()), T::default());
+            mine.iter_mut().zip(theirs).for_each(|(mine, theirs)| *mine = (*mine).max(*theirs));
+        }
+        raise(&mut self.guards, &other.guards);
+        raise(&mut self.counters, &other.counters);
+    }
+}
+
+/// For each clause, whether its guards held.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Path(Vec<bool>);
+
+impl Path {
+    pub fn succeeded(&self, clause: u16) -> bool {
+        self.0.get(usize::from(clause)).is_some_and(|&succeeded| succeeded)
+    }
+}
+
+pub type Outcome = Result<Path, Failure>;
+
+/// Why a transaction did nothing. Every replica finds the same.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize, thiserror::Error)]
+pub enum Failure {
+    #[error("cannot add to {:?}: its value is not a decimal integer", String::from_utf8_lossy(.0))]
+    NotANumber(Key),
+    #[error("cannot add to {:?}: the sum does not fit in 64 bits", String::from_utf8_lossy(.0))]
+    Overflow(Key),
+    #[error("that revision was compacted; the oldest one kept is {0}")]
+    Compacted(Revision),
+    #[error("that revision does not exist yet; the latest is {0}")]
+    FutureRevision(Revision),
+}
+
+impl Txn {
+    pub(crate) fn observe(
+        &self,
+        store: &Store,
+        at: Revision,
+        slots: SlotSet,
+    ) -> Result<Facts, StoreError> {
+        let mut facts = Facts::default();
+        for guard in self.guards() {
+            let mut seen = Seen::NoKey;
+            for live in store.scan(&guard.keys, at, slots) {
+                let (key, head) = live?;
+                seen =
+                    if guard.passes(store, &key, head)? { Seen::AllPass } else { Seen::OneFails };
+                if seen == Seen::OneFails {
+                    break;
+                }
+            }
+            facts.guards.push(seen);
+        }
+        for key in self.counters() {
+            let record = if slots.holds_key(key) { store.record(key, at)? } else { None };
+            facts.counters.push(record.map_or(Counter::NoKey, |record| Counter::of(&record.value)));
+        }
+        Ok(facts)
+    }
+
+    /// The outcome, given the facts of every slot that it depends on.
+    pub fn decide(&self, facts: &Facts, moment: Moment) -> Outcome {
+        let path = self.guess(facts, SlotSet::ALL);
+        let mut counters: BTreeMap<&Key, Counter> =
+            self.counters().zip(facts.counters.iter().copied()).collect();
+        for op in self.walk(&path) {
+            match op {
+                Op::Read { revision: Some(revision), .. } if *revision < moment.horizon => {
+                    return Err(Failure::Compacted(moment.horizon));
+                }
+                Op::Read { revision: Some(revision), .. } if *revision > moment.after => {
+                    return Err(Failure::FutureRevision(moment.after));
+                }
+                Op::Put { key, value } => {
+                    counters.entry(key).and_modify(|counter| *counter = Counter::of(value));
+                }
+                Op::Delete(keys) => counters
+                    .iter_mut()
+                    .filter(|(key, _)| keys.contains(key))
+                    .for_each(|(_, counter)| *counter = Counter::NoKey),
+                Op::Add { key, by } => {
+                    let counter = counters.entry(key).or_default();
+                    let sum = match *counter {
+                        Counter::NoKey => Some(*by),
+                        Counter::Number(number) => number.checked_add(*by),
+                        Counter::NotANumber => return Err(Failure::NotANumber(key.clone())),
+                    };
+                    *counter = Counter::Number(sum.ok_or_else(|| Failure::Overflow(key.clone()))?);
+                }
+                Op::Read { .. } | Op::Nested(_) => {}
+            }
+        }
+        Ok(path)
+    }
+
+    /// The path if `facts` are those of `slots`, and the guards elsewhere hold.
+    pub(crate) fn guess(&self, facts: &Facts, slots: SlotSet) -> Path {
+        let mut seen = facts.guards.iter().copied();
+        let mut holds = |guard: &Guard| match seen.next().unwrap_or_default() {
+            Seen::NoKey => guard.passes_absent() || !slots.covers(guard.keys.slots()),
+            seen => seen == Seen::AllPass,
+        };
+        // Counting, unlike `all`, takes every guard's fact.
+        Path(
+            self.0
+                .iter()
+                .map(|clause| clause.guards.iter().filter(|guard| !holds(guard)).count() == 0)
+                .collect(),
+        )
+    }
+}
+
+impl Guard {
+    fn passes(&self, store: &Store, key: &Key, head: Head) -> Result<bool, StoreError> {
+        let stamp = head.stamp.unwrap_or_default();
+        Ok(self.comparison.accepts(match &self.operand {
+            Operand::Value(value) => store.value(key, head.revision)?.cmp(value),
+            Operand::ModRevision(revision) => head.revision.cmp(revision),
+            Operand::CreateRevision(revision) => stamp.created.cmp(revision),
+            Operand::Version(version) => stamp.version.cmp(version),
+        }))
+    }
+
+    fn passes_absent(&self) -> bool {
+        match self.operand {
+            Operand::Value(_) => false,
+            Operand::ModRevision(Revision(number))
+            | Operand::CreateRevision(Revision(number))
+            | Operand::Version(number) => self.comparison.accepts(0.cmp(&number)),
+        }
+    }
+}
+
+impl Comparison {
+    fn accepts(self, ordering: Ordering) -> bool {
+        match self {
+            Self::Equal => ordering.is_eq(),
+            Self::NotEqual => ordering.is_ne(),
+            Self::Less => ordering.is_lt(),
+            Self::Greater => ordering.is_gt(),
+        }
+    }
+}

@@ -1,0 +1,267 @@
+//! The one transaction model, to which every API lowers.
+//!
+//! A [`Clause`] has guards, and two lists of operations of which the guards pick one. An operation
+//! may be another clause. All guards, nested ones too, see the data as it was before the
+//! transaction; operations also see the writes of those before them.
+//!
+//! Evaluation is split so that it can be spread over members that each hold some slots:
+//!
+//! 1. [`Txn::observe`] reads the [`Facts`] that some slots contribute. Facts merge in any order,
+//!    with or without overlap.
+//! 2. [`Txn::decide`] turns the facts of all slots into the [`Outcome`], and reads no data.
+//! 3. [`Txn::execute`] gives the writes and the results that fall in some slots.
+
+mod decide;
+mod execute;
+mod keys;
+mod results;
+
+use bytes::Bytes;
+use pulsetree_pulse::Revision;
+use serde::{Deserialize, Serialize};
+
+pub use decide::{Facts, Failure, Outcome, Path};
+pub(crate) use execute::Effects;
+pub(crate) use keys::successor;
+pub use keys::{Key, Keys};
+pub(crate) use results::merge;
+pub use results::{OpResult, RESULT_BYTES_MAX, Record};
+
+use crate::SlotSet;
+
+pub const KEY_BYTES_MAX: usize = 4 << 10;
+/// Counts guards and operations in all branches.
+pub const OPERATIONS_MAX: usize = 1024;
+pub const NESTING_MAX: usize = 16;
+pub const RANGE_LIMIT_MAX: u32 = 10_000;
+
+/// Clauses side by side, the outermost first, so that no decoder need recurse. Always valid.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(try_from = "Vec<Clause>")]
+pub struct Txn(Vec<Clause>);
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Clause {
+    pub guards: Vec<Guard>,
+    pub then: Vec<Op>,
+    pub otherwise: Vec<Op>,
+}
+
+/// Holds if every live key among `keys` passes. If none is live, it tests an absent key, whose
+/// numbers are 0 and which has no value to compare.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Guard {
+    pub keys: Keys,
+    pub comparison: Comparison,
+    pub operand: Operand,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub enum Comparison {
+    Equal,
+    NotEqual,
+    Less,
+    Greater,
+}
+
+/// Which part of a record a guard looks at, and what it compares that with.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub enum Operand {
+    Value(Bytes),
+    ModRevision(Revision),
+    CreateRevision(Revision),
+    Version(u64),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub enum Op {
+    /// At most `limit` records, as of `revision` if one is given.
+    Read {
+        keys: Keys,
+        limit: u32,
+        revision: Option<Revision>,
+    },
+    Put {
+        key: Key,
+        value: Bytes,
+    },
+    Delete(Keys),
+    /// Adds to a decimal integer. An absent key counts as 0.
+    Add {
+        key: Key,
+        by: i64,
+    },
+    /// Runs the later clause with this index.
+    Nested(u16),
+}
+
+impl Op {
+    pub fn get(key: Key) -> Self {
+        Self::Read { keys: Keys::One(key), limit: 1, revision: None }
+    }
+
+    /// The keys that it may change.
+    pub(crate) fn writes(&self) -> Option<Keys> {
+        match self {
+            Self::Put { key, .. } | Self::Add { key, .. } => Some(Keys::One(key.clone())),
+            Self::Delete(keys) => Some(keys.clone()),
+            Self::Read { .. } | Self::Nested(_) => None,
+        }
+    }
+
+    /// The keys that its result depends on.
+    pub(crate) fn reads(&self) -> Option<Keys> {
+        match self {
+            Self::Read { keys, .. } => Some(keys.clone()),
+            Self::Put { .. } => None,
+            _ => self.writes(),
+        }
+    }
+}
+
+/// Where in the order a transaction is evaluated.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Moment {
+    /// It sees the writes up to this revision. Its own get the next.
+    pub after: Revision,
+    /// The oldest revision that may be read.
+    pub horizon: Revision,
+}
+
+/// The slots that a transaction may touch, whichever branches run.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Footprint {
+    /// Those that its outcome depends on.
+    pub deciding: SlotSet,
+    pub written: SlotSet,
+    /// Those that its results depend on.
+    pub read: SlotSet,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Invalid {
+    #[error("a key must not be empty")]
+    EmptyKey,
+    #[error("a key of {0} bytes is too long; the limit is {KEY_BYTES_MAX}")]
+    LongKey(usize),
+    #[error("a transaction may have at most {OPERATIONS_MAX} guards and operations; split it")]
+    TooMany,
+    #[error("transactions may be nested at most {NESTING_MAX} deep")]
+    TooDeep,
+    #[error("a limit must be from 1 to {RANGE_LIMIT_MAX}")]
+    Limit,
+    #[error("the clauses do not form a tree")]
+    Shape,
+}
+
+impl TryFrom<Vec<Clause>> for Txn {
+    type Error = Invalid;
+
+    fn try_from(clauses: Vec<Clause>) -> Result<Self, Invalid> {
+        let txn = Self(clauses);
+        if txn.guards().count() + txn.ops().count() > OPERATIONS_MAX {
+            return Err(Invalid::TooMany);
+        }
+        txn.check_shape()?;
+        txn.guards().try_for_each(|guard| check_keys(&guard.keys))?;
+        for op in txn.ops() {
+            op.reads().or_else(|| op.writes()).as_ref().map_or(Ok(()), check_keys)?;
+            if matches!(op, Op::Read { limit, .. } if !(1..=RANGE_LIMIT_MAX).contains(limit)) {
+                return Err(Invalid::Limit);
+            }
+        }
+        Ok(txn)
+    }
+}
+
+fn check_keys(keys: &Keys) -> Result<(), Invalid> {
+    // A range may start just after the longest key.
+    let (length, slack) = match keys {
+        Keys::One(key) if key.is_empty() => return Err(Invalid::EmptyKey),
+        Keys::One(key) => (key.len(), 0),
+        Keys::Range { start, end } => (start.len().max(end.as_ref().map_or(0, Bytes::len)), 1),
+    };
+    if length > KEY_BYTES_MAX + slack { Err(Invalid::LongKey(length)) } else { Ok(()) }
+}
+
+impl Txn {
+    /// Operations without guards.
+    pub fn of(ops: Vec<Op>) -> Result<Self, Invalid> {
+        vec![Clause { then: ops, ..Clause::default() }].try_into()
+    }
+
+    fn check_shape(&self) -> Result<(), Invalid> {
+        let mut depths = vec![None; self.0.len()];
+        *depths.first_mut().ok_or(Invalid::Shape)? = Some(1);
+        for (index, clause) in self.0.iter().enumerate() {
+            let depth = depths[index].ok_or(Invalid::Shape)?;
+            if depth > NESTING_MAX {
+                return Err(Invalid::TooDeep);
+            }
+            for op in clause.then.iter().chain(&clause.otherwise) {
+                if let Op::Nested(inner) = op {
+                    let unclaimed =
+                        depths.get_mut(usize::from(*inner)).filter(|depth| depth.is_none());
+                    *unclaimed.ok_or(Invalid::Shape)? = Some(depth + 1);
+                }
+            }
+        }
+        Ok(())
+    }
+
+    pub fn clauses(&self) -> &[Clause] {
+        &self.0
+    }
+
+    pub fn is_read_only(&self) -> bool {
+        self.ops().all(|op| matches!(op, Op::Read { .. } | Op::Nested(_)))
+    }
+
+    fn guards(&self) -> impl Iterator<Item = &Guard> {
+        self.0.iter().flat_map(|clause| &clause.guards)
+    }
+
+    /// The operations of all branches.
+    pub(crate) fn ops(&self) -> impl Iterator<Item = &Op> {
+        self.0.iter().flat_map(|clause| clause.then.iter().chain(&clause.otherwise))
+    }
+
+    /// The keys of its additions, which can fail on what is stored.
+    fn counters(&self) -> impl Iterator<Item = &Key> {
+        self.ops().filter_map(|op| if let Op::Add { key, .. } = op { Some(key) } else { None })
+    }
+
+    /// The keys that its outcome depends on.
+    pub(crate) fn deciding_keys(&self) -> impl Iterator<Item = Keys> {
+        self.guards().map(|guard| guard.keys.clone()).chain(self.counters().cloned().map(Keys::One))
+    }
+
+    pub(crate) fn footprint(&self) -> Footprint {
+        Footprint {
+            deciding: self.deciding_keys().map(|keys| keys.slots()).collect(),
+            written: self.ops().filter_map(Op::writes).map(|keys| keys.slots()).collect(),
+            read: self.ops().filter_map(Op::reads).map(|keys| keys.slots()).collect(),
+        }
+    }
+
+    /// The operations that run on `path`, in order. A nested clause's come right after it.
+    pub fn walk<'a>(&'a self, path: &'a Path) -> impl Iterator<Item = &'a Op> {
+        let branch = |index: u16| {
+            let clause = &self.0[usize::from(index)];
+            if path.succeeded(index) { clause.then.iter() } else { clause.otherwise.iter() }
+        };
+        let (mut current, mut outer) = (branch(0), Vec::new());
+        std::iter::from_fn(move || {
+            loop {
+                let Some(op) = current.next() else {
+                    current = outer.pop()?;
+                    continue;
+                };
+                if let Op::Nested(inner) = op {
+                    outer.push(std::mem::replace(&mut current, branch(*inner)));
+                }
+                return Some(op);
+            }
+        })
+    }
+}

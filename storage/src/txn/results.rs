@@ -1,0 +1,71 @@
+//! What operations return, and how the shares of several replicas become one result.
+
+use bytes::Bytes;
+use pulsetree_pulse::Revision;
+use serde::{Deserialize, Serialize};
+
+use super::{Key, Op};
+
+/// The most that one replica returns for one transaction.
+pub const RESULT_BYTES_MAX: usize = 8 << 20;
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Record {
+    pub key: Key,
+    pub value: Bytes,
+    pub create_revision: Revision,
+    pub mod_revision: Revision,
+    /// How often the key was written since it was last absent.
+    pub version: u64,
+}
+
+impl Record {
+    pub(super) fn bytes(&self) -> usize {
+        32 + self.key.len() + self.value.len()
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub enum OpResult {
+    /// In key order. With `more`, the range goes on after the last of them.
+    Read {
+        records: Vec<Record>,
+        more: bool,
+    },
+    Put,
+    Deleted(u64),
+    /// The new value.
+    Added(i64),
+    /// Whether the clause's guards held. The results of its operations follow.
+    Nested(bool),
+}
+
+/// Joins what disjoint sets of slots gave for one operation. `blank` is what no slots give.
+pub(crate) fn merge(op: &Op, blank: OpResult, shares: impl Iterator<Item = OpResult>) -> OpResult {
+    let mut merged = blank;
+    // Beyond the end of a share that was cut short, its keys would be missing.
+    let mut known_through: Option<Key> = None;
+    for share in shares {
+        match (&mut merged, share) {
+            (OpResult::Read { records, more }, OpResult::Read { records: theirs, more: cut }) => {
+                let end = theirs.last().filter(|_| cut).map(|record| record.key.clone());
+                known_through = known_through.into_iter().chain(end).min();
+                *more |= cut;
+                records.extend(theirs);
+            }
+            (OpResult::Deleted(count), OpResult::Deleted(theirs)) => {
+                *count = count.saturating_add(theirs)
+            }
+            // Every share but that of the key's own slot is 0.
+            (OpResult::Added(sum), OpResult::Added(theirs)) => *sum |= theirs,
+            _ => {}
+        }
+    }
+    if let (OpResult::Read { records, more }, Op::Read { limit, .. }) = (&mut merged, op) {
+        records.sort_by(|a, b| a.key.cmp(&b.key));
+        records.retain(|record| known_through.as_ref().is_none_or(|end| record.key <= *end));
+        *more |= records.len() > *limit as usize;
+        records.truncate(*limit as usize);
+    }
+    merged
+}
