@@ -47,18 +47,20 @@ pub struct LogWrite {
 pub struct Head {
     pub position: Position,
     pub revision: Revision,
-    pub bytes: u32,
+    /// The size of all pulses up to this one, counted from some earlier point.
+    offset: u64,
 }
 
-impl From<&Pulse> for Head {
-    fn from(pulse: &Pulse) -> Self {
-        Self { position: pulse.position, revision: pulse.revision, bytes: pulse.bytes() as u32 }
+impl Head {
+    fn of(pulse: &Pulse, before: Option<&Head>) -> Self {
+        let offset = before.map_or(0, |head| head.offset) + pulse.bytes() as u64;
+        Self { position: pulse.position, revision: pulse.revision, offset }
     }
 }
 
 impl From<&Summary> for Head {
     fn from(summary: &Summary) -> Self {
-        Self { position: summary.position, revision: summary.revision, bytes: 0 }
+        Self { position: summary.position, revision: summary.revision, offset: 0 }
     }
 }
 
@@ -80,7 +82,7 @@ impl Saved {
 
     /// Adds the next stored pulse.
     pub fn push(&mut self, pulse: &Pulse) {
-        self.heads.push(pulse.into());
+        self.heads.push(Head::of(pulse, self.heads.last()));
         self.configurations.extend(pulse.configuration.clone().map(|c| (pulse.position.number, c)));
     }
 
@@ -97,8 +99,9 @@ pub(crate) struct Log {
     archive: Box<dyn Archive>,
     promise: Promise,
     base: Snapshot,
+    /// The offset of the base's last pulse.
+    base_offset: u64,
     heads: VecDeque<Head>,
-    bytes: usize,
     /// The log's last pulses.
     cache: VecDeque<Arc<Pulse>>,
     cache_bytes: usize,
@@ -132,7 +135,7 @@ impl Log {
             archive,
             promise,
             base: saved.base,
-            bytes: saved.heads.iter().map(|head| head.bytes as usize).sum(),
+            base_offset: 0,
             heads: saved.heads.into(),
             cache: VecDeque::new(),
             cache_bytes: 0,
@@ -185,8 +188,11 @@ impl Log {
         self.stored
     }
 
-    pub fn bytes(&self) -> usize {
-        self.bytes
+    /// The size of the pulses from the first that holds anything after `revision`.
+    pub fn bytes_after(&self, revision: Revision) -> usize {
+        let covered = self.heads.partition_point(|head| head.revision <= revision);
+        let from = covered.checked_sub(1).map_or(self.base_offset, |last| self.heads[last].offset);
+        self.heads.back().map_or(0, |head| head.offset - from) as usize
     }
 
     /// The head of a pulse from the base to the last.
@@ -241,10 +247,11 @@ impl Log {
         self.truncate(number.previous());
         assert_eq!(number, self.last().number.next());
         assert!(self.last().epoch <= epoch && epoch <= self.promise.epoch);
-        let head = Head::from(&*pulse);
-        self.heads.push_back(head);
-        self.bytes += head.bytes as usize;
-        self.cache_bytes += head.bytes as usize;
+        if self.heads.is_empty() {
+            self.base_offset = 0;
+        }
+        self.heads.push_back(Head::of(&pulse, self.heads.back()));
+        self.cache_bytes += pulse.bytes();
         self.configurations.extend(pulse.configuration.clone().map(|c| (number, c)));
         self.cache.push_back(pulse.clone());
         self.stage().pulses.push(pulse);
@@ -254,8 +261,7 @@ impl Log {
         if self.last().number <= keep {
             return;
         }
-        while let Some(head) = self.heads.back().filter(|head| head.position.number > keep) {
-            self.bytes -= head.bytes as usize;
+        while self.last().number > keep {
             self.cache_bytes -= self.cache.pop_back().map_or(0, |pulse| pulse.bytes());
             self.heads.pop_back();
         }
@@ -281,7 +287,7 @@ impl Log {
         self.configurations = [(self.decided, summary.configuration.clone())].into();
         self.heads.clear();
         self.cache.clear();
-        (self.bytes, self.cache_bytes) = (0, 0);
+        self.cache_bytes = 0;
         self.base = snapshot.clone();
         let write = self.stage();
         write.pulses.clear();
@@ -304,7 +310,7 @@ impl Log {
         }
         assert!(self.holds(position) && position.number <= self.decided.min(self.stored));
         let covered = self.heads.drain(..(position.number.0 - self.base().0) as usize);
-        self.bytes -= covered.map(|head| head.bytes as usize).sum::<usize>();
+        self.base_offset = covered.last().map_or(0, |head| head.offset);
         self.base = base.clone();
         self.stage().base = Some(base);
         self.evict();

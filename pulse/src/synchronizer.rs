@@ -14,8 +14,8 @@ use crate::log::Log;
 use crate::origin::Origin;
 use crate::root::Root;
 use crate::{
-    Archive, ArchiveError, Epoch, LogWrite, Message, Number, Pulse, Saved, Snapshot, Summary,
-    SyncId, WriteId,
+    Archive, ArchiveError, Epoch, LogWrite, Message, Number, Position, Pulse, Revision, Saved,
+    Snapshot, Summary, SyncId, WriteId,
 };
 
 /// How often an idle root starts a round.
@@ -268,6 +268,11 @@ impl Synchronizer {
         self.log.epoch()
     }
 
+    /// The end of this member's log.
+    pub fn last(&self) -> Position {
+        self.log.last()
+    }
+
     pub fn decided(&self) -> Number {
         self.log.decided()
     }
@@ -281,8 +286,9 @@ impl Synchronizer {
         self.following.as_ref().is_some_and(|f| f.mark(member).stored >= self.log.decided())
     }
 
-    pub fn log_bytes(&self) -> usize {
-        self.log.bytes()
+    /// How much of the log is needed to replay what follows `revision`.
+    pub fn log_bytes_after(&self, revision: Revision) -> usize {
+        self.log.bytes_after(revision)
     }
 
     /// The size of this member's proposed and undelivered actions.

@@ -33,6 +33,7 @@ pub struct Status {
     /// How many of the 512 slots have no holder that it can reach.
     pub slots_unavailable: u64,
     pub disk_stalled: bool,
+    /// The part of the log that some peer still needs.
     pub log_bytes: u64,
     /// Transactions that wait on it for a decision or for each other.
     pub transactions_waiting: u64,

@@ -52,7 +52,7 @@ impl Core {
             rebalancing: self.is_rebalancing(),
             slots_unavailable: dht.unavailable().len() as u64,
             disk_stalled: order.is_disk_stalled(now),
-            log_bytes: order.log_bytes() as u64,
+            log_bytes: order.log_bytes_after(catalog.floor()) as u64,
             transactions_waiting: dht.unfinished() as u64,
             counters: Counters {
                 one_phase_commits: counters.one_phase_commits,

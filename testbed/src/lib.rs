@@ -1,1 +1,12 @@
+//! Evidence that pulsetree does what it promises.
+//!
+//! - [`sim`] runs the production core of several peers in one thread, under a seed, with simulated
+//!   links, disks and clocks. A seed replays exactly.
+//! - [`history`] checks what clients saw for strict serializability, against a model that shares
+//!   no logic with the product.
+//! - [`processes`] starts real peers on loopback, and [`bench`] measures them.
 
+pub mod bench;
+pub mod history;
+pub mod processes;
+pub mod sim;

@@ -138,7 +138,9 @@ impl Dht {
                 return Ok(Stage::Syncing);
             }
             _ if order.backlog_bytes() > BACKLOG_BYTES_MAX => return Err(Error::Overloaded),
-            Request::Transact { .. } if order.log_bytes() > self.policy.log_bytes_max => {
+            Request::Transact { .. }
+                if order.log_bytes_after(self.catalog.floor()) > self.policy.log_bytes_max =>
+            {
                 return Err(Error::LogFull);
             }
             Request::Transact { txn, key } => {

@@ -7,7 +7,7 @@ use pulsetree_pulse::{Revision, Synchronizer};
 use pulsetree_quorum::{MemberId, MemberSet, Time, Voters, Weight};
 
 use super::{Chore, Dht};
-use crate::catalog::Refusal;
+use crate::catalog::{Member, Refusal};
 use crate::{Action, Change, SlotSet};
 
 /// How long a better root must have been reachable before it is handed the role, and how long
@@ -92,12 +92,12 @@ impl Dht {
         let is_gone =
             absence.is_some_and(|absence| member.leaving || absence >= self.policy.stale_after);
         // It alone, and not a transaction that everyone awaits, keeps the log from being trimmed.
-        let floor = self.catalog.floor();
-        let halfway = floor.0 + (self.delivered.0 - floor.0) / 2;
-        let lags = order.log_bytes() > self.policy.log_bytes_max / 4 * 3
-            && self.catalog.is_accountable(id)
-            && member.checkpoint <= floor
-            && self.catalog.members().values().any(|other| other.checkpoint.0 > halfway);
+        let quarters = |member: &Member| {
+            order.log_bytes_after(member.checkpoint) * 4 / self.policy.log_bytes_max
+        };
+        let lags = self.catalog.is_accountable(id)
+            && quarters(member) >= 3
+            && self.catalog.members().values().any(|other| quarters(other) == 0);
         let matters =
             self.catalog.is_accountable(id) || !self.catalog.ring().holding(id).target.is_empty();
         (is_gone || lags) && matters && self.is_spare(id)

@@ -1,0 +1,293 @@
+//! Checking what clients saw for strict serializability.
+//!
+//! Each writing transaction also puts a *marker* key of its own, so the final data tells which
+//! were applied, how often and at what revision, even those whose answer was lost. The checker
+//! replays those on a model in revision order, and demands that every answer matches the model and
+//! that the order agrees with real time. It needs nothing from inside the peers.
+
+mod model;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use pulsetree_pulse::Revision;
+use pulsetree_quorum::Time;
+use pulsetree_storage::dht::Reply;
+use pulsetree_storage::txn::{Failure, Key, Record, Txn};
+
+use model::{Model, State};
+
+/// The first byte of every marker, and of no other key.
+pub const MARKER: u8 = b'~';
+
+/// One request, with all its retries.
+#[derive(Clone, Debug)]
+pub struct Operation {
+    pub txn: Arc<Txn>,
+    pub kind: Kind,
+    pub began: Time,
+    pub ended: Time,
+    pub verdict: Verdict,
+}
+
+#[derive(Clone, Debug)]
+pub enum Kind {
+    /// Every path of the transaction puts this marker once.
+    Write(Key),
+    Read,
+    LocalRead,
+}
+
+#[derive(Clone, Debug)]
+pub enum Verdict {
+    Done(Reply),
+    /// It ran and failed on the data.
+    Failed(Failure),
+    NotDone,
+    Unknown,
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct Anomaly(String);
+
+fn anomaly<T>(what: &str, operation: &Operation) -> Result<T, Anomaly> {
+    Err(Anomaly(format!("{what}: {operation:?}")))
+}
+
+/// `last` is all the data, read after every operation had ended or could no longer take effect.
+pub fn check(history: &[Operation], last: &[Record]) -> Result<(), Anomaly> {
+    let (markers, data): (State, State) = last
+        .iter()
+        .map(|record| (record.key.clone(), record.clone()))
+        .partition(|(key, _)| key[0] == MARKER);
+    let applied = applied(history, &markers)?;
+    let mut model = Model::default();
+    for (&revision, operation) in &applied {
+        let Ok(mut run) = model.run(&operation.txn, revision.previous()) else {
+            return anomaly("a transaction that should have failed was applied", operation);
+        };
+        run.state.retain(|key, _| key[0] != MARKER);
+        model.push(revision, run.state);
+    }
+    if *model.at(Revision(u64::MAX)) != data {
+        return Err(Anomaly(format!(
+            "the data is {data:?}, not {:?}",
+            model.at(Revision(u64::MAX))
+        )));
+    }
+    let clock = Clock::new(history);
+    for (&revision, operation) in &applied {
+        if revision <= clock.seen_before(operation.began) {
+            return anomaly("a write was ordered before something that had ended", operation);
+        }
+    }
+    history.iter().try_for_each(|operation| check_answer(operation, &model, &clock, &applied))
+}
+
+/// The writes that took effect, by revision.
+fn applied<'a>(
+    history: &'a [Operation],
+    markers: &State,
+) -> Result<BTreeMap<Revision, &'a Operation>, Anomaly> {
+    let mut applied = BTreeMap::new();
+    for operation in history {
+        let Kind::Write(marker) = &operation.kind else { continue };
+        match (markers.get(marker), &operation.verdict) {
+            (None, Verdict::Done(_)) => {
+                return anomaly("an acknowledged write was lost", operation);
+            }
+            (None, _) => {}
+            (Some(_), Verdict::NotDone | Verdict::Failed(_)) => {
+                return anomaly("a refused write was applied", operation);
+            }
+            (Some(record), _) if record.version != 1 => {
+                return anomaly("a write was applied twice", operation);
+            }
+            (Some(record), Verdict::Done(reply)) if reply.revision != record.mod_revision => {
+                return anomaly("a write was applied at another revision", operation);
+            }
+            (Some(record), _) => {
+                if applied.insert(record.mod_revision, operation).is_some() {
+                    return anomaly("two writes share a revision", operation);
+                }
+            }
+        }
+    }
+    Ok(applied)
+}
+
+fn check_answer(
+    operation: &Operation,
+    model: &Model,
+    clock: &Clock,
+    applied: &BTreeMap<Revision, &Operation>,
+) -> Result<(), Anomaly> {
+    let floor = if matches!(operation.kind, Kind::LocalRead) {
+        Revision(0)
+    } else {
+        clock.seen_before(operation.began)
+    };
+    match &operation.verdict {
+        Verdict::Done(reply) => {
+            if reply.revision < floor {
+                return anomaly("a read missed something that had ended", operation);
+            }
+            if applied.range(..=reply.revision).any(|(_, write)| write.began > operation.ended) {
+                return anomaly("an answer reflects a write that had not begun", operation);
+            }
+            let after = if matches!(operation.kind, Kind::Write(_)) {
+                reply.revision.previous()
+            } else {
+                reply.revision
+            };
+            match model.run(&operation.txn, after) {
+                Ok(run) if (run.succeeded, &run.results) == (reply.succeeded, &reply.results) => {
+                    Ok(())
+                }
+                run => anomaly(
+                    &format!(
+                        "the answer should be {:?}",
+                        run.map(|run| (run.succeeded, run.results))
+                    ),
+                    operation,
+                ),
+            }
+        }
+        // The model does not know when compaction runs, and a local read may lag.
+        Verdict::Failed(Failure::Compacted(_) | Failure::FutureRevision(_))
+        | Verdict::NotDone
+        | Verdict::Unknown => Ok(()),
+        Verdict::Failed(failure) => {
+            let mut moments =
+                [floor].into_iter().chain(model.revisions().filter(|&revision| revision > floor));
+            match moments
+                .any(|after| model.run(&operation.txn, after).err().as_ref() == Some(failure))
+            {
+                true => Ok(()),
+                false => anomaly("a transaction failed that could not have", operation),
+            }
+        }
+    }
+}
+
+/// The highest revision that any client had been told, by time.
+struct Clock(Vec<(Time, Revision)>);
+
+impl Clock {
+    fn new(history: &[Operation]) -> Self {
+        let told = history.iter().filter_map(|operation| match &operation.verdict {
+            Verdict::Done(reply) => Some((operation.ended, reply.revision)),
+            _ => None,
+        });
+        let mut told: Vec<_> = told.collect();
+        told.sort();
+        let mut highest = Revision(0);
+        for (_, revision) in &mut told {
+            highest = highest.max(*revision);
+            *revision = highest;
+        }
+        Self(told)
+    }
+
+    fn seen_before(&self, time: Time) -> Revision {
+        self.0[..self.0.partition_point(|(ended, _)| *ended < time)]
+            .last()
+            .map_or(Revision(0), |(_, revision)| *revision)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use pulsetree_storage::txn::{Op, OpResult};
+
+    use super::*;
+
+    fn record(key: &'static str, value: &'static str, revision: u64) -> Record {
+        let revision = Revision(revision);
+        Record {
+            key: key.into(),
+            value: value.into(),
+            create_revision: revision,
+            mod_revision: revision,
+            version: 1,
+        }
+    }
+
+    fn operation(
+        ops: Vec<Op>,
+        kind: Kind,
+        second: u64,
+        revision: u64,
+        results: Vec<OpResult>,
+    ) -> Operation {
+        let began = Time::ZERO + Duration::from_secs(second);
+        let verdict =
+            Verdict::Done(Reply { revision: Revision(revision), succeeded: true, results });
+        Operation {
+            txn: Arc::new(Txn::of(ops).unwrap()),
+            kind,
+            began,
+            ended: began + Duration::from_millis(1),
+            verdict,
+        }
+    }
+
+    /// At second 1 and revision 5, `a` and `b` are put together.
+    fn write() -> (Operation, Vec<Record>) {
+        let ops = ["a", "b", "~1"].map(|key| Op::Put { key: key.into(), value: "x".into() });
+        let write = operation(ops.into(), Kind::Write("~1".into()), 1, 5, vec![OpResult::Put; 3]);
+        (write, ["a", "b", "~1"].map(|key| record(key, "x", 5)).into())
+    }
+
+    fn read(kind: Kind, second: u64, revision: u64, found: [bool; 2]) -> Operation {
+        let result = |key, found: bool| OpResult::Read {
+            records: Vec::from_iter(found.then(|| record(key, "x", 5))),
+            more: false,
+        };
+        let results = vec![result("a", found[0]), result("b", found[1])];
+        operation(vec![Op::get("a".into()), Op::get("b".into())], kind, second, revision, results)
+    }
+
+    fn complaint(history: &[Operation], last: &[Record]) -> String {
+        check(history, last).unwrap_err().0
+    }
+
+    #[test]
+    fn a_sound_history_passes() {
+        let (write, last) = write();
+        let reads = [
+            read(Kind::Read, 0, 0, [false; 2]),
+            read(Kind::Read, 2, 5, [true; 2]),
+            read(Kind::LocalRead, 3, 0, [false; 2]),
+        ];
+        check(&[&[write], &reads[..]].concat(), &last).unwrap();
+    }
+
+    #[test]
+    fn stale_torn_and_prescient_reads_are_caught() {
+        let (write, last) = write();
+        for (read, words) in [
+            (read(Kind::Read, 2, 0, [false; 2]), "missed"),
+            (read(Kind::LocalRead, 2, 5, [true, false]), "should be"),
+            (read(Kind::Read, 0, 5, [true; 2]), "ordered before"),
+        ] {
+            assert!(complaint(&[write.clone(), read], &last).contains(words), "{words}");
+        }
+    }
+
+    #[test]
+    fn lost_partial_repeated_and_disowned_writes_are_caught() {
+        let (write, last) = write();
+        let history = std::slice::from_ref(&write);
+        assert!(complaint(history, &[]).contains("lost"));
+        assert!(complaint(history, &last[1..]).contains("the data is"));
+        assert!(complaint(history, &[Record { version: 2, ..last[2].clone() }]).contains("twice"));
+        assert!(
+            complaint(&[Operation { verdict: Verdict::NotDone, ..write }], &last)
+                .contains("refused")
+        );
+    }
+}

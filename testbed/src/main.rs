@@ -1,0 +1,59 @@
+//! The testbed's commands.
+
+use std::process::ExitCode;
+
+use clap::{Args, Parser, Subcommand};
+use pulsetree_testbed::{bench, sim};
+
+#[derive(Parser)]
+#[command(about = "Simulates and measures pulsetree")]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run seeds in the simulator. Set PULSETREE_LOG=info to see what the peers log
+    Simulate(Simulate),
+    /// Measure durable puts on real peers
+    Bench(bench::Options),
+}
+
+#[derive(Args)]
+struct Simulate {
+    /// The first seed
+    #[arg(long, default_value = "0")]
+    seed: u64,
+    /// How many seeds to run
+    #[arg(long, default_value = "1")]
+    seeds: u64,
+    /// Stop after this many seeds have failed
+    #[arg(long, default_value = "1")]
+    failures: usize,
+}
+
+fn main() -> ExitCode {
+    let filter = tracing_subscriber::EnvFilter::try_from_env("PULSETREE_LOG")
+        .unwrap_or_else(|_| "off".into());
+    tracing_subscriber::fmt()
+        .with_env_filter(filter)
+        .with_writer(std::io::stderr)
+        .without_time()
+        .init();
+    let outcome = match Cli::parse().command {
+        Command::Simulate(Simulate { seed, seeds, failures }) => {
+            sim::sweep(seed..seed.saturating_add(seeds), failures)
+                .map(|report| print!("{report}"))
+                .map_err(|e| e.to_string())
+        }
+        Command::Bench(options) => bench::run(&options).map_err(|error| error.to_string()),
+    };
+    outcome.map_or_else(
+        |error| {
+            eprintln!("error: {error}");
+            ExitCode::FAILURE
+        },
+        |()| ExitCode::SUCCESS,
+    )
+}

@@ -1,0 +1,146 @@
+//! One seed's run: a random cluster under random work and faults, then healed and checked.
+
+use std::collections::BTreeMap;
+use std::num::NonZeroU16;
+use std::sync::Arc;
+use std::time::Duration;
+
+use pulsetree::node::Tuning;
+use pulsetree_storage::Slot;
+use pulsetree_storage::catalog::{Catalog, Profile, Replicas};
+use pulsetree_storage::dht::{Policy, Request};
+use pulsetree_storage::txn::{Op, Txn};
+
+use super::clients::Clients;
+use super::nemesis::Nemesis;
+use super::{Conditions, Report, Workload, World, profile};
+use crate::history::{self, MARKER, Verdict};
+
+/// How long after healing every request and join must have ended.
+const DRAIN_MAX: Duration = Duration::from_secs(120);
+
+/// Panics if any guarantee is broken.
+pub fn run(seed: u64) -> Report {
+    let mut rng = fastrand::Rng::with_seed(seed);
+    let replicas = NonZeroU16::new(rng.choice([0, 1, 1, 2, 2, 2, 3, 3, 3]).expect("not empty"));
+    let founder = Profile { root_priority: rng.i32(-1..=1), ..profile("founder", rng.u32(1..=2)) };
+    let mut world = World::found(
+        rng.u64(..),
+        conditions(&mut rng),
+        founder,
+        replicas.map_or(Replicas::All, Replicas::Count),
+    );
+    let mut nemesis = Nemesis::new(&mut world);
+    for _ in 0..rng.choice([0, 1, 2, 2, 2, 3, 3, 4, 4, 4, 5, 6, 8]).expect("not empty") {
+        let profile = nemesis.profile(&mut world);
+        world.join(Catalog::FOUNDER, profile, false);
+    }
+    if rng.u8(0..4) > 0 {
+        world.settle();
+    }
+    let workload = Workload::new(rng.u64(..), rng.usize(2..12));
+    let mut clients =
+        Clients::new(rng.usize(2..8), workload, Duration::from_millis(rng.u64(100..1000)));
+    let calm_at = world.now() + Duration::from_millis(rng.u64(2000..8000));
+    loop {
+        let is_stormy = world.now() < calm_at;
+        let next = nemesis.attend(&mut world, is_stormy).min(clients.attend(&mut world, is_stormy));
+        if !is_stormy {
+            world.conditions.loss = 0.0;
+            if clients.is_idle() && nemesis.is_idle() {
+                break;
+            }
+            assert!(
+                world.now() - calm_at < DRAIN_MAX,
+                "requests or joins never end\n{}",
+                world.describe()
+            );
+        }
+        let answers = world.answers.len();
+        while world.answers.len() == answers && world.step(next) {}
+    }
+    check(&mut world, &clients);
+    report(&world, &clients)
+}
+
+fn conditions(rng: &mut fastrand::Rng) -> Conditions {
+    let mut range = |choices: &[(u64, u64)]| {
+        let (least, most) = choices[rng.usize(..choices.len())];
+        (Duration::from_micros(least), Duration::from_micros(most))
+    };
+    let delay = range(&[(50, 1000), (50, 20_000), (5_000, 30_000), (20_000, 120_000)]);
+    let flush = range(&[(100, 1000), (100, 20_000), (2_000, 100_000)]);
+    // Small limits, so that a few hundred writes reach every kind of collection.
+    let mut seconds =
+        |short: u64, odds: u8| Duration::from_secs(if rng.u8(0..odds) == 0 { 3600 } else { short });
+    let (retention, stale_after) = (seconds(1, 3), seconds(1, 2));
+    let policy = Policy {
+        retention,
+        stale_after,
+        request_window: Duration::from_secs(600),
+        log_bytes_max: if rng.u8(0..4) == 0 { 12_000 } else { 1 << 20 },
+        checkpoint_interval: Duration::from_millis(rng.u64(200..2000)),
+        memtable_bytes: rng.usize(2_000..40_000),
+        chunk_bytes: rng.usize(100..4000),
+        scan_step: rng.usize(4..200),
+    };
+    let loss = rng.choice([0.0, 0.0, 0.002, 0.02]).expect("not empty");
+    Conditions { delay, flush, loss, tuning: Tuning { fan_out: rng.usize(1..=4), policy } }
+}
+
+/// After healing: every peer writes and reads, all copies agree, and the history holds.
+fn check(world: &mut World, clients: &Clients) {
+    world.settle();
+    for (member, peer) in &world.peers {
+        assert!(peer.halt.is_none(), "{member} halted: {:?}", peer.halt);
+    }
+    // A write at each peer follows all that its clients left in doubt.
+    for member in world.running() {
+        let add = Op::Add { key: format!("{}alive{member}", char::from(MARKER)).into(), by: 1 };
+        let txn = Arc::new(Txn::of(vec![add]).expect("valid"));
+        if world.core(member).is_some() {
+            world.insist(member, &Request::Transact { txn, key: None });
+        }
+    }
+    world.settle();
+    let running = world.running();
+    let last = world.dump(running[0]);
+    if let Err(anomaly) = history::check(&clients.history, &last) {
+        panic!("{anomaly}");
+    }
+    for member in running {
+        // A peer reads from its own slots first.
+        assert!(world.dump(member) == last, "{member} holds other data");
+        let dht = world.core(member).expect("it answered").dht();
+        let current = dht.catalog().ring().holding(member).current;
+        let held = last.iter().filter(|record| current.contains(Slot::of(&record.key))).count();
+        assert_eq!(dht.key_count(), held as u64, "{member} miscounts its keys");
+    }
+    world.agreement.check_origins();
+}
+
+fn report(world: &World, clients: &Clients) -> Report {
+    let verdicts = |counts: fn(&Verdict) -> bool| {
+        clients.history.iter().filter(|op| counts(&op.verdict)).count() as u64
+    };
+    let catalog = world.cores().next().expect("someone runs").dht().catalog();
+    Report(BTreeMap::from([
+        ("requests done", verdicts(|verdict| matches!(verdict, Verdict::Done(_)))),
+        ("requests failed on the data", verdicts(|verdict| matches!(verdict, Verdict::Failed(_)))),
+        ("requests not done", verdicts(|verdict| matches!(verdict, Verdict::NotDone))),
+        ("requests unknown", verdicts(|verdict| matches!(verdict, Verdict::Unknown))),
+        ("requests repeated", clients.repeats),
+        ("one-phase commits", world.count(|counters| counters.one_phase_commits)),
+        ("Paxos commits", world.count(|counters| counters.paxos_commits)),
+        ("Paxos commits during handoff", world.count(|counters| counters.during_handoff)),
+        ("Paxos commits taken over", world.count(|counters| counters.takeovers)),
+        ("Paxos commits resolved by the log", world.count(|counters| counters.resolved_by_log)),
+        ("Paxos commits aborted for absence", world.count(|counters| counters.aborted_for_absence)),
+        ("versions copied", world.count(|counters| counters.versions_copied)),
+        ("snapshots installed", world.count(|counters| counters.snapshots)),
+        ("crashes", world.past.len() as u64),
+        ("epochs", world.cores().map(|core| core.order().epoch().0).max().unwrap_or_default()),
+        ("peers removed", u64::from(catalog.issued()) - catalog.members().len() as u64),
+        ("runs that compacted", u64::from(catalog.collectable().0 > 0)),
+    ]))
+}

@@ -1,0 +1,266 @@
+//! The verbs that scenarios are written in.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use pulsetree::node::{Core, Tuning};
+use pulsetree_overlay::mesh::Book;
+use pulsetree_pulse::{Revision, Snapshot};
+use pulsetree_quorum::{MemberId, Time, Weight};
+use pulsetree_storage::Action;
+use pulsetree_storage::catalog::{Catalog, Profile, Replicas};
+use pulsetree_storage::dht::{Counters, Error, Fault, Policy, Reply, Request, RequestId};
+use pulsetree_storage::txn::{Keys, Op, OpResult, RANGE_LIMIT_MAX, Record, Txn};
+
+use super::world::Peer;
+use super::{Conditions, SimDisk, World};
+
+/// How long a healthy cluster may take over anything that is waited for.
+const PATIENCE: Duration = Duration::from_secs(120);
+const POLL_INTERVAL: Duration = Duration::from_millis(1);
+
+/// `None` if the peer crashed first.
+pub type Answer = Option<Result<Reply, Error>>;
+
+/// A plain peer, whose key is its name.
+pub fn profile(name: &str, weight: u32) -> Profile {
+    let (key, name) = (name.to_owned().into(), name.to_owned());
+    Profile { key, name, weight: Weight(weight), zone: None, witness: false, root_priority: 0 }
+}
+
+impl Default for Conditions {
+    /// A LAN.
+    fn default() -> Self {
+        let delay = (Duration::from_micros(100), Duration::from_millis(1));
+        Self {
+            delay,
+            flush: delay,
+            loss: 0.0,
+            tuning: Tuning { fan_out: 4, policy: Policy::default() },
+        }
+    }
+}
+
+impl World {
+    /// A cluster of one.
+    pub fn found(seed: u64, conditions: Conditions, founder: Profile, replicas: Replicas) -> Self {
+        let mut world = Self::empty(seed, conditions);
+        world.add(Catalog::FOUNDER, Catalog::founding(founder, replicas, Revision(0)), Book::new());
+        world
+    }
+
+    fn add(&mut self, member: MemberId, base: Snapshot, book: Book) {
+        let disk = SimDisk::new(base, book);
+        self.peers.insert(
+            member,
+            Peer {
+                disk,
+                run: None,
+                halt: None,
+                paused_until: Time::ZERO,
+                disk_stalled_until: Time::ZERO,
+            },
+        );
+        self.start(member);
+    }
+
+    /// Starts the peer whose join `contact` has delivered, if it has.
+    pub(super) fn welcome(&mut self, contact: MemberId, profile: &Profile) -> Option<MemberId> {
+        let core = self.core(contact)?;
+        let member = core.dht().catalog().with_key(&profile.key)?;
+        self.add(member, core.order().base().clone(), core.mesh().book().clone());
+        Some(member)
+    }
+
+    pub fn join(&mut self, contact: MemberId, profile: Profile, replace: bool) -> MemberId {
+        let request = Request::Administer(Action::Join { profile: profile.clone(), replace });
+        self.insist(contact, &request);
+        self.welcome(contact, &profile).expect("the join was delivered")
+    }
+
+    pub fn core(&self, member: MemberId) -> Option<&Core> {
+        self.peers.get(&member)?.run.as_ref().map(|run| &run.core)
+    }
+
+    pub fn running(&self) -> Vec<MemberId> {
+        self.peers
+            .iter()
+            .filter(|(_, peer)| peer.run.is_some())
+            .map(|(&member, _)| member)
+            .collect()
+    }
+
+    pub fn cores(&self) -> impl Iterator<Item = &Core> {
+        self.peers.values().filter_map(|peer| peer.run.as_ref()).map(|run| &run.core)
+    }
+
+    /// The running root of the highest epoch.
+    pub fn root(&self) -> Option<MemberId> {
+        self.cores()
+            .filter(|core| core.order().is_root())
+            .max_by_key(|core| core.order().epoch())
+            .map(Core::me)
+    }
+
+    pub fn halt(&self, member: MemberId) -> Option<&Fault> {
+        self.peers[&member].halt.as_ref()
+    }
+
+    pub fn disk(&self, member: MemberId) -> &SimDisk {
+        &self.peers[&member].disk
+    }
+
+    pub fn replace_disk(&mut self, member: MemberId, disk: SimDisk) {
+        assert!(self.core(member).is_none(), "the peer is running");
+        self.peer_mut(member).disk = disk;
+    }
+
+    /// One counter, summed over all runs of all peers.
+    pub fn count(&self, counter: impl Fn(Counters) -> u64) -> u64 {
+        self.past
+            .iter()
+            .copied()
+            .chain(self.cores().map(|core| core.dht().counters()))
+            .map(counter)
+            .sum()
+    }
+
+    fn peer_mut(&mut self, member: MemberId) -> &mut Peer {
+        self.peers.get_mut(&member).expect("no such peer")
+    }
+
+    /// Nothing gets from `from` to `to`, until [`World::heal`].
+    pub fn cut(&mut self, from: MemberId, to: MemberId) {
+        self.cuts.extend((from != to).then_some((from, to)));
+    }
+
+    /// Cuts `side` off from all others, both ways.
+    pub fn partition(&mut self, side: &[MemberId]) {
+        let others: Vec<_> =
+            self.peers.keys().copied().filter(|member| !side.contains(member)).collect();
+        self.cuts
+            .extend(side.iter().flat_map(|&a| others.iter().flat_map(move |&b| [(a, b), (b, a)])));
+    }
+
+    pub fn heal(&mut self) {
+        self.cuts.clear();
+    }
+
+    pub fn pause(&mut self, member: MemberId, duration: Duration) {
+        let until = self.now() + duration;
+        self.peer_mut(member).paused_until = until.max(self.peers[&member].paused_until);
+    }
+
+    pub fn stall_disk(&mut self, member: MemberId, duration: Duration) {
+        self.peer_mut(member).disk_stalled_until = self.now() + duration;
+    }
+
+    pub fn jump_clock(&mut self, member: MemberId, by: Duration) {
+        self.run_mut(member).into_iter().for_each(|run| run.skew += by);
+    }
+
+    /// As on SIGTERM.
+    pub fn retire(&mut self, member: MemberId) {
+        self.run_mut(member).into_iter().for_each(|run| run.core.retire());
+    }
+
+    pub fn run_for(&mut self, duration: Duration) {
+        let limit = self.now() + duration;
+        while self.step(limit) {}
+    }
+
+    /// Panics if the condition does not come to hold.
+    pub fn run_until(&mut self, what: &str, condition: impl Fn(&World) -> bool) {
+        let (started, mut interval) = (self.now(), POLL_INTERVAL);
+        while !condition(self) {
+            assert!(
+                self.now() - started < PATIENCE,
+                "waited in vain until {what}\n{}",
+                self.describe()
+            );
+            self.run_for(interval);
+            interval = POLL_INTERVAL.max((self.now() - started) / 16);
+        }
+    }
+
+    /// Runs until all running peers are in the primary component, with nothing left to do.
+    pub fn settle(&mut self) {
+        self.run_until("the cluster settles", |world| {
+            let delivered = world.cores().map(|core| core.dht().delivered()).max();
+            world.cores().all(|core| {
+                core.dht().is_primary()
+                    && !core.is_rebalancing()
+                    && core.order().backlog_bytes() == 0
+                    && core.order().decided() == core.order().last().number
+                    && Some(core.dht().applied()) == delivered
+            })
+        });
+    }
+
+    /// Takes the request's answer, if it has come.
+    pub fn answer(&mut self, id: RequestId) -> Option<Answer> {
+        self.answers.remove(&id)
+    }
+
+    pub fn await_answer(&mut self, id: RequestId) -> Answer {
+        self.run_until("the request is answered", |world| world.answers.contains_key(&id));
+        self.answer(id).expect("just seen")
+    }
+
+    pub fn call(&mut self, member: MemberId, request: Request) -> Result<Reply, Error> {
+        let id = self.submit(member, request);
+        self.await_answer(id).unwrap_or_else(|| panic!("{member} stopped: {:?}", self.halt(member)))
+    }
+
+    /// Repeats a request until it succeeds.
+    pub fn insist(&mut self, member: MemberId, request: &Request) -> Reply {
+        let started = self.now();
+        loop {
+            match self.call(member, request.clone()) {
+                Ok(reply) => return reply,
+                Err(error) => assert!(
+                    self.now() - started < PATIENCE,
+                    "{member} keeps saying {error:?}\n{}",
+                    self.describe()
+                ),
+            }
+            self.run_for(Duration::from_millis(50));
+        }
+    }
+
+    /// All the data, by one linearizable read.
+    pub fn dump(&mut self, member: MemberId) -> Vec<Record> {
+        let all = Op::Read { keys: Keys::prefix(b""), limit: RANGE_LIMIT_MAX, revision: None };
+        let txn = Arc::new(Txn::of(vec![all]).expect("valid"));
+        match self.insist(member, &Request::Transact { txn, key: None }).results.pop() {
+            Some(OpResult::Read { records, more: false }) => records,
+            other => panic!("the data did not fit one page: {other:?}"),
+        }
+    }
+
+    pub fn describe(&self) -> String {
+        let line = |(member, peer): (&MemberId, &Peer)| {
+            let Some(core) = self.core(*member) else {
+                return format!("{member} is down: {:?}\n", peer.halt);
+            };
+            let (order, dht) = (core.order(), core.dht());
+            let holding = dht.catalog().ring().holding(*member);
+            format!(
+                "{member} root={} primary={} {:?} last={:?} decided={:?} delivered={} applied={} floor={} backlog={} {:?} reaches={:?} {holding:?} {:?}\n",
+                order.is_root(),
+                dht.is_primary(),
+                order.epoch(),
+                order.last(),
+                order.decided(),
+                dht.delivered(),
+                dht.applied(),
+                dht.catalog().floor(),
+                order.backlog_bytes(),
+                order.configuration(),
+                core.mesh().component().members,
+                dht.catalog().members().get(member),
+            )
+        };
+        self.peers.iter().map(line).collect()
+    }
+}

@@ -1,0 +1,20 @@
+//! The deterministic simulator.
+//!
+//! A [`World`] is driven by verbs, for scenarios. [`run`] drives one by chance.
+
+mod agreement;
+mod chaos;
+mod clients;
+mod cluster;
+mod disk;
+mod nemesis;
+mod sweep;
+mod workload;
+mod world;
+
+pub use chaos::run;
+pub use cluster::{Answer, profile};
+pub use disk::SimDisk;
+pub use sweep::{FailedSeeds, Report, sweep};
+pub use workload::Workload;
+pub use world::{Conditions, Crash, World};

@@ -1,0 +1,123 @@
+//! Random transactions over a few keys, so that they collide.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use pulsetree_pulse::Revision;
+use pulsetree_storage::txn::{Clause, Comparison, Guard, Key, Keys, Op, Operand, Txn};
+
+use crate::history::{Kind, MARKER};
+
+const GROUP: &str = "k{g}";
+
+pub struct Workload {
+    rng: fastrand::Rng,
+    keys: usize,
+    made: u64,
+    /// Whether the transaction being made keeps to one group.
+    in_group: bool,
+    /// A revision that some client was told.
+    pub revision: Revision,
+}
+
+impl Workload {
+    pub fn new(seed: u64, keys: usize) -> Self {
+        Self {
+            rng: fastrand::Rng::with_seed(seed),
+            keys,
+            made: 0,
+            in_group: false,
+            revision: Revision(0),
+        }
+    }
+
+    pub fn generate(&mut self) -> (Arc<Txn>, Kind) {
+        self.made += 1;
+        self.in_group = self.rng.u8(0..5) == 0;
+        let writes = self.rng.u8(0..10) < 6;
+        let mut clauses = Vec::new();
+        self.clause(&mut clauses, writes, 0);
+        let kind = if writes {
+            // In the slot of a key that is written anyway, so that it adds no participant.
+            let written = clauses[0].then.iter().find_map(|op| match op {
+                Op::Put { key, .. } | Op::Add { key, .. } => {
+                    Some(String::from_utf8_lossy(key).into_owned())
+                }
+                _ => None,
+            });
+            let tag = written.filter(|key| !key.starts_with(GROUP)).unwrap_or("g".into());
+            let marker: Key = format!("{}{{{tag}}}{}", char::from(MARKER), self.made).into();
+            let put = Op::Put { key: marker.clone(), value: Bytes::new() };
+            clauses[0].then.push(put.clone());
+            clauses[0].otherwise.push(put);
+            Kind::Write(marker)
+        } else if self.rng.u8(0..4) == 0 {
+            Kind::LocalRead
+        } else {
+            Kind::Read
+        };
+        (Arc::new(clauses.try_into().expect("the workload is valid")), kind)
+    }
+
+    fn clause(&mut self, clauses: &mut Vec<Clause>, writes: bool, depth: u8) -> u16 {
+        let index = clauses.len();
+        clauses.push(Clause::default());
+        let guards: Vec<_> = (0..self.rng.u8(0..3)).map(|_| self.guard()).collect();
+        let then = (0..self.rng.u8(1..4)).map(|_| self.op(clauses, writes, depth)).collect();
+        let count = if guards.is_empty() { 0 } else { self.rng.u8(0..3) };
+        let otherwise = (0..count).map(|_| self.op(clauses, writes, depth)).collect();
+        clauses[index] = Clause { guards, then, otherwise };
+        index as u16
+    }
+
+    fn op(&mut self, clauses: &mut Vec<Clause>, writes: bool, depth: u8) -> Op {
+        match self.rng.u8(if writes { 0..20 } else { 14..20 }) {
+            0..=7 => Op::Put { key: self.key(), value: self.value() },
+            8..=11 => Op::Add { key: self.key(), by: self.rng.i64(-5..=5) },
+            12..=13 => Op::Delete(self.keys(5)),
+            19 if depth < 2 => Op::Nested(self.clause(clauses, writes, depth + 1)),
+            _ => {
+                let revision = (self.rng.u8(0..6) == 0).then(|| self.recent_revision());
+                Op::Read { keys: self.keys(3), limit: self.rng.u32(1..8), revision }
+            }
+        }
+    }
+
+    fn guard(&mut self) -> Guard {
+        let comparisons =
+            [Comparison::Equal, Comparison::NotEqual, Comparison::Less, Comparison::Greater];
+        let operand = match self.rng.u8(0..4) {
+            0 => Operand::Value(self.value()),
+            1 => Operand::ModRevision(self.recent_revision()),
+            2 => Operand::CreateRevision(self.recent_revision()),
+            _ => Operand::Version(self.rng.u64(0..4)),
+        };
+        Guard { keys: self.keys(8), comparison: comparisons[self.rng.usize(..4)], operand }
+    }
+
+    fn recent_revision(&mut self) -> Revision {
+        Revision(self.revision.0.saturating_sub(self.rng.u64(0..30)))
+    }
+
+    fn key(&mut self) -> Key {
+        let prefix = if self.in_group || self.rng.u8(0..6) == 0 { GROUP } else { "k" };
+        format!("{prefix}{}", self.rng.usize(..self.keys)).into()
+    }
+
+    /// A range one time in `odds`, and otherwise one key.
+    fn keys(&mut self, odds: u8) -> Keys {
+        match self.rng.u8(0..2 * odds) {
+            0 => Keys::prefix(if self.in_group { GROUP } else { "k" }.as_bytes()),
+            1 => Keys::Range { start: self.key(), end: Some(self.key()) },
+            _ => Keys::One(self.key()),
+        }
+    }
+
+    fn value(&mut self) -> Bytes {
+        match self.rng.u8(0..24) {
+            0 => "text".into(),
+            1 => (i64::MAX - 2).to_string().into(),
+            _ => self.rng.u8(0..20).to_string().into(),
+        }
+    }
+}

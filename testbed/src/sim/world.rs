@@ -1,0 +1,387 @@
+//! The event loop, and the links, disks and clocks that it simulates.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use pulsetree::node::{Core, Frame, LogJob, Output, Tuning};
+use pulsetree_quorum::{MemberId, Time};
+use pulsetree_storage::dht::{Counters, Fault, Request, RequestId};
+use pulsetree_storage::store::StoreWrite;
+
+use super::agreement::Agreement;
+use super::{Answer, SimDisk};
+
+const DIAL_INTERVAL: Duration = Duration::from_millis(150);
+/// More turns than this at one instant mean that the core is spinning.
+const TURNS_AT_ONCE_MAX: u32 = 100_000;
+
+#[derive(Clone, Debug)]
+pub struct Conditions {
+    /// The least and most that a frame takes.
+    pub delay: (Duration, Duration),
+    /// The least and most that a flush takes.
+    pub flush: (Duration, Duration),
+    /// The share of data frames that are lost, and that are repeated, on working links.
+    pub loss: f32,
+    pub tuning: Tuning,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Crash {
+    /// The process dies, and its neighbours' connections are reset.
+    Kill,
+    /// The machine dies, and its neighbours hear nothing.
+    PowerLoss,
+}
+
+/// Sees each frame from one peer to a neighbour, and may change it. Returns whether it goes on.
+type Tap = Box<dyn FnMut(MemberId, MemberId, &mut Frame) -> bool>;
+
+pub struct World {
+    pub(super) rng: fastrand::Rng,
+    pub conditions: Conditions,
+    now: Time,
+    events: BTreeMap<(Time, u64), (MemberId, u64, Event)>,
+    scheduled: u64,
+    dial_at: Time,
+    pub(super) peers: BTreeMap<MemberId, Peer>,
+    /// (from, to) pairs between which nothing gets through.
+    pub(super) cuts: BTreeSet<(MemberId, MemberId)>,
+    tap: Option<Tap>,
+    pub(super) answers: BTreeMap<RequestId, Answer>,
+    requests: u64,
+    pub(super) agreement: Agreement,
+    /// The counters of runs that have ended.
+    pub(super) past: Vec<Counters>,
+}
+
+pub(super) struct Peer {
+    pub disk: SimDisk,
+    pub run: Option<Run>,
+    /// Why it stopped by itself.
+    pub halt: Option<Fault>,
+    pub paused_until: Time,
+    pub disk_stalled_until: Time,
+}
+
+/// A peer's process.
+pub(super) struct Run {
+    pub core: Core,
+    id: u64,
+    /// How far its clock is ahead.
+    pub skew: Duration,
+    turn_at: Time,
+    turns_at_once: u32,
+    /// Its end of each connection: the connection's number, and when the last frame sent arrives.
+    links: BTreeMap<MemberId, (u64, Time)>,
+    log_queued: Vec<LogJob>,
+    log_flushing: Vec<LogJob>,
+    store_flushing: Option<StoreWrite>,
+    pub requests: BTreeSet<RequestId>,
+}
+
+enum Event {
+    Turn,
+    Frames { from: MemberId, connection: u64, frames: Vec<Frame> },
+    Reset { from: MemberId, connection: u64 },
+    Request(RequestId, Request),
+    LogFlushed,
+    StoreFlushed,
+}
+
+impl World {
+    pub(super) fn empty(seed: u64, conditions: Conditions) -> Self {
+        Self {
+            rng: fastrand::Rng::with_seed(seed),
+            conditions,
+            now: Time::ZERO,
+            events: BTreeMap::new(),
+            scheduled: 0,
+            dial_at: Time::ZERO,
+            peers: BTreeMap::new(),
+            cuts: BTreeSet::new(),
+            tap: None,
+            answers: BTreeMap::new(),
+            requests: 0,
+            agreement: Agreement::default(),
+            past: Vec::new(),
+        }
+    }
+
+    pub fn now(&self) -> Time {
+        self.now
+    }
+
+    pub fn tap(&mut self, tap: impl FnMut(MemberId, MemberId, &mut Frame) -> bool + 'static) {
+        self.tap = Some(Box::new(tap));
+    }
+
+    pub fn untap(&mut self) {
+        self.tap = None;
+    }
+
+    /// Starts a peer from its disk, unless it is running.
+    pub fn start(&mut self, member: MemberId) {
+        let peer = self.peers.get_mut(&member).expect("no such peer");
+        if peer.run.is_some() {
+            return;
+        }
+        let boot = peer.disk.boot(member, self.rng.u64(..));
+        match Core::new(self.now, boot, self.conditions.tuning.clone(), self.rng.u64(..)) {
+            Err(fault) => peer.halt = Some(fault),
+            Ok(core) => {
+                self.scheduled += 1;
+                (peer.halt, peer.paused_until) = (None, self.now);
+                peer.run = Some(Run {
+                    core,
+                    id: self.scheduled,
+                    skew: Duration::ZERO,
+                    turn_at: self.now,
+                    turns_at_once: 0,
+                    links: BTreeMap::new(),
+                    log_queued: Vec::new(),
+                    log_flushing: Vec::new(),
+                    store_flushing: None,
+                    requests: BTreeSet::new(),
+                });
+                self.schedule(self.now, member, Event::Turn);
+            }
+        }
+    }
+
+    /// Queued writes are lost, and a flush under way may or may not have reached the disk.
+    pub fn crash(&mut self, member: MemberId, crash: Crash) {
+        let Some(run) = self.peers.get_mut(&member).and_then(|peer| peer.run.take()) else {
+            return;
+        };
+        self.past.push(run.core.dht().counters());
+        if self.rng.bool() {
+            self.write_log(member, run.log_flushing);
+        }
+        if let Some(write) = run.store_flushing.filter(|_| self.rng.bool()) {
+            self.peers[&member].disk.write_store(write);
+        }
+        self.answers.extend(run.requests.into_iter().map(|id| (id, None)));
+        for (neighbour, link) in run.links.into_iter().filter(|_| crash == Crash::Kill) {
+            self.reset(member, neighbour, link);
+        }
+    }
+
+    /// The answer comes through [`World::answer`].
+    pub fn submit(&mut self, member: MemberId, request: Request) -> RequestId {
+        self.requests += 1;
+        let id = RequestId(self.requests);
+        self.run_mut(member).expect("the peer is down").requests.insert(id);
+        self.schedule(self.now, member, Event::Request(id, request));
+        id
+    }
+
+    pub(super) fn run_mut(&mut self, member: MemberId) -> Option<&mut Run> {
+        self.peers.get_mut(&member)?.run.as_mut()
+    }
+
+    fn schedule(&mut self, at: Time, member: MemberId, event: Event) {
+        if let Some(run) = self.run_mut(member).map(|run| run.id) {
+            self.scheduled += 1;
+            self.events.insert((at, self.scheduled), (member, run, event));
+        }
+    }
+
+    pub(super) fn between(&mut self, (least, most): (Duration, Duration)) -> Duration {
+        // Mostly short, sometimes long.
+        least + (most - least).mul_f32(self.rng.f32().powi(3))
+    }
+
+    /// Handles the next event, if it is due by `limit`. Returns whether there was one.
+    pub fn step(&mut self, limit: Time) -> bool {
+        let next = self.events.keys().next().map_or(self.dial_at, |(at, _)| self.dial_at.min(*at));
+        self.now = self.now.max(next.min(limit));
+        if next > limit {
+            return false;
+        }
+        if next == self.dial_at {
+            self.dial_at = self.now + DIAL_INTERVAL;
+            self.dial();
+        } else if let Some((key, (member, run, event))) = self.events.pop_first()
+            && let Some(peer) = self
+                .peers
+                .get(&member)
+                .filter(|peer| peer.run.as_ref().is_some_and(|r| r.id == run))
+        {
+            let is_flush = matches!(event, Event::LogFlushed | Event::StoreFlushed);
+            let free_at =
+                peer.paused_until.max(if is_flush { peer.disk_stalled_until } else { Time::ZERO });
+            if free_at > self.now {
+                self.events.insert((free_at, key.1), (member, run, event));
+            } else if let Err(fault) = self.handle(member, event) {
+                self.crash(member, Crash::Kill);
+                self.peers.entry(member).and_modify(|peer| peer.halt = Some(fault));
+            }
+        }
+        true
+    }
+
+    fn handle(&mut self, member: MemberId, event: Event) -> Result<(), Fault> {
+        let now = self.now;
+        let Peer { disk, run: Some(run), .. } = self.peers.get_mut(&member).expect("checked")
+        else {
+            return Ok(());
+        };
+        let clock = now + run.skew;
+        match event {
+            Event::Turn if now < run.turn_at => return Ok(()),
+            Event::Turn => return self.turn(member),
+            Event::Frames { from, connection, frames } => {
+                if run.links.get(&from).is_some_and(|(own, _)| *own == connection) {
+                    frames.into_iter().for_each(|frame| run.core.handle_frame(clock, from, frame));
+                }
+            }
+            Event::Reset { from, connection } => {
+                if run.links.get(&from).is_some_and(|(own, _)| *own == connection) {
+                    run.links.remove(&from);
+                    run.core.handle_link_down(from);
+                }
+            }
+            Event::Request(id, request) => run.core.submit(clock, id, request),
+            Event::LogFlushed => {
+                let jobs = std::mem::take(&mut run.log_flushing);
+                run.core.handle_logged(jobs[jobs.len() - 1].receipt);
+                self.write_log(member, jobs);
+                self.flush_log(member);
+            }
+            Event::StoreFlushed => {
+                disk.write_store(run.store_flushing.take().expect("a write was under way"));
+                run.core.handle_store_written()?;
+            }
+        }
+        // A short wait lets some inputs share a turn.
+        let wait = self.between((Duration::ZERO, Duration::from_micros(400)));
+        self.wake(member, now + wait);
+        Ok(())
+    }
+
+    fn wake(&mut self, member: MemberId, at: Time) {
+        if let Some(run) = self.run_mut(member).filter(|run| at < run.turn_at) {
+            run.turn_at = at;
+            self.schedule(at, member, Event::Turn);
+        }
+    }
+
+    fn turn(&mut self, member: MemberId) -> Result<(), Fault> {
+        let now = self.now;
+        let run = self.run_mut(member).expect("checked");
+        let clock = now + run.skew;
+        run.core.turn(clock)?;
+        let wait = run.core.poll_timeout() - clock;
+        run.turns_at_once = if wait.is_zero() { run.turns_at_once + 1 } else { 0 };
+        assert!(run.turns_at_once < TURNS_AT_ONCE_MAX, "{member} is spinning");
+        run.turn_at = now + wait;
+        let outputs: Vec<_> = std::iter::from_fn(|| run.core.poll_output()).collect();
+        self.schedule(now + wait, member, Event::Turn);
+        let mut frames: BTreeMap<MemberId, Vec<Frame>> = BTreeMap::new();
+        for output in outputs {
+            let run = self.run_mut(member).expect("checked");
+            match output {
+                Output::Send { neighbour, frame } => {
+                    frames.entry(neighbour).or_default().push(frame)
+                }
+                Output::Close(neighbour) => {
+                    if let Some(link) = run.links.remove(&neighbour) {
+                        self.reset(member, neighbour, link);
+                    }
+                }
+                Output::Reply(id, answer) => {
+                    assert!(run.requests.remove(&id), "{member} answered {id:?} twice");
+                    self.answers.insert(id, Some(answer));
+                }
+                Output::Log(job) => {
+                    run.log_queued.push(*job);
+                    self.flush_log(member);
+                }
+                Output::Store(write) => {
+                    assert!(run.store_flushing.replace(*write).is_none());
+                    let at = now + 4 * self.between(self.conditions.flush);
+                    self.schedule(at, member, Event::StoreFlushed);
+                }
+            }
+        }
+        frames.into_iter().for_each(|(neighbour, frames)| self.transmit(member, neighbour, frames));
+        Ok(())
+    }
+
+    fn flush_log(&mut self, member: MemberId) {
+        let run = self.run_mut(member).expect("checked");
+        if run.log_flushing.is_empty() && !run.log_queued.is_empty() {
+            run.log_flushing = std::mem::take(&mut run.log_queued);
+            let at = self.now + self.between(self.conditions.flush);
+            self.schedule(at, member, Event::LogFlushed);
+        }
+    }
+
+    fn write_log(&mut self, member: MemberId, jobs: Vec<LogJob>) {
+        let disk = &self.peers[&member].disk;
+        for job in jobs {
+            let checked = disk.contents().decided;
+            disk.write_log(job);
+            self.agreement.observe(member, &disk.contents(), checked);
+        }
+    }
+
+    fn transmit(&mut self, from: MemberId, to: MemberId, sent: Vec<Frame>) {
+        let mut frames = Vec::with_capacity(sent.len());
+        for mut frame in sent.into_iter().filter(|_| !self.cuts.contains(&(from, to))) {
+            let luck = if matches!(frame, Frame::Data { .. }) { self.rng.f32() } else { 0.5 };
+            if luck >= self.conditions.loss
+                && self.tap.as_mut().is_none_or(|tap| tap(from, to, &mut frame))
+            {
+                frames.extend((luck > 1.0 - self.conditions.loss).then(|| frame.clone()));
+                frames.push(frame);
+            }
+        }
+        let earliest = self.now + self.between(self.conditions.delay);
+        if let Some((connection, last)) =
+            self.run_mut(from).and_then(|run| run.links.get_mut(&to)).filter(|_| !frames.is_empty())
+        {
+            *last = earliest.max(*last);
+            let (connection, at) = (*connection, *last);
+            self.schedule(at, to, Event::Frames { from, connection, frames });
+        }
+    }
+
+    fn reset(&mut self, from: MemberId, to: MemberId, (connection, last): (u64, Time)) {
+        if !self.cuts.contains(&(from, to)) {
+            let at = last.max(self.now + self.between(self.conditions.delay));
+            self.schedule(at, to, Event::Reset { from, connection });
+        }
+    }
+
+    /// Connects the pairs of which one lacks a link, and stops the peers that are removed.
+    fn dial(&mut self) {
+        let awake: Vec<_> = self
+            .running()
+            .into_iter()
+            .filter(|member| self.peers[member].paused_until <= self.now)
+            .collect();
+        for (&a, &b) in awake.iter().flat_map(|a| awake.iter().map(move |b| (a, b))) {
+            let (Some(ours), Some(_)) = (&self.peers[&a].run, &self.peers[&b].run) else {
+                continue;
+            };
+            if self.cuts.contains(&(a, b)) || self.cuts.contains(&(b, a)) {
+                continue;
+            }
+            let catalog = ours.core.dht().catalog();
+            if u32::from(b.0) < catalog.issued() && !catalog.members().contains_key(&b) {
+                self.crash(b, Crash::Kill);
+            } else if a != b && !ours.links.contains_key(&b) && self.rng.u8(0..4) > 0 {
+                self.scheduled += 1;
+                let (connection, now) = (self.scheduled, self.now);
+                for (end, other) in [(a, b), (b, a)] {
+                    let run = self.run_mut(end).expect("both are running");
+                    run.links.insert(other, (connection, now));
+                    run.core.handle_link_up(now + run.skew, other);
+                    self.wake(end, now);
+                }
+            }
+        }
+    }
+}
