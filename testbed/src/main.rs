@@ -5,6 +5,9 @@ use std::process::ExitCode;
 use clap::{Args, Parser, Subcommand};
 use pulsetree_testbed::{bench, sim};
 
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 #[derive(Parser)]
 #[command(about = "Simulates and measures pulsetree")]
 struct Cli {

@@ -68,7 +68,9 @@ impl World {
     pub(super) fn welcome(&mut self, contact: MemberId, profile: &Profile) -> Option<MemberId> {
         let core = self.core(contact)?;
         let member = core.dht().catalog().with_key(&profile.key)?;
-        self.add(member, core.order().base().clone(), core.mesh().book().clone());
+        if !self.peers.contains_key(&member) {
+            self.add(member, core.order().base().clone(), core.mesh().book().clone());
+        }
         Some(member)
     }
 
@@ -185,16 +187,37 @@ impl World {
 
     /// Runs until all running peers are in the primary component, with nothing left to do.
     pub fn settle(&mut self) {
-        self.run_until("the cluster settles", |world| {
-            let delivered = world.cores().map(|core| core.dht().delivered()).max();
-            world.cores().all(|core| {
-                core.dht().is_primary()
-                    && !core.is_rebalancing()
-                    && core.order().backlog_bytes() == 0
-                    && core.order().decided() == core.order().last().number
-                    && Some(core.dht().applied()) == delivered
-            })
-        });
+        loop {
+            self.run_until("the cluster settles", |world| {
+                world.is_settled() || world.unwelcomed().is_some()
+            });
+            let Some((contact, profile)) = self.unwelcomed() else { return };
+            self.welcome(contact, &profile);
+        }
+    }
+
+    fn is_settled(&self) -> bool {
+        let delivered = self.cores().map(|core| core.dht().delivered()).max();
+        self.cores().all(|core| {
+            core.dht().is_primary()
+                && !core.is_rebalancing()
+                && core.order().backlog_bytes() == 0
+                && core.order().decided() == core.order().last().number
+                && Some(core.dht().applied()) == delivered
+        })
+    }
+
+    /// A peer that gave up on a join which was delivered all the same, and who knows of it.
+    fn unwelcomed(&self) -> Option<(MemberId, Profile)> {
+        self.cores().find_map(|core| {
+            let (_, member) = core
+                .dht()
+                .catalog()
+                .members()
+                .iter()
+                .find(|(id, _)| !self.peers.contains_key(id))?;
+            Some((core.me(), member.profile.clone()))
+        })
     }
 
     /// Takes the request's answer, if it has come.
