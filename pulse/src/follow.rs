@@ -7,7 +7,7 @@ use pulsetree_quorum::{MemberId, MemberSet, Time};
 
 use crate::message::Marks;
 use crate::{
-    Append, Epoch, Mark, Message, Number, Position, Round, Snapshot, Synchronizer, Violation,
+    Append, Epoch, Mark, Message, Number, Position, Pulse, Round, Snapshot, Synchronizer, Violation,
 };
 
 /// How long a member holds an acknowledgement back, so as to send its children's with it.
@@ -113,7 +113,7 @@ impl Synchronizer {
         }
         for pulse in &append.pulses {
             if pulse.position.number > self.log.base() && !self.log.holds(pulse.position) {
-                self.check_replaceable(pulse.position)?;
+                self.check_replaceable(pulse)?;
                 self.log.append(pulse.clone());
             }
         }
@@ -130,12 +130,16 @@ impl Synchronizer {
         Ok(())
     }
 
-    fn check_replaceable(&self, position: Position) -> Result<(), Violation> {
+    fn check_replaceable(&self, pulse: &Pulse) -> Result<(), Violation> {
+        let position = pulse.position;
         let matched = self.following.as_ref().map_or(Number(0), |following| following.matched);
         let before = self.log.head(position.number.previous());
         if position.number <= self.log.decided().max(matched) {
             Err(Violation("a pulse contradicts one that is settled"))
-        } else if before.is_none_or(|head| head.position.epoch > position.epoch) {
+        } else if !before.is_some_and(|head| {
+            head.position.epoch <= position.epoch
+                && head.revision.0 + pulse.action_count() == pulse.revision.0
+        }) {
             Err(Violation("a pulse does not follow the one before it"))
         } else {
             Ok(())
@@ -159,8 +163,11 @@ impl Synchronizer {
         snapshot: Snapshot,
     ) -> Result<(), Violation> {
         let position = snapshot.summary.position;
-        if position.epoch > epoch {
-            return Err(Violation("a snapshot is newer than its sender"));
+        // No cluster gets near the end of these numbers, so arithmetic on them cannot overflow.
+        if position.epoch > epoch
+            || position.number.0.max(snapshot.summary.revision.0) > u64::MAX / 2
+        {
+            return Err(Violation("a snapshot is from the future"));
         }
         self.observe_epoch(epoch);
         if self.log.holds(position) {

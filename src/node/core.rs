@@ -116,7 +116,7 @@ impl Core {
         // Either file may have been put back from an older copy.
         let lacks_store = is_from_base && !dht.catalog().ring().holding(me).written().is_empty();
         if lacks_store || !log.spans(start.summary.position) {
-            return Err(Fault::Outdated);
+            return Err(Fault::Outdated("its log and its store do not fit together"));
         }
         Ok(Self {
             me,
@@ -199,7 +199,7 @@ impl Core {
     pub fn turn(&mut self, now: Time) -> Result<(), Fault> {
         self.survey(now);
         if self.is_outdated {
-            return Err(Fault::Outdated);
+            return Err(Fault::Outdated("another peer has seen later writes from it"));
         }
         if self.vetting_until.is_none() {
             if self.is_retiring

@@ -90,7 +90,10 @@ pub(crate) async fn run(
     let token = Token::new(&membership.token).expect("only tokens are stored");
     directory.write_token(&token)?;
     let explain = |halt| match halt {
-        Halt::Fault(Fault::Outdated) => files.mark_outdated().into(),
+        Halt::Fault(fault @ Fault::Outdated(_)) => {
+            tracing::error!("{fault}");
+            files.mark_outdated().into()
+        }
         Halt::Fault(fault @ (Fault::Store(_) | Fault::Log(_))) => StartError::Unreadable(fault),
         halt => StartError::Halt(halt),
     };

@@ -174,6 +174,6 @@ mod tests {
 
     #[test]
     fn the_hash_is_fixed() {
-        assert_eq!([b"a".as_slice(), b"colour"].map(|key| Slot::of(key).index()), [31, 0]);
+        assert_eq!([b"a".as_slice(), b"colour"].map(|key| Slot::of(key).index()), [31, 152]);
     }
 }

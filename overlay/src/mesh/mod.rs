@@ -26,6 +26,9 @@ const HEARTBEAT: Duration = Duration::from_millis(100);
 /// A silent link is kept this many timeouts long, in case its peer only stalled.
 const TIMEOUTS_BEFORE_CLOSING: u32 = 3;
 const DISAGREEMENTS_MAX: u32 = 20;
+/// How long nothing must change before the tree is reshaped rather than repaired. A failure arrives
+/// as one lost link after another, and the graphs in between would mislead.
+const CALM: Duration = Duration::from_secs(1);
 const HOPS_MAX: u8 = 32;
 
 /// What travels on a link.
@@ -98,6 +101,7 @@ pub struct Mesh<M> {
     component: Component,
     /// Whether links or adverts changed since `component` was worked out.
     changed: bool,
+    reshape_at: Option<Time>,
     heartbeat_at: Time,
     outputs: VecDeque<Output<M>>,
 }
@@ -140,6 +144,7 @@ impl<M> Mesh<M> {
             routes: BTreeMap::new(),
             component,
             changed: true,
+            reshape_at: None,
             heartbeat_at: now,
             outputs: VecDeque::new(),
         }
@@ -286,10 +291,14 @@ impl<M> Mesh<M> {
             self.heartbeat(now);
         }
         let changed = std::mem::take(&mut self.changed);
-        if changed {
-            self.survey();
+        let is_calm = !changed && self.reshape_at.take_if(|at| now >= *at).is_some();
+        if changed || is_calm {
+            self.survey(is_calm);
         }
-        changed
+        if changed {
+            self.reshape_at = (self.component.anchor == self.me).then(|| now + CALM);
+        }
+        changed || is_calm
     }
 
     pub fn poll_output(&mut self) -> Option<Output<M>> {
@@ -324,7 +333,7 @@ impl<M> Mesh<M> {
     }
 
     /// Works the component out afresh, and advertises whatever changed here.
-    fn survey(&mut self) {
+    fn survey(&mut self, may_reshape: bool) {
         let published = self.adverts[&self.me].clone();
         let live = self.links.iter().filter(|(_, link)| link.alive);
         let mut own = Advert {
@@ -340,8 +349,9 @@ impl<M> Mesh<M> {
         let ranked = self.routes.keys().map(|member| (self.adverts[member].rank, Reverse(*member)));
         let (anchor_rank, Reverse(anchor)) = ranked.max().expect("a member reaches itself");
         let tree = if anchor == self.me {
+            let plan = if may_reshape { tree::plan } else { tree::repair };
             let tree =
-                tree::plan(&graph, anchor, &published.tree.iter().copied().collect(), self.fan_out);
+                plan(&graph, anchor, &published.tree.iter().copied().collect(), self.fan_out);
             own.tree = tree.iter().map(|(&child, &parent)| (child, parent)).collect();
             tree
         } else {

@@ -10,8 +10,13 @@ use super::graph::{Graph, HOP_COST};
 /// Each member's parent. The anchor has no entry.
 pub type Tree = BTreeMap<MemberId, MemberId>;
 
-/// Spans the anchor's component, keeping the edges of `old` unless a tree planned afresh is much
-/// shallower. A member gets more than `fan_out` children only when they have no other way in.
+/// Spans the anchor's component, keeping the edges of `old` where it can. A member gets more than
+/// `fan_out` children only when they have no other way in.
+pub(super) fn repair(graph: &Graph, anchor: MemberId, old: &Tree, fan_out: usize) -> Tree {
+    Growth::run(graph, anchor, old, fan_out).tree
+}
+
+/// The same, unless a tree planned afresh is much shallower.
 pub(super) fn plan(graph: &Graph, anchor: MemberId, old: &Tree, fan_out: usize) -> Tree {
     let repaired = Growth::run(graph, anchor, old, fan_out);
     let nothing = Tree::new();

@@ -25,6 +25,10 @@ impl<V> Default for Acceptor<V> {
 }
 
 impl<V: Clone> Acceptor<V> {
+    pub fn accepted(&self) -> &[Acceptance<V>] {
+        &self.accepted
+    }
+
     /// Promises to accept nothing below `ballot`, or names the promise that forbids it.
     pub fn promise(&mut self, ballot: Ballot) -> Result<Vec<Acceptance<V>>, Ballot> {
         self.accept(ballot, &[])?;

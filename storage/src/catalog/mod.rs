@@ -290,7 +290,9 @@ impl Catalog {
             return Ok(());
         }
         let id = MemberId(u16::try_from(self.issued).map_err(|_| Refusal::NoNumbers)?);
-        if let Some(old) = self.named(&profile.name).filter(|old| !self.members[old].leaving) {
+        if let Some(old) =
+            self.named(&profile.name).filter(|old| replace || !self.members[old].leaving)
+        {
             if !replace {
                 return Err(Refusal::NameTaken(profile.name));
             }

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use pulsetree_pulse::{Revision, WriteId};
 use pulsetree_quorum::MemberId;
-use pulsetree_quorum::commit::Acceptor;
+use pulsetree_quorum::commit::{Acceptor, Vote};
 
 use super::message::Step;
 use super::{Dht, Message};
@@ -96,7 +96,11 @@ impl Dht {
             return self.send(from, Message::Commit(revision, Step::Decided(outcome)));
         }
         if step == Step::Inquire {
-            return;
+            let accepted =
+                acceptors.journal.records.get(&revision).map_or(&[][..], Acceptor::accepted);
+            let cast = accepted.iter().filter(|acceptance| acceptance.vote != Vote::Absent);
+            let voters = cast.map(|acceptance| acceptance.participant).collect();
+            return self.send(from, Message::Commit(revision, Step::Undecided(voters)));
         }
         let acceptor = acceptors.journal.records.entry(revision).or_default();
         let answer = match step {

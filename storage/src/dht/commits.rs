@@ -86,6 +86,8 @@ struct Open {
     /// Whether the leader's ballot has had its proposal.
     proposed: bool,
     vote: Option<Facts>,
+    /// Whether this attempt has a ballot.
+    has_taken_over: bool,
     round_highest: u32,
     attempts: u32,
     due: Time,
@@ -110,6 +112,7 @@ impl Dht {
             leader,
             proposed: true,
             vote: None,
+            has_taken_over: false,
             round_highest: 0,
             attempts: 0,
             due: self.now,
@@ -132,19 +135,17 @@ impl Dht {
             Some(blocker) => self.replica.wait(blocker, Waiter::Vote(revision)),
             None => {
                 open.vote = Some(txn.observe(&self.store, moment.after, slots)?);
-                self.nudge(revision);
+                self.send_vote(revision);
             }
         }
         Ok(())
     }
 
-    /// Sends this member's vote, or else asks for the decision.
-    fn nudge(&mut self, revision: Revision) {
-        let open = &self.commits.open[&revision];
-        let accept = |facts| {
-            Step::Accept(Ballot::first(open.plan.origin), vec![(self.me, Vote::Cast(facts))])
-        };
-        self.tell_acceptors(revision, open.vote.clone().map_or(Step::Inquire, accept));
+    fn send_vote(&mut self, revision: Revision) {
+        if let Open { plan, vote: Some(facts), .. } = &self.commits.open[&revision] {
+            let votes = vec![(self.me, Vote::Cast(facts.clone()))];
+            self.tell_acceptors(revision, Step::Accept(Ballot::first(plan.origin), votes));
+        }
     }
 
     fn tell_acceptors(&mut self, revision: Revision, step: Step) {
@@ -198,6 +199,15 @@ impl Dht {
                 leader.handle_accepted(from, ballot, votes);
                 self.judge(revision);
             }
+            // The votes are in and nobody has said so: the leader has finished and forgotten, as
+            // it has for all that a returning member replays, or it has missed them.
+            (Step::Undecided(voters), _)
+                if !open.has_taken_over
+                    && open.plan.slots_where(|member| voters.contains(member))
+                        == open.plan.deciding =>
+            {
+                self.take_over(revision);
+            }
             // After "forgotten", the log will show that the floor has passed the transaction.
             _ => {}
         }
@@ -211,7 +221,7 @@ impl Dht {
             .plan
             .voters()
             .map(|(member, _)| member)
-            .filter(|&m| gives_up || !self.view.reaches(m));
+            .filter(|&m| self.is_primary && (gives_up || !self.view.reaches(m)));
         let Some(votes) = leader.proposal(suspects) else { return };
         open.proposed = true;
         let is_cast =
@@ -331,7 +341,9 @@ impl Dht {
             let acts = self.is_primary && !open.logged && (needs_rescue || !is_queued);
             open.attempts += u32::from(acts);
             let has_acceptors = open.plan.reaches_acceptors(&self.view);
-            self.nudge(revision);
+            open.has_taken_over = false;
+            self.send_vote(revision);
+            self.tell_acceptors(revision, Step::Inquire);
             if acts && (needs_rescue || attempt >= ATTEMPT_TAKE_OVER) {
                 self.take_over(revision);
                 if !has_acceptors || attempt >= ATTEMPT_BY_LOG {
@@ -348,7 +360,7 @@ impl Dht {
         let ballot =
             Ballot { round: open.round_highest, leader: self.me, incarnation: self.incarnation };
         open.leader = Some(Leader::new(ballot, open.plan.acceptors.iter().copied().collect()));
-        open.proposed = false;
+        (open.proposed, open.has_taken_over) = (false, true);
         self.tell_acceptors(revision, Step::Prepare(ballot));
     }
 }

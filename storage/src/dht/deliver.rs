@@ -52,7 +52,7 @@ impl Dht {
             Action::Checkpointed(through)
                 if origin == self.me && through > self.upkeep.durable_revision() =>
             {
-                return Err(Fault::Outdated);
+                return Err(Fault::Outdated("it once reported a later checkpoint"));
             }
             Action::Checkpointed(through) => {
                 self.catalog.checkpointed(origin, through.min(revision))
@@ -186,7 +186,7 @@ impl Dht {
         let revision = summary.revision;
         self.catalog = codec::decode(state).map_err(|cause| Fault::Action { revision, cause })?;
         if !self.holding().written().is_empty() {
-            return Err(Fault::Outdated);
+            return Err(Fault::Outdated("its log ends before what it once applied"));
         }
         self.delivered = revision;
         self.catalog_version += 1;

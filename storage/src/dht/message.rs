@@ -1,8 +1,8 @@
 use std::sync::Arc;
 
 use pulsetree_pulse::Revision;
-use pulsetree_quorum::Incarnation;
 use pulsetree_quorum::commit::{Acceptance, Ballot, Votes};
+use pulsetree_quorum::{Incarnation, MemberSet};
 use serde::{Deserialize, Serialize};
 
 use crate::SlotSet;
@@ -40,6 +40,8 @@ pub enum Step {
     Forgotten,
     /// Asks for the decision, if there is one.
     Inquire,
+    /// There is none here, but these participants' votes were accepted. Only a hint.
+    Undecided(MemberSet),
     /// Never an abort for absence, which only the log announces.
     Decided(Outcome),
 }

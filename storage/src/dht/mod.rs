@@ -138,8 +138,9 @@ pub enum Fault {
         "cannot understand the log at revision {revision} ({cause}); is this pulsetree older than its peers?"
     )]
     Action { revision: Revision, cause: codec::Malformed },
-    #[error("this data directory is older than what the cluster knows this peer to have stored")]
-    Outdated,
+    /// With what gave it away.
+    #[error("this peer's data is older than the cluster knows it to have been: {0}")]
+    Outdated(&'static str),
 }
 
 /// What this member has done since it started.

@@ -89,8 +89,10 @@ impl Dht {
         {
             self.chore(order, Chore::Checkpointed, Action::Checkpointed(durable));
         }
+        // Not the floor itself: pulses without actions share a revision, and a member whose
+        // checkpoint is the floor may lack the later of them.
         while let Some(base) =
-            self.upkeep.bases.front().filter(|base| base.summary.revision <= self.catalog.floor())
+            self.upkeep.bases.front().filter(|base| base.summary.revision < self.catalog.floor())
         {
             // An earlier snapshot would show a stale member with slots that it cannot have.
             if base.summary.revision >= self.upkeep.stale_at {

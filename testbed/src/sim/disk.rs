@@ -25,6 +25,7 @@ pub struct Contents {
     pub journal: Journal,
     pub versions: Memtable,
     stored: Stored,
+    pub flushes: u64,
 }
 
 #[derive(Clone)]
@@ -42,6 +43,7 @@ impl SimDisk {
             journal: Journal::default(),
             versions: Memtable::default(),
             stored: Stored::default(),
+            flushes: 0,
         })
     }
 
@@ -73,6 +75,7 @@ impl SimDisk {
 
     pub fn write_log(&self, job: LogJob) {
         let disk = &mut *self.contents();
+        disk.flushes += 1;
         disk.lives.set_writes(job.receipt.writes);
         if let Some(book) = job.book {
             disk.book = book;
@@ -99,6 +102,7 @@ impl SimDisk {
 
     pub fn write_store(&self, write: StoreWrite) {
         let disk = &mut *self.contents();
+        disk.flushes += 1;
         write.versions.versions().for_each(|version| disk.versions.insert(version.clone()));
         write.removals.iter().for_each(|cursor| disk.versions.remove(cursor));
         disk.stored = Stored {

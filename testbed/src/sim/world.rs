@@ -40,6 +40,8 @@ type Tap = Box<dyn FnMut(MemberId, MemberId, &mut Frame) -> bool>;
 pub struct World {
     pub(super) rng: fastrand::Rng,
     pub conditions: Conditions,
+    /// Whether a tap forges frames, so that agreement cannot be expected.
+    pub lies: bool,
     now: Time,
     events: BTreeMap<(Time, u64), (MemberId, u64, Event)>,
     scheduled: u64,
@@ -94,6 +96,7 @@ impl World {
         Self {
             rng: fastrand::Rng::with_seed(seed),
             conditions,
+            lies: false,
             now: Time::ZERO,
             events: BTreeMap::new(),
             scheduled: 0,
@@ -323,7 +326,9 @@ impl World {
         for job in jobs {
             let checked = disk.contents().decided;
             disk.write_log(job);
-            self.agreement.observe(member, &disk.contents(), checked);
+            if !self.lies {
+                self.agreement.observe(member, &disk.contents(), checked);
+            }
         }
     }
 

@@ -1,0 +1,192 @@
+//! Paxos Commit. With one copy of each key, a story can name who holds what.
+
+use std::cell::RefCell;
+use std::rc::Rc;
+
+use pulsetree_storage::RequestKey;
+
+use crate::support::*;
+
+/// Five peers, a key on D and a key on E. B, which holds neither, will be the origin.
+fn setup() -> (World, [String; 2]) {
+    let world = cluster(&[1; 5], 1);
+    let keys = [D, E].map(|holder| key_held_by(&world, &[holder]));
+    (world, keys)
+}
+
+fn await_undecided(world: &mut World, member: MemberId) {
+    world.run_until("the transaction is open", |world| {
+        world.core(member).unwrap().dht().unfinished() > 0
+    });
+    world.run_for(SECOND / 50);
+}
+
+#[test]
+fn one_group_commits_in_one_phase_and_two_slots_by_paxos_commit() {
+    let (mut world, [d, e]) = setup();
+    world.call(B, add(&["{g}a", "{g}b"])).unwrap();
+    assert_eq!((world.count(|c| c.one_phase_commits), world.count(|c| c.paxos_commits)), (1, 0));
+    world.call(B, add(&[&d, &e])).unwrap();
+    assert_eq!((world.count(|c| c.one_phase_commits), world.count(|c| c.paxos_commits)), (1, 1));
+}
+
+#[test]
+fn an_acceptor_answers_only_after_its_flush() {
+    let (mut world, [d, e]) = setup();
+    world.tap(|_, _, frame| step(frame).is_none());
+    let write = world.submit(B, add(&[&d, &e]));
+    await_undecided(&mut world, D);
+    world.running().into_iter().for_each(|member| world.stall_disk(member, SECOND));
+    world.untap();
+    world.run_for(SECOND * 9 / 10);
+    assert_eq!((world.answer(write), world.count(|c| c.paxos_commits)), (None, 0));
+    assert!(matches!(world.await_answer(write), Some(Ok(_))));
+}
+
+#[test]
+fn an_acceptor_takes_over_from_a_dead_leader_and_keeps_its_commit() {
+    let mut world = cluster(&[1; 5], 1);
+    let keys = [C, D, E].map(|holder| key_held_by(&world, &[holder]));
+    let not_acceptors = Rc::new(RefCell::new(vec![C, D, E]));
+    let seen = not_acceptors.clone();
+    world.tap(move |from, _, frame| {
+        if let Some(Step::Accepted(..)) = step(frame) {
+            seen.borrow_mut().retain(|&member| member != from);
+        }
+        from != B || !matches!(step(frame), Some(Step::Decided(_)))
+    });
+    world.call(B, add(&[&keys[0], &keys[1], &keys[2]])).unwrap();
+    world.run_for(SECOND / 50);
+    // The client has its answer, and now the leader and a whole slot are absent.
+    let absent = not_acceptors.borrow()[0];
+    [B, absent].into_iter().for_each(|member| world.crash(member, Crash::Kill));
+    world.settle();
+    assert!(world.count(|c| c.takeovers) > 0);
+    world.start(absent);
+    assert_eq!(keys.map(|key| read(&mut world, A, &key)), ["1"; 3]);
+}
+
+#[test]
+fn a_dead_slot_aborts_the_transaction_rather_than_freeze_healthy_keys() {
+    let (mut world, [d, e]) = setup();
+    world.crash(E, Crash::PowerLoss);
+    assert_eq!(world.call(B, add(&[&d, &e])), Err(Error::Aborted));
+    world.call(B, add(&[&d])).unwrap();
+    assert_eq!(world.call(B, add(&[&d, &e])), Err(Error::Unavailable));
+    world.start(E);
+    assert_eq!([read(&mut world, E, &d), read(&mut world, E, &e)], ["1", ""]);
+}
+
+#[test]
+fn an_undecided_write_holds_up_only_its_own_keys() {
+    let (mut world, [d, e]) = setup();
+    world.tap(|_, _, frame| step(frame).is_none());
+    world.submit(B, add(&[&d, &e]));
+    await_undecided(&mut world, D);
+    let (same, same_slot) =
+        (world.submit(A, add(&[&d])), world.submit(A, add(&[&format!("{{{d}}}other")])));
+    world.run_for(SECOND / 10);
+    assert_eq!((world.answer(same).is_some(), world.answer(same_slot).is_some()), (false, true));
+    world.untap();
+    assert!(matches!(world.await_answer(same), Some(Ok(_))));
+    assert_eq!(read(&mut world, A, &d), "2");
+}
+
+#[test]
+fn lost_acceptors_neither_block_nor_reverse_a_commit() {
+    // A alone is a majority, so the cluster outlives the acceptors.
+    let mut world = cluster(&[9, 1, 1, 1, 1, 1, 1], 1);
+    let [d, e] = [D, E].map(|holder| key_held_by(&world, &[holder]));
+    world.partition(&[A, B, C, D, E]);
+    world.run_for(3 * SECOND);
+    world.tap(|_, _, frame| !matches!(step(frame), Some(Step::Decided(_))));
+    world.call(B, add(&[&d, &e])).unwrap();
+    world.tap(|_, _, frame| step(frame).is_none());
+    [B, C].into_iter().for_each(|member| world.crash(member, Crash::Kill));
+    assert_eq!([read(&mut world, A, &d), read(&mut world, A, &e)], ["1", "1"]);
+    assert_eq!(world.count(|c| c.resolved_by_log), 1);
+}
+
+#[test]
+fn a_stalled_leader_cannot_abort_what_has_committed_and_been_forgotten() {
+    let mut world = cluster(&[1; 5], 1);
+    let witness = world.join(
+        A,
+        pulsetree_storage::catalog::Profile { witness: true, ..profile("w", 0) },
+        false,
+    );
+    world.settle();
+    let [d, e] = [D, E].map(|holder| key_held_by(&world, &[holder]));
+    world.tap(move |_, to, frame| to != witness || step(frame).is_none());
+    world.submit(witness, add(&[&d, &e]));
+    await_undecided(&mut world, D);
+    world.pause(witness, 30 * SECOND);
+    world.run_for(20 * SECOND);
+    assert!(
+        [A, B, C, D, E].iter().all(|&member| world
+            .disk(member)
+            .contents()
+            .journal
+            .records
+            .is_empty())
+    );
+    world.crash(E, Crash::Kill);
+    world.untap();
+    world.run_for(30 * SECOND);
+    world.start(E);
+    assert_eq!([read(&mut world, witness, &d), read(&mut world, witness, &e)], ["1", "1"]);
+    assert_eq!(world.count(|c| c.aborted_for_absence), 0);
+}
+
+#[test]
+fn a_returning_peer_learns_a_chain_of_decisions_that_only_disks_remember() {
+    let mut world = cluster(&[1; 5], 3);
+    let keys: Vec<String> = (0..8).map(|index| format!("key{index}")).collect();
+    let write = add(&keys.iter().map(String::as_str).collect::<Vec<_>>());
+    world.crash(E, Crash::Kill);
+    (0..50).for_each(|_| drop(world.insist(B, &write)));
+    world.run_for(10 * SECOND);
+    for member in [A, B, C, D] {
+        world.crash(member, Crash::Kill);
+        world.start(member);
+    }
+    world.start(E);
+    let started = world.now();
+    world.settle();
+    assert!(world.now() - started < 2 * SECOND, "{:?}", world.now() - started);
+    assert!(world.dump(E).iter().all(|record| record.value == "50"));
+}
+
+#[test]
+fn a_repeat_that_overtakes_an_abort_is_not_told_done() {
+    let (mut world, [d, e]) = setup();
+    let Request::Transact { txn, .. } = add(&[&d, &e]) else { panic!() };
+    let keyed = Request::Transact { key: Some(RequestKey::new(b"once", 0, &txn)), txn };
+    // E's vote never arrives, though it answers questions.
+    world.tap(|from, _, frame| from != E || step(frame).is_none());
+    world.submit(B, keyed.clone());
+    await_undecided(&mut world, E);
+    let repeat = world.submit(C, keyed.clone());
+    world.run_for(SECOND / 10);
+    world.crash(E, Crash::Kill);
+    assert_eq!(world.await_answer(repeat), Some(Err(Error::Aborted)));
+
+    world.untap();
+    world.start(E);
+    let first = world.insist(A, &keyed);
+    assert_eq!(world.call(C, keyed), Ok(first));
+    assert_eq!([read(&mut world, A, &d), read(&mut world, A, &e)], ["1", "1"]);
+}
+
+#[test]
+fn overload_is_refused_at_once() {
+    let mut world = cluster(&[1, 1, 1], 3);
+    [A, B, C].into_iter().for_each(|member| world.stall_disk(member, SECOND));
+    let writes: Vec<_> = (0..10_000).map(|_| world.submit(B, put("a", "1"))).collect();
+    world.run_for(SECOND / 100);
+    let refused =
+        writes.iter().filter(|&&id| world.answer(id) == Some(Some(Err(Error::Overloaded)))).count();
+    assert_eq!(refused, 10_000 - 8192);
+    world.settle();
+    assert_eq!(world.dump(A)[0].version, 8192);
+}

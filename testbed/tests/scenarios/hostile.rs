@@ -1,0 +1,76 @@
+//! Nothing that a peer sends may panic another.
+
+use std::cell::RefCell;
+use std::rc::Rc;
+
+use pulsetree::node::Frame;
+use pulsetree_quorum::codec;
+use pulsetree_testbed::sim::Workload;
+
+use crate::support::*;
+
+/// Runs a cluster through a crash and a join, passing every frame's bytes through `spoil`.
+fn run(seed: u64, mut spoil: impl FnMut(&mut Vec<u8>) + 'static) {
+    let mut conditions = Conditions::default();
+    conditions.tuning.policy.checkpoint_interval = SECOND / 5;
+    let mut world = cluster_in(conditions, &[1; 4], 2);
+    world.lies = true;
+    let joiner = world.join(A, profile("joiner", 1), false);
+    world.tap(move |_, _, frame| {
+        let mut bytes = codec::encode(frame);
+        spoil(&mut bytes);
+        codec::decode::<Frame>(&bytes).map(|decoded| *frame = decoded).is_ok()
+    });
+    let (mut workload, mut rng) = (Workload::new(seed, 6), fastrand::Rng::with_seed(seed));
+    for turn in 0..100 {
+        let Some(&member) = rng.choice(&world.running()) else { return };
+        world.submit(member, Request::Transact { txn: workload.generate().0, key: None });
+        world.run_for(SECOND / 25);
+        match turn {
+            30 => [A, joiner].into_iter().for_each(|member| world.crash(member, Crash::Kill)),
+            60 => [A, joiner].into_iter().for_each(|member| world.start(member)),
+            _ => {}
+        }
+    }
+}
+
+#[test]
+fn every_frame_decodes_to_the_same_bytes_and_no_part_of_one_decodes() {
+    let count = Rc::new(RefCell::new(0));
+    let counted = count.clone();
+    run(0, move |bytes| {
+        assert_eq!(codec::encode(&codec::decode::<Frame>(bytes).unwrap()), *bytes);
+        assert!(
+            (0..bytes.len())
+                .step_by(7)
+                .all(|length| codec::decode::<Frame>(&bytes[..length]).is_err())
+        );
+        *counted.borrow_mut() += 1;
+    });
+    assert!(*count.borrow() > 1000);
+}
+
+#[test]
+fn spoiled_frames_never_panic_a_peer() {
+    let seeds = std::env::var("PULSETREE_HOSTILE_SEEDS").map_or(60, |count| count.parse().unwrap());
+    let spoiled = Rc::new(RefCell::new(0));
+    for seed in 0..seeds {
+        println!("seed {seed}");
+        let (mut rng, spoiled) = (fastrand::Rng::with_seed(seed), spoiled.clone());
+        run(seed, move |bytes| {
+            if rng.u8(0..30) == 0 {
+                let (at, near) = (rng.usize(..bytes.len()), rng.u8(0..4));
+                // Small changes mostly still decode; the last is the largest number there is.
+                let replacement = match rng.u8(0..4) {
+                    0 => vec![rng.u8(..)],
+                    1 => vec![bytes[at].wrapping_add(near).wrapping_sub(2)],
+                    2 => vec![near],
+                    _ => codec::encode(&(u64::MAX - u64::from(near))),
+                };
+                bytes.splice(at..=at, replacement);
+                *spoiled.borrow_mut() += u64::from(codec::decode::<Frame>(bytes).is_ok());
+            }
+        });
+    }
+    assert!(*spoiled.borrow() > 20 * seeds);
+}

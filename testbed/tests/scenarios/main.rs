@@ -1,0 +1,21 @@
+//! Stories told in the simulator: a claim, a setup, a fault and an outcome.
+
+mod commit;
+mod hostile;
+mod order;
+mod replicas;
+mod support;
+
+use pulsetree_testbed::sim;
+
+#[test]
+fn two_hundred_seeds_keep_the_guarantees_and_reach_the_rare_paths() {
+    let report = sim::sweep(0..200, 1).unwrap();
+    assert!(report.0.values().all(|&count| count > 0), "{report}");
+}
+
+#[test]
+fn a_seed_replays_exactly() {
+    assert_eq!(sim::run(7), sim::run(7));
+    assert_ne!(sim::run(7), sim::run(8));
+}

@@ -1,0 +1,169 @@
+//! Handoff, stale replicas and collection.
+
+use pulsetree_storage::catalog::Profile;
+use pulsetree_storage::dht::Policy;
+use pulsetree_storage::txn::Keys;
+use pulsetree_storage::{Action, Change};
+
+use crate::support::*;
+
+fn with(change: impl FnOnce(&mut Policy)) -> Conditions {
+    let mut conditions = Conditions::default();
+    change(&mut conditions.tuning.policy);
+    conditions
+}
+
+fn fill(world: &mut World, count: usize, value: &str) {
+    let puts = (0..count)
+        .map(|index| Op::Put { key: format!("key{index}").into(), value: value.to_owned().into() });
+    world.call(A, txn(puts.collect())).unwrap();
+}
+
+fn stored_versions(world: &World) -> usize {
+    world
+        .running()
+        .into_iter()
+        .map(|member| world.disk(member).contents().versions.versions().count())
+        .sum()
+}
+
+fn is_stale(world: &World, member: MemberId) -> bool {
+    world.core(A).unwrap().dht().catalog().members()[&member].stale
+}
+
+#[test]
+fn a_joiner_copies_history_and_the_old_holder_drops_it() {
+    let mut world = cluster(&[1], 1);
+    fill(&mut world, 200, "old");
+    let revision = world.dump(A)[0].mod_revision;
+    fill(&mut world, 200, "new");
+    let joiner = world.join(A, profile("joiner", 0), false);
+    world.settle();
+    world.run_for(5 * SECOND);
+    assert_eq!(stored_versions(&world), 400);
+
+    world
+        .call(
+            A,
+            Request::Administer(Action::Change {
+                member: joiner,
+                change: Change { weight: Some(pulsetree_quorum::Weight(5)), ..Change::default() },
+            }),
+        )
+        .unwrap();
+    world.settle();
+    let key = key_held_by(&world, &[joiner]);
+    world.crash(A, Crash::Kill);
+    let past =
+        txn(vec![Op::Read { keys: Keys::One(key.into()), limit: 1, revision: Some(revision) }]);
+    assert_eq!(value(&world.insist(joiner, &past).results), "old");
+}
+
+#[test]
+fn a_copy_resumes_from_another_source_and_after_a_crash() {
+    let slow = with(|policy| (policy.chunk_bytes, policy.memtable_bytes) = (100, 2000));
+    let mut world = cluster_in(slow, &[1, 1, 1], 0);
+    fill(&mut world, 1000, "x");
+    let joiner = world.join(A, profile("joiner", 0), false);
+    let copied = |world: &World| world.count(|counters| counters.versions_copied);
+    world.run_until("a third is copied", |world| copied(world) > 300);
+    world.crash(C, Crash::Kill);
+    world.run_until("two thirds are copied", |world| copied(world) > 600);
+    world.crash(joiner, Crash::PowerLoss);
+    world.start(joiner);
+    world.settle();
+    assert_eq!(world.core(joiner).unwrap().dht().key_count(), 1000);
+    assert!((1000..1100).contains(&copied(&world)), "{} were copied", copied(&world));
+}
+
+#[test]
+fn a_key_deleted_while_a_replica_was_stale_does_not_come_back() {
+    let mut world = cluster_in(
+        with(|policy| (policy.stale_after, policy.retention) = (SECOND, SECOND)),
+        &[1, 1, 1],
+        3,
+    );
+    fill(&mut world, 50, "x");
+    world.run_for(5 * SECOND);
+    world.crash(C, Crash::PowerLoss);
+    world.call(A, txn(vec![Op::Delete(Keys::prefix(b"key1"))])).unwrap();
+    for _ in 0..5 {
+        world.call(A, put("tick", "")).unwrap();
+        world.run_for(5 * SECOND);
+    }
+    world.run_for(10 * SECOND);
+    assert_eq!((is_stale(&world, C), stored_versions(&world)), (true, 2 * 40));
+    world.start(C);
+    world.settle();
+    assert_eq!((world.count(|counters| counters.snapshots), world.dump(C).len()), (1, 40));
+}
+
+#[test]
+fn the_last_replica_of_a_slot_is_never_given_up() {
+    let mut world = cluster_in(with(|policy| policy.stale_after = SECOND), &[1, 1, 1], 1);
+    let key = key_held_by(&world, &[C]);
+    world.crash(C, Crash::PowerLoss);
+    // Acknowledged from the log, before its holder is missed.
+    world.call(A, put(&key, "kept")).unwrap();
+    let other = key_held_by(&world, &[A]);
+    for _ in 0..10 {
+        world.call(A, put(&other, "")).unwrap();
+        world.run_for(5 * SECOND);
+    }
+    assert!(!is_stale(&world, C));
+    world.start(C);
+    assert_eq!(read(&mut world, C, &key), "kept");
+}
+
+#[test]
+fn a_full_log_gives_up_a_laggard_or_else_refuses_writes_but_not_control() {
+    let small = || with(|policy| policy.log_bytes_max = 100_000);
+    let write = |world: &mut World, key: &str| {
+        world.run_for(SECOND / 2);
+        world.call(A, put(key, &"x".repeat(2000))).map(drop)
+    };
+    let mut world = cluster_in(small(), &[1, 1, 1], 3);
+    world.crash(C, Crash::Kill);
+    assert_eq!((0..100).try_for_each(|_| write(&mut world, "a")), Ok(()));
+    assert!(is_stale(&world, C) && !is_stale(&world, B));
+
+    let mut world = cluster_in(small(), &[1, 1, 1], 1);
+    let key = key_held_by(&world, &[A]);
+    world.crash(C, Crash::Kill);
+    assert_eq!((0..100).try_for_each(|_| write(&mut world, &key)), Err(Error::LogFull));
+    world.join(A, Profile { witness: true, ..profile("witness", 1) }, false);
+    world.start(C);
+    world.insist(A, &put(&key, "again"));
+}
+
+#[test]
+fn overwrites_leave_the_log_the_journal_and_the_store_bounded() {
+    let mut world = cluster_in(with(|policy| policy.retention = SECOND), &[1; 4], 2);
+    for _ in 0..1000 {
+        world.call(B, add(&["a", "b", "c", "d"])).unwrap();
+        world.run_for(SECOND / 10);
+    }
+    for member in world.running() {
+        let disk = world.disk(member).contents();
+        assert!(
+            disk.pulses.len() < 150
+                && disk.journal.records.len() < 100
+                && disk.versions.versions().count() < 400
+        );
+    }
+    world.run_for(20 * SECOND);
+    assert_eq!(stored_versions(&world), 2 * 4);
+}
+
+#[test]
+fn a_request_key_is_forgotten_after_its_window() {
+    let mut world = cluster_in(with(|policy| policy.request_window = 10 * SECOND), &[1], 1);
+    let Request::Transact { txn, .. } = add(&["n"]) else { panic!() };
+    let keyed =
+        Request::Transact { key: Some(pulsetree_storage::RequestKey::new(b"k", 0, &txn)), txn };
+    for (pause, expected) in [(0, "1"), (9, "1"), (3, "2")] {
+        world.run_for(pause * SECOND);
+        world.call(A, keyed.clone()).unwrap();
+        assert_eq!(read(&mut world, A, "n"), expected);
+    }
+}
