@@ -13,6 +13,7 @@ const STAGGER: Duration = Duration::from_millis(60);
 const TRIAL_TIMEOUT: Duration = Duration::from_millis(100);
 /// How long a binding poll may take, with its flushes.
 const BINDING_TIMEOUT: Duration = Duration::from_millis(600);
+const NON_VOTER_DELAY: Duration = Duration::from_secs(3);
 const BINDING_DOUBLINGS_MAX: u32 = 3;
 
 #[derive(Default)]
@@ -62,16 +63,17 @@ impl Synchronizer {
     }
 
     fn may_stand(&self, now: Time) -> bool {
-        // A voter on its way out may hold the only copy of the pulse that removes it.
-        let votes = self.log.configuration().is_voter(self.me)
-            || self.log.configuration_decided().is_voter(self.me);
-        votes && !self.retiring && self.reaches_majority() && !self.is_disk_stalled(now)
+        !self.retiring && self.reaches_majority() && !self.is_disk_stalled(now)
     }
 
     fn postpone(&mut self, now: Time, wait: Duration) {
         let configuration = self.log.configuration();
         let ahead = self.view.candidates.iter().take_while(|&&member| member != self.me);
         let rank = ahead.filter(|&&member| configuration.is_voter(member)).count() as u32;
+        // A member without a vote stands last. It must stand at all, because it may hold the
+        // highest log, and so be refusing the candidates in whose configuration it does vote.
+        let wait =
+            wait + if configuration.is_voter(self.me) { Duration::ZERO } else { NON_VOTER_DELAY };
         let step = STAGGER + 2 * self.view.round_trip_max;
         let jitter = step.mul_f32(self.rng.f32() / 2.0);
         self.election.at = Some(now + wait + step * rank.min(8) + jitter);

@@ -86,6 +86,10 @@ impl Saved {
         self.configurations.extend(pulse.configuration.clone().map(|c| (pulse.position.number, c)));
     }
 
+    pub fn last(&self) -> Position {
+        self.heads.last().map_or(self.base.summary.position, |head| head.position)
+    }
+
     /// Whether the log reaches from `position` or earlier to `position` or later.
     pub fn spans(&self, position: Position) -> bool {
         self.base.summary.position == position
@@ -219,10 +223,6 @@ impl Log {
     /// The configuration in force: the last one in the log, decided or not.
     pub fn configuration(&self) -> &Configuration {
         &self.configurations.back().expect("the decided configuration is always kept").1
-    }
-
-    pub fn configuration_decided(&self) -> &Configuration {
-        &self.configurations[0].1
     }
 
     pub fn is_configuration_decided(&self) -> bool {

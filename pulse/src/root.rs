@@ -24,7 +24,7 @@ pub(crate) struct Root {
     waiting: VecDeque<Batch>,
     waiting_bytes: usize,
     /// The first pulse of this epoch.
-    first: Number,
+    pub first: Number,
     round_at: Time,
     confirmed: Round,
     pub confirmed_at: Time,

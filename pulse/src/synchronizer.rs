@@ -142,6 +142,8 @@ impl Synchronizer {
         match message {
             Message::Submit(batch) => self.handle_submit(batch),
             Message::Append(append) => self.handle_append(now, from, append)?,
+            // Snapshots would only pile up before the disk.
+            Message::Snapshot { .. } if self.is_disk_stalled(now) => {}
             Message::Snapshot { epoch, snapshot } => self.handle_snapshot(epoch, *snapshot)?,
             Message::Ack { epoch, through, marks } => {
                 self.handle_marks(epoch, marks)?;
@@ -190,8 +192,7 @@ impl Synchronizer {
             "no majority answers"
         } else if self.is_disk_stalled(now) {
             "its disk has stalled"
-        } else if self.log.is_configuration_decided() && !self.log.configuration().is_voter(self.me)
-        {
+        } else if root.first <= self.log.decided() && self.has_retired(self.me) {
             "it no longer votes"
         } else {
             return;
@@ -279,6 +280,11 @@ impl Synchronizer {
 
     pub fn configuration(&self) -> &Configuration {
         self.log.configuration()
+    }
+
+    /// Whether `member` neither votes, nor could again if the undecided pulses were lost.
+    pub fn has_retired(&self, member: MemberId) -> bool {
+        self.log.is_configuration_decided() && !self.log.configuration().is_voter(member)
     }
 
     /// Whether the root knows `member` to have stored every decided pulse.

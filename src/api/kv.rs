@@ -15,7 +15,7 @@ use serde::Serialize;
 
 use super::error::ApiError;
 use super::request::{self, Parameters, path_tail, read_body};
-use super::{IDEMPOTENCY_KEY, IDEMPOTENCY_SEQUENCE, Peer, json, json_response, lower};
+use super::{IDEMPOTENCY_KEY, IDEMPOTENCY_SEQUENCE, Peer, json, json_response, lower, with_json};
 use crate::{Deleted, Page};
 
 const ROUTE: &str = "/v1/kv/";
@@ -96,7 +96,11 @@ pub(super) async fn get(State(peer): State<Peer>, request: Request) -> Result<Re
         (header::CONTENT_TYPE, "application/octet-stream"),
         (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),
     ];
-    Ok((kind, [(header::ETAG, format!("\"{}\"", record.mod_revision))], record.value)
+    Ok((
+        kind,
+        [(header::ETAG, format!("\"{}\"", record.mod_revision))],
+        request::hold(record.value)?,
+    )
         .into_response())
 }
 
@@ -114,7 +118,11 @@ pub(super) async fn range(
     let op = lower::page(keys, parameters.bytes("after"), parameters.number("limit")?, revision);
     let (latest, records, more) = read(&peer, &parameters, op).await?;
     let items = records.into_iter().map(lower::item).collect();
-    Ok(json_response(&Page { revision: revision.unwrap_or(latest.0), items, more }))
+    Ok(with_json(request::hold(json::encode(&Page {
+        revision: revision.unwrap_or(latest.0),
+        items,
+        more,
+    }))?))
 }
 
 async fn read(
@@ -137,7 +145,9 @@ pub(super) async fn txn(State(peer): State<Peer>, request: Request) -> Result<Re
     let is_local = Parameters::parse(&parts.uri, &["read"])?.is_local()?;
     let txn = Arc::new(lower::lower(json::Txn::parse(&payload.bytes)?)?);
     let reply = transact(&peer, &parts.headers, txn.clone(), is_local).await?;
-    Ok(json_response(&lower::raise(&txn, reply)))
+    let body = json::encode(&lower::raise(&txn, reply));
+    // A write has happened, so its answer is not refused.
+    Ok(with_json(if txn.is_read_only() { request::hold(body)? } else { body }))
 }
 
 async fn transact(

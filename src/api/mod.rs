@@ -114,5 +114,9 @@ fn router(peer: Peer) -> Router {
 }
 
 fn json_response(body: &impl serde::Serialize) -> Response {
-    ([(header::CONTENT_TYPE, "application/json")], json::encode(body)).into_response()
+    with_json(json::encode(body))
+}
+
+fn with_json(body: bytes::Bytes) -> Response {
+    ([(header::CONTENT_TYPE, "application/json")], body).into_response()
 }

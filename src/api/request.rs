@@ -26,10 +26,30 @@ const DISCARD_TIMEOUT: Duration = Duration::from_secs(2);
 
 static ROOM: Semaphore = Semaphore::const_new(BODIES_BYTES_MAX);
 
+/// The most that large answers may take while their clients read them.
+static ANSWER_ROOM: Semaphore = Semaphore::const_new(128 << 20);
+const SMALL_ANSWER_BYTES: usize = 16 << 10;
+
 /// A body. Its room is given back when `_room` is dropped.
 pub(super) struct Payload {
     pub bytes: Bytes,
     _room: SemaphorePermit<'static>,
+}
+
+impl AsRef<[u8]> for Payload {
+    fn as_ref(&self) -> &[u8] {
+        &self.bytes
+    }
+}
+
+/// Takes room for an answer until it has been sent.
+pub(super) fn hold(bytes: Bytes) -> Result<Bytes, dht::Error> {
+    if bytes.len() <= SMALL_ANSWER_BYTES {
+        return Ok(bytes);
+    }
+    let room =
+        ANSWER_ROOM.try_acquire_many(bytes.len() as u32).map_err(|_| dht::Error::Overloaded)?;
+    Ok(Bytes::from_owner(Payload { bytes, _room: room }))
 }
 
 pub(super) async fn read_body(mut body: Body, headers: &HeaderMap) -> Result<Payload, ApiError> {

@@ -38,7 +38,7 @@ impl Put {
 }
 
 #[derive(Args)]
-struct Reading {
+pub(super) struct Reading {
     /// How fresh reads must be
     #[arg(long, env = "PULSETREE_READ", value_enum, default_value = "linearizable")]
     read: Read,
@@ -53,7 +53,7 @@ enum Read {
 }
 
 impl Reading {
-    fn client(&self, target: &Target) -> Result<Client, Failure> {
+    pub fn client(&self, target: &Target) -> Result<Client, Failure> {
         Ok(target.client()?.with_consistency(match self.read {
             Read::Linearizable => Consistency::Linearizable,
             Read::Local => Consistency::Local,

@@ -1,10 +1,12 @@
 //! The command line.
 
 mod admin;
+mod archive;
 mod demo;
 mod exit;
 mod input;
 mod keys;
+mod rescue;
 mod start;
 mod status;
 
@@ -50,6 +52,12 @@ enum Command {
     /// List, change or remove peers
     #[command(subcommand)]
     Peer(admin::Peer),
+    /// Save all keys, as of one revision, from a running cluster
+    Backup(rescue::Backup),
+    /// Make a new cluster's first peer from a backup
+    Restore(rescue::Restore),
+    /// Make a new cluster from stopped survivors, after a majority is lost for good
+    Recover(rescue::Recover),
     /// Run a cluster on this machine to try things on
     Demo(demo::Demo),
 }
@@ -119,6 +127,9 @@ async fn run(command: Command) -> Result<Exit, Failure> {
         Command::Txn(txn) => txn.run().await,
         Command::Status(target) => status::run(&target).await,
         Command::Peer(peer) => peer.run().await,
+        Command::Backup(backup) => backup.run().await,
+        Command::Restore(restore) => restore.run(),
+        Command::Recover(recover) => recover.run(),
         Command::Demo(demo) => demo.run().await,
     }
 }

@@ -140,7 +140,13 @@ impl Transport {
                         self.preferred.store(index, Ordering::Relaxed);
                         return Ok(body);
                     }
-                    Err(Failure::Final(error)) => return Err(error),
+                    // Without a key, a refusal may be the very effect of an attempt whose answer was lost.
+                    Err(Failure::Final(error)) => {
+                        let is_unsure = |earlier: &Error| {
+                            lane.is_none() && earlier.kind() == ErrorKind::Unknown
+                        };
+                        return Err(worst.filter(is_unsure).unwrap_or(error));
+                    }
                     Err(Failure::Here(error)) => error,
                     Err(Failure::Passing(error)) => {
                         may_pass = true;

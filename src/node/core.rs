@@ -162,6 +162,11 @@ impl Core {
         self.mesh.handle_link_down(neighbour);
     }
 
+    /// Something has arrived on the link, though perhaps not a whole frame.
+    pub fn handle_progress(&mut self, now: Time, neighbour: MemberId) {
+        self.mesh.handle_progress(now, neighbour);
+    }
+
     pub fn handle_frame(&mut self, now: Time, neighbour: MemberId, frame: Frame) {
         match self.mesh.handle_frame(now, neighbour, frame).filter(|_| self.vetting_until.is_none())
         {
@@ -231,6 +236,7 @@ impl Core {
             Some(_) => Rank::Follower,
             None => Rank::Adrift { decided: self.order.decided().0 },
         });
+        self.mesh.set_lame(self.order.is_disk_stalled(now));
         let has_changed = self.mesh.turn(now);
         self.take_mesh_outputs();
         let version = self.dht.catalog_version();

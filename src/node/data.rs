@@ -8,10 +8,10 @@ use std::path::{Path, PathBuf};
 use pulsetree_overlay::mesh::{Book, Lives};
 use pulsetree_overlay::net::{Identity, Token, random};
 use pulsetree_overlay::{ClusterId, Contact};
-use pulsetree_pulse::{LogWrite, Snapshot};
+use pulsetree_pulse::{LogWrite, Revision, Snapshot};
 use pulsetree_quorum::{MemberId, codec};
-use pulsetree_storage::catalog::{Catalog, Profile};
-use pulsetree_storage::disk::{DiskError, LogFile, StoreFile};
+use pulsetree_storage::catalog::{Catalog, Profile, Replicas};
+use pulsetree_storage::disk::{DiskError, LogFile, StoreFile, guarded};
 use redb::backends::FileBackend;
 use serde::{Deserialize, Serialize};
 
@@ -20,6 +20,7 @@ use super::{Boot, LogJob};
 const LOCK: &str = "lock";
 const LOG: &str = "log.redb";
 const STORE: &str = "store.redb";
+const SUMS: &str = "store.sums";
 const TOKEN: &str = "token";
 
 /// What is fixed when a peer founds or joins a cluster.
@@ -30,6 +31,12 @@ pub(super) struct Membership {
     /// As it was then. The catalog has the current one.
     pub profile: Profile,
     pub token: String,
+}
+
+impl Membership {
+    pub fn token(&self) -> Token {
+        Token::new(&self.token).expect("only tokens are stored")
+    }
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -94,6 +101,18 @@ impl Directory {
         self.path.join(LOG).exists()
     }
 
+    pub fn is_used(&self) -> bool {
+        [LOG, STORE, TOKEN].iter().any(|name| self.path.join(name).exists())
+    }
+
+    /// The peer's name, if the log can still be read, whatever the state of the store.
+    pub fn stored_name(&self) -> Option<String> {
+        let backend = self.has_log().then(|| self.backend(LOG).ok())??;
+        let membership: Membership =
+            guarded(|| LogFile::open(backend)?.get("membership")).ok()??;
+        Some(membership.profile.name)
+    }
+
     pub fn open(&self) -> Result<Files, DataError> {
         let is_empty =
             |name| fs::metadata(self.path.join(name)).map_or(true, |file| file.len() == 0);
@@ -101,20 +120,18 @@ impl Directory {
         if (is_empty(STORE) && !is_empty(LOG)) || (is_empty(LOG) && !is_empty(TOKEN)) {
             return Err(DataError::Outdated(self.path.clone()));
         }
-        let store = self.open_file(STORE, StoreFile::open)?;
-        let log = self.open_file(LOG, LogFile::open)?;
+        let (data, sums) = (self.backend(STORE)?, self.backend(SUMS)?);
+        let store = StoreFile::open(data, sums)
+            .map_err(|error| DataError::Disk(self.path.join(STORE), error))?;
+        let log = LogFile::open(self.backend(LOG)?)
+            .map_err(|error| DataError::Disk(self.path.join(LOG), error))?;
         Ok(Files { path: self.path.clone(), log, store })
     }
 
-    fn open_file<T>(
-        &self,
-        name: &str,
-        open: fn(FileBackend) -> Result<T, DiskError>,
-    ) -> Result<T, DataError> {
+    fn backend(&self, name: &str) -> Result<FileBackend, DataError> {
         let path = self.path.join(name);
-        let file = open_private(&path).map_err(|error| DataError::Io(path.clone(), error))?;
-        self.flush()?;
-        open(FileBackend::new(file)).map_err(|error| DataError::Disk(path, error))
+        let file = open_private(&path).map_err(|error| DataError::Io(path, error))?;
+        self.flush().map(|()| FileBackend::new(file))
     }
 
     /// Makes the directory and the names in it durable.
@@ -142,10 +159,38 @@ impl Directory {
         open_private(&path).and_then(write).map_err(|error| DataError::Io(path, error))
     }
 
+    /// An empty directory inside this one.
+    pub fn fresh_subdirectory(&self, name: &str) -> Result<Self, DataError> {
+        let path = self.path.join(name);
+        match fs::remove_dir_all(&path) {
+            Err(error) if error.kind() != io::ErrorKind::NotFound => {
+                Err(DataError::Io(path, error))
+            }
+            _ => Self::lock(&path),
+        }
+    }
+
+    /// Moves the files of `other` here. If that is cut short, neither has a peer that will start.
+    pub fn take_files(&self, other: Directory) -> Result<(), DataError> {
+        for name in [TOKEN, SUMS, STORE, LOG] {
+            fs::rename(other.path.join(name), self.path.join(name))
+                .map_err(|error| DataError::Io(self.path.join(name), error))?;
+        }
+        other.delete();
+        self.flush()
+    }
+
+    /// For a scratch directory, which does no harm if it stays.
+    pub fn delete(self) {
+        let _ = fs::remove_dir_all(self.path);
+    }
+
     /// Moves the peer's files into a new subdirectory, and returns that, if there were any.
     pub fn set_aside(&self) -> Result<Option<PathBuf>, DataError> {
-        let names: Vec<_> =
-            [TOKEN, LOG, STORE].into_iter().filter(|name| self.path.join(name).exists()).collect();
+        let names: Vec<_> = [TOKEN, LOG, STORE, SUMS]
+            .into_iter()
+            .filter(|name| self.path.join(name).exists())
+            .collect();
         let mut places = (1..).map(|number| self.path.join(format!("set-aside-{number}")));
         let Some(aside) = places.find(|place| !place.exists()).filter(|_| !names.is_empty()) else {
             return Ok(None);
@@ -174,14 +219,14 @@ impl Files {
         &self,
         work: impl FnOnce(&LogFile) -> Result<T, DiskError>,
     ) -> Result<T, DataError> {
-        work(&self.log).map_err(|error| DataError::Disk(self.path.join(LOG), error))
+        guarded(|| work(&self.log)).map_err(|error| DataError::Disk(self.path.join(LOG), error))
     }
 
     pub fn in_store<T>(
         &self,
         work: impl FnOnce(&StoreFile) -> Result<T, DiskError>,
     ) -> Result<T, DataError> {
-        work(&self.store).map_err(|error| DataError::Disk(self.path.join(STORE), error))
+        guarded(|| work(&self.store)).map_err(|error| DataError::Disk(self.path.join(STORE), error))
     }
 
     fn set<T: Serialize>(&self, name: &str, value: &T) -> Result<(), DataError> {
@@ -211,10 +256,24 @@ impl Files {
 
     pub fn membership(&self) -> Result<Option<Membership>, DataError> {
         let membership = self.in_log(|log| log.get("membership"))?;
-        if membership.is_none() && self.in_store(StoreFile::load)?.checkpoint.is_some() {
+        if membership.is_none() && !self.in_store(StoreFile::load)?.is_blank() {
             return Err(DataError::Outdated(self.path.clone()));
         }
         Ok(membership)
+    }
+
+    /// Makes this the directory of a new cluster's only member. Its first action follows `revision`.
+    pub fn found(
+        &self,
+        profile: Profile,
+        replicas: Replicas,
+        token: &Token,
+        revision: Revision,
+    ) -> Result<Membership, DataError> {
+        let base = Catalog::founding(profile.clone(), replicas, revision);
+        let (cluster, token) = (ClusterId(random()), token.reveal().to_owned());
+        let membership = Membership { cluster, member: Catalog::FOUNDER, profile, token };
+        self.enrol(&membership, base, &Book::new()).map(|()| membership)
     }
 
     /// Makes this the directory of a member whose log starts at `base`.

@@ -136,6 +136,7 @@ impl Driver {
     fn handle(&mut self, now: Time, input: Input) -> Result<(), Halt> {
         match input {
             Input::Network(Event::Frames { member, frames }) => {
+                self.core.handle_progress(now, member);
                 frames.into_iter().for_each(|frame| self.core.handle_frame(now, member, frame));
             }
             Input::Network(Event::Listening(addresses)) => self.core.set_addresses(addresses),
@@ -148,7 +149,7 @@ impl Driver {
                 self.core.handle_link_down(member);
             }
             Input::Network(Event::Join { key, request, answer }) => {
-                match join::read_request(key.clone(), &request) {
+                match join::read_request(self.core.dht().catalog(), key.clone(), &request) {
                     Ok(action) => {
                         self.submit(now, Request::Administer(action), Asker::Joiner { key, answer })
                     }

@@ -7,9 +7,9 @@ use pulsetree_overlay::mesh::{Acquaintance, Book};
 use pulsetree_overlay::net::{self, Address, Identity, Token};
 use pulsetree_pulse::Snapshot;
 use pulsetree_quorum::{MemberId, codec};
-use pulsetree_storage::Action;
-use pulsetree_storage::catalog::{Profile, Refusal};
+use pulsetree_storage::catalog::{Catalog, Profile, Refusal};
 use pulsetree_storage::dht::{Error, Reply};
+use pulsetree_storage::{Action, Change};
 use serde::{Deserialize, Serialize};
 
 use super::Core;
@@ -19,13 +19,23 @@ use crate::text;
 const LABEL_BYTES_MAX: usize = 128;
 const RETRY_MIN: Duration = Duration::from_millis(100);
 const RETRY_MAX: Duration = Duration::from_secs(2);
-/// A peer that was killed a moment ago may still seem to be running.
+/// A peer that was killed a moment ago may still seem to be running, and one just started to be down.
 const RUNNING_RETRIES: u32 = 6;
 
-#[derive(Serialize, Deserialize)]
-struct Request {
-    profile: Profile,
-    replace: bool,
+#[derive(Clone, Serialize, Deserialize)]
+pub(super) struct Request {
+    pub name: String,
+    /// The settings that were given. The rest are the defaults, or those of the member replaced.
+    pub settings: Change,
+    pub witness: bool,
+    pub replace: bool,
+}
+
+impl Request {
+    pub fn profile(self, key: Bytes, replaced: Option<&Profile>) -> Profile {
+        let base = replaced.cloned().unwrap_or_else(|| Profile::new(Bytes::new(), self.name));
+        self.settings.apply_to(Profile { key, witness: self.witness || base.witness, ..base })
+    }
 }
 
 #[derive(Serialize, Deserialize)]
@@ -33,6 +43,7 @@ enum Answer {
     /// The joiner replays the log from `base`, like any member that has been away.
     Welcome {
         member: MemberId,
+        profile: Profile,
         base: Snapshot,
         book: Book,
     },
@@ -67,10 +78,9 @@ pub(super) async fn join(
     identity: &Identity,
     token: &Token,
     bootstrap: &[Address],
-    profile: Profile,
-    replace: bool,
+    request: &Request,
 ) -> Result<(Membership, Snapshot, Book), JoinError> {
-    let request: Bytes = codec::encode(&Request { profile: profile.clone(), replace }).into();
+    let request: Bytes = codec::encode(request).into();
     let (mut pause, mut reported, mut retries) =
         (RETRY_MIN, vec![String::new(); bootstrap.len()], 0);
     loop {
@@ -80,29 +90,31 @@ pub(super) async fn join(
                 cause: text::printable(cause),
             };
             let cause = match net::join(identity, token, address, request.clone()).await {
-                Ok((cluster, answer)) => match codec::decode(&answer)
-                    .map_err(|error| refused(error.to_string()))?
-                {
-                    Answer::Welcome { member, base, book } => {
-                        return Ok((
-                            Membership {
-                                cluster,
-                                member,
-                                profile,
-                                token: token.reveal().to_owned(),
-                            },
-                            base,
-                            book,
-                        ));
+                Ok((cluster, answer)) => {
+                    match codec::decode(&answer).map_err(|error| refused(error.to_string()))? {
+                        Answer::Welcome { member, profile, base, book } => {
+                            return Ok((
+                                Membership {
+                                    cluster,
+                                    member,
+                                    profile,
+                                    token: token.reveal().to_owned(),
+                                },
+                                base,
+                                book,
+                            ));
+                        }
+                        Answer::Refused(running @ (Refusal::Running(_) | Refusal::LastCopy(_)))
+                            if retries < RUNNING_RETRIES =>
+                        {
+                            retries += 1;
+                            running.to_string()
+                        }
+                        Answer::Refused(refusal) => return Err(refused(refusal.to_string())),
+                        Answer::Invalid(cause) => return Err(refused(cause)),
+                        Answer::Later(cause) => cause,
                     }
-                    Answer::Refused(running @ Refusal::Running(_)) if retries < RUNNING_RETRIES => {
-                        retries += 1;
-                        running.to_string()
-                    }
-                    Answer::Refused(refusal) => return Err(refused(refusal.to_string())),
-                    Answer::Invalid(cause) => return Err(refused(cause)),
-                    Answer::Later(cause) => cause,
-                },
+                }
                 Err(net::JoinError::Refused(refusal)) => return Err(refused(refusal.to_string())),
                 Err(net::JoinError::Unreachable(cause)) => cause,
             };
@@ -120,14 +132,18 @@ pub(super) async fn join(
 }
 
 /// The action that admits the peer with `key`, or else the answer to give it.
-pub(super) fn read_request(key: Bytes, request: &[u8]) -> Result<Action, Bytes> {
+pub(super) fn read_request(catalog: &Catalog, key: Bytes, request: &[u8]) -> Result<Action, Bytes> {
     let invalid = |cause| Bytes::from(codec::encode(&Answer::Invalid(cause)));
-    let Request { profile, replace } =
-        codec::decode(request).map_err(|error| invalid(error.to_string()))?;
-    for label in [&profile.name].into_iter().chain(&profile.zone) {
+    let request: Request = codec::decode(request).map_err(|error| invalid(error.to_string()))?;
+    for label in [&request.name].into_iter().chain(request.settings.zone.iter().flatten()) {
         check_label(label).map_err(invalid)?;
     }
-    Ok(Action::Join { profile: Profile { key, ..profile }, replace })
+    let replace = request.replace;
+    let replaced = catalog
+        .named(&request.name)
+        .filter(|_| replace)
+        .map(|old| &catalog.members()[&old].profile);
+    Ok(Action::Join { profile: request.profile(key, replaced), replace })
 }
 
 pub(super) fn write_answer(core: &Core, key: &[u8], outcome: Result<Reply, Error>) -> Bytes {
@@ -138,7 +154,8 @@ pub(super) fn write_answer(core: &Core, key: &[u8], outcome: Result<Reply, Error
                 core.me(),
                 Acquaintance { contact: core.mesh().contact().clone(), life: None },
             );
-            Answer::Welcome { member, base: core.order().base().clone(), book }
+            let profile = core.dht().catalog().members()[&member].profile.clone();
+            Answer::Welcome { member, profile, base: core.order().base().clone(), book }
         }
         (Ok(_), None) => Answer::Refused(Refusal::NoSuchMember),
         (Err(Error::Refused(refusal)), _) => Answer::Refused(refusal),

@@ -6,6 +6,7 @@ mod disks;
 mod driver;
 mod handle;
 mod join;
+mod offline;
 mod start;
 mod status;
 
@@ -13,4 +14,5 @@ pub use self::core::{Boot, Core, Frame, LogJob, Message, Output, Receipt, Tuning
 pub(crate) use data::read_token;
 pub(crate) use handle::Handle;
 pub(crate) use join::check_label;
-pub(crate) use start::{Options, StartError, run};
+pub(crate) use offline::{Founding, Recovery};
+pub(crate) use start::{Options, StartError, host_name, run};

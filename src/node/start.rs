@@ -5,14 +5,11 @@ use std::path::PathBuf;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-use pulsetree_overlay::ClusterId;
-use pulsetree_overlay::mesh::Book;
-use pulsetree_overlay::net::{
-    self, Address, Identity, ListenError, Listeners, Network, Token, random,
-};
+use pulsetree_overlay::net::{self, Address, Identity, ListenError, Listeners, Network, Token};
 use pulsetree_pulse::Revision;
 use pulsetree_quorum::{Time, Weight};
-use pulsetree_storage::catalog::{Catalog, Profile, Replicas};
+use pulsetree_storage::Change;
+use pulsetree_storage::catalog::{Profile, Replicas};
 use pulsetree_storage::dht::Fault;
 use tokio::net::TcpListener;
 
@@ -63,7 +60,7 @@ pub(crate) enum StartError {
     Unreadable(Fault),
     #[error(transparent)]
     Halt(Halt),
-    #[error("the peer's core did not end in order")]
+    #[error("the peer failed, or its disk kept it from stopping in order")]
     Stuck,
 }
 
@@ -87,7 +84,7 @@ pub(crate) async fn run(
         enrolled = enrol(&directory, &options) => enrolled?,
         () = &mut stop => return Ok(()),
     };
-    let token = Token::new(&membership.token).expect("only tokens are stored");
+    let token = membership.token();
     directory.write_token(&token)?;
     let explain = |halt| match halt {
         Halt::Fault(fault @ Fault::Outdated(_)) => {
@@ -116,7 +113,7 @@ pub(crate) async fn run(
         bootstrap,
         roster,
     };
-    let network = Network::start::<Frame, Input>(config, inputs.clone())?;
+    let mut network = Network::start::<Frame, Input>(config, inputs.clone())?;
     let (ended, mut end) = tokio::sync::oneshot::channel();
     let thread = std::thread::Builder::new().name("core".to_owned());
     thread.spawn(move || ended.send(driver.run(received))).expect("a thread can be started");
@@ -124,6 +121,7 @@ pub(crate) async fn run(
 
     let outcome = tokio::select! {
         outcome = &mut end => outcome.ok(),
+        () = network.failed() => None,
         () = stop => {
             tracing::info!("stopping; this peer stays a member");
             let stopped = async { inputs.send_async(Input::Stop).await.ok(); end.await.ok() };
@@ -162,14 +160,14 @@ async fn enrol(
         return Ok((files, membership));
     }
     let identity = files.identity()?;
-    let profile = profile(options, &identity, None)?;
+    let request = request(options, None)?;
     if options.bootstrap.is_empty() {
-        let membership = found(&files, profile, options)?;
+        let membership = found(&files, request.profile(identity.key(), None), options)?;
         return Ok((files, membership));
     }
     let token = options.token.as_ref().ok_or_else(no_token)?;
     let (membership, base, book) =
-        join::join(&identity, token, &options.bootstrap, profile, false).await?;
+        join::join(&identity, token, &options.bootstrap, &request).await?;
     files.enrol(&membership, base, &book)?;
     tracing::info!(name = membership.profile.name, cluster = %membership.cluster, "joined the cluster");
     warn_of_ignored(options, &membership, &files)?;
@@ -181,18 +179,12 @@ fn found(files: &Files, profile: Profile, options: &Options) -> Result<Membershi
         let advice = "the first peer must vote and hold data; drop --witness and --weight 0, or give --bootstrap";
         return Err(StartError::Usage(advice.into()));
     }
-    let token = options.token.clone().unwrap_or_else(Token::generate).reveal().to_owned();
-    if token.len() < 16 {
+    let token = options.token.clone().unwrap_or_else(Token::generate);
+    if token.reveal().len() < 16 {
         tracing::warn!("the cluster token is short enough to be guessed");
     }
-    let base = Catalog::founding(
-        profile.clone(),
-        options.replicas.unwrap_or(REPLICAS_DEFAULT),
-        Revision(0),
-    );
     let membership =
-        Membership { cluster: ClusterId(random()), member: Catalog::FOUNDER, profile, token };
-    files.enrol(&membership, base, &Book::new())?;
+        files.found(profile, options.replicas.unwrap_or(REPLICAS_DEFAULT), &token, Revision(0))?;
     tracing::info!(
         name = membership.profile.name,
         cluster = %membership.cluster,
@@ -211,20 +203,21 @@ async fn rejoin(
             "--rejoin needs --bootstrap, the address of a running member".into(),
         ));
     }
-    let old = directory
-        .has_log()
-        .then(|| directory.open().and_then(|files| files.membership()).ok())
-        .flatten()
-        .flatten();
+    let old_name = directory.stored_name();
+    if options.name.is_none() && old_name.is_none() && directory.is_used() {
+        return Err(StartError::Usage(
+            "the directory no longer tells this peer's name; give it with --name".into(),
+        ));
+    }
     let token = options
         .token
         .clone()
         .or_else(|| data::read_token(directory.path()))
         .ok_or_else(no_token)?;
     let identity = Identity::generate();
-    let profile = profile(options, &identity, old.map(|old| old.profile))?;
+    let request = request(options, old_name)?;
     let (membership, base, book) =
-        join::join(&identity, &token, &options.bootstrap, profile, true).await?;
+        join::join(&identity, &token, &options.bootstrap, &request).await?;
     if let Some(aside) = directory.set_aside()? {
         tracing::warn!("moved the old files to {aside:?}; delete them when the cluster is well");
     }
@@ -238,30 +231,24 @@ async fn rejoin(
     Ok((files, membership))
 }
 
+pub(crate) fn host_name() -> Result<String, &'static str> {
+    check_label(&gethostname::gethostname().to_string_lossy())
+        .map_err(|_| "this machine's host name will not do as a name; give --name")
+}
+
 fn no_token() -> StartError {
     let advice = "joining needs the cluster token: give --token-file or PULSETREE_TOKEN; `pulsetree invite` on a member prints it";
     StartError::Usage(advice.into())
 }
 
-fn profile(
-    options: &Options,
-    identity: &Identity,
-    old: Option<Profile>,
-) -> Result<Profile, StartError> {
-    let name = match options.name.clone().or_else(|| old.as_ref().map(|old| old.name.clone())) {
-        Some(name) => name,
-        None => check_label(&gethostname::gethostname().to_string_lossy()).map_err(|_| {
-            StartError::Usage("this machine's host name will not do as a name; give --name".into())
-        })?,
-    };
-    let old = old.as_ref();
-    Ok(Profile {
-        key: identity.key(),
-        name,
-        weight: options.weight.or(old.map(|old| old.weight)).unwrap_or(Weight(1)),
-        zone: options.zone.clone().or_else(|| old?.zone.clone()),
-        witness: options.witness || old.is_some_and(|old| old.witness),
-        root_priority: options.root_priority.or(old.map(|old| old.root_priority)).unwrap_or(0),
+fn request(options: &Options, old_name: Option<String>) -> Result<join::Request, StartError> {
+    let name = options.name.clone().or(old_name).map_or_else(host_name, Ok);
+    let Options { weight, root_priority, witness, rejoin, .. } = *options;
+    Ok(join::Request {
+        name: name.map_err(|advice| StartError::Usage(advice.into()))?,
+        settings: Change { weight, zone: options.zone.clone().map(Some), root_priority },
+        witness,
+        replace: rejoin,
     })
 }
 

@@ -58,7 +58,8 @@ pub struct Proposal {
     pub txn: Arc<Txn>,
     /// Used if the ring at its revision calls for Paxos Commit.
     pub acceptors: Vec<MemberId>,
-    pub key: Option<RequestKey>,
+    /// With a revision by which, as the origin knew, the key had not been used for this request.
+    pub key: Option<(RequestKey, Revision)>,
 }
 
 /// Lets a request be repeated without being applied twice.
@@ -85,4 +86,15 @@ pub struct Change {
     pub weight: Option<Weight>,
     pub zone: Option<Option<String>>,
     pub root_priority: Option<i32>,
+}
+
+impl Change {
+    pub fn apply_to(self, profile: Profile) -> Profile {
+        Profile {
+            weight: self.weight.unwrap_or(profile.weight),
+            zone: self.zone.unwrap_or(profile.zone),
+            root_priority: self.root_priority.unwrap_or(profile.root_priority),
+            ..profile
+        }
+    }
 }

@@ -10,12 +10,14 @@
 //! outcome depends on, and by Paxos Commit otherwise. It also serves reads, hands slots over, and
 //! collects what is no longer needed.
 //!
-//! [`disk`] puts the log and the store in two redb files. Nothing else here touches a file.
+//! [`disk`] puts the log and the store in two redb files. [`rebuild`] fills a new store from a
+//! backup or from survivors. Nothing else here touches a file.
 
 mod action;
 pub mod catalog;
 pub mod dht;
 pub mod disk;
+pub mod rebuild;
 mod slot;
 pub mod store;
 pub mod txn;

@@ -2,8 +2,11 @@
 
 mod api;
 mod commands;
+mod disks;
 mod failures;
+mod fixtures;
 mod membership;
 mod refusals;
+mod rescue;
 mod support;
 mod transfers;

@@ -12,6 +12,8 @@ pub struct Advert {
     pub version: Version,
     pub contact: Contact,
     pub rank: Rank,
+    /// Whether it cannot keep up, and so should have no children.
+    pub is_lame: bool,
     /// The neighbours it hears, in rising order, with their round trips.
     pub links: Vec<(MemberId, Duration)>,
     /// (child, parent) pairs, if it takes itself for the anchor.

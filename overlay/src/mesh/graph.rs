@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BinaryHeap};
 use std::sync::Arc;
 use std::time::Duration;
 
-use pulsetree_quorum::MemberId;
+use pulsetree_quorum::{MemberId, MemberSet};
 
 use super::Advert;
 
@@ -13,7 +13,10 @@ use super::Advert;
 pub(super) const HOP_COST: Duration = Duration::from_millis(2);
 
 /// The links that both ends report, with their round trips.
-pub(super) struct Graph(pub BTreeMap<MemberId, Vec<(MemberId, Duration)>>);
+pub(super) struct Graph {
+    pub edges: BTreeMap<MemberId, Vec<(MemberId, Duration)>>,
+    pub lame: MemberSet,
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Route {
@@ -30,11 +33,18 @@ impl Graph {
             });
             mutual.collect()
         };
-        Self(adverts.iter().map(|(&member, advert)| (member, edges(advert))).collect())
+        Self {
+            edges: adverts.iter().map(|(&member, advert)| (member, edges(advert))).collect(),
+            lame: adverts
+                .values()
+                .filter(|advert| advert.is_lame)
+                .map(|advert| advert.member)
+                .collect(),
+        }
     }
 
     pub fn neighbours(&self, member: MemberId) -> &[(MemberId, Duration)] {
-        self.0.get(&member).map_or(&[], Vec::as_slice)
+        self.edges.get(&member).map_or(&[], Vec::as_slice)
     }
 
     /// The route to each member that `from` can reach, itself included.

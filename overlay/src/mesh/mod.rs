@@ -95,6 +95,7 @@ pub struct Mesh<M> {
     book: Book,
     contact: Contact,
     rank: Rank,
+    is_lame: bool,
     links: BTreeMap<MemberId, Link>,
     adverts: BTreeMap<MemberId, Arc<Advert>>,
     routes: BTreeMap<MemberId, Route>,
@@ -122,6 +123,7 @@ impl<M> Mesh<M> {
             version,
             contact: contact.clone(),
             rank,
+            is_lame: false,
             links: vec![],
             tree: vec![],
         };
@@ -139,6 +141,7 @@ impl<M> Mesh<M> {
             book,
             contact,
             rank,
+            is_lame: false,
             links: BTreeMap::new(),
             adverts: [(me, Arc::new(own))].into(),
             routes: BTreeMap::new(),
@@ -182,6 +185,15 @@ impl<M> Mesh<M> {
         let may_wait = matches!((self.rank, rank), (Rank::Adrift { .. }, Rank::Adrift { .. }));
         self.changed |= rank != self.rank && !may_wait;
         self.rank = rank;
+    }
+
+    pub fn set_lame(&mut self, is_lame: bool) {
+        self.changed |= is_lame != std::mem::replace(&mut self.is_lame, is_lame);
+    }
+
+    /// Part of a frame has arrived. On a slow link, heartbeats queue behind a large one.
+    pub fn handle_progress(&mut self, now: Time, neighbour: MemberId) {
+        self.links.entry(neighbour).and_modify(|link| link.heard_at = now);
     }
 
     /// A link was made, or replaced by another.
@@ -339,6 +351,7 @@ impl<M> Mesh<M> {
         let mut own = Advert {
             contact: self.contact.clone(),
             rank: self.rank,
+            is_lame: self.is_lame,
             links: live.map(|(&neighbour, link)| (neighbour, link.round_trip)).collect(),
             tree: Vec::new(),
             ..*published

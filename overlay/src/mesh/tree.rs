@@ -50,6 +50,10 @@ impl<'a> Growth<'a> {
         growth
     }
 
+    fn capacity(&self, parent: MemberId) -> usize {
+        if self.graph.lame.contains(parent) { 0 } else { self.fan_out }
+    }
+
     fn link(&mut self, parent: MemberId, child: MemberId) {
         self.tree.insert(child, parent);
         self.attached.get_mut(&parent).expect("parents are attached first").children += 1;
@@ -62,7 +66,8 @@ impl<'a> Growth<'a> {
         while let Some(parent) = parents.pop() {
             for &(child, edge) in self.graph.neighbours(parent) {
                 let Node { delay, children } = self.attached[&parent];
-                let kept = self.old.get(&child) == Some(&parent) && children < self.fan_out;
+                let kept =
+                    self.old.get(&child) == Some(&parent) && children < self.capacity(parent);
                 if kept && !self.attached.contains_key(&child) {
                     self.link(parent, child);
                     self.attached
@@ -78,7 +83,10 @@ impl<'a> Growth<'a> {
             let loose = self.graph.neighbours(parent).iter();
             loose.filter(|(child, _)| !self.attached.contains_key(child)).map(
                 move |&(child, edge)| {
-                    let excess = (node.children + 1).saturating_sub(self.fan_out);
+                    let excess = (
+                        self.graph.lame.contains(parent),
+                        (node.children + 1).saturating_sub(self.fan_out),
+                    );
                     let delay = node.delay + edge + HOP_COST;
                     (excess, self.has_loose_parent(child), delay, node.children, parent, child)
                 },
@@ -111,7 +119,10 @@ mod tests {
             let others = (0..size).filter(|&b| a != b && linked(a, b) && linked(b, a));
             others.map(|b| (MemberId(b), Duration::ZERO)).collect()
         };
-        Graph((0..size).map(|a| (MemberId(a), neighbours(a))).collect())
+        Graph {
+            edges: (0..size).map(|a| (MemberId(a), neighbours(a))).collect(),
+            lame: Default::default(),
+        }
     }
 
     fn children(tree: &Tree, parent: u16) -> usize {

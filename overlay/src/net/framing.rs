@@ -67,30 +67,26 @@ impl<R: AsyncRead + Unpin> FrameReader<R> {
         Self { stream, buffer: Vec::new(), filled: 0 }
     }
 
-    /// All the whole frames that have arrived: at least one.
+    /// Reads once, and returns the frames that are now whole, if any.
     pub async fn next<T: DeserializeOwned>(&mut self) -> io::Result<Vec<T>> {
-        let mut frames = Vec::new();
-        while frames.is_empty() {
-            self.buffer.resize(self.buffer.len().max(self.filled + READ_BYTES), 0);
-            match self.stream.read(&mut self.buffer[self.filled..]).await? {
-                0 => return Err(io::ErrorKind::UnexpectedEof.into()),
-                count => self.filled += count,
-            }
-            let mut rest = &self.buffer[..self.filled];
-            while let Some((prefix, body)) = rest.split_first_chunk()
-                && let Some((frame, after)) =
-                    body.split_at_checked(length(*prefix, codec::BYTES_MAX)?)
-            {
-                frames.push(decode(frame)?);
-                rest = after;
-            }
-            let used = self.filled - rest.len();
-            if used > 0 {
-                self.buffer.copy_within(used..self.filled, 0);
-                self.filled -= used;
-                self.buffer.truncate(self.filled + 2 * READ_BYTES);
-                self.buffer.shrink_to(self.filled + 8 * READ_BYTES);
-            }
+        self.buffer.resize(self.buffer.len().max(self.filled + READ_BYTES), 0);
+        match self.stream.read(&mut self.buffer[self.filled..]).await? {
+            0 => return Err(io::ErrorKind::UnexpectedEof.into()),
+            count => self.filled += count,
+        }
+        let (mut frames, mut rest) = (Vec::new(), &self.buffer[..self.filled]);
+        while let Some((prefix, body)) = rest.split_first_chunk()
+            && let Some((frame, after)) = body.split_at_checked(length(*prefix, codec::BYTES_MAX)?)
+        {
+            frames.push(decode(frame)?);
+            rest = after;
+        }
+        let used = self.filled - rest.len();
+        if used > 0 {
+            self.buffer.copy_within(used..self.filled, 0);
+            self.filled -= used;
+            self.buffer.truncate(self.filled + 2 * READ_BYTES);
+            self.buffer.shrink_to(self.filled + 8 * READ_BYTES);
         }
         Ok(frames)
     }

@@ -2,6 +2,7 @@
 
 use std::io;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use futures::{AsyncReadExt, AsyncWriteExt};
 use libp2p::Stream;
@@ -14,6 +15,9 @@ use super::framing::FrameReader;
 
 /// A link whose peer leaves more than this unread is closed.
 const QUEUE_BYTES_MAX: usize = 64 << 20;
+
+/// How often a frame that is still arriving is reported.
+const PROGRESS_INTERVAL: Duration = Duration::from_millis(100);
 
 /// The sending end of a link. Dropping it closes the link.
 #[derive(Debug)]
@@ -54,8 +58,13 @@ pub(super) fn open<F: DeserializeOwned, E: From<Event<F>>>(
     let (reader, mut writer) = stream.split();
     let read = async move {
         let mut reader = FrameReader::new(reader);
+        let mut reported_at = Instant::now();
         loop {
             let frames = reader.next().await?;
+            if frames.is_empty() && reported_at.elapsed() < PROGRESS_INTERVAL {
+                continue;
+            }
+            reported_at = Instant::now();
             if events.send_async(Event::Frames { member, frames }.into()).await.is_err() {
                 return Ok(());
             }

@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use futures::StreamExt;
+use libp2p::multiaddr::Protocol;
 use libp2p::swarm::dial_opts::DialOpts;
 use libp2p::swarm::{ConnectionId, SwarmEvent};
 use libp2p::{Multiaddr, PeerId, Stream};
@@ -25,7 +26,7 @@ use super::{Address, Identity, Link, ListenError, Listeners, Refusal, Token, lin
 use crate::{ClusterId, Contact};
 
 const TICK: Duration = Duration::from_millis(50);
-/// How often the bootstrap addresses are dialed while this peer has no link.
+/// How often the bootstrap addresses are dialed while some member has no link.
 const BOOTSTRAP_INTERVAL: Duration = Duration::from_secs(3);
 /// Strangers get at most one warning in the log in this time.
 const WARNING_INTERVAL: Duration = Duration::from_secs(1);
@@ -67,6 +68,7 @@ pub enum Event<F> {
         link: Link,
     },
     Down(MemberId),
+    /// With no frames, it says that part of one has arrived.
     Frames {
         member: MemberId,
         frames: Vec<F>,
@@ -106,6 +108,7 @@ impl Network {
             events,
             bootstrap,
             bootstrap_at: Some(Instant::now()),
+            found: BTreeMap::new(),
             dialer: Dialer::default(),
             attempts: 0,
             links: BTreeMap::new(),
@@ -115,6 +118,11 @@ impl Network {
             frame: PhantomData,
         };
         Ok(Self(tokio::spawn(service.run())))
+    }
+
+    /// Completes only if the network's task panics.
+    pub async fn failed(&mut self) {
+        let _ = (&mut self.0).await;
     }
 }
 
@@ -131,6 +139,8 @@ struct Service<F, E> {
     bootstrap: Vec<Address>,
     /// `None` while the bootstrap addresses are being resolved.
     bootstrap_at: Option<Instant>,
+    /// Who answered at each address that was dialed.
+    found: BTreeMap<Multiaddr, MemberId>,
     dialer: Dialer,
     attempts: u64,
     links: BTreeMap<MemberId, (Precedence, ConnectionId)>,
@@ -227,6 +237,18 @@ impl<F: DeserializeOwned + Send + 'static, E: From<Event<F>> + Send + 'static> S
         match done {
             Done::Admission { peer, connection, end, outcome } => match outcome {
                 Ok((Admitted::Member { claim, attempt }, stream)) => {
+                    if end.dialed {
+                        self.found.retain(|address, member| {
+                            *member != claim.member || Transport::of(address) != end.transport()
+                        });
+                        self.found.insert(
+                            end.remote
+                                .iter()
+                                .filter(|part| !matches!(part, Protocol::P2p(_)))
+                                .collect(),
+                            claim.member,
+                        );
+                    }
                     let dialer = if end.dialed { self.gate.claim.member } else { claim.member };
                     let precedence = Precedence {
                         incarnation: claim.incarnation,
@@ -248,6 +270,7 @@ impl<F: DeserializeOwned + Send + 'static, E: From<Event<F>> + Send + 'static> S
                         .values()
                         .any(|key| **key == *peer.to_bytes());
                     match rejected {
+                        _ if peer == self.gate.me => {}
                         Rejected::Io(error) => tracing::debug!(%error, "admission broke off"),
                         Rejected::There(Refusal::Removed) if is_member => {
                             self.emit(Event::Removed).await
@@ -260,7 +283,10 @@ impl<F: DeserializeOwned + Send + 'static, E: From<Event<F>> + Send + 'static> S
             Done::Served(connection) => self.end(connection).await,
             Done::Resolved(addresses) => {
                 self.bootstrap_at = Some(Instant::now() + BOOTSTRAP_INTERVAL);
-                for address in addresses {
+                let is_linked = |address: &Multiaddr| {
+                    self.found.get(address).is_some_and(|member| self.links.contains_key(member))
+                };
+                for address in addresses.into_iter().filter(|address| !is_linked(address)) {
                     // A failure shows as a missing link, and the next interval tries again.
                     let _ = self.swarm.dial(
                         DialOpts::unknown_peer_id().address(address).allocate_new_port().build(),
@@ -334,8 +360,10 @@ impl<F: DeserializeOwned + Send + 'static, E: From<Event<F>> + Send + 'static> S
         {
             self.swarm.close_connection(*connection);
         }
-        let isolated = self.links.is_empty();
-        if isolated && self.bootstrap_at.take_if(|at| *at <= Instant::now()).is_some() {
+        let is_missing = |member: &MemberId| *member != me && !self.links.contains_key(member);
+        if (self.links.is_empty() || roster.keys.keys().any(is_missing))
+            && self.bootstrap_at.take_if(|at| *at <= Instant::now()).is_some()
+        {
             let bootstrap = self.bootstrap.clone();
             self.tasks.spawn(async move {
                 let mut addresses = Vec::new();

@@ -18,7 +18,7 @@ use requests::Requests;
 pub use ring::{Holding, Ring};
 
 use crate::txn::Moment;
-use crate::{Change, Proposal, SlotSet};
+use crate::{Action, Change, Proposal, RequestKey, SlotSet};
 
 /// Invariant: `collectable <= min(horizon, floor)`, and none of the three ever falls.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -32,6 +32,8 @@ pub struct Catalog {
     last_write: Revision,
     /// The revision of the last action that was not itself a report of a checkpoint.
     last_work: Revision,
+    /// The revision that last marked a member stale.
+    last_stale: Revision,
     horizon: Revision,
     floor: Revision,
     collectable: Revision,
@@ -55,6 +57,13 @@ pub struct Profile {
     pub zone: Option<String>,
     pub witness: bool,
     pub root_priority: i32,
+}
+
+impl Profile {
+    /// A peer with the default settings.
+    pub fn new(key: Bytes, name: String) -> Self {
+        Self { key, name, weight: Weight(1), zone: None, witness: false, root_priority: 0 }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -86,7 +95,7 @@ pub enum Refusal {
     #[error("no peer would have a vote; give another peer a weight first")]
     LastVoter,
     #[error(
-        "{0:?} holds the last copy of some keys and no peer can take it; start it, or add a peer, first"
+        "{0:?} holds the last copy of some keys that can be reached or moved; start the peers that are down, or add one. If the keys are gone for good, see `pulsetree recover`"
     )]
     LastCopy(String),
     #[error(
@@ -110,6 +119,7 @@ impl Catalog {
             ring: Ring::founding(Self::FOUNDER),
             last_write: revision,
             last_work: revision,
+            last_stale: Revision(0),
             horizon: revision,
             floor: revision,
             collectable: revision,
@@ -171,6 +181,10 @@ impl Catalog {
         self.last_work
     }
 
+    pub(crate) fn last_stale(&self) -> Revision {
+        self.last_stale
+    }
+
     /// The oldest revision that clients may read.
     pub fn horizon(&self) -> Revision {
         self.horizon
@@ -192,6 +206,10 @@ impl Catalog {
         self.requests.oldest()
     }
 
+    pub(crate) fn unused_at(&self, key: RequestKey) -> Revision {
+        self.requests.unused_at(key, self.last_write)
+    }
+
     /// Whether the floor waits for this member's checkpoints.
     pub(crate) fn is_accountable(&self, id: MemberId) -> bool {
         let holding = self.ring.holding(id);
@@ -199,92 +217,91 @@ impl Catalog {
             || self.members.get(&id).is_some_and(|m| m.checkpoint < holding.released)
     }
 
-    pub(crate) fn note_work(&mut self, revision: Revision) {
+    /// Takes a delivered transaction.
+    pub(crate) fn admit(&mut self, revision: Revision, proposal: &Proposal) -> (Moment, Admission) {
         self.last_work = revision;
-    }
-
-    pub(crate) fn admit(&mut self, proposal: &Proposal, moment: Moment) -> Admission {
-        let admission = proposal.key.map_or(Admission::New, |key| self.requests.admit(key, moment));
+        let moment = Moment { after: revision.previous(), horizon: self.horizon };
+        let admission = proposal
+            .key
+            .map_or(Admission::New, |(key, unused_at)| self.requests.admit(key, unused_at, moment));
         if admission == Admission::New {
-            self.last_write = moment.after.next();
+            self.last_write = revision;
         }
-        admission
+        (moment, admission)
     }
 
-    /// Returns whether this is the entry that counts.
-    pub(crate) fn resolve(&mut self, revision: Revision, aborted: bool) -> bool {
-        let first =
-            self.floor < revision && revision <= self.last_write && self.resolved.insert(revision);
+    /// Takes an entry that ends the transaction at `ended`. Returns whether it is the one that counts.
+    pub(crate) fn resolve(&mut self, revision: Revision, ended: Revision, aborted: bool) -> bool {
+        self.last_work = revision;
+        let first = self.floor < ended && ended <= self.last_write && self.resolved.insert(ended);
         if first && aborted {
-            self.requests.abort(revision);
+            self.requests.abort(ended);
         }
         first
     }
 
-    pub(crate) fn checkpointed(&mut self, id: MemberId, revision: Revision) {
+    /// Takes any other delivered action.
+    pub(crate) fn apply(
+        &mut self,
+        revision: Revision,
+        origin: MemberId,
+        action: Action,
+    ) -> Result<(), Refusal> {
+        if !matches!(action, Action::Checkpointed(_)) {
+            self.last_work = revision;
+        }
+        match action {
+            Action::Transact(_) | Action::Resolve { .. } => {
+                unreachable!("these have their own calls")
+            }
+            Action::Checkpointed(through) => self.checkpointed(origin, through.min(revision)),
+            Action::Follow { grant, slots } => self.follow(revision, origin, grant, slots),
+            Action::Ready { grant, slots } => self.ring.ready(revision, origin, grant, slots),
+            Action::Stale(member) => drop(self.mark_stale(revision, member)),
+            Action::Return => self.mark_returned(revision, origin),
+            Action::Compact(through) => {
+                self.horizon = self.horizon.max(through.min(self.last_write))
+            }
+            Action::Expire(through) => self.requests.expire(through),
+            Action::Join { profile, replace } => self.join(revision, profile, replace)?,
+            Action::Change { member, change } => self.change(revision, member, change)?,
+            Action::Leave(member) => self.leave(revision, member)?,
+            Action::Remove(member) => self.remove(revision, member),
+        }
+        self.raise_floor();
+        Ok(())
+    }
+
+    fn checkpointed(&mut self, id: MemberId, revision: Revision) {
         self.members
             .entry(id)
             .and_modify(|member| member.checkpoint = member.checkpoint.max(revision));
-        self.raise_floor();
     }
 
-    /// Returns the slots that the member follows from `revision` on.
-    pub(crate) fn follow(
-        &mut self,
-        revision: Revision,
-        id: MemberId,
-        grant: Revision,
-        slots: SlotSet,
-    ) -> SlotSet {
+    fn follow(&mut self, revision: Revision, id: MemberId, grant: Revision, slots: SlotSet) {
         let was_accountable = self.is_accountable(id);
-        let slots = self.ring.follow(id, grant, slots);
-        if !was_accountable && !slots.is_empty() {
+        self.ring.follow(id, grant, slots);
+        if !was_accountable && self.is_accountable(id) {
             self.checkpointed(id, revision.previous());
         }
-        slots
-    }
-
-    pub(crate) fn ready(
-        &mut self,
-        revision: Revision,
-        id: MemberId,
-        grant: Revision,
-        slots: SlotSet,
-    ) {
-        self.ring.ready(revision, id, grant, slots);
-        self.raise_floor();
-    }
-
-    pub(crate) fn compact(&mut self, through: Revision) {
-        self.horizon = self.horizon.max(through.min(self.last_write));
-        self.raise_floor();
-    }
-
-    pub(crate) fn expire(&mut self, through: Revision) {
-        self.requests.expire(through);
     }
 
     /// Returns whether the member's copies were given up; a slot's last never is.
-    pub(crate) fn mark_stale(&mut self, revision: Revision, id: MemberId) -> bool {
+    fn mark_stale(&mut self, revision: Revision, id: MemberId) -> bool {
         let spared = self.ring.served_where(|other| other != id) == SlotSet::ALL;
         let Some(member) = self.members.get_mut(&id).filter(|_| spared) else { return false };
-        member.stale = true;
+        (member.stale, self.last_stale) = (true, revision);
         self.ring.forget(id);
         self.replan(revision);
         true
     }
 
-    pub(crate) fn mark_returned(&mut self, revision: Revision, id: MemberId) {
+    fn mark_returned(&mut self, revision: Revision, id: MemberId) {
         self.members.entry(id).and_modify(|member| member.stale = false);
         self.replan(revision);
     }
 
-    pub(crate) fn join(
-        &mut self,
-        revision: Revision,
-        profile: Profile,
-        replace: bool,
-    ) -> Result<(), Refusal> {
+    fn join(&mut self, revision: Revision, profile: Profile, replace: bool) -> Result<(), Refusal> {
         if self.with_key(&profile.key).is_some() {
             // It asked again because it missed the answer.
             return Ok(());
@@ -309,26 +326,17 @@ impl Catalog {
         Ok(())
     }
 
-    pub(crate) fn change(
-        &mut self,
-        revision: Revision,
-        id: MemberId,
-        change: Change,
-    ) -> Result<(), Refusal> {
+    fn change(&mut self, revision: Revision, id: MemberId, change: Change) -> Result<(), Refusal> {
         if change.weight == Some(Weight(0)) {
             self.check_other_voter(id)?;
         }
         let profile = &mut self.members.get_mut(&id).ok_or(Refusal::NoSuchMember)?.profile;
-        profile.weight = change.weight.unwrap_or(profile.weight);
-        profile.root_priority = change.root_priority.unwrap_or(profile.root_priority);
-        if let Some(zone) = change.zone {
-            profile.zone = zone;
-            self.replan(revision);
-        }
+        *profile = change.apply_to(profile.clone());
+        self.replan(revision);
         Ok(())
     }
 
-    pub(crate) fn leave(&mut self, revision: Revision, id: MemberId) -> Result<(), Refusal> {
+    fn leave(&mut self, revision: Revision, id: MemberId) -> Result<(), Refusal> {
         let name = self.members.get(&id).ok_or(Refusal::NoSuchMember)?.profile.name.clone();
         self.check_other_voter(id)?;
         if !self.members.iter().any(|(&other, member)| other != id && member.takes_slots()) {
@@ -344,7 +352,7 @@ impl Catalog {
         self.members.get(&id).is_some_and(|member| member.leaving) && !self.is_accountable(id)
     }
 
-    pub(crate) fn remove(&mut self, revision: Revision, id: MemberId) {
+    fn remove(&mut self, revision: Revision, id: MemberId) {
         if self.has_left(id) {
             self.members.remove(&id);
             self.ring.forget(id);
@@ -366,7 +374,6 @@ impl Catalog {
         let sites: Vec<_> =
             sites.map(|(&id, member)| (id, member.profile.zone.as_deref())).collect();
         self.ring.replan(revision, &sites, copies);
-        self.raise_floor();
     }
 
     fn raise_floor(&mut self) {

@@ -13,10 +13,12 @@ use crate::txn::Moment;
 pub const REQUEST_KEYS_MAX: usize = 100_000;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Deserialize)]
-#[serde(from = "BTreeMap<Revision, Entry>")]
+#[serde(from = "(BTreeMap<Revision, Entry>, Revision)")]
 pub(super) struct Requests {
     entries: BTreeMap<Revision, Entry>,
     revisions: BTreeMap<[u8; 16], Revision>,
+    /// The revision of the last key that was forgotten.
+    forgotten: Revision,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -36,10 +38,21 @@ pub(crate) enum Admission {
     KeyReused,
     /// Its key has moved on to a later sequence number.
     Superseded,
+    /// It was so long on its way that another attempt may have run and been forgotten.
+    Late,
 }
 
 impl Requests {
-    pub fn admit(&mut self, key: RequestKey, moment: Moment) -> Admission {
+    /// A revision by which `key` had not been used for its request, given all up to `delivered`.
+    pub fn unused_at(&self, key: RequestKey, delivered: Revision) -> Revision {
+        let used = self
+            .revisions
+            .get(&key.id)
+            .filter(|revision| self.entries[revision].key.sequence >= key.sequence);
+        used.map_or(delivered, |revision| revision.previous())
+    }
+
+    pub fn admit(&mut self, key: RequestKey, unused_at: Revision, moment: Moment) -> Admission {
         if let Some(&revision) = self.revisions.get(&key.id) {
             let entry = &self.entries[&revision];
             match key.sequence.cmp(&entry.key.sequence) {
@@ -53,6 +66,8 @@ impl Requests {
                 }
                 _ => self.entries.remove(&revision),
             };
+        } else if unused_at < self.forgotten {
+            return Admission::Late;
         }
         let revision = moment.after.next();
         self.revisions.insert(key.id, revision);
@@ -70,6 +85,7 @@ impl Requests {
 
     pub fn expire(&mut self, through: Revision) {
         while let Some(entry) = self.entries.first_entry().filter(|entry| *entry.key() <= through) {
+            self.forgotten = *entry.key();
             self.revisions.remove(&entry.remove().key.id);
         }
     }
@@ -81,13 +97,13 @@ impl Requests {
 
 impl Serialize for Requests {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        self.entries.serialize(serializer)
+        (&self.entries, self.forgotten).serialize(serializer)
     }
 }
 
-impl From<BTreeMap<Revision, Entry>> for Requests {
-    fn from(entries: BTreeMap<Revision, Entry>) -> Self {
+impl From<(BTreeMap<Revision, Entry>, Revision)> for Requests {
+    fn from((entries, forgotten): (BTreeMap<Revision, Entry>, Revision)) -> Self {
         let revisions = entries.iter().map(|(&revision, entry)| (entry.key.id, revision)).collect();
-        Self { entries, revisions }
+        Self { entries, revisions, forgotten }
     }
 }

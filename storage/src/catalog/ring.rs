@@ -38,6 +38,10 @@ impl Holding {
         self.grants.values().copied().collect()
     }
 
+    pub fn granted_at(&self, grant: Revision) -> SlotSet {
+        self.grants.get(&grant).copied().unwrap_or_default()
+    }
+
     pub fn copying(&self) -> SlotSet {
         self.granted() - self.written()
     }
@@ -108,13 +112,10 @@ impl Ring {
         self.settle(revision);
     }
 
-    /// Returns the slots that began to be followed.
-    pub(super) fn follow(&mut self, member: MemberId, grant: Revision, slots: SlotSet) -> SlotSet {
-        let Some(holding) = self.0.get_mut(&member) else { return SlotSet::NONE };
-        let slots =
-            slots & holding.copying() & holding.grants.get(&grant).copied().unwrap_or_default();
-        holding.following |= slots;
-        slots
+    pub(super) fn follow(&mut self, member: MemberId, grant: Revision, slots: SlotSet) {
+        if let Some(holding) = self.0.get_mut(&member) {
+            holding.following |= slots & holding.copying() & holding.granted_at(grant);
+        }
     }
 
     pub(super) fn ready(
@@ -125,8 +126,7 @@ impl Ring {
         slots: SlotSet,
     ) {
         let Some(holding) = self.0.get_mut(&member) else { return };
-        let slots =
-            slots & holding.following & holding.grants.get(&grant).copied().unwrap_or_default();
+        let slots = slots & holding.following & holding.granted_at(grant);
         holding.following -= slots;
         holding.current |= slots;
         self.settle(revision);

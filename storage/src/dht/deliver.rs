@@ -6,9 +6,9 @@ use pulsetree_quorum::{MemberId, codec};
 use super::commits::Plan;
 use super::replica::{Decision, Job, Replica};
 use super::{Dht, Fault};
-use crate::catalog::{Admission, Catalog, Refusal};
+use crate::catalog::Admission;
 use crate::store::StoreError;
-use crate::txn::{Footprint, Moment};
+use crate::txn::Footprint;
 use crate::{Action, Proposal, SlotSet};
 
 impl Dht {
@@ -32,21 +32,18 @@ impl Dht {
         own: Option<Ticket>,
         action: Action,
     ) -> Result<(), Fault> {
-        if !matches!(action, Action::Checkpointed(_)) {
-            self.catalog.note_work(revision);
-        }
         match action {
             Action::Transact(proposal) => {
                 self.deliver_transaction(revision, origin, own, proposal)?
             }
-            Action::Resolve { revision, outcome } => {
-                if self.catalog.resolve(revision, outcome.is_none()) {
+            Action::Resolve { revision: ended, outcome } => {
+                if self.catalog.resolve(revision, ended, outcome.is_none()) {
                     let counter = match outcome {
                         Some(_) => &mut self.counters.resolved_by_log,
                         None => &mut self.counters.aborted_for_absence,
                     };
                     *counter += u64::from(origin == self.me);
-                    self.conclude(revision, outcome);
+                    self.conclude(ended, outcome);
                 }
             }
             Action::Checkpointed(through)
@@ -54,64 +51,34 @@ impl Dht {
             {
                 return Err(Fault::Outdated("it once reported a later checkpoint"));
             }
-            Action::Checkpointed(through) => {
-                self.catalog.checkpointed(origin, through.min(revision))
-            }
-            Action::Compact(through) => self.catalog.compact(through),
-            Action::Expire(through) => self.catalog.expire(through),
             action => {
-                let verdict = self.deliver_membership(revision, origin, action);
-                self.catalog_version += 1;
+                let (before, was_stale) = (self.holding().following, self.is_marked_stale());
+                self.catalog_version += u64::from(!matches!(action, Action::Checkpointed(_)));
+                let verdict = self.catalog.apply(revision, origin, action);
                 if let Some(ticket) = own {
                     self.handle_administered(ticket, verdict);
+                }
+                let followed = self.holding().following - before;
+                if !followed.is_empty() {
+                    self.replica.bar(revision, followed);
+                    self.replica.lift_barriers(&self.store);
+                }
+                if self.is_marked_stale() && !was_stale {
+                    tracing::warn!("this peer was away too long, and will copy its keys afresh");
+                    self.abandon_slots(revision);
                 }
             }
         }
         Ok(())
     }
 
-    fn deliver_membership(
-        &mut self,
-        revision: Revision,
-        origin: MemberId,
-        action: Action,
-    ) -> Result<(), Refusal> {
-        let stale = |catalog: &Catalog| -> Vec<MemberId> {
-            catalog.members().iter().filter(|(_, member)| member.stale).map(|(&id, _)| id).collect()
-        };
-        let stale_before = stale(&self.catalog);
-        match action {
-            Action::Follow { grant, slots } => {
-                let followed = self.catalog.follow(revision, origin, grant, slots);
-                if origin == self.me && !followed.is_empty() {
-                    self.replica.bar(revision, followed);
-                    self.replica.lift_barriers(&self.store);
-                }
-            }
-            Action::Ready { grant, slots } => self.catalog.ready(revision, origin, grant, slots),
-            Action::Stale(member) => drop(self.catalog.mark_stale(revision, member)),
-            Action::Return => self.catalog.mark_returned(revision, origin),
-            Action::Join { profile, replace } => self.catalog.join(revision, profile, replace)?,
-            Action::Change { member, change } => self.catalog.change(revision, member, change)?,
-            Action::Leave(member) => self.catalog.leave(revision, member)?,
-            Action::Remove(member) => self.catalog.remove(revision, member),
-            _ => unreachable!("not a change of membership"),
-        }
-        for member in
-            stale(&self.catalog).into_iter().filter(|member| !stale_before.contains(member))
-        {
-            self.upkeep.note_stale(revision);
-            if member == self.me {
-                tracing::warn!("this peer was away too long, and will copy its keys afresh");
-                self.abandon_slots(revision);
-            }
-        }
-        Ok(())
+    fn is_marked_stale(&self) -> bool {
+        self.catalog.members().get(&self.me).is_some_and(|member| member.stale)
     }
 
     /// The decisions that unfinished work awaits may be forgotten, and its slots are void anyway.
     fn abandon_slots(&mut self, revision: Revision) {
-        self.replica = Replica::default();
+        self.replica = Replica::new(self.policy.scan_step);
         self.upkeep.discard_candidate();
         self.close_commits(revision);
     }
@@ -123,8 +90,7 @@ impl Dht {
         own: Option<Ticket>,
         proposal: Proposal,
     ) -> Result<(), StoreError> {
-        let moment = Moment { after: revision.previous(), horizon: self.catalog.horizon() };
-        let admission = self.catalog.admit(&proposal, moment);
+        let (moment, admission) = self.catalog.admit(revision, &proposal);
         let footprint = proposal.txn.footprint();
         let is_one_phase = self.is_one_phase(footprint);
         if let Some(ticket) = own {

@@ -17,6 +17,9 @@ use crate::store::{Cursor, StoreError, Version};
 use crate::{Action, SlotSet};
 
 const FETCH_TIMEOUT: Duration = Duration::from_secs(3);
+/// A copy that has not caught up with new writes after this many chunks may never. It follows
+/// anyway, which gives it a fixed end.
+const CHASE_MAX: u32 = 128;
 /// The pause after a fetch that brought nothing.
 const PAUSE: Duration = Duration::from_millis(20);
 
@@ -25,6 +28,8 @@ pub(super) struct Handoff {
     fetching: Option<Fetching>,
     /// Slots whose copy has reached the end of what its source had.
     caught_up: SlotSet,
+    /// Chunks of the present copy that brought writes made since its grant.
+    chased: u32,
     shunned: MemberSet,
     pub resume_at: Option<Time>,
 }
@@ -54,10 +59,7 @@ impl Dht {
             }
             // A checkpoint cannot pass a barrier, so one that shows a slot followed holds it whole.
             let durable = self.upkeep.durable_holding();
-            let slots = granted
-                & holding.following
-                & durable.following
-                & durable.grants.get(&grant).copied().unwrap_or_default();
+            let slots = granted & holding.following & durable.following & durable.granted_at(grant);
             if !slots.is_empty() {
                 self.chore(order, Chore::Ready, Action::Ready { grant, slots });
             }
@@ -138,7 +140,7 @@ impl Dht {
             return Ok(());
         };
         // The grant may have been withdrawn meanwhile.
-        let granted = self.holding().grants.get(&grant).copied().unwrap_or_default();
+        let granted = self.holding().granted_at(grant);
         let slots = self.stored_under(grant, fetch.slots & granted);
         for version in chunk.versions.into_iter().filter(|version| slots.holds_key(&version.key)) {
             self.counters.versions_copied += 1;
@@ -147,7 +149,9 @@ impl Dht {
         for slot in slots.iter() {
             self.store.ledger.slot_mut(slot).copied = chunk.next.clone();
         }
-        if chunk.drained {
+        self.handoff.chased += u32::from(chunk.next.revision > grant);
+        if chunk.drained || self.handoff.chased >= CHASE_MAX {
+            self.handoff.chased = 0;
             self.handoff.caught_up |= slots;
         }
         if chunk.drained && chunk.next == fetch.from {

@@ -86,7 +86,7 @@ pub struct Policy {
     /// Versions go to disk in writes of about this size. Delivery pauses at three times as much.
     pub memtable_bytes: usize,
     pub chunk_bytes: usize,
-    /// How many versions one step of copying, purging or compaction looks at.
+    /// How many versions one step of copying, deleting, purging or compaction looks at.
     pub scan_step: usize,
 }
 
@@ -191,6 +191,7 @@ impl Dht {
         let mut dht = Self {
             me,
             incarnation,
+            replica: replica::Replica::new(policy.scan_step),
             policy,
             now,
             tick_at: now,
@@ -203,7 +204,6 @@ impl Dht {
             catalog,
             catalog_version: 0,
             store,
-            replica: Default::default(),
             parking: Default::default(),
             commits: Default::default(),
             acceptors: acceptors::Acceptors::new(journal),
@@ -289,10 +289,12 @@ impl Dht {
         }
         if self.delivered > before {
             self.resume_early_steps();
-            self.resume_early_queries()?;
             self.resume_repeats();
         }
-        Ok(())
+        if self.has_room() {
+            self.replica.resume_partial();
+        }
+        Ok(self.resume_early_queries(self.delivered > before)?)
     }
 
     fn has_room(&self) -> bool {
@@ -335,8 +337,11 @@ impl Dht {
     }
 
     pub fn poll_timeout(&self, order: &Synchronizer) -> Option<Time> {
-        let has_work = !self.inbox.is_empty() || self.origin.has_unstarted() || self.can_collect();
-        if has_work || (order.has_delivery() && self.has_room()) {
+        let has_work = !self.inbox.is_empty()
+            || self.origin.has_unstarted()
+            || self.parking.is_spent()
+            || self.can_collect();
+        if has_work || ((order.has_delivery() || self.replica.has_partial()) && self.has_room()) {
             return Some(self.now);
         }
         let is_busy = !(self.origin.is_idle() && self.commits.is_idle());

@@ -147,6 +147,7 @@ impl Dht {
                 let may_need_votes =
                     footprint.is_some_and(|footprint| !footprint.deciding.is_empty());
                 let acceptors = if may_need_votes { self.choose_acceptors(id) } else { Vec::new() };
+                let key = key.map(|key| (key, self.catalog.unused_at(key)));
                 Action::Transact(Proposal { txn, acceptors, key })
             }
             Request::Administer(action) => {
@@ -226,6 +227,7 @@ impl Dht {
         let (moment, patience, awaits_decision) = match admission {
             Admission::New => (moment, Patience::Earlier, !is_one_phase),
             Admission::Repeat(first) => (first, Patience::Itself, false),
+            Admission::Late => return self.reply(id, Err(Error::Timeout)),
             Admission::KeyReused => return self.reply(id, Err(Error::KeyReused)),
             Admission::Superseded => return self.reply(id, Err(Error::Superseded)),
         };

@@ -11,10 +11,14 @@ use pulsetree_pulse::Revision;
 
 use crate::SlotSet;
 use crate::store::{Store, StoreError};
-use crate::txn::{Key, Keys, Moment, Op, Outcome, Txn};
+use crate::txn::{Key, Keys, Moment, Op, Outcome, Path, Txn};
 
 #[derive(Default)]
 pub(super) struct Replica {
+    /// How many keys of a range are deleted at a time.
+    step: usize,
+    /// Works that have more to delete in a later turn.
+    partial: Vec<WorkId>,
     works: BTreeMap<WorkId, Work>,
     /// The works that may write each single key.
     by_key: BTreeMap<Key, BTreeSet<WorkId>>,
@@ -59,6 +63,8 @@ pub(super) enum Decision {
     Local(SlotSet),
     Awaited,
     Known(Outcome),
+    /// It takes this path, and the keys before this one have been written.
+    Applying(Path, Key),
     Aborted,
 }
 
@@ -66,9 +72,14 @@ enum Progress {
     Finished,
     Undecided,
     Blocked(WorkId),
+    Partial(Decision),
 }
 
 impl Replica {
+    pub fn new(step: usize) -> Self {
+        Self { step, ..Self::default() }
+    }
+
     /// Takes this member's part in a transaction. With no slots, that is only to await the decision.
     pub fn admit(&mut self, store: &mut Store, job: Job, slots: SlotSet) -> Result<(), StoreError> {
         let revision = job.moment.after.next();
@@ -86,10 +97,9 @@ impl Replica {
         job: Job,
         slots: SlotSet,
     ) -> Result<(), StoreError> {
-        match self.attempt(store, &job, slots)? {
-            Progress::Finished => return Ok(()),
-            Progress::Undecided => {}
-            Progress::Blocked(blocker) => self.wait(blocker, Waiter::Work(id)),
+        let progress = self.attempt(store, &job, slots)?;
+        if matches!(progress, Progress::Finished) {
+            return Ok(());
         }
         for keys in job.txn.ops().filter_map(Op::writes).filter(|keys| slots.meets(keys.slots())) {
             match keys {
@@ -98,7 +108,31 @@ impl Replica {
             };
         }
         self.works.insert(id, Work { slots, job: Some(job) });
+        self.note(id, progress);
         Ok(())
+    }
+
+    fn note(&mut self, id: WorkId, progress: Progress) {
+        match progress {
+            Progress::Finished => self.finish(id),
+            Progress::Undecided => {}
+            Progress::Blocked(blocker) => self.wait(blocker, Waiter::Work(id)),
+            Progress::Partial(decision) => {
+                if let Some(job) = self.works.get_mut(&id).and_then(|work| work.job.as_mut()) {
+                    job.decision = decision;
+                    self.partial.push(id);
+                }
+            }
+        }
+    }
+
+    pub fn has_partial(&self) -> bool {
+        !self.partial.is_empty()
+    }
+
+    /// Lets one partly applied work take another step.
+    pub fn resume_partial(&mut self) {
+        self.woken.extend(self.partial.pop().map(Waiter::Work));
     }
 
     fn attempt(
@@ -108,7 +142,12 @@ impl Replica {
         slots: SlotSet,
     ) -> Result<Progress, StoreError> {
         let Job { txn, moment, decision } = job;
+        let mut from = Key::new();
         let outcome = match decision {
+            Decision::Applying(path, rest) => {
+                from = rest.clone();
+                Ok(path.clone())
+            }
             Decision::Awaited => return Ok(Progress::Undecided),
             Decision::Aborted => return Ok(Progress::Finished),
             Decision::Known(outcome) => outcome.clone(),
@@ -125,8 +164,10 @@ impl Replica {
             {
                 return Ok(Progress::Blocked(blocker));
             }
-            let effects = txn.execute(&path, store, *moment, slots, false)?;
-            store.apply(moment.after.next(), effects)?;
+            let effects = txn.effects(&path, store, *moment, slots, &from, self.step)?;
+            if let Some(rest) = store.apply(moment.after.next(), effects)? {
+                return Ok(Progress::Partial(Decision::Applying(path, rest)));
+            }
         }
         Ok(Progress::Finished)
     }
@@ -147,11 +188,8 @@ impl Replica {
         while let Some(waiter) = self.woken.pop_front() {
             let Waiter::Work(id) = waiter else { return Ok(Some(waiter)) };
             let Some(Work { slots, job: Some(job) }) = self.works.get(&id) else { continue };
-            match self.attempt(store, job, *slots)? {
-                Progress::Finished => self.finish(id),
-                Progress::Undecided => {}
-                Progress::Blocked(blocker) => self.wait(blocker, waiter),
-            }
+            let progress = self.attempt(store, job, *slots)?;
+            self.note(id, progress);
         }
         Ok(None)
     }

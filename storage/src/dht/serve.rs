@@ -9,8 +9,10 @@ use super::message::{Patience, Query, Share, Tag, Unanswered, Want};
 use super::replica::Waiter;
 use super::{Dht, Message};
 use crate::store::StoreError;
-use crate::txn::Op;
+use crate::txn::{Op, OpResult};
 
+/// Results beyond this wait for the next turn, so that they do not pile up or starve heartbeats.
+const TURN_BYTES_MAX: usize = 8 << 20;
 const PARKED_MAX: usize = 16_384;
 /// Whoever asked has given up or asked again by then.
 const PARKED_TIMEOUT: Duration = Duration::from_secs(6);
@@ -20,8 +22,16 @@ const PARKED_TIMEOUT: Duration = Duration::from_secs(6);
 pub(super) struct Parking {
     queries: BTreeMap<u64, Parked>,
     issued: u64,
-    /// Those that wait for delivery.
+    /// Those that wait for delivery, or for a later turn.
     early: Vec<u64>,
+    served_bytes: usize,
+}
+
+impl Parking {
+    /// Whether this turn has served all that it may.
+    pub fn is_spent(&self) -> bool {
+        self.served_bytes > TURN_BYTES_MAX
+    }
 }
 
 struct Parked {
@@ -46,7 +56,13 @@ impl Dht {
         self.parking.queries.remove(&id).map_or(Ok(()), |parked| self.serve(id, parked))
     }
 
-    pub(super) fn resume_early_queries(&mut self) -> Result<(), StoreError> {
+    /// Call it once in each turn.
+    pub(super) fn resume_early_queries(&mut self, has_delivered: bool) -> Result<(), StoreError> {
+        let was_spent = self.parking.is_spent();
+        self.parking.served_bytes = 0;
+        if !has_delivered && !was_spent {
+            return Ok(());
+        }
         std::mem::take(&mut self.parking.early).into_iter().try_for_each(|id| self.resume_query(id))
     }
 
@@ -60,6 +76,11 @@ impl Dht {
         });
         let blocker = self.replica.blocker(txn.deciding_keys().chain(keys), *slots, through);
         let is_early = self.delivered < through;
+        if self.parking.is_spent() && self.parking.queries.len() < PARKED_MAX {
+            self.parking.early.push(id);
+            self.parking.queries.insert(id, parked);
+            return Ok(());
+        }
         let must_wait = is_early || blocker.is_some();
         let holds = self.holding().current.covers(*slots);
         let answer = if (!holds && (!is_early || *patience == Patience::None))
@@ -78,6 +99,8 @@ impl Dht {
         } else {
             self.evaluate(&parked.query)?
         };
+        let results = answer.iter().flat_map(|share| share.results.iter().flatten());
+        self.parking.served_bytes += results.map(OpResult::bytes).sum::<usize>();
         self.send(parked.from, Message::Answer(parked.tag, answer));
         Ok(())
     }
@@ -88,8 +111,9 @@ impl Dht {
             .ops()
             .filter_map(|op| if let Op::Read { revision, .. } = op { *revision } else { None });
         // Reads below the horizon fail the transaction, so their results are never used.
-        let oldest =
-            past.filter(|revision| *revision >= moment.horizon).fold(moment.after, Ord::min);
+        let oldest = past
+            .filter(|revision| *want != Want::Facts && *revision >= moment.horizon)
+            .fold(moment.after, Ord::min);
         if oldest < self.catalog.collectable() {
             return Ok(Err(Unanswered::Compacted));
         }
@@ -100,9 +124,14 @@ impl Dht {
         };
         let results = match want {
             Want::Facts => None,
-            Want::Results(_) => txn.execute(&path, &self.store, *moment, *slots, true)?.results,
+            Want::Results(_) => txn.results(&path, &self.store, *moment, *slots)?,
         };
-        Ok(Ok(Box::new(Share { facts, path, results, delivered: self.delivered })))
+        Ok(Ok(Box::new(Share {
+            facts,
+            path,
+            results,
+            delivered: self.delivered.max(self.store.ledger.delivered),
+        })))
     }
 
     pub(super) fn expire_queries(&mut self) {

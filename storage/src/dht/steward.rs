@@ -79,7 +79,7 @@ impl Dht {
             if self.is_stale(member, order) {
                 self.chore(order, Chore::Stale, Action::Stale(member));
             }
-            if self.catalog.has_left(member) && !order.configuration().is_voter(member) {
+            if self.catalog.has_left(member) && order.has_retired(member) {
                 self.chore(order, Chore::Remove, Action::Remove(member));
             }
         }
@@ -151,12 +151,15 @@ impl Dht {
             Action::Change { member, change: Change { weight: Some(weight), .. } } => {
                 (*member, *weight)
             }
-            Action::Join { profile, replace: true } => {
-                let is_running = |&old: &MemberId| {
-                    self.view.reaches(old) && self.catalog.with_key(&profile.key) != Some(old)
+            Action::Join { profile, replace: true }
+                if self.catalog.with_key(&profile.key).is_none() =>
+            {
+                let name = profile.name.clone();
+                return match self.catalog.named(&name) {
+                    Some(old) if self.view.reaches(old) => Err(Refusal::Running(name)),
+                    Some(old) if !self.is_spare(old) => Err(Refusal::LastCopy(name)),
+                    _ => Ok(()),
                 };
-                let running = self.catalog.named(&profile.name).filter(is_running);
-                return running.map_or(Ok(()), |_| Err(Refusal::Running(profile.name.clone())));
             }
             _ => return Ok(()),
         };

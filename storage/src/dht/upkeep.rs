@@ -23,8 +23,6 @@ pub(super) struct Upkeep {
     written_at: Time,
     /// Durable checkpoints, oldest first, that the log can be trimmed to once the floor passes them.
     bases: VecDeque<Snapshot>,
-    /// The last revision that marked a member stale.
-    stale_at: Revision,
     purge: Option<Purge>,
     /// Slots whose removal is not durable yet.
     purged: SlotSet,
@@ -50,7 +48,6 @@ impl Upkeep {
             candidate: None,
             writing: None,
             written_at: now,
-            stale_at: Revision(0),
             purge: None,
             purged: SlotSet::NONE,
             purged_writing: SlotSet::NONE,
@@ -67,10 +64,6 @@ impl Upkeep {
 
     pub fn discard_candidate(&mut self) {
         self.candidate = None;
-    }
-
-    pub fn note_stale(&mut self, revision: Revision) {
-        self.stale_at = revision;
     }
 
     pub fn is_purging(&self) -> bool {
@@ -95,7 +88,7 @@ impl Dht {
             self.upkeep.bases.front().filter(|base| base.summary.revision < self.catalog.floor())
         {
             // An earlier snapshot would show a stale member with slots that it cannot have.
-            if base.summary.revision >= self.upkeep.stale_at {
+            if base.summary.revision >= self.catalog.last_stale() {
                 order.trim(base.clone());
             }
             self.upkeep.bases.pop_front();
@@ -149,6 +142,7 @@ impl Dht {
         let snapshot = checkpoint.as_ref().map(|checkpoint| checkpoint.snapshot.clone());
         (upkeep.writing, upkeep.written_at) = (checkpoint, self.now);
         upkeep.purged_writing = std::mem::take(&mut upkeep.purged);
+        self.store.ledger.delivered = self.store.ledger.delivered.max(self.delivered);
         Some(self.store.begin_write(snapshot))
     }
 

@@ -27,7 +27,7 @@ pub struct LogBatch(WriteTransaction);
 
 impl LogFile {
     pub fn open(backend: impl StorageBackend) -> Result<Self, DiskError> {
-        let database = super::open(backend, CACHE_BYTES, |write| {
+        let database = super::open(backend, CACHE_BYTES, true, |write| {
             write.open_table(PULSES)?;
             write.open_table(JOURNAL)?;
             Ok(())
@@ -94,7 +94,7 @@ impl LogFile {
 
 impl Archive for LogFile {
     fn pulse(&self, number: Number) -> Result<Arc<Pulse>, ArchiveError> {
-        self.read_pulse(number)
+        super::guarded(|| self.read_pulse(number))
             .map(Arc::new)
             .map_err(|error| ArchiveError { number, cause: error.to_string() })
     }

@@ -1,9 +1,14 @@
 //! The log and the store, each in a redb file.
 //!
 //! redb verifies no checksums on ordinary reads, so every row carries its own, over its key too.
+//! The log, which is small, is also verified whole when it is opened; the store, page by page.
 
 mod log;
+mod pages;
 mod store;
+
+use std::io::ErrorKind;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use redb::{Database, ReadableTable, StorageBackend, TableDefinition, WriteTransaction};
 use serde::Serialize;
@@ -34,7 +39,9 @@ pub enum DiskError {
 impl<E: Into<redb::Error>> From<E> for DiskError {
     fn from(error: E) -> Self {
         match error.into() {
-            redb::Error::Io(error) if error.kind() != std::io::ErrorKind::InvalidData => {
+            redb::Error::Io(error)
+                if !matches!(error.kind(), ErrorKind::InvalidData | ErrorKind::UnexpectedEof) =>
+            {
                 Self::Io(error.to_string())
             }
             error @ (redb::Error::PreviousIo
@@ -45,13 +52,22 @@ impl<E: Into<redb::Error>> From<E> for DiskError {
     }
 }
 
+/// redb may panic on a page that makes no sense. The file is not used again after any error.
+pub fn guarded<T>(work: impl FnOnce() -> Result<T, DiskError>) -> Result<T, DiskError> {
+    catch_unwind(AssertUnwindSafe(work))
+        .unwrap_or_else(|_| Err(DiskError::Damaged("redb cannot make sense of it".into())))
+}
+
 /// Opens a file, or sets up an empty one with `create_tables`.
 fn open(
     backend: impl StorageBackend,
     cache_bytes: usize,
+    verify_whole: bool,
     create_tables: impl FnOnce(&WriteTransaction) -> Result<(), DiskError>,
 ) -> Result<Database, DiskError> {
-    let database = Database::builder().set_cache_size(cache_bytes).create_with_backend(backend)?;
+    let mut builder = Database::builder();
+    builder.set_cache_size(cache_bytes).set_check_integrity_on_open(verify_whole);
+    let database = guarded(|| Ok(builder.create_with_backend(backend)?))?;
     let write = database.begin_write()?;
     let format = read_meta(&write.open_table(META)?, "format")?;
     match format {

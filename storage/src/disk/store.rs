@@ -8,9 +8,11 @@ use std::sync::Arc;
 use bytes::Bytes;
 use pulsetree_pulse::{Revision, Snapshot};
 use redb::{
-    Database, ReadOnlyTable, ReadableDatabase, ReadableTable, StorageBackend, TableDefinition,
+    Database, ReadOnlyTable, ReadableDatabase, ReadableTable, StorageBackend, StorageError,
+    TableDefinition,
 };
 
+use super::pages::Pages;
 use super::{DiskError, META, decode_row, encode_row, read_meta, write_meta};
 use crate::store::{Cursor, Disk, Head, Ledger, StoreError, StoreWrite};
 use crate::txn::Key;
@@ -35,13 +37,34 @@ pub struct Stored {
     pub checkpoint: Option<Snapshot>,
 }
 
+impl Stored {
+    /// Whether the store was never written.
+    pub fn is_blank(&self) -> bool {
+        self.checkpoint.is_none() && self.ledger == Ledger::default()
+    }
+}
+
 impl StoreFile {
-    pub fn open(backend: impl StorageBackend) -> Result<Self, DiskError> {
-        let database = super::open(backend, CACHE_BYTES, |write| {
-            write.open_table(INDEX)?;
-            write.open_table(VALUES)?;
-            Ok(())
-        })?;
+    /// `sums` holds the checksums of `data`'s pages. If they do not fit but redb's own do, they are
+    /// made anew.
+    pub fn open(data: impl StorageBackend, sums: impl StorageBackend) -> Result<Self, DiskError> {
+        let pages = Pages::new(data, sums).map_err(StorageError::from)?;
+        let open = |verify_whole| {
+            super::open(pages.clone(), CACHE_BYTES, verify_whole, |write| {
+                write.open_table(INDEX)?;
+                write.open_table(VALUES)?;
+                Ok(())
+            })
+        };
+        let database = match open(false) {
+            Err(DiskError::Damaged(_)) => {
+                pages.distrust();
+                let database = open(true)?;
+                pages.rebuild().map_err(StorageError::from)?;
+                database
+            }
+            opened => opened?,
+        };
         Ok(Self(Arc::new(database)))
     }
 
@@ -107,7 +130,7 @@ impl Reader {
 }
 
 fn reading<T>(read: impl FnOnce() -> Result<T, DiskError>) -> Result<T, StoreError> {
-    read().map_err(|error| StoreError(error.to_string()))
+    super::guarded(read).map_err(|error| StoreError(error.to_string()))
 }
 
 impl Disk for Reader {

@@ -104,6 +104,9 @@ pub struct Ledger {
     slots: Vec<SlotState>,
     /// The highest revision of any version.
     highest: Revision,
+    /// How far its member had delivered. After a restart, work that an abort in the log had
+    /// ended may be missing although delivery has not reached that abort again.
+    pub(crate) delivered: Revision,
     /// Versions before this have had their predecessors removed.
     pub(crate) compacted: Cursor,
 }
@@ -122,6 +125,7 @@ impl Default for Ledger {
         Self {
             slots: vec![SlotState::default(); SLOTS],
             highest: Revision(0),
+            delivered: Revision(0),
             compacted: Cursor::default(),
         }
     }
@@ -236,8 +240,12 @@ impl Store {
         Ok(changes)
     }
 
-    /// Stores a transaction's writes under its revision.
-    pub(crate) fn apply(&mut self, revision: Revision, effects: Effects) -> Result<(), StoreError> {
+    /// Stores a transaction's writes under its revision. Returns where any further ones start.
+    pub(crate) fn apply(
+        &mut self,
+        revision: Revision,
+        effects: Effects,
+    ) -> Result<Option<Key>, StoreError> {
         for (key, write) in effects.writes {
             if write.was_live || write.live.is_some() {
                 let (stamp, value) = write.live.unzip();
@@ -253,7 +261,7 @@ impl Store {
                 }
             }
         }
-        Ok(())
+        Ok(effects.rest)
     }
 
     /// Stores a version unless it is there. The key's earlier versions must be.

@@ -13,12 +13,11 @@ use crate::store::{Stamp, Store, StoreError};
 /// A range stops early, and says that there is more, once the results reach this size.
 const PAGE_BYTES_MAX: usize = RESULT_BYTES_MAX / 2;
 
-/// What a transaction does to some slots.
-#[derive(Default)]
+/// What a transaction writes to some slots, from some key on.
 pub(crate) struct Effects {
     pub writes: BTreeMap<Key, Write>,
-    /// One for each operation on the path; `None` if they are too large or were not wanted.
-    pub results: Option<Vec<OpResult>>,
+    /// If it deletes a great many keys, these writes end before this one.
+    pub rest: Option<Key>,
 }
 
 pub(crate) struct Write {
@@ -40,95 +39,156 @@ impl Op {
     }
 }
 
+// Neither call changes anything. On a path that `decide` would fail, what they return means nothing.
 impl Txn {
-    /// Changes nothing. On a path that [`Txn::decide`] would fail, the effects mean nothing.
-    pub(crate) fn execute(
+    /// One result for each operation on the path; `None` if they are too large.
+    pub(crate) fn results(
         &self,
         path: &Path,
         store: &Store,
         moment: Moment,
         slots: SlotSet,
-        with_results: bool,
-    ) -> Result<Effects, StoreError> {
-        let effects = Effects { results: with_results.then(Vec::new), ..Effects::default() };
-        let mut run = Run { store, at: moment.after, slots, effects, result_bytes: 0 };
+    ) -> Result<Option<Vec<OpResult>>, StoreError> {
+        let (mut run, mut results) = (Run::new(store, moment, slots), Vec::new());
         for op in self.walk(path) {
-            let result = match op {
-                Op::Read { keys, limit, revision } if run.effects.results.is_some() => {
-                    run.read(keys, *limit as usize, *revision)?
-                }
-                Op::Put { key, value } if slots.holds_key(key) => {
-                    run.put(key, value.clone())?;
-                    OpResult::Put
-                }
-                Op::Add { key, by } if slots.holds_key(key) => run.add(key, *by)?,
-                Op::Delete(keys) => run.delete(keys)?,
+            results.push(match op {
+                Op::Read { keys, limit, revision } => run.read(keys, *limit as usize, *revision)?,
+                Op::Delete(keys) => OpResult::Deleted(run.count(keys)?),
                 _ => op.blank_result(path),
-            };
-            run.effects.results.take_if(|_| run.result_bytes > RESULT_BYTES_MAX);
-            if let Some(results) = &mut run.effects.results {
-                results.push(result);
+            });
+            if let (Some(sum), Some(OpResult::Added(result))) = (run.write(op)?, results.last_mut())
+            {
+                *result = sum;
+            }
+            run.result_bytes += results.last().map_or(0, OpResult::bytes);
+            if run.result_bytes > RESULT_BYTES_MAX {
+                return Ok(None);
             }
         }
-        Ok(run.effects)
+        Ok(Some(results))
+    }
+
+    /// The writes to keys from `from` on, with at most `step` deletions for each range.
+    pub(crate) fn effects(
+        &self,
+        path: &Path,
+        store: &Store,
+        moment: Moment,
+        slots: SlotSet,
+        from: &Key,
+        step: usize,
+    ) -> Result<Effects, StoreError> {
+        let mut run = Run::new(store, moment, slots);
+        self.walk(path).try_for_each(|op| run.write(op).map(drop))?;
+        let (mut writes, mut rest) = (run.writes, None::<Key>);
+        for keys in run.erased {
+            let keys = keys.from(from);
+            for (count, live) in store.scan(&keys, run.at, slots).enumerate() {
+                let (key, _) = live?;
+                if rest.as_ref().is_some_and(|rest| key >= *rest) {
+                    break;
+                }
+                if count == step {
+                    rest = Some(key);
+                    break;
+                }
+                writes.entry(key).or_insert(Write { was_live: true, live: None });
+            }
+            rest.iter().for_each(|rest| drop(writes.split_off(rest)));
+        }
+        writes.retain(|key, _| key >= from);
+        Ok(Effects { writes, rest })
     }
 }
 
+/// The store as the operations so far have left it.
 struct Run<'a> {
     store: &'a Store,
     at: Revision,
     slots: SlotSet,
-    effects: Effects,
+    /// The keys that were put, and perhaps deleted since.
+    writes: BTreeMap<Key, Write>,
+    erased: Vec<Keys>,
     result_bytes: usize,
 }
 
-impl Run<'_> {
+impl<'a> Run<'a> {
+    fn new(store: &'a Store, moment: Moment, slots: SlotSet) -> Self {
+        Self {
+            store,
+            at: moment.after,
+            slots,
+            writes: BTreeMap::new(),
+            erased: Vec::new(),
+            result_bytes: 0,
+        }
+    }
+
+    /// Whether what the store has for the key no longer counts.
+    fn is_changed(&self, key: &Key) -> bool {
+        self.writes.contains_key(key) || self.erased.iter().any(|keys| keys.contains(key))
+    }
+
+    /// Returns the sum, if it was an addition to one of these slots.
+    fn write(&mut self, op: &Op) -> Result<Option<i64>, StoreError> {
+        match op {
+            Op::Put { key, value } if self.slots.holds_key(key) => self.put(key, value.clone())?,
+            Op::Add { key, by } if self.slots.holds_key(key) => {
+                let before = match self.writes.get(key) {
+                    Some(write) => write.live.as_ref().map(|(_, value)| value.clone()),
+                    None if self.is_changed(key) => None,
+                    None => self.store.record(key, self.at)?.map(|record| record.value),
+                };
+                let sum =
+                    before.and_then(|value| parse_counter(&value)).unwrap_or(0).wrapping_add(*by);
+                self.put(key, sum.to_string().into())?;
+                return Ok(Some(sum));
+            }
+            Op::Delete(keys) => {
+                self.writes
+                    .iter_mut()
+                    .filter(|(key, _)| keys.contains(key))
+                    .for_each(|(_, write)| write.live = None);
+                self.erased.push(keys.clone());
+            }
+            _ => {}
+        }
+        Ok(None)
+    }
+
     fn put(&mut self, key: &Key, value: Bytes) -> Result<(), StoreError> {
-        let (was_live, before) = match self.effects.writes.get(key) {
+        let (was_live, before) = match self.writes.get(key) {
             Some(write) => (write.was_live, write.live.as_ref().map(|(stamp, _)| *stamp)),
             None => {
                 let stamp = self.store.head(key, self.at)?.and_then(|head| head.stamp);
-                (stamp.is_some(), stamp)
+                (stamp.is_some(), stamp.filter(|_| !self.is_changed(key)))
             }
         };
         let before = before.unwrap_or(Stamp { created: self.at.next(), ..Stamp::default() });
         let stamp = Stamp { version: before.version.saturating_add(1), ..before };
-        self.effects.writes.insert(key.clone(), Write { was_live, live: Some((stamp, value)) });
+        self.writes.insert(key.clone(), Write { was_live, live: Some((stamp, value)) });
         Ok(())
     }
 
-    fn add(&mut self, key: &Key, by: i64) -> Result<OpResult, StoreError> {
-        let before = match self.effects.writes.get(key) {
-            Some(write) => write.live.as_ref().map(|(_, value)| value.clone()),
-            None => self.store.record(key, self.at)?.map(|record| record.value),
-        };
-        let sum = before.and_then(|value| parse_counter(&value)).unwrap_or(0).wrapping_add(by);
-        self.put(key, sum.to_string().into())?;
-        Ok(OpResult::Added(sum))
-    }
-
-    fn delete(&mut self, keys: &Keys) -> Result<OpResult, StoreError> {
-        let mut count = 0;
-        for (_, write) in self.effects.writes.iter_mut().filter(|(key, _)| keys.contains(key)) {
-            count += u64::from(write.live.take().is_some());
-        }
-        for live in self.store.scan(keys, self.at, self.slots) {
-            self.effects.writes.entry(live?.0).or_insert_with(|| {
-                count += 1;
-                Write { was_live: true, live: None }
-            });
-        }
-        Ok(OpResult::Deleted(count))
+    fn count(&self, keys: &Keys) -> Result<u64, StoreError> {
+        let own = self
+            .writes
+            .iter()
+            .filter(|(key, write)| write.live.is_some() && keys.contains(key))
+            .count() as u64;
+        self.store
+            .scan(keys, self.at, self.slots)
+            .try_fold(own, |count, live| Ok(count + u64::from(!self.is_changed(&live?.0))))
     }
 
     fn read(
-        &mut self,
+        &self,
         keys: &Keys,
         limit: usize,
         revision: Option<Revision>,
     ) -> Result<OpResult, StoreError> {
         let none = BTreeMap::new();
-        let writes = if revision.is_some() { &none } else { &self.effects.writes };
+        let writes = if revision.is_some() { &none } else { &self.writes };
         let in_range =
             writes.range(keys.start().clone()..).take_while(|(key, _)| keys.contains(key));
         let mut own = in_range
@@ -140,13 +200,14 @@ impl Run<'_> {
         let mut stored = self.store.scan(keys, revision.unwrap_or(self.at), self.slots);
         let mut next_stored = || {
             stored
-                .find(|live| !live.as_ref().is_ok_and(|(key, _)| writes.contains_key(key)))
+                .find(|live| {
+                    !live.as_ref().is_ok_and(|(key, _)| revision.is_none() && self.is_changed(key))
+                })
                 .transpose()
         };
-        let (mut records, mut waiting) = (Vec::new(), next_stored()?);
+        let (mut records, mut waiting, mut bytes) = (Vec::new(), next_stored()?, self.result_bytes);
         loop {
-            let is_full = records.len() >= limit
-                || (!records.is_empty() && self.result_bytes > PAGE_BYTES_MAX);
+            let is_full = records.len() >= limit || (!records.is_empty() && bytes > PAGE_BYTES_MAX);
             if is_full || (waiting.is_none() && own.peek().is_none()) {
                 return Ok(OpResult::Read {
                     records,
@@ -162,7 +223,7 @@ impl Run<'_> {
                     }
                     None => own.next(),
                 };
-            self.result_bytes += record.as_ref().map_or(0, Record::bytes);
+            bytes += record.as_ref().map_or(0, Record::bytes);
             records.extend(record);
         }
     }

@@ -25,9 +25,14 @@ impl Keys {
     /// Those of these keys that come after `key`.
     #[must_use]
     pub fn after(self, key: &[u8]) -> Self {
+        self.from(&successor(key))
+    }
+
+    /// Those of these keys that do not come before `first`.
+    pub(crate) fn from(self, first: &Key) -> Self {
         match self {
-            Self::Range { start, end } => Self::Range { start: start.max(successor(key)), end },
-            Self::One(one) if *one > *key => Self::One(one),
+            Self::Range { start, end } => Self::Range { start: start.max(first.clone()), end },
+            Self::One(one) if one >= *first => Self::One(one),
             Self::One(one) => Self::Range { start: one.clone(), end: Some(one) },
         }
     }

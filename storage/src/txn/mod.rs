@@ -6,10 +6,10 @@
 //!
 //! Evaluation is split so that it can be spread over members that each hold some slots:
 //!
-//! 1. [`Txn::observe`] reads the [`Facts`] that some slots contribute. Facts merge in any order,
+//! 1. `Txn::observe` reads the [`Facts`] that some slots contribute. Facts merge in any order,
 //!    with or without overlap.
 //! 2. [`Txn::decide`] turns the facts of all slots into the [`Outcome`], and reads no data.
-//! 3. [`Txn::execute`] gives the writes and the results that fall in some slots.
+//! 3. `Txn::effects` and `Txn::results` give the writes and the results that fall in some slots.
 
 mod decide;
 mod execute;

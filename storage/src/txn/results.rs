@@ -40,6 +40,16 @@ pub enum OpResult {
     Nested(bool),
 }
 
+impl OpResult {
+    pub fn bytes(&self) -> usize {
+        if let Self::Read { records, .. } = self {
+            records.iter().map(Record::bytes).sum()
+        } else {
+            0
+        }
+    }
+}
+
 /// Joins what disjoint sets of slots gave for one operation. `blank` is what no slots give.
 pub(crate) fn merge(op: &Op, blank: OpResult, shares: impl Iterator<Item = OpResult>) -> OpResult {
     let mut merged = blank;

@@ -82,7 +82,7 @@ fn conditions(rng: &mut fastrand::Rng) -> Conditions {
         checkpoint_interval: Duration::from_millis(rng.u64(200..2000)),
         memtable_bytes: rng.usize(2_000..40_000),
         chunk_bytes: rng.usize(100..4000),
-        scan_step: rng.usize(4..200),
+        scan_step: rng.choice([2, 3, 20, 200]).expect("not empty"),
     };
     let loss = rng.choice([0.0, 0.0, 0.002, 0.02]).expect("not empty");
     Conditions { delay, flush, loss, tuning: Tuning { fan_out: rng.usize(1..=4), policy } }

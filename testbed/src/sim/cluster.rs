@@ -24,8 +24,7 @@ pub type Answer = Option<Result<Reply, Error>>;
 
 /// A plain peer, whose key is its name.
 pub fn profile(name: &str, weight: u32) -> Profile {
-    let (key, name) = (name.to_owned().into(), name.to_owned());
-    Profile { key, name, weight: Weight(weight), zone: None, witness: false, root_priority: 0 }
+    Profile { weight: Weight(weight), ..Profile::new(name.to_owned().into(), name.to_owned()) }
 }
 
 impl Default for Conditions {

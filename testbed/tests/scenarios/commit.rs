@@ -3,8 +3,6 @@
 use std::cell::RefCell;
 use std::rc::Rc;
 
-use pulsetree_storage::RequestKey;
-
 use crate::support::*;
 
 /// Five peers, a key on D and a key on E. B, which holds neither, will be the origin.
@@ -160,8 +158,7 @@ fn a_returning_peer_learns_a_chain_of_decisions_that_only_disks_remember() {
 #[test]
 fn a_repeat_that_overtakes_an_abort_is_not_told_done() {
     let (mut world, [d, e]) = setup();
-    let Request::Transact { txn, .. } = add(&[&d, &e]) else { panic!() };
-    let keyed = Request::Transact { key: Some(RequestKey::new(b"once", 0, &txn)), txn };
+    let keyed = keyed(add(&[&d, &e]));
     // E's vote never arrives, though it answers questions.
     world.tap(|from, _, frame| from != E || step(frame).is_none());
     world.submit(B, keyed.clone());
@@ -189,4 +186,41 @@ fn overload_is_refused_at_once() {
     assert_eq!(refused, 10_000 - 8192);
     world.settle();
     assert_eq!(world.dump(A)[0].version, 8192);
+}
+
+#[test]
+fn an_attempt_that_was_stuck_for_longer_than_the_window_is_not_applied_again() {
+    let mut world = cluster(&[1, 1, 1], 3);
+    let keyed = keyed(add(&["n"]));
+    world.partition(&[B]);
+    assert_eq!(world.call(B, keyed.clone()), Err(Error::Timeout));
+    world.call(C, keyed).unwrap();
+    world.run_for(700 * SECOND);
+    world.heal();
+    world.settle();
+    assert_eq!(read(&mut world, B, "n"), "1");
+}
+
+#[test]
+fn votes_are_recovered_although_what_the_transaction_reads_has_been_compacted() {
+    let mut conditions = Conditions::default();
+    conditions.tuning.policy.retention = 30 * SECOND;
+    let mut world = cluster_in(conditions, &[1; 5], 1);
+    let [d, e] = [D, E].map(|holder| key_held_by(&world, &[holder]));
+    let revision = world.call(A, put("old", "1")).unwrap().revision;
+    world.call(A, put("old", "2")).unwrap();
+    world.run_for(10 * SECOND);
+    let past = Op::Read {
+        keys: pulsetree_storage::txn::Keys::One("old".into()),
+        limit: 1,
+        revision: Some(revision),
+    };
+    let [d_op, e_op] = [&d, &e].map(|key| Op::Add { key: key.clone().into(), by: 1 });
+    world.tap(|_, _, frame| !matches!(message(frame), Some(pulsetree::node::Message::Dht(_))));
+    world.submit(B, txn(vec![d_op, e_op, past]));
+    world.run_until("it is compacted", |world| {
+        world.core(D).unwrap().dht().catalog().collectable() > revision
+    });
+    world.tap(|_, _, frame| step(frame).is_none());
+    assert_eq!([read(&mut world, A, &d), read(&mut world, A, &e)], ["1", "1"]);
 }

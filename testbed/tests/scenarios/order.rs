@@ -258,3 +258,46 @@ fn a_disk_put_back_from_an_older_copy_never_votes() {
     assert!(matches!(world.halt(B), Some(Fault::Outdated(_))) && !has_spoken.get());
     assert_eq!(read(&mut world, C, "a"), "known to A and B only");
 }
+
+#[test]
+fn the_children_of_a_peer_with_a_hung_disk_get_another_parent() {
+    let mut world = cluster(&[1; 6], 0);
+    let tree = world.core(A).unwrap().mesh().component().tree.clone();
+    let (&child, &inner) = tree.iter().find(|(_, parent)| **parent != A).unwrap();
+    world.stall_disk(inner, 100 * SECOND);
+    let started = world.now();
+    // Far more than the hung peer may be sent.
+    (0..12).for_each(|_| drop(world.insist(child, &put("a", &"x".repeat(1 << 20)))));
+    assert!(world.now() - started < 10 * SECOND);
+}
+
+/// The joiner refuses the only candidate that the others accept, and has no vote in its own log.
+#[test]
+fn a_joiner_that_holds_the_highest_log_does_not_deadlock_the_election() {
+    let mut world = cluster(&[1, 1, 1], 3);
+    world.join(A, profile("joiner", 0), false);
+    world.settle();
+    let carries_pulses = |frame: &Frame, which: fn(&pulsetree_pulse::Pulse) -> bool| matches!(message(frame), Some(Message::Order(Order::Append(append))) if append.pulses.iter().any(|pulse| which(pulse)));
+    // Only A stores the joint configuration, and only D the next root's first pulse.
+    world.tap(move |_, to, frame| {
+        !carries_pulses(frame, |pulse| pulse.configuration.is_some())
+            && (to == D || !carries_pulses(frame, |pulse| pulse.position.epoch.0 > 1))
+    });
+    let change = pulsetree_storage::Change {
+        weight: Some(pulsetree_quorum::Weight(1)),
+        ..Default::default()
+    };
+    world
+        .call(A, Request::Administer(pulsetree_storage::Action::Change { member: D, change }))
+        .unwrap();
+    world.run_for(SECOND / 2);
+    assert!(matches!(world.core(A).unwrap().order().configuration(), Configuration::Joint { .. }));
+    world.crash(A, Crash::Kill);
+    world.run_until("D has a later pulse", |world| {
+        world.core(D).unwrap().order().last().epoch.0 > 1
+    });
+    world.crash(world.root().unwrap(), Crash::Kill);
+    world.untap();
+    world.start(A);
+    world.insist(A, &put("a", "1"));
+}

@@ -158,12 +158,63 @@ fn overwrites_leave_the_log_the_journal_and_the_store_bounded() {
 #[test]
 fn a_request_key_is_forgotten_after_its_window() {
     let mut world = cluster_in(with(|policy| policy.request_window = 10 * SECOND), &[1], 1);
-    let Request::Transact { txn, .. } = add(&["n"]) else { panic!() };
-    let keyed =
-        Request::Transact { key: Some(pulsetree_storage::RequestKey::new(b"k", 0, &txn)), txn };
+    let keyed = keyed(add(&["n"]));
     for (pause, expected) in [(0, "1"), (9, "1"), (3, "2")] {
         world.run_for(pause * SECOND);
         world.call(A, keyed.clone()).unwrap();
         assert_eq!(read(&mut world, A, "n"), expected);
     }
+}
+
+#[test]
+fn a_peer_is_not_replaced_while_its_fellow_holders_are_down() {
+    let mut world = cluster(&[1; 5], 2);
+    let fellow = [A, B, C, D].into_iter().rfind(|&other| {
+        let ring = world.core(A).unwrap().dht().catalog().ring();
+        ring.holding(other).current.meets(ring.holding(E).current)
+    });
+    [E, fellow.unwrap()].into_iter().for_each(|member| world.crash(member, Crash::Kill));
+    world.run_for(SECOND);
+    let profile = Profile { name: "p4".into(), ..profile("new key", 1) };
+    let refusal = world
+        .call(world.root().unwrap(), Request::Administer(Action::Join { profile, replace: true }));
+    assert_eq!(refusal, Err(pulsetree_storage::catalog::Refusal::LastCopy("p4".into()).into()));
+}
+
+#[test]
+fn a_copy_that_is_slower_than_the_writes_still_ends() {
+    let mut conditions = with(|policy| policy.scan_step = 4);
+    conditions.delay = (SECOND / 100, SECOND / 100);
+    let mut world = cluster_in(conditions, &[1], 2);
+    let joiner = world.join(A, profile("joiner", 0), false);
+    let is_following = |world: &World| {
+        !world.core(A).unwrap().dht().catalog().ring().holding(joiner).written().is_empty()
+    };
+    for turn in 0.. {
+        assert!(turn < 1000, "the copy is still chasing");
+        fill(&mut world, 10, "x");
+        world.run_for(SECOND / 100);
+        if is_following(&world) {
+            break;
+        }
+    }
+    world.settle();
+    assert_eq!(world.dump(joiner), world.dump(A));
+}
+
+#[test]
+fn a_large_delete_is_applied_in_bounded_steps_and_seen_at_once() {
+    let mut world =
+        cluster_in(with(|policy| (policy.scan_step, policy.memtable_bytes) = (10, 4000)), &[1], 1);
+    fill(&mut world, 1000, "x");
+    world.run_for(5 * SECOND);
+    let before = world.disk(A).contents().flushes;
+    let put = Op::Put { key: "key500".into(), value: "kept".into() };
+    let reply = world.call(A, txn(vec![Op::Delete(Keys::prefix(b"key")), put])).unwrap();
+    assert_eq!(reply.results[0], pulsetree_storage::txn::OpResult::Deleted(1000));
+    assert_eq!(
+        world.dump(A).iter().map(|record| (&record.value[..], record.version)).collect::<Vec<_>>(),
+        [(&b"kept"[..], 1)]
+    );
+    assert!(world.disk(A).contents().flushes - before > 10);
 }

@@ -54,6 +54,11 @@ pub fn get(key: &str) -> Request {
     txn(vec![Op::get(key.to_owned().into())])
 }
 
+pub fn keyed(request: Request) -> Request {
+    let Request::Transact { txn, .. } = request else { panic!() };
+    Request::Transact { key: Some(pulsetree_storage::RequestKey::new(b"once", 0, &txn)), txn }
+}
+
 pub fn local(request: Request) -> Request {
     let Request::Transact { txn, .. } = request else { panic!() };
     Request::ReadLocal(txn)

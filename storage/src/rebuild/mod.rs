@@ -1,0 +1,55 @@
+//! Filling the store of a new cluster, offline: from a backup, or from what survives of an old one.
+
+mod salvage;
+
+pub use salvage::{Salvage, Salvaged, Survivor};
+
+use crate::disk::{DiskError, StoreFile};
+use crate::store::{Head, Stamp, Store, StoreError, Version};
+use crate::txn::Record;
+
+const WRITE_BYTES: usize = 32 << 20;
+
+/// Writes versions into an empty store, in bounded memory.
+pub struct Seeder {
+    store: Store,
+    file: StoreFile,
+}
+
+impl From<StoreError> for DiskError {
+    fn from(error: StoreError) -> Self {
+        Self::Damaged(error.0)
+    }
+}
+
+impl Seeder {
+    pub fn new(file: StoreFile) -> Result<Self, DiskError> {
+        Ok(Self { store: Store::new(file.reader()?, file.load()?.ledger), file })
+    }
+
+    pub fn insert(&mut self, record: Record) -> Result<(), DiskError> {
+        let stamp = Stamp { created: record.create_revision, version: record.version, lease: 0 };
+        let head = Head { revision: record.mod_revision, stamp: Some(stamp) };
+        self.insert_version(Version { key: record.key, head, value: record.value })
+    }
+
+    fn insert_version(&mut self, version: Version) -> Result<(), DiskError> {
+        self.store.insert_copy(version)?;
+        self.write_if_large()
+    }
+
+    fn write_if_large(&mut self) -> Result<(), DiskError> {
+        if self.store.unwritten_bytes() < WRITE_BYTES { Ok(()) } else { self.write() }
+    }
+
+    fn write(&mut self) -> Result<(), DiskError> {
+        self.file.write(&self.store.begin_write(None))?;
+        Ok(self.store.end_write()?)
+    }
+
+    /// Makes everything durable, and returns how many keys are live.
+    pub fn finish(mut self) -> Result<u64, DiskError> {
+        self.write()?;
+        Ok(self.store.key_count(crate::SlotSet::ALL))
+    }
+}

@@ -1,0 +1,256 @@
+//! Merging the files of the peers that survived the loss of a majority.
+//!
+//! Each slot is taken from the survivor with the latest checkpoint of it. The most advanced log
+//! is then replayed over the result, to its very end: a pulse there may have been acknowledged,
+//! and if it was not, its clients were never told that it would not be applied.
+
+use std::collections::BTreeSet;
+
+use pulsetree_pulse::{Archive, Number, Revision, Saved, Snapshot};
+use pulsetree_quorum::{MemberId, MemberSet, codec};
+
+use super::Seeder;
+use crate::catalog::{Admission, Catalog};
+use crate::disk::{DiskError, LogFile, StoreFile};
+use crate::store::{Cursor, Version};
+use crate::txn::{Key, Moment, Txn};
+use crate::{Action, SlotSet};
+
+const SCAN_STEP: usize = 4096;
+
+pub struct Survivor {
+    member: MemberId,
+    log: LogFile,
+    saved: Saved,
+    store: StoreFile,
+    checkpoint: Snapshot,
+    catalog: Catalog,
+}
+
+impl Survivor {
+    pub fn open(member: MemberId, log: LogFile, store: StoreFile) -> Result<Self, DiskError> {
+        let mut saved =
+            log.load()?.ok_or_else(|| DiskError::Damaged("the log has no start".into()))?;
+        let checkpoint = match store.load()?.checkpoint {
+            Some(checkpoint) => checkpoint,
+            None => saved.base.clone(),
+        };
+        let last = saved.last().number;
+        saved.decided =
+            saved.decided.max(checkpoint.summary.position.number).max(base(&saved)).min(last);
+        let catalog = codec::decode(&checkpoint.state)
+            .map_err(|error| DiskError::Damaged(error.to_string()))?;
+        Ok(Self { member, log, saved, store, checkpoint, catalog })
+    }
+
+    fn revision(&self) -> Revision {
+        self.checkpoint.summary.revision
+    }
+
+    /// Whether its log agrees with all that `other` knows to be decided.
+    fn extends(&self, other: &Survivor) -> bool {
+        let decided =
+            other.saved.heads.iter().find(|head| head.position.number == other.saved.decided);
+        let position = decided.map_or(other.saved.base.summary.position, |head| head.position);
+        position.number < base(&self.saved) || self.saved.spans(position)
+    }
+}
+
+fn base(saved: &Saved) -> Number {
+    saved.base.summary.position.number
+}
+
+/// What can be made of some survivors.
+pub struct Salvage {
+    survivors: Vec<Survivor>,
+    /// The survivor whose log is followed to its end.
+    best: usize,
+    /// The survivor whose checkpoint the replay starts from.
+    first: usize,
+    /// The slots taken from each survivor.
+    sources: Vec<SlotSet>,
+    aborted: BTreeSet<Revision>,
+    /// As of the end of the log.
+    pub catalog: Catalog,
+    /// The last revision of the log.
+    pub revision: Revision,
+    /// Slots that no survivor holds.
+    pub lost: SlotSet,
+    /// Slots held only by a survivor that had been away too long for the log to bring it up to date.
+    pub outdated: SlotSet,
+    /// Whether the survivors include a holder of every write that was ever acknowledged.
+    pub is_log_complete: bool,
+}
+
+pub struct Salvaged {
+    /// Transactions left out because their outcome depended on lost or outdated slots.
+    pub undecidable: u64,
+}
+
+impl Salvage {
+    /// Reads the survivors, of which there must be at least one, and changes nothing.
+    pub fn plan(survivors: Vec<Survivor>) -> Result<Self, DiskError> {
+        let sound = (0..survivors.len())
+            .filter(|&index| survivors.iter().all(|other| survivors[index].extends(other)));
+        let best = sound.max_by_key(|&index| survivors[index].saved.last());
+        let best = best.ok_or_else(|| {
+            DiskError::Damaged("the survivors' logs contradict each other".into())
+        })?;
+        // Other logs may reach further back.
+        let mut start = base(&survivors[best].saved);
+        while let Some(earlier) =
+            survivors.iter().find(|s| base(&s.saved) < start && s.saved.decided >= start)
+        {
+            start = base(&earlier.saved);
+        }
+        let is_fresh = |survivor: &Survivor| survivor.checkpoint.summary.position.number >= start;
+        let mut newest_first: Vec<usize> = (0..survivors.len()).collect();
+        newest_first.sort_by_key(|&index| {
+            std::cmp::Reverse(survivors[index].checkpoint.summary.position.number)
+        });
+        let (mut sources, mut lost, mut outdated) =
+            (vec![SlotSet::NONE; survivors.len()], SlotSet::ALL, SlotSet::NONE);
+        for &index in &newest_first {
+            let survivor = &survivors[index];
+            sources[index] = lost & survivor.catalog.ring().holding(survivor.member).written();
+            lost -= sources[index];
+            if !is_fresh(survivor) {
+                outdated |= sources[index];
+            }
+        }
+        let first = newest_first.into_iter().rfind(|&index| is_fresh(&survivors[index]));
+        let first =
+            first.ok_or_else(|| DiskError::Damaged("no survivor's store fits the log".into()))?;
+        let (catalog, revision) = (survivors[first].catalog.clone(), survivors[first].revision());
+        let aborted = BTreeSet::new();
+        let mut salvage = Self {
+            survivors,
+            best,
+            first,
+            sources,
+            aborted,
+            catalog,
+            revision,
+            lost,
+            outdated,
+            is_log_complete: false,
+        };
+        let mut aborted = BTreeSet::new();
+        (salvage.catalog, salvage.revision) = salvage.replay(&mut aborted, |_, _| Ok(()))?;
+        salvage.aborted = aborted;
+        // Every majority meets the survivors unless the others are a majority by themselves.
+        let ours: MemberSet = salvage.survivors.iter().map(|survivor| survivor.member).collect();
+        let others = salvage
+            .catalog
+            .members()
+            .keys()
+            .copied()
+            .filter(|&member| !ours.contains(member))
+            .collect();
+        salvage.is_log_complete = !salvage.catalog.voters().is_majority(&others);
+        Ok(salvage)
+    }
+
+    /// Shows `visit` each transaction that is no repeat, and notes those that were aborted.
+    fn replay(
+        &self,
+        aborted: &mut BTreeSet<Revision>,
+        mut visit: impl FnMut(&Txn, Moment) -> Result<(), DiskError>,
+    ) -> Result<(Catalog, Revision), DiskError> {
+        let (first, best) = (&self.survivors[self.first], &self.survivors[self.best]);
+        let (mut catalog, mut last) = (first.catalog.clone(), first.revision());
+        for number in (first.checkpoint.summary.position.number.0 + 1..=best.saved.last().number.0)
+            .map(Number)
+        {
+            let holder = self
+                .survivors
+                .iter()
+                .find(|s| base(&s.saved) < number && number <= s.saved.decided);
+            let pulse = holder
+                .unwrap_or(best)
+                .log
+                .pulse(number)
+                .map_err(|error| DiskError::Damaged(error.to_string()))?;
+            for (revision, batch, _, bytes) in pulse.actions() {
+                match codec::decode(bytes).map_err(|error| DiskError::Damaged(error.to_string()))? {
+                    Action::Transact(proposal) => {
+                        if let (moment, Admission::New) = catalog.admit(revision, &proposal) {
+                            visit(&proposal.txn, moment)?;
+                        }
+                    }
+                    Action::Resolve { revision: resolved, outcome } => {
+                        if catalog.resolve(revision, resolved, outcome.is_none())
+                            && outcome.is_none()
+                        {
+                            aborted.insert(resolved);
+                        }
+                    }
+                    // A refused change is no concern here.
+                    action => drop(catalog.apply(revision, batch.origin, action)),
+                }
+            }
+            last = pulse.revision;
+        }
+        Ok((catalog, last))
+    }
+
+    pub fn run(&self, seeder: &mut Seeder) -> Result<Salvaged, DiskError> {
+        for (survivor, &slots) in
+            self.survivors.iter().zip(&self.sources).filter(|(_, slots)| !slots.is_empty())
+        {
+            copy(survivor, slots, seeder)?;
+        }
+        let slots_where = |counts: &dyn Fn(&Survivor) -> bool| -> SlotSet {
+            let sources = self.survivors.iter().zip(&self.sources);
+            sources
+                .filter(|(survivor, _)| counts(survivor))
+                .map(|(_, slots)| *slots - self.outdated)
+                .collect()
+        };
+        let mut undecidable = 0;
+        self.replay(&mut BTreeSet::new(), |txn, moment| {
+            let footprint = txn.footprint();
+            let written =
+                footprint.written & slots_where(&|survivor| survivor.revision() <= moment.after);
+            if written.is_empty() || self.aborted.contains(&moment.after.next()) {
+                return Ok(());
+            }
+            if !slots_where(&|survivor| survivor.catalog.collectable() <= moment.after)
+                .covers(footprint.deciding)
+            {
+                undecidable += 1;
+            } else if let Ok(path) =
+                txn.decide(&txn.observe(&seeder.store, moment.after, SlotSet::ALL)?, moment)
+            {
+                let mut rest = Some(Key::new());
+                while let Some(from) = rest {
+                    let effects =
+                        txn.effects(&path, &seeder.store, moment, written, &from, SCAN_STEP)?;
+                    rest = seeder.store.apply(moment.after.next(), effects)?;
+                    seeder.write_if_large()?;
+                }
+            }
+            Ok(())
+        })?;
+        Ok(Salvaged { undecidable })
+    }
+}
+
+/// Copies the slots as of the survivor's checkpoint. Later versions may be only part of the story.
+fn copy(survivor: &Survivor, slots: SlotSet, seeder: &mut Seeder) -> Result<(), DiskError> {
+    let (disk, mut from) = (survivor.store.reader()?, Cursor::default());
+    loop {
+        let mut changes = disk.changes(&from, SCAN_STEP)?;
+        changes.retain(|change| change.revision <= survivor.revision());
+        let Some(last) = changes.last() else { return Ok(()) };
+        from = last.next();
+        for Cursor { revision, key } in
+            changes.into_iter().filter(|change| slots.holds_key(&change.key))
+        {
+            let head = disk
+                .head(&key, revision)?
+                .ok_or_else(|| DiskError::Damaged("a key is missing".into()))?;
+            seeder.insert_version(Version { value: disk.value(&key, revision)?, key, head })?;
+        }
+    }
+}

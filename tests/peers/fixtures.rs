@@ -1,0 +1,120 @@
+//! Files written by each format, which every later version must open.
+//!
+//! A fixture holds the data directories of three peers that were killed with work in their logs,
+//! and a backup. To add one for a new format, run
+//! `PULSETREE_FIXTURE=NAME cargo test --test peers -- --ignored write_a_fixture`, and list it below.
+
+use std::fs::File;
+use std::path::{Path, PathBuf};
+
+use flate2::read::GzDecoder;
+use flate2::write::GzEncoder;
+use pulsetree::{Client, Op, Txn};
+
+use crate::support::*;
+
+const FIXTURES: [&str; 1] = ["format-1"];
+const PEERS: [&[&str]; 3] =
+    [&["--replicas", "2", "--zone", "east"], &["--weight", "2"], &["--root-priority", "1"]];
+const TRANSFER: &str = r#"{"then": [{"add": {"key": "n/a", "by": -1}}, {"add": {"key": "n/b", "by": 1}}, {"add": {"key": "n/c", "by": 1}}]}"#;
+
+fn path(name: &str) -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join(format!("tests/fixtures/{name}.tar.gz"))
+}
+
+#[tokio::test]
+#[ignore = "writes a fixture into the source tree"]
+async fn write_a_fixture() {
+    let name = std::env::var("PULSETREE_FIXTURE").expect("PULSETREE_FIXTURE names the fixture");
+    let mut cluster = Cluster::empty(BINARY);
+    for arguments in PEERS {
+        // Stored addresses are dialed wherever the test runs, so they must be loopback everywhere.
+        let peer = cluster.add(arguments);
+        peer.listen = peer.listen.replace(peer.listen.split(':').next().unwrap(), "127.0.0.1");
+        peer.start();
+    }
+    cluster.settle().await;
+    let client = cluster.client();
+    fill(&client, 120).await;
+    client.put(b"\xff\0", b"old").await.unwrap();
+    let is_stored = |peer: &Peer| {
+        std::fs::read(peer.data.join("store.redb")).unwrap().windows(4).any(|w| w == b"key/")
+    };
+    eventually("the keys are in the stores", async || {
+        cluster.peers.iter().all(is_stored).then_some(())
+    })
+    .await;
+    client.put(b"\xff\0", b"\0\xff").await.unwrap();
+    client
+        .txn(
+            &(100..120).map(|index| Op::delete(format!("key/{index}"))).fold(Txn::new(), Txn::then),
+        )
+        .await
+        .unwrap();
+    assert_eq!(
+        http(&cluster.peers[0], "POST /v1/txn", &["Idempotency-Key: fixture"], TRANSFER).status,
+        200
+    );
+    run(&cluster, 0, &["backup", "backup"]).success();
+    cluster.peers.iter_mut().for_each(Peer::kill);
+
+    let mut archive = tar::Builder::new(GzEncoder::new(
+        File::create_new(path(&name)).unwrap(),
+        flate2::Compression::best(),
+    ));
+    archive.mode(tar::HeaderMode::Deterministic);
+    archive.append_path_with_name(cluster.path().join("backup"), "backup").unwrap();
+    cluster.peers.iter().for_each(|peer| archive.append_dir_all(&peer.name, &peer.data).unwrap());
+    archive.into_inner().unwrap().finish().unwrap();
+}
+
+async fn assert_whole(client: &Client) {
+    assert_filled(client, 100).await;
+    let binary = client.get(b"\xff\0").await.unwrap().unwrap();
+    assert_eq!((&binary.value[..], binary.version), (&b"\0\xff"[..], 2));
+    let counters = items(client, "n/").await;
+    assert_eq!(
+        counters.iter().map(|item| &item.value[..]).collect::<Vec<_>>(),
+        [&b"-1"[..], b"1", b"1"]
+    );
+}
+
+#[tokio::test]
+async fn the_files_of_every_format_open_whole() {
+    for name in FIXTURES {
+        let mut cluster = Cluster::empty(BINARY);
+        tar::Archive::new(GzDecoder::new(File::open(path(name)).unwrap()))
+            .unpack(cluster.path())
+            .unwrap();
+        PEERS.iter().for_each(|arguments| cluster.add(arguments).start());
+        let statuses = cluster.settle().await;
+        assert_eq!(
+            (statuses.iter().map(|status| status.keys).sum::<u64>(), statuses[0].weight_total),
+            (2 * 104, 4)
+        );
+        assert_eq!(
+            http(&cluster.peers[1], "POST /v1/txn", &["Idempotency-Key: fixture"], TRANSFER).status,
+            200
+        );
+        for peer in &cluster.peers {
+            assert_whole(&peer.client()).await;
+        }
+        let created = cluster.client().get(b"\xff\0").await.unwrap().unwrap().create_revision;
+        assert_eq!(
+            http(&cluster.peers[2], &format!("GET /v1/kv/%FF%00?revision={created}"), &[], "").body,
+            b"old"
+        );
+
+        let mut restored = Cluster::empty(BINARY);
+        restored.add(&[]);
+        run(
+            &restored,
+            0,
+            &["restore", cluster.path().join("backup").to_str().unwrap(), "--name", "peer0"],
+        )
+        .success();
+        restored.peers[0].start();
+        restored.settle().await;
+        assert_whole(&restored.client()).await;
+    }
+}

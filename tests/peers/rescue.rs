@@ -1,0 +1,134 @@
+//! Backup, restore and recover.
+
+use std::fs;
+
+use pulsetree::{Item, Op, Txn};
+
+use crate::support::*;
+
+/// Transfers among `n/0` … `n/9`, whose sum stays 0.
+fn transfers(cluster: &Cluster) -> Load {
+    let mut load = Load::default();
+    for peer in &cluster.peers {
+        let client = peer.client();
+        load.spawn(move |_| {
+            let [from, to] = [(); 2].map(|()| format!("n/{}", fastrand::u8(..10)));
+            let (client, txn) = (
+                client.clone(),
+                Txn::new().then(Op::add(from, -1)).then(Op::add(to, 1)).then(Op::add("a count", 1)),
+            );
+            async move { client.txn(&txn).await.is_ok() }
+        });
+    }
+    load
+}
+
+fn sum(items: &[Item]) -> i64 {
+    items.iter().map(|item| std::str::from_utf8(&item.value).unwrap().parse::<i64>().unwrap()).sum()
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_backup_under_load_is_one_revision_and_restores_into_a_new_cluster() {
+    let old = Cluster::start(BINARY, &[&["--replicas", "2"], &[], &[]]).await;
+    fill(&old.client(), 25_000).await;
+    old.client().put(b"\xff\0", b"\0\xff").await.unwrap();
+    let mut load = transfers(&old);
+    load.advance(50).await;
+    let file = old.path().join("backup");
+    let path = file.to_str().unwrap();
+    let saved: serde_json::Value =
+        serde_json::from_str(&run(&old, 1, &["backup", path, "--json"]).success()).unwrap();
+    load.advance(50).await;
+    load.finish().await;
+    let last = old.client().put("after", "the backup").await.unwrap();
+
+    let mut new = Cluster::empty(BINARY);
+    new.add(&[]);
+    let restore = ["restore", path, "--name", "peer0"];
+    let whole = fs::read(&file).unwrap();
+    fs::write(&file, &whole[..whole.len() - 1]).unwrap();
+    run(&new, 0, &restore).assert_failure(3, "cut short");
+    fs::write(&file, whole).unwrap();
+    run(&new, 0, &restore).success();
+    run(&new, 0, &restore).assert_failure(3, "holds a peer's data already");
+
+    let token = fs::read_to_string(new.peers[0].data.join("token")).unwrap();
+    new.add(&[]);
+    for peer in &mut new.peers {
+        peer.token = Some(token.clone());
+        peer.start();
+    }
+    let statuses = new.settle().await;
+    assert!(
+        statuses.iter().all(|status| status.keys == saved["keys"] && status.replicas == Some(2))
+    );
+    assert_ne!(statuses[0].cluster_id, old.client().status().await.unwrap().cluster_id);
+    let client = new.peers[1].client();
+    let then = pulsetree::Range::prefix("n/").revision(saved["revision"].as_u64().unwrap());
+    assert_eq!(items(&client, "n/").await, old.client().range(&then).await.unwrap().items);
+    assert_eq!(client.get(b"\xff\0").await.unwrap().unwrap().value, b"\0\xff");
+    assert_eq!(client.get("after").await.unwrap(), None);
+    assert_filled(&client, 25_000).await;
+    assert!(client.put("new", "").await.unwrap() > last);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn two_survivors_of_five_recover_after_saying_what_is_lost() {
+    // With four copies, any two peers have every key between them, and neither has all.
+    let mut cluster = Cluster::start(BINARY, &[&["--replicas", "4"], &[], &[], &[], &[]]).await;
+    fill(&cluster.client(), 2000).await;
+    let mut load = transfers(&cluster);
+    load.advance(300).await;
+    let seen = sum(&items(&cluster.peers[3].client(), "a count").await);
+    cluster.peers.iter_mut().for_each(Peer::kill);
+    load.finish().await;
+
+    let declined = run(&cluster, 3, &["recover"]);
+    declined.assert_failure(3, "nothing was changed");
+    assert!(declined.out.contains("about 20% of the keys. These WILL BE LOST"), "{declined:?}");
+    let mut recover = cluster.command(["recover", "--data"]);
+    recover.arg(&cluster.peers[3].data).arg("--with").arg(&cluster.peers[4].data);
+    let said = run_with(recover, b"yes\n").success();
+    for words in
+        ["without: peer", "may be lost", "Every key has a surviving copy", "recovered 2011 keys"]
+    {
+        assert!(said.contains(words), "{said}");
+    }
+
+    cluster.peers[4].arguments =
+        ["--rejoin", "--bootstrap", &cluster.peers[3].listen].map(String::from).into();
+    cluster.peers[3..].iter_mut().for_each(Peer::start);
+    assert!(
+        cluster.settle().await.iter().all(|status| (status.keys, status.weight_total) == (2011, 2))
+    );
+    let client = cluster.peers[4].client();
+    assert_filled(&client, 2000).await;
+    assert_eq!(sum(&items(&client, "n/").await), 0);
+    assert!(sum(&items(&client, "a count").await) >= seen);
+
+    // The lost peers turn up after all, and cannot get in.
+    cluster.peers[..3].iter_mut().for_each(Peer::start);
+    eventually("they are refused", async || {
+        cluster.peers[3].log().contains("different clusters").then_some(())
+    })
+    .await;
+    assert_eq!(client.status().await.unwrap().peers.len(), 2);
+}
+
+#[tokio::test]
+async fn recovery_keeps_the_surviving_keys_when_a_last_copy_is_gone() {
+    let mut cluster = Cluster::start(BINARY, &[&["--replicas", "1"], &[], &[]]).await;
+    fill(&cluster.client(), 900).await;
+    let kept: u64 = cluster.settle().await[..2].iter().map(|status| status.keys).sum();
+    cluster.peers.iter_mut().for_each(Peer::kill);
+    let other = cluster.peers[1].data.to_str().unwrap();
+    let said = run(&cluster, 0, &["recover", "--yes", "--with", other]).success();
+    assert!(
+        said.contains("has every acknowledged write")
+            && said.contains(&format!("recovered {kept} keys")),
+        "{said}"
+    );
+    cluster.peers[0].start();
+    cluster.settle().await;
+    assert_filled(&cluster.client(), kept as usize).await;
+}
