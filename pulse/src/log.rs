@@ -309,8 +309,9 @@ impl Log {
             return;
         }
         assert!(self.holds(position) && position.number <= self.decided.min(self.stored));
-        let covered = self.heads.drain(..(position.number.0 - self.base().0) as usize);
-        self.base_offset = covered.last().map_or(0, |head| head.offset);
+        let covered = (position.number.0 - self.base().0) as usize;
+        self.base_offset = self.heads[covered - 1].offset;
+        self.heads.drain(..covered);
         self.base = base.clone();
         self.stage().base = Some(base);
         self.evict();

@@ -244,9 +244,13 @@ impl Core {
             self.update_views(now);
         }
         let mut others = self.dht.catalog().members().keys().filter(|&&member| member != self.me);
-        self.vetting_until.take_if(|until| {
-            now >= *until || others.all(|&member| self.mesh.is_greeted_by(member))
-        });
+        if self
+            .vetting_until
+            .take_if(|until| now >= *until || others.all(|&member| self.mesh.is_greeted_by(member)))
+            .is_some()
+        {
+            self.mesh.announce();
+        }
     }
 
     fn update_views(&mut self, now: Time) {

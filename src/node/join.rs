@@ -44,7 +44,7 @@ enum Answer {
     Welcome {
         member: MemberId,
         profile: Profile,
-        base: Snapshot,
+        base: Box<Snapshot>,
         book: Book,
     },
     Refused(Refusal),
@@ -100,7 +100,7 @@ pub(super) async fn join(
                                     profile,
                                     token: token.reveal().to_owned(),
                                 },
-                                base,
+                                *base,
                                 book,
                             ));
                         }
@@ -155,7 +155,7 @@ pub(super) fn write_answer(core: &Core, key: &[u8], outcome: Result<Reply, Error
                 Acquaintance { contact: core.mesh().contact().clone(), life: None },
             );
             let profile = core.dht().catalog().members()[&member].profile.clone();
-            Answer::Welcome { member, profile, base: core.order().base().clone(), book }
+            Answer::Welcome { member, profile, base: Box::new(core.order().base().clone()), book }
         }
         (Ok(_), None) => Answer::Refused(Refusal::NoSuchMember),
         (Err(Error::Refused(refusal)), _) => Answer::Refused(refusal),

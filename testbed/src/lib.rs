@@ -4,9 +4,11 @@
 //!   links, disks and clocks. A seed replays exactly.
 //! - [`history`] checks what clients saw for strict serializability, against a model that shares
 //!   no logic with the product.
-//! - [`processes`] starts real peers on loopback, and [`bench`] measures them.
+//! - [`processes`] starts real peers on loopback, and [`mod@bench`] measures them.
+//! - [`mutants`] plants bugs, to show that the checks can fail.
 
 pub mod bench;
 pub mod history;
+pub mod mutants;
 pub mod processes;
 pub mod sim;

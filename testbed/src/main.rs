@@ -3,7 +3,7 @@
 use std::process::ExitCode;
 
 use clap::{Args, Parser, Subcommand};
-use pulsetree_testbed::{bench, sim};
+use pulsetree_testbed::{bench, mutants, sim};
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
@@ -21,6 +21,12 @@ enum Command {
     Simulate(Simulate),
     /// Measure durable puts on real peers
     Bench(bench::Options),
+    /// Plant bugs in a copy of the source, and check that the simulator's tests catch each
+    Mutants {
+        /// Only those whose names contain this
+        #[arg(default_value = "", hide_default_value = true)]
+        filter: String,
+    },
 }
 
 #[derive(Args)]
@@ -50,6 +56,7 @@ fn main() -> ExitCode {
                 .map(|report| print!("{report}"))
                 .map_err(|e| e.to_string())
         }
+        Command::Mutants { filter } => mutants::run(&filter).map_err(|error| error.to_string()),
         Command::Bench(options) => bench::run(&options).map_err(|error| error.to_string()),
     };
     outcome.map_or_else(

@@ -92,6 +92,9 @@ pub struct Mesh<M> {
     me: MemberId,
     fan_out: usize,
     lives: Lives,
+    /// Until set, only greetings are sent. A clone that announced itself, and was then found out
+    /// by someone else, would leave its neighbours believing that the original is outdated.
+    is_announced: bool,
     book: Book,
     contact: Contact,
     rank: Rank,
@@ -138,6 +141,7 @@ impl<M> Mesh<M> {
             me,
             fan_out,
             lives,
+            is_announced: false,
             book,
             contact,
             rank,
@@ -223,17 +227,16 @@ impl<M> Mesh<M> {
                 self.outputs = [Output::Outdated].into();
                 return None;
             }
-            Frame::Greeting(_) => (link.greeted, link.told_writes) = (true, None),
+            Frame::Greeting(_) => link.greeted = true,
             _ if !link.greeted => return None,
             _ => {}
         }
         link.heard_at = now;
-        self.changed |= !std::mem::replace(&mut link.alive, true);
+        if !matches!(frame, Frame::Greeting(_)) {
+            self.changed |= !std::mem::replace(&mut link.alive, true);
+        }
         match frame {
-            Frame::Greeting(_) => {
-                self.tell_life(neighbour);
-                self.send_adverts(neighbour);
-            }
+            Frame::Greeting(_) => self.introduce(neighbour),
             Frame::Life(life) => {
                 let known = &mut self.book.entry(neighbour).or_default().life;
                 *known = Some(known.filter(|known| known.is_later_than(life)).unwrap_or(life));
@@ -288,6 +291,20 @@ impl<M> Mesh<M> {
         }
     }
 
+    /// Starts to take part. Call it once the neighbours have had their chance to object.
+    pub fn announce(&mut self) {
+        self.is_announced = true;
+        let greeted =
+            self.links.iter().filter(|(_, link)| link.greeted).map(|(&neighbour, _)| neighbour);
+        greeted.collect::<Vec<_>>().into_iter().for_each(|neighbour| self.introduce(neighbour));
+    }
+
+    fn introduce(&mut self, neighbour: MemberId) {
+        self.links.entry(neighbour).and_modify(|link| link.told_writes = None);
+        self.tell_life(neighbour);
+        self.send_adverts(neighbour);
+    }
+
     fn tell_life(&mut self, neighbour: MemberId) {
         let life = self.lives.current();
         if let Some(link) = self.links.get_mut(&neighbour).filter(|link| link.greeted)
@@ -314,7 +331,11 @@ impl<M> Mesh<M> {
     }
 
     pub fn poll_output(&mut self) -> Option<Output<M>> {
-        self.outputs.pop_front()
+        let is_withheld = |output: &Output<M>| {
+            !self.is_announced
+                && matches!(output, Output::Send { frame, .. } if !matches!(frame, Frame::Greeting(_)))
+        };
+        std::iter::from_fn(|| self.outputs.pop_front()).find(|output| !is_withheld(output))
     }
 
     pub fn poll_timeout(&self) -> Time {

@@ -165,7 +165,7 @@ enum Done {
         peer: PeerId,
         connection: ConnectionId,
         end: End,
-        outcome: Result<(Admitted, Stream), Rejected>,
+        outcome: Result<(Admitted, Box<Stream>), Rejected>,
     },
     /// The connection has no further use.
     Served(ConnectionId),
@@ -225,9 +225,12 @@ impl<F: DeserializeOwned + Send + 'static, E: From<Event<F>> + Send + 'static> S
                 }
             };
             match timeout(ADMISSION_TIMEOUT, admission).await {
-                Ok(outcome) => {
-                    Done::Admission { peer, connection, end, outcome: outcome.map(|a| (a, stream)) }
-                }
+                Ok(outcome) => Done::Admission {
+                    peer,
+                    connection,
+                    end,
+                    outcome: outcome.map(|admitted| (admitted, Box::new(stream))),
+                },
                 Err(_) => Done::Served(connection),
             }
         });
@@ -256,10 +259,10 @@ impl<F: DeserializeOwned + Send + 'static, E: From<Event<F>> + Send + 'static> S
                         dialer,
                         attempt,
                     };
-                    self.link(claim.member, precedence, connection, stream).await;
+                    self.link(claim.member, precedence, connection, *stream).await;
                 }
                 Ok((Admitted::Joiner(request), stream)) => {
-                    self.serve_joiner(peer, connection, request, stream).await
+                    self.serve_joiner(peer, connection, request, *stream).await
                 }
                 Err(rejected) => {
                     let is_member = self

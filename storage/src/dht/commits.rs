@@ -224,6 +224,8 @@ impl Dht {
             .filter(|&m| self.is_primary && (gives_up || !self.view.reaches(m)));
         let Some(votes) = leader.proposal(suspects) else { return };
         open.proposed = true;
+        self.counters.absent_votes +=
+            votes.iter().filter(|(_, vote)| *vote == Vote::Absent).count() as u64;
         let is_cast =
             |member| votes.iter().any(|(voter, vote)| *voter == member && *vote != Vote::Absent);
         let is_complete = open.plan.slots_where(is_cast) == open.plan.deciding;
@@ -345,6 +347,7 @@ impl Dht {
             self.send_vote(revision);
             self.tell_acceptors(revision, Step::Inquire);
             if acts && (needs_rescue || attempt >= ATTEMPT_TAKE_OVER) {
+                self.counters.acceptors_lost += u64::from(!has_acceptors);
                 self.take_over(revision);
                 if !has_acceptors || attempt >= ATTEMPT_BY_LOG {
                     self.recover_votes(revision);

@@ -155,6 +155,10 @@ pub struct Counters {
     /// Transactions that it ended through the log with the outcome that the data gave.
     pub resolved_by_log: u64,
     pub aborted_for_absence: u64,
+    /// Votes of absence that it proposed for others.
+    pub absent_votes: u64,
+    /// Attempts at a transaction of which most acceptors were out of reach.
+    pub acceptors_lost: u64,
     /// Its own Paxos Commits that wrote to a slot in handoff.
     pub during_handoff: u64,
     pub versions_copied: u64,

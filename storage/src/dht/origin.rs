@@ -104,7 +104,7 @@ impl Dht {
             let may_return = self.now - self.view_changed_at < GRACE;
             match self.start(order, id, request) {
                 Ok(stage) => {
-                    drop(self.origin.requests.entry(id).and_modify(|pending| pending.stage = stage))
+                    self.origin.requests.entry(id).and_modify(|pending| pending.stage = stage);
                 }
                 Err(Error::NoPrimary)
                     if waited < WAIT_MAX && (may_return || self.reaches_majority) => {}

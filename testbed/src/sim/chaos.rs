@@ -60,7 +60,7 @@ pub fn run(seed: u64) -> Report {
         while world.answers.len() == answers && world.step(next) {}
     }
     check(&mut world, &clients);
-    report(&world, &clients)
+    report(&world, &clients, nemesis.rollbacks)
 }
 
 fn conditions(rng: &mut fastrand::Rng) -> Conditions {
@@ -119,7 +119,7 @@ fn check(world: &mut World, clients: &Clients) {
     world.agreement.check_origins();
 }
 
-fn report(world: &World, clients: &Clients) -> Report {
+fn report(world: &World, clients: &Clients, rollbacks: u64) -> Report {
     let verdicts = |counts: fn(&Verdict) -> bool| {
         clients.history.iter().filter(|op| counts(&op.verdict)).count() as u64
     };
@@ -136,6 +136,9 @@ fn report(world: &World, clients: &Clients) -> Report {
         ("Paxos commits taken over", world.count(|counters| counters.takeovers)),
         ("Paxos commits resolved by the log", world.count(|counters| counters.resolved_by_log)),
         ("Paxos commits aborted for absence", world.count(|counters| counters.aborted_for_absence)),
+        ("absent votes proposed", world.count(|counters| counters.absent_votes)),
+        ("attempts with the acceptors lost", world.count(|counters| counters.acceptors_lost)),
+        ("disks put back and refused", rollbacks),
         ("versions copied", world.count(|counters| counters.versions_copied)),
         ("snapshots installed", world.count(|counters| counters.snapshots)),
         ("crashes", world.past.len() as u64),

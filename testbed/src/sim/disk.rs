@@ -16,7 +16,7 @@ use pulsetree_storage::txn::Key;
 
 #[derive(Clone)]
 pub struct Contents {
-    lives: Lives,
+    pub lives: Lives,
     book: Book,
     promise: Promise,
     pub decided: Number,

@@ -3,15 +3,16 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
+use pulsetree::node::Core;
 use pulsetree_quorum::{MemberId, Time, Weight};
 use pulsetree_storage::catalog::Profile;
 use pulsetree_storage::dht::{Error, Request, RequestId};
 use pulsetree_storage::{Action, Change};
 
-use super::{Crash, World, profile};
+use super::{Crash, SimDisk, World, profile};
 
 const PEERS_MAX: usize = 9;
-const FAULT_KINDS: usize = 15;
+const FAULT_KINDS: usize = 16;
 const OUTAGE: (Duration, Duration) = (Duration::from_millis(10), Duration::from_secs(5));
 
 pub(super) struct Nemesis {
@@ -24,6 +25,9 @@ pub(super) struct Nemesis {
     named: u32,
     /// Peers that have been replaced, or that are down while that is tried.
     condemned: BTreeSet<MemberId>,
+    /// A copy of one peer's disk, to be put back later.
+    copy: Option<(MemberId, SimDisk)>,
+    pub rollbacks: u64,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -57,6 +61,8 @@ impl Nemesis {
             joiners: Vec::new(),
             named: 0,
             condemned,
+            copy: None,
+            rollbacks: 0,
         }
     }
 
@@ -165,11 +171,42 @@ impl Nemesis {
                 self.administer(world, Action::Change { member: victim, change });
             }
             14 if self.joiners.is_empty() && running.len() > 2 => self.replace(world, victim),
+            15 => match self.copy.take() {
+                Some((member, copy)) => self.put_back(world, member, copy),
+                None => {
+                    self.copy = Some((victim, SimDisk::with(world.disk(victim).contents().clone())))
+                }
+            },
             _ => {}
         }
         if world.cuts.len() > cuts {
             self.later(world, Repair::Heal);
         }
+    }
+
+    /// Starts a peer from an older copy of its disk, if another can tell, and demands that it stop.
+    /// Its real disk is then found again.
+    fn put_back(&mut self, world: &mut World, member: MemberId, copy: SimDisk) {
+        let writes = copy.contents().lives.current().writes;
+        let can_tell = |core: &Core| {
+            let known = core.mesh().book().get(&member).and_then(|known| known.life);
+            let is_lasting = core.dht().catalog().members().values().all(|member| !member.leaving);
+            known.is_some_and(|life| life.writes > writes)
+                && is_lasting
+                && world.peers[&core.me()].paused_until <= world.now()
+        };
+        if world.core(member).is_none() || !world.cuts.is_empty() || !world.cores().any(can_tell) {
+            return;
+        }
+        let real = world.disk(member).clone();
+        world.crash(member, Crash::Kill);
+        world.replace_disk(member, copy);
+        world.start(member);
+        world.connect_all(member);
+        world.run_until("the older copy stops", |world| world.core(member).is_none());
+        self.rollbacks += u64::from(world.halt(member).is_some());
+        world.replace_disk(member, real);
+        world.start(member);
     }
 
     /// A peer that is down, if there is one.

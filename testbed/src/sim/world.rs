@@ -378,15 +378,28 @@ impl World {
             if u32::from(b.0) < catalog.issued() && !catalog.members().contains_key(&b) {
                 self.crash(b, Crash::Kill);
             } else if a != b && !ours.links.contains_key(&b) && self.rng.u8(0..4) > 0 {
-                self.scheduled += 1;
-                let (connection, now) = (self.scheduled, self.now);
-                for (end, other) in [(a, b), (b, a)] {
-                    let run = self.run_mut(end).expect("both are running");
-                    run.links.insert(other, (connection, now));
-                    run.core.handle_link_up(now + run.skew, other);
-                    self.wake(end, now);
-                }
+                self.connect(a, b);
             }
+        }
+    }
+
+    /// Links a peer to every other that runs, without waiting for the next round of dials.
+    pub(super) fn connect_all(&mut self, member: MemberId) {
+        let running = self.running();
+        for &other in running.iter().filter(|&&other| other != member && running.contains(&member))
+        {
+            self.connect(member, other);
+        }
+    }
+
+    fn connect(&mut self, a: MemberId, b: MemberId) {
+        self.scheduled += 1;
+        let (connection, now) = (self.scheduled, self.now);
+        for (end, other) in [(a, b), (b, a)] {
+            let run = self.run_mut(end).expect("both are running");
+            run.links.insert(other, (connection, now));
+            run.core.handle_link_up(now + run.skew, other);
+            self.wake(end, now);
         }
     }
 }

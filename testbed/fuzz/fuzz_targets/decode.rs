@@ -1,0 +1,29 @@
+//! Feeds arbitrary bytes to the decoders of what peers send.
+
+#![no_main]
+
+use std::fmt::Debug;
+
+use pulsetree_overlay::mesh::Frame;
+use pulsetree_quorum::codec;
+use pulsetree_storage::catalog::Catalog;
+use pulsetree_storage::{Action, dht};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+/// Whatever decodes must survive being encoded and decoded again.
+fn check<T: Serialize + DeserializeOwned + PartialEq + Debug>(bytes: &[u8]) {
+    if let Ok(value) = codec::decode::<T>(bytes) {
+        assert_eq!(codec::decode::<T>(&codec::encode(&value)).unwrap(), value);
+    }
+}
+
+libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
+    match bytes {
+        [0, rest @ ..] => check::<Frame<pulsetree_pulse::Message>>(rest),
+        [1, rest @ ..] => check::<Frame<dht::Message>>(rest),
+        [2, rest @ ..] => check::<Action>(rest),
+        [3, rest @ ..] => check::<Catalog>(rest),
+        _ => {}
+    }
+});
