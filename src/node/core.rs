@@ -243,10 +243,10 @@ impl Core {
         if has_changed || version != std::mem::replace(&mut self.viewed_version, version) {
             self.update_views(now);
         }
-        let mut others = self.dht.catalog().members().keys().filter(|&&member| member != self.me);
+        let members = self.dht.catalog().members().keys();
         if self
             .vetting_until
-            .take_if(|until| now >= *until || others.all(|&member| self.mesh.is_greeted_by(member)))
+            .take_if(|until| now >= *until || self.mesh.is_greeted_by_all(members))
             .is_some()
         {
             self.mesh.announce();

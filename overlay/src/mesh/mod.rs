@@ -170,8 +170,13 @@ impl<M> Mesh<M> {
         &self.contact
     }
 
-    pub fn is_greeted_by(&self, neighbour: MemberId) -> bool {
-        self.links.get(&neighbour).is_some_and(|link| link.greeted)
+    /// Whether `members`, and everyone else that this member knows of or is linked to, has greeted it.
+    pub fn is_greeted_by_all<'a>(&'a self, members: impl Iterator<Item = &'a MemberId>) -> bool {
+        let mut others = members
+            .chain(self.book.keys())
+            .chain(self.links.keys())
+            .filter(|&&other| other != self.me);
+        others.all(|other| self.links.get(other).is_some_and(|link| link.greeted))
     }
 
     /// This member's disk has taken this many writes, in all its lives together.

@@ -1,9 +1,10 @@
-//! Nothing that a peer sends may panic another.
+//! The bytes on the wire: they keep their meaning, and nothing that a peer sends may panic another.
 
 use std::cell::RefCell;
+use std::collections::BTreeMap;
 use std::rc::Rc;
 
-use pulsetree::node::Frame;
+use pulsetree::node::{Frame, Message};
 use pulsetree_quorum::codec;
 use pulsetree_testbed::sim::Workload;
 
@@ -73,4 +74,55 @@ fn spoiled_frames_never_panic_a_peer() {
         });
     }
     assert!(*spoiled.borrow() > 20 * seeds);
+}
+
+/// The variants that a frame is made of, such as `Data/Dht/Commit/Accept`.
+fn kind(frame: &Frame) -> String {
+    let name = |value: &dyn std::fmt::Debug| {
+        format!("{value:?}").split(['(', ' ']).next().unwrap().to_owned()
+    };
+    let inner = message(frame).map(|message| match message {
+        Message::Order(inner) => format!("Order/{}", name(inner)),
+        Message::Dht(inner) => format!("Dht/{}", name(inner)),
+    });
+    [Some(name(frame)), inner, step(frame).map(|step| name(step))]
+        .into_iter()
+        .flatten()
+        .collect::<Vec<_>>()
+        .join("/")
+}
+
+#[test]
+fn the_recorded_frames_of_each_protocol_version_keep_their_meaning() {
+    let recorded = include_str!("frames-1.txt");
+    assert!(recorded.lines().count() > 20);
+    for (expected, hex) in recorded.lines().map(|line| line.split_once(' ').unwrap()) {
+        let bytes: Vec<u8> = (0..hex.len())
+            .step_by(2)
+            .map(|at| u8::from_str_radix(&hex[at..at + 2], 16).unwrap())
+            .collect();
+        let frame: Frame = codec::decode(&bytes).unwrap();
+        assert_eq!((kind(&frame).as_str(), codec::encode(&frame)), (expected, bytes));
+    }
+}
+
+#[test]
+#[ignore = "prints frames to record for a new version of the protocol"]
+fn print_a_frame_of_each_kind() {
+    let frames = Rc::new(RefCell::new(BTreeMap::new()));
+    for seed in 0..30 {
+        let frames = frames.clone();
+        run(seed, move |bytes| {
+            let mut frames = frames.borrow_mut();
+            let kept: &mut Vec<u8> =
+                frames.entry(kind(&codec::decode(bytes).unwrap())).or_default();
+            // The fullest that is still short.
+            if kept.is_empty() || (kept.len()..200).contains(&bytes.len()) {
+                kept.clone_from(bytes);
+            }
+        });
+    }
+    for (kind, bytes) in frames.take() {
+        println!("{kind} {}", bytes.iter().map(|byte| format!("{byte:02x}")).collect::<String>());
+    }
 }

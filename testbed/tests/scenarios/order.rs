@@ -29,6 +29,13 @@ fn two_roots_with_equal_pulse_numbers_cannot_undo_a_delivered_pulse() {
         world.submit(A, put("colour", "from the old root"));
         world.run_for(SECOND / 100);
     }
+    // Only the new root learns what is decided, or the survivor would simply tell A.
+    world.tap(|_, _, frame| {
+        if let Frame::Data { message: Message::Order(Order::Append(append)), .. } = frame {
+            (append.decided, append.holders) = Default::default();
+        }
+        true
+    });
     world.run_until("the rest elect a root", |world| world.root().is_some_and(|root| root != A));
     let root = world.root().unwrap();
     let survivor = if root == B { C } else { B };
@@ -39,6 +46,7 @@ fn two_roots_with_equal_pulse_numbers_cannot_undo_a_delivered_pulse() {
     world.start(A);
     assert!(last(&world, A) >= last(&world, survivor));
 
+    world.untap();
     world.heal();
     assert_eq!(read(&mut world, A, "colour"), "from the new root");
     world.start(root);
