@@ -162,7 +162,7 @@ fn copy_tree(from: &Path, to: &Path) -> io::Result<()> {
             copy_tree(&path, &to.join(name))?;
         } else if path
             .extension()
-            .is_some_and(|kind| kind == "rs" || kind == "toml" || kind == "lock")
+            .is_some_and(|kind| ["rs", "toml", "lock", "txt"].iter().any(|needed| kind == *needed))
         {
             fs::copy(&path, to.join(name))?;
         }

@@ -1,6 +1,7 @@
 //! The total order, the primary component and the tree.
 
 use std::cell::Cell;
+use std::cmp::Ordering;
 use std::rc::Rc;
 
 use pulsetree::node::{Frame, Message};
@@ -20,12 +21,18 @@ fn epoch(world: &World, member: MemberId) -> u64 {
 }
 
 /// Root A creates pulses and is cut off. The rest create different ones, whose root delivers them
-/// and crashes. The survivor meets A, whose pulse numbers are no lower.
+/// and crashes. The survivor meets A, whose pulse numbers may be as high or higher.
 #[test]
-fn two_roots_with_equal_pulse_numbers_cannot_undo_a_delivered_pulse() {
+fn two_roots_cannot_undo_a_delivered_pulse() {
+    let leads: Vec<_> = (1..=8).map(two_roots).collect();
+    assert!(leads.contains(&Ordering::Equal) && leads.contains(&Ordering::Greater), "{leads:?}");
+}
+
+/// Returns how A's last pulse number compared with the survivor's when they met.
+fn two_roots(pulses: usize) -> Ordering {
     let mut world = cluster(&[1, 1, 1], 3);
     world.partition(&[A]);
-    for _ in 0..4 {
+    for _ in 0..pulses {
         world.submit(A, put("colour", "from the old root"));
         world.run_for(SECOND / 100);
     }
@@ -44,7 +51,7 @@ fn two_roots_with_equal_pulse_numbers_cannot_undo_a_delivered_pulse() {
     // A forgets its clients' requests, so that only its log can speak for them.
     world.crash(A, Crash::PowerLoss);
     world.start(A);
-    assert!(last(&world, A) >= last(&world, survivor));
+    let lead = last(&world, A).cmp(&last(&world, survivor));
 
     world.untap();
     world.heal();
@@ -52,6 +59,7 @@ fn two_roots_with_equal_pulse_numbers_cannot_undo_a_delivered_pulse() {
     world.start(root);
     world.settle();
     assert_eq!(read(&mut world, root, "colour"), "from the new root");
+    lead
 }
 
 #[test]
