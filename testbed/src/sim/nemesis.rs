@@ -277,6 +277,10 @@ impl Nemesis {
                     };
                     joiner.asked =
                         Some((contact, world.submit(contact, Request::Administer(action))));
+                } else if let Some(old) = joiner.replaces.filter(|old| self.condemned.remove(old)) {
+                    // The others have all left, so there is nobody to ask.
+                    world.start(old);
+                    continue;
                 }
             }
             self.joiners.push(joiner);
