@@ -1,5 +1,6 @@
 //! Becoming a member: what a newcomer asks, and what a member answers.
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -17,6 +18,8 @@ use super::data::Membership;
 use crate::text;
 
 const LABEL_BYTES_MAX: usize = 128;
+/// How many different reasons for waiting are logged, each once.
+const REPORTS_MAX: usize = 100;
 const RETRY_MIN: Duration = Duration::from_millis(100);
 const RETRY_MAX: Duration = Duration::from_secs(2);
 /// A peer that was killed a moment ago may still seem to be running, and one just started to be down.
@@ -81,50 +84,53 @@ pub(super) async fn join(
     request: &Request,
 ) -> Result<(Membership, Snapshot, Book), JoinError> {
     let request: Bytes = codec::encode(request).into();
-    let (mut pause, mut reported, mut retries) =
-        (RETRY_MIN, vec![String::new(); bootstrap.len()], 0);
+    let (mut pause, mut reported, mut retries) = (RETRY_MIN, BTreeSet::new(), 0);
     loop {
-        for (address, reported) in bootstrap.iter().zip(&mut reported) {
+        for address in bootstrap {
+            let mut report = |cause: String| {
+                let line = format!(
+                    "cannot join through {address} yet, and will keep trying: {}",
+                    text::printable(cause)
+                );
+                if reported.len() < REPORTS_MAX && reported.insert(line.clone()) {
+                    tracing::warn!("{line}");
+                }
+            };
             let refused = |cause: String| JoinError {
                 address: address.clone(),
                 cause: text::printable(cause),
             };
-            let cause = match net::join(identity, token, address, request.clone()).await {
-                Ok((cluster, answer)) => {
-                    match codec::decode(&answer).map_err(|error| refused(error.to_string()))? {
-                        Answer::Welcome { member, profile, base, book } => {
-                            return Ok((
-                                Membership {
-                                    cluster,
-                                    member,
-                                    profile,
-                                    token: token.reveal().to_owned(),
-                                },
-                                *base,
-                                book,
-                            ));
+            let cause =
+                match net::join(identity, token, address, request.clone(), &mut report).await {
+                    Ok(Some((cluster, answer))) => {
+                        match codec::decode(&answer).map_err(|error| refused(error.to_string()))? {
+                            Answer::Welcome { member, profile, base, book } => {
+                                return Ok((
+                                    Membership {
+                                        cluster,
+                                        member,
+                                        profile,
+                                        token: token.reveal().to_owned(),
+                                    },
+                                    *base,
+                                    book,
+                                ));
+                            }
+                            Answer::Refused(
+                                running @ (Refusal::Running(_) | Refusal::LastCopy(_)),
+                            ) if retries < RUNNING_RETRIES => {
+                                retries += 1;
+                                running.to_string()
+                            }
+                            Answer::Refused(refusal) => return Err(refused(refusal.to_string())),
+                            Answer::Invalid(cause) => return Err(refused(cause)),
+                            Answer::Later(cause) => cause,
                         }
-                        Answer::Refused(running @ (Refusal::Running(_) | Refusal::LastCopy(_)))
-                            if retries < RUNNING_RETRIES =>
-                        {
-                            retries += 1;
-                            running.to_string()
-                        }
-                        Answer::Refused(refusal) => return Err(refused(refusal.to_string())),
-                        Answer::Invalid(cause) => return Err(refused(cause)),
-                        Answer::Later(cause) => cause,
                     }
-                }
-                Err(net::JoinError::Refused(refusal)) => return Err(refused(refusal.to_string())),
-                Err(net::JoinError::Unreachable(cause)) => cause,
-            };
-            if *reported != cause {
-                tracing::warn!(
-                    "cannot join through {address} yet, and will keep trying: {}",
-                    text::printable(&cause)
-                );
-                *reported = cause;
-            }
+                    Err(refusal) => return Err(refused(refusal.to_string())),
+                    Ok(None) => continue,
+                };
+            report(cause);
         }
         tokio::time::sleep(pause).await;
         pause = RETRY_MAX.min(pause * 2);

@@ -144,3 +144,16 @@ async fn noise_on_the_ports_harms_nothing() {
     }
     assert_unharmed(&cluster, 2).await;
 }
+
+#[tokio::test]
+async fn a_joiner_says_why_it_waits_and_joins_when_the_bootstrap_peer_appears() {
+    let mut cluster = Cluster::empty(BINARY);
+    cluster.add(&[]);
+    cluster.add(&[]).start();
+    let joiner = &cluster.peers[1];
+    eventually("it says why", async || joiner.log().contains("Connection refused").then_some(()))
+        .await;
+    http(joiner, "GET /health", &[], "").assert_error(503, "no_primary", "joining");
+    cluster.peers[0].start();
+    assert_eq!(cluster.settle().await[1].weight_total, 2);
+}

@@ -9,6 +9,7 @@ use libp2p::swarm::dial_opts::DialOpts;
 use libp2p::{Multiaddr, PeerId, Stream};
 use pulsetree_quorum::codec;
 
+use super::address::Transport;
 use super::admission::{ADMISSION_TIMEOUT, Greeting, HELLO_BYTES_MAX, Hello, Purpose, Side};
 use super::framing::{read_frame, write_frame};
 use super::streams::{self, Opened};
@@ -16,7 +17,7 @@ use super::{Address, Identity, Refusal, Token};
 use crate::ClusterId;
 
 #[derive(Debug, thiserror::Error)]
-pub enum JoinError {
+enum JoinError {
     /// Trying again will not help.
     #[error(transparent)]
     Refused(#[from] Refusal),
@@ -31,22 +32,30 @@ impl From<io::Error> for JoinError {
 }
 
 /// Proves the token to the member at `address`, hands it `request`, and returns its answer.
+///
+/// `None` means that no way of reaching it worked. `report` hears why each one failed, at once,
+/// since the next may take long to time out.
 pub async fn join(
     identity: &Identity,
     token: &Token,
     address: &Address,
     request: Bytes,
-) -> Result<(ClusterId, Bytes), JoinError> {
-    let mut first_error = None;
-    for address in address.resolve().await? {
+    mut report: impl FnMut(String),
+) -> Result<Option<(ClusterId, Bytes)>, Refusal> {
+    let addresses = address.resolve().await.map_err(|error| report(error.to_string()));
+    for address in addresses.unwrap_or_default() {
+        let transport = Transport::of(&address);
         let attempt = attempt(identity, token, address, request.clone());
-        match tokio::time::timeout(6 * ADMISSION_TIMEOUT, attempt).await {
-            Ok(Err(JoinError::Unreachable(cause))) => first_error = first_error.or(Some(cause)),
-            Ok(outcome) => return outcome,
-            Err(_) => {}
-        }
+        let cause = match tokio::time::timeout(6 * ADMISSION_TIMEOUT, attempt).await {
+            Ok(Ok(answer)) => return Ok(Some(answer)),
+            Ok(Err(JoinError::Refused(refusal))) => return Err(refusal),
+            Ok(Err(JoinError::Unreachable(cause))) => cause,
+            Err(_) => "no answer".to_owned(),
+        };
+        let transport = if transport == Transport::Tcp { "TCP" } else { "QUIC" };
+        report(format!("is a peer's --listen address there? {transport} says: {cause}"));
     }
-    Err(JoinError::Unreachable(first_error.unwrap_or_else(|| "no answer".to_owned())))
+    Ok(None)
 }
 
 async fn attempt(

@@ -15,7 +15,7 @@ pub use address::{Address, BadAddress, ListenError, Listeners};
 pub use admission::{Refusal, Token};
 pub use framing::append_frame;
 pub use identity::{BadIdentity, Identity, key_to_string};
-pub use join::{JoinError, join};
+pub use join::join;
 pub use link::Link;
 pub use service::{Config, Event, Network, Roster};
 
