@@ -83,8 +83,10 @@ impl Demo {
             ))?;
             peers.push(Peer { name, api, process });
             bootstrap.get_or_insert(listen);
+            // One at a time, so that the keys land on the same peers in every run.
+            settle(directory, peers).await?;
         }
-        settle(directory, peers).await?;
+        print_line("They found each other from one address, and shared out the keys.")?;
         let (first, last) = (&peers[0], &peers[peers.len() - 1]);
         transfer(first, last).await?;
         print_line(&format!(
@@ -164,10 +166,7 @@ async fn settle(directory: &Path, peers: &mut [Peer]) -> Result<(), Failure> {
             tokio::time::sleep(POLL_INTERVAL).await;
         }
     }
-    print_line(&format!(
-        "They found each other and shared out the keys in {:.1} s.",
-        started.elapsed().as_secs_f32()
-    ))
+    Ok(())
 }
 
 async fn transfer(first: &Peer, last: &Peer) -> Result<(), Failure> {

@@ -51,8 +51,10 @@ async fn transfer(client: Client, id: String, told: Told) -> bool {
     revision.is_some()
 }
 
-async fn audit(client: Client) -> bool {
+async fn audit(client: Client, opened: u64) -> bool {
     match client.range(&Range::prefix("account/")).await {
+        // A local read may be from before the accounts were opened.
+        Ok(page) if page.revision < opened => assert_eq!(page.items, []),
         Ok(page) => assert_eq!(
             page.items.iter().map(balance).sum::<i64>(),
             OPENING * ACCOUNTS as i64,
@@ -67,7 +69,8 @@ async fn audit(client: Client) -> bool {
 async fn transfers_through_five_peers_survive_killing_the_root_and_then_everyone() {
     let mut cluster = cluster(5).await;
     let opening = (0..ACCOUNTS).map(|index| Op::put(account(index), OPENING.to_string()));
-    cluster.client().txn(&opening.fold(Txn::new(), Txn::then)).await.unwrap();
+    let opened = cluster.client().txn(&opening.fold(Txn::new(), Txn::then)).await.unwrap().revision;
+    cluster.settle().await;
     let (mut load, told) = (Load::default(), Told::default());
     for (index, peer) in cluster.peers.iter().cycle().take(10).enumerate() {
         let (client, told) = (peer.client(), told.clone());
@@ -79,7 +82,7 @@ async fn transfers_through_five_peers_survive_killing_the_root_and_then_everyone
         .zip([pulsetree::Consistency::Local, Default::default()].into_iter().cycle())
     {
         let client = peer.client().with_consistency(consistency);
-        load.spawn(move |_| audit(client.clone()));
+        load.spawn(move |_| audit(client.clone(), opened));
     }
 
     load.advance(400).await;
