@@ -9,7 +9,7 @@ use std::sync::atomic::{AtomicU16, Ordering};
 use std::time::{Duration, Instant};
 
 use pulsetree::{Client, Status};
-use rustix::process::{Pid, Signal, kill_process};
+use rustix::process::{Pid, Signal, WaitOptions, kill_process, waitpid};
 use tempfile::TempDir;
 
 pub const TOKEN: &str = "a token for tests on loopback";
@@ -212,6 +212,14 @@ impl Peer {
     pub fn signal(&self, signal: Signal) {
         kill_process(Pid::from_child(self.process.as_ref().expect("it is running")), signal)
             .expect("it is ours");
+    }
+
+    /// With SIGSTOP. Returns once all its threads have stopped, which the signal alone does not ensure.
+    pub fn freeze(&self) {
+        self.signal(Signal::STOP);
+        let pid = Pid::from_child(self.process.as_ref().expect("it is running"));
+        let report = waitpid(Some(pid), WaitOptions::UNTRACED).expect("it is ours");
+        assert!(report.is_some_and(|(_, status)| status.stopped()), "{} ended", self.name);
     }
 
     /// With SIGKILL.

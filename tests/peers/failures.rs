@@ -19,10 +19,10 @@ async fn the_heavy_peer_commits_alone_and_the_light_ones_refuse_then_catch_up() 
     assert!(cluster.settle().await.iter().all(|status| status.weight_total == 5));
 
     // Only one side runs at a time, so neither hears the other.
-    light.iter().for_each(|peer| peer.signal(Signal::STOP));
+    light.iter().for_each(|peer| peer.freeze());
     await_weight(heavy, 3).await;
     let alone = heavy.client().put("colour", "blue").await.unwrap();
-    heavy.signal(Signal::STOP);
+    heavy.freeze();
     light.iter().for_each(|peer| peer.signal(Signal::CONT));
     for peer in light {
         await_weight(peer, 2).await;

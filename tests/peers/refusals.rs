@@ -157,3 +157,35 @@ async fn a_joiner_says_why_it_waits_and_joins_when_the_bootstrap_peer_appears() 
     cluster.peers[0].start();
     assert_eq!(cluster.settle().await[1].weight_total, 2);
 }
+
+#[tokio::test]
+async fn overload_is_refused_and_passes() {
+    let cluster = filled(1).await;
+    let (peer, body) = (&cluster.peers[0], vec![0; 1 << 20]);
+    // Bodies that never end take up the room for all bodies.
+    let hold = || {
+        let mut stream = std::net::TcpStream::connect(&peer.api).unwrap();
+        write!(
+            stream,
+            "PUT /v1/kv/a HTTP/1.1\r\nHost: x\r\nContent-Length: {}\r\n\r\n",
+            body.len() + 1
+        )
+        .unwrap();
+        stream.write_all(&body).unwrap();
+        stream
+    };
+    let mut held: Vec<_> = std::iter::repeat_with(hold).take(60).collect();
+    // It is not JSON, so it writes nothing if it gets in.
+    let probe = |status| {
+        Some(http(peer, "POST /v1/txn", &[], vec![b'x'; 3 << 19]))
+            .filter(|answer| answer.status == status)
+    };
+    let fill_up = async || {
+        held.push(hold());
+        probe(503)
+    };
+    eventually("there is no room", fill_up).await.assert_error(503, "overloaded", "try again");
+    drop(held);
+    eventually("there is room again", async || probe(400)).await;
+    assert_unharmed(&cluster, 1).await;
+}
