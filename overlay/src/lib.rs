@@ -1,14 +1,16 @@
 //! How members find, admit and reach each other, and the spanning tree over them.
 //!
 //! **Links** ([`net`]). A peer is its libp2p key; addresses are hints. Two members share one
-//! long-lived stream, over TCP with Noise or else QUIC. It opens with a proof of the cluster token
-//! in each direction, and carries nothing until both have passed.
+//! long-lived stream, over TCP with Noise or else QUIC. It opens with each side showing that it is
+//! a member or holds the cluster token, and carries nothing until both have passed. Two members
+//! that cannot dial each other agree through a third to dial at once, which opens most NATs.
 //!
 //! **The mesh** ([`mesh`]) is a state machine above the links. Neighbours exchange heartbeats, and
 //! each member floods an *advert* whenever its live links change. Adverts carry addresses, so one
 //! link to any member leads to all of them. They also give each member the graph of its component,
 //! from which it reads who is reachable (the failure detector) and the route to each: direct if
-//! there is a link, otherwise through other members.
+//! there is a link, otherwise through other members. That is all the relaying there is, and it
+//! travels only on admitted links. In a large cluster each member links to about 7·log₈ n others.
 //!
 //! **The tree.** The reachable member of the highest [`Rank`](mesh::Rank) is the *anchor*. It
 //! plans a spanning tree with bounded fan-out and publishes it in its advert. When a member fails,
@@ -42,4 +44,6 @@ pub struct Contact {
     pub key: Bytes,
     /// Multiaddrs.
     pub addresses: Vec<String>,
+    /// Its ports at the address that its NAT shows to others. They work only if they are forwarded.
+    pub guesses: Vec<String>,
 }

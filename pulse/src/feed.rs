@@ -5,11 +5,10 @@ use std::collections::VecDeque;
 use pulsetree_quorum::{MemberId, Time};
 
 use crate::synchronizer::HEARTBEAT;
+use crate::window::Window;
 use crate::{Append, ArchiveError, Epoch, Message, Number, Output, Round, Synchronizer};
 
 const APPEND_BYTES_MAX: usize = 512 << 10;
-/// What a child may be sent beyond what it has stored.
-const WINDOW_BYTES: usize = 4 << 20;
 
 pub(crate) struct Feed {
     id: u64,
@@ -19,6 +18,7 @@ pub(crate) struct Feed {
     sent: Number,
     unacked: VecDeque<(Number, usize)>,
     unacked_bytes: usize,
+    window: Window,
     sent_at: Option<Time>,
     told_round: Round,
     /// The last pulse that the child was told is decided, or was given the means to decide.
@@ -43,6 +43,7 @@ impl Synchronizer {
             sent,
             unacked: VecDeque::new(),
             unacked_bytes: 0,
+            window: Window::default(),
             sent_at: None,
             told_round: Round(0),
             told_decided: Number(0),
@@ -56,13 +57,14 @@ impl Synchronizer {
         }
     }
 
-    pub(crate) fn handle_fed(&mut self, child: MemberId, through: Number) {
+    pub(crate) fn handle_fed(&mut self, now: Time, child: MemberId, through: Number) {
         let Some(feed) = self.feeds.get_mut(&child) else { return };
         while let Some(&(number, bytes)) = feed.unacked.front()
             && number <= through
         {
             feed.unacked_bytes -= bytes;
             feed.unacked.pop_front();
+            feed.window.note_stored(now, bytes, self.view.round_trip_max);
         }
     }
 
@@ -101,7 +103,7 @@ impl Synchronizer {
         let decidable = following.and_then(|_| self.decidable(Some(child)));
         let feed = self.feeds.get_mut(&child).expect("every child has a feed");
         if feed.sent < self.log.base() {
-            if feed.unacked_bytes >= WINDOW_BYTES
+            if feed.unacked_bytes >= feed.window.bytes()
                 && feed.sent_at.is_some_and(|at| now - at < 50 * HEARTBEAT)
             {
                 return Ok(None);
@@ -114,7 +116,10 @@ impl Synchronizer {
         let previous = self.log.head(feed.sent).expect("only the log was sent").position;
         let (mut pulses, mut bytes) = (Vec::new(), 0);
         let mut last = feed.sent;
-        while last < end && bytes < APPEND_BYTES_MAX && feed.unacked_bytes + bytes < WINDOW_BYTES {
+        while last < end
+            && bytes < APPEND_BYTES_MAX
+            && feed.unacked_bytes + bytes < feed.window.bytes()
+        {
             last = last.next();
             let pulse = self.log.pulse(last)?;
             bytes += pulse.bytes();

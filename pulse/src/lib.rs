@@ -36,6 +36,7 @@ mod origin;
 mod pulse;
 mod root;
 mod synchronizer;
+mod window;
 
 pub use log::{Archive, ArchiveError, Head, LogWrite, Saved, WriteId};
 pub use message::{Append, Mark, Message, Poll, Round};

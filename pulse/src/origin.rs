@@ -68,7 +68,7 @@ impl Synchronizer {
 
     pub(crate) fn send_to_root(&mut self, now: Time) {
         let Some(root) = self.root(now) else { return };
-        let patience = RESEND_AFTER + 4 * self.view.round_trip_max;
+        let patience = RESEND_AFTER + 4 * self.view.round_trip_max + 2 * self.view.lag;
         let origin = &mut self.origin;
         let new_root = std::mem::replace(&mut origin.epoch, self.log.epoch()) != self.log.epoch();
         if new_root {

@@ -69,6 +69,8 @@ pub struct View {
     /// The reachable members, those most wanted as root first.
     pub candidates: Vec<MemberId>,
     pub round_trip_max: Duration,
+    /// How long messages may wait in queues on the way.
+    pub lag: Duration,
 }
 
 #[derive(Debug)]
@@ -147,7 +149,7 @@ impl Synchronizer {
             Message::Snapshot { epoch, snapshot } => self.handle_snapshot(epoch, *snapshot)?,
             Message::Ack { epoch, through, marks } => {
                 self.handle_marks(epoch, marks)?;
-                self.handle_fed(from, through);
+                self.handle_fed(now, from, through);
             }
             Message::Resume { feed, after } => self.handle_resume(from, feed, after),
             Message::Outdated(promised) => self.handle_outdated(now, promised),
@@ -320,7 +322,7 @@ impl Synchronizer {
     }
 
     fn root_timeout(&self) -> Duration {
-        ROOT_TIMEOUT + 8 * self.view.round_trip_max
+        ROOT_TIMEOUT + 8 * self.view.round_trip_max + 3 * self.view.lag
     }
 
     pub(crate) fn send(&mut self, now: Time, to: MemberId, message: Message) {

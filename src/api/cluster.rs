@@ -7,13 +7,16 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use pulsetree_overlay::net::Token;
 use pulsetree_quorum::Weight;
 use pulsetree_storage::catalog::Refusal;
-use pulsetree_storage::{Action, Change, dht};
+use pulsetree_storage::{Action, Change, Secret, dht};
 
 use super::error::ApiError;
-use super::json::PeerChange;
+use super::json::{NewToken, PeerChange};
 use super::request::{self, path_tail, read_body};
 use super::{CLUSTER_TOKEN, Peer, json_response};
 use crate::node::{Handle, check_label};
+use crate::text;
+
+const TOKEN_BYTES: std::ops::RangeInclusive<usize> = 16..=1024;
 
 pub(super) async fn status(State(peer): State<Peer>) -> Result<Response, ApiError> {
     Ok(json_response(&peer.handle()?.status().await?))
@@ -54,7 +57,7 @@ pub(super) async fn admin_peer(
 ) -> Result<Response, ApiError> {
     let (parts, body) = request.into_parts();
     let payload = read_body(body, &parts.headers).await?;
-    let handle = authorize(&peer, &parts.headers)?;
+    let handle = authorize_change(&peer, &parts.headers).await?;
     let name = String::from_utf8_lossy(&path_tail(&parts.uri, "/v1/admin/peers/")).into_owned();
     let member =
         handle.member_named(name).await?.ok_or(dht::Error::Refused(Refusal::NoSuchMember))?;
@@ -73,12 +76,47 @@ pub(super) async fn admin_peer(
     Ok(json_response(&serde_json::json!({})))
 }
 
+pub(super) async fn admin_token(
+    State(peer): State<Peer>,
+    request: Request,
+) -> Result<Response, ApiError> {
+    let (parts, body) = request.into_parts();
+    let payload = read_body(body, &parts.headers).await?;
+    let handle = authorize_change(&peer, &parts.headers).await?;
+    // The parser's message could quote the secret.
+    let NewToken { token } = serde_json::from_slice(&payload.bytes)
+        .map_err(|_| r#"the body must be {"token": "the new token"}"#)?;
+    let token = check_token(&token)?;
+    handle
+        .request(dht::Request::Administer(Action::Rotate(Secret(token.reveal().to_owned()))))
+        .await?;
+    Ok(json_response(&serde_json::json!({})))
+}
+
+fn check_token(text: &str) -> Result<Token, String> {
+    let is_fit = |token: &Token| {
+        TOKEN_BYTES.contains(&token.reveal().len()) && !token.reveal().contains(text::is_control)
+    };
+    let (least, most) = TOKEN_BYTES.into_inner();
+    let advice = || format!("a new token needs {least} to {most} bytes, on one line");
+    Token::new(text).filter(is_fit).ok_or_else(advice)
+}
+
+/// A peer that lags may still take a token that has been replaced, so it catches up first.
+async fn authorize_change<'a>(peer: &'a Peer, headers: &HeaderMap) -> Result<&'a Handle, ApiError> {
+    peer.handle()?
+        .catch_up()
+        .await
+        .or_else(|error| authorize(peer, headers).and(Err(error.into())))?;
+    authorize(peer, headers)
+}
+
 fn authorize<'a>(peer: &'a Peer, headers: &HeaderMap) -> Result<&'a Handle, ApiError> {
     let handle = peer.handle()?;
     let decoded =
         request::header(headers, CLUSTER_TOKEN)?.and_then(|text| BASE64_STANDARD.decode(text).ok());
     let token = decoded.and_then(|bytes| Token::new(std::str::from_utf8(&bytes).ok()?));
-    if !token.is_some_and(|token| token.matches(&handle.token)) {
+    if !token.is_some_and(|token| handle.is_cluster_token(&token)) {
         let message = "this needs the cluster token, and the one given is missing or wrong; give --token-file or the peer's --data";
         return Err(ApiError::new(StatusCode::FORBIDDEN, "wrong_token", message));
     }

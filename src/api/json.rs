@@ -210,3 +210,9 @@ pub(crate) struct ErrorDetail {
     pub code: String,
     pub message: String,
 }
+
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct NewToken {
+    pub token: String,
+}

@@ -95,6 +95,7 @@ fn router(peer: Peer) -> Router {
         .route("/v1/status", get(cluster::status))
         .route("/v1/admin/status", get(cluster::admin_status))
         .route("/v1/admin/peers/{*name}", patch(cluster::admin_peer).delete(cluster::admin_peer))
+        .route("/v1/admin/token", axum::routing::put(cluster::admin_token))
         .route("/health", get(cluster::health))
         .fallback(async || {
             ApiError::new(

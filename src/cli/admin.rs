@@ -13,9 +13,11 @@ use super::{Exit, Failure, Target, status};
 use crate::api::json::PeerChange;
 use crate::node::{check_label, read_token};
 use crate::text::{printable, shell_word};
-use crate::{Client, Status};
+use crate::{Client, PeerStatus, Status};
 
 const POLL_INTERVAL: Duration = Duration::from_millis(100);
+/// How many addresses of other peers an invitation has.
+const OTHERS_MAX: usize = 3;
 
 #[derive(Args)]
 pub(super) struct Admin {
@@ -49,17 +51,15 @@ pub(super) struct Invite {
 impl Invite {
     pub async fn run(self) -> Result<Exit, Failure> {
         let (_, token, status) = self.admin.connect().await?;
-        let own = status.peers.iter().filter(|peer| peer.peer_id == status.peer_id);
-        let mut addresses: Vec<Address> =
-            own.flat_map(|peer| &peer.addresses).filter_map(|text| text.parse().ok()).collect();
-        // Prefer what another machine can use, then what is shortest to type.
-        for is_worse in [Address::is_loopback, Address::is_quic] {
-            if !addresses.iter().all(is_worse) {
-                addresses.retain(|address| !is_worse(address));
-            }
-        }
+        let addresses = ways_in(&status);
         if addresses.is_empty() {
             return Err(Failure::not_done("the peer is still joining; try again shortly"));
+        }
+        if addresses.iter().all(Address::is_private) && !addresses.iter().all(Address::is_loopback)
+        {
+            tracing::info!(
+                "these addresses work only inside this network; from outside, put a public one after --bootstrap"
+            );
         }
         let bootstrap: Vec<String> =
             addresses.into_iter().map(|address| address.shortened().to_string()).collect();
@@ -73,6 +73,25 @@ impl Invite {
         self.admin.target.report(&invitation, || command.clone())?;
         Ok(Exit::Done)
     }
+}
+
+/// This peer's addresses, and if those are all private, the public ones of a few others.
+fn ways_in(status: &Status) -> Vec<Address> {
+    let addresses = |peer: &PeerStatus| {
+        let mut addresses: Vec<Address> =
+            peer.addresses.iter().filter_map(|text| text.parse().ok()).collect();
+        if !addresses.iter().all(Address::is_quic) {
+            addresses.retain(|address| !address.is_quic());
+        }
+        addresses.sort_by_key(Address::is_private);
+        addresses
+    };
+    let (own, others): (Vec<_>, Vec<_>) =
+        status.peers.iter().partition(|peer| peer.peer_id == status.peer_id);
+    let own: Vec<_> = own.into_iter().flat_map(addresses).collect();
+    let wanted = if own.iter().all(Address::is_private) { OTHERS_MAX } else { 0 };
+    let public = others.into_iter().filter(|peer| peer.connected).flat_map(addresses);
+    public.filter(|address| !address.is_private()).take(wanted).chain(own).collect()
 }
 
 #[derive(Subcommand)]
@@ -149,7 +168,7 @@ fn list(status: &Status) -> String {
         .map(|peer| printable(&peer.name).chars().count())
         .max()
         .unwrap_or_default();
-    let line = |peer: &crate::PeerStatus| {
+    let line = |peer: &PeerStatus| {
         format!(
             "{:width$}  {}  {}",
             printable(&peer.name),

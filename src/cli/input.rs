@@ -36,6 +36,10 @@ pub(super) struct TokenSource {
 }
 
 impl TokenSource {
+    pub fn file(path: PathBuf) -> Self {
+        Self { token_file: Some(path) }
+    }
+
     pub fn read(&self) -> Result<Option<Token>, Failure> {
         let (name, bytes) = match (&self.token_file, std::env::var_os("PULSETREE_TOKEN")) {
             (Some(path), _) => {

@@ -9,6 +9,7 @@ mod keys;
 mod rescue;
 mod start;
 mod status;
+mod token;
 
 use std::io::{IsTerminal, Write};
 use std::process::ExitCode;
@@ -52,6 +53,9 @@ enum Command {
     /// List, change or remove peers
     #[command(subcommand)]
     Peer(admin::Peer),
+    /// Replace the cluster token
+    #[command(subcommand)]
+    Token(token::Command),
     /// Save all keys, as of one revision, from a running cluster
     Backup(rescue::Backup),
     /// Make a new cluster's first peer from a backup
@@ -127,6 +131,7 @@ async fn run(command: Command) -> Result<Exit, Failure> {
         Command::Txn(txn) => txn.run().await,
         Command::Status(target) => status::run(&target).await,
         Command::Peer(peer) => peer.run().await,
+        Command::Token(token) => token.run().await,
         Command::Backup(backup) => backup.run().await,
         Command::Restore(restore) => restore.run(),
         Command::Recover(recover) => recover.run(),

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use clap::Args;
 use clap::builder::BoolishValueParser;
-use pulsetree_overlay::net::Address;
+use pulsetree_overlay::net::{Address, BadAddress, Bootstrap};
 use pulsetree_quorum::Weight;
 use pulsetree_storage::catalog::Replicas;
 use pulsetree_storage::dht::Policy;
@@ -26,21 +26,21 @@ pub(super) struct Start {
     /// This peer's unique name in the cluster [default: the host name]
     #[arg(long, env = "PULSETREE_NAME", value_parser = check_label)]
     name: Option<String>,
-    /// Where to listen for peers: host:port (TCP and QUIC) or a multiaddr; repeatable
-    #[arg(
-        long,
-        env = "PULSETREE_LISTEN",
-        value_name = "ADDR",
-        value_delimiter = ',',
-        default_value = "0.0.0.0:7400"
-    )]
+    /// Where to listen for peers: host:port (TCP and QUIC) or a multiaddr; repeatable [default: port 7400 on all interfaces]
+    #[arg(long, env = "PULSETREE_LISTEN", value_name = "ADDR", value_delimiter = ',')]
     listen: Vec<Address>,
+    /// Where other peers can reach this one, such as a DNS name or a forwarded port; repeatable [default: the addresses that it finds]
+    #[arg(long, env = "PULSETREE_ADVERTISE", value_name = "ADDR", value_delimiter = ',', value_parser = advertised)]
+    advertise: Vec<Address>,
+    /// Announce this peer, and find the others, on the local network
+    #[arg(long, env = "PULSETREE_MDNS", value_parser = BoolishValueParser::new())]
+    mdns: bool,
     /// Where to listen for clients
     #[arg(long, env = "PULSETREE_API", value_name = "ADDR", default_value = "127.0.0.1:7401")]
     api: String,
-    /// Any member: host, host:port or a multiaddr; repeatable. Without one, an empty directory founds a cluster
+    /// Any member: host, host:port, a multiaddr, or `mdns` for one on the local network; repeatable. Without one, an empty directory founds a cluster
     #[arg(long, env = "PULSETREE_BOOTSTRAP", value_name = "ADDR", value_delimiter = ',')]
-    bootstrap: Vec<Address>,
+    bootstrap: Vec<Bootstrap>,
     #[command(flatten)]
     token: TokenSource,
     /// How much this peer's vote counts; 0 never votes [default: 1]
@@ -83,6 +83,13 @@ pub(super) fn replicas(text: &str) -> Result<Replicas, &'static str> {
     }
 }
 
+fn advertised(text: &str) -> Result<Address, String> {
+    let address: Address = text.parse().map_err(|error: BadAddress| error.to_string())?;
+    Some(address)
+        .filter(Address::is_definite)
+        .ok_or("others cannot dial a wildcard or port 0".into())
+}
+
 fn period(text: &str) -> Result<Duration, &'static str> {
     let period =
         humantime::parse_duration(text).ok().filter(|period| *period >= Duration::from_secs(1));
@@ -110,6 +117,8 @@ impl Start {
             token: self.token.read()?,
             data: self.data,
             listen: self.listen,
+            advertise: self.advertise,
+            mdns: self.mdns,
             api: self.api,
             bootstrap: self.bootstrap,
             rejoin: self.rejoin,

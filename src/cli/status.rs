@@ -98,6 +98,10 @@ pub(super) fn details(status: &Status, peer: &PeerStatus) -> String {
         (peer.root_priority != 0).then(|| format!("root priority {}", peer.root_priority)),
         (peer.connected && status.root.as_ref() == Some(&peer.name)).then(|| "root".to_owned()),
         (peer.peer_id == status.peer_id).then(|| "this peer".to_owned()),
+        peer.round_trip_ms.map(|round_trip| match &peer.link {
+            Some(link) => format!("{round_trip:.1} ms by {}", printable(link.to_uppercase())),
+            None => format!("{round_trip:.1} ms relayed"),
+        }),
         state.map(str::to_owned),
         (!peer.connected).then(|| "UNREACHABLE".to_owned()),
     ];

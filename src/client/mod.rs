@@ -135,6 +135,12 @@ impl Client {
         self.transport.call(Call { token: Some(token.clone()), body, ..call }).await.map(drop)
     }
 
+    pub(crate) async fn rotate_token(&self, old: &Token, new: &Token) -> Result<(), Error> {
+        let call = Call::new(Method::PUT, "/v1/admin/token".to_owned(), Effect::Repeatable);
+        let body = json::encode(&json::NewToken { token: new.reveal().to_owned() });
+        self.transport.call(Call { token: Some(old.clone()), body, ..call }).await.map(drop)
+    }
+
     pub(crate) async fn one(&self, op: Op) -> Result<(u64, OpResult), Error> {
         let mut response = self.txn(&Txn::new().then(op)).await?;
         Ok((response.revision, response.results.pop().ok_or_else(unexpected)?))

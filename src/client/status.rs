@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 /// One peer's view of itself and its cluster.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 #[non_exhaustive]
 pub struct Status {
@@ -59,9 +59,16 @@ pub struct Counters {
     pub aborted_for_absence: u64,
     /// Versions that it received by handoff.
     pub versions_copied: u64,
+    pub pulses_delivered: u64,
+    /// Transactions, and the cluster's own entries in the log.
+    pub actions_delivered: u64,
+    /// To other peers, without the transport's overhead.
+    pub bytes_sent: u64,
+    /// To other peers, including those that it relayed but not heartbeats.
+    pub messages_sent: u64,
 }
 
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 #[non_exhaustive]
 pub struct PeerStatus {
@@ -70,6 +77,10 @@ pub struct PeerStatus {
     pub state: PeerState,
     /// Whether the reporting peer can reach it, directly or through others.
     pub connected: bool,
+    /// `tcp` or `quic`, if the reporting peer has a link of its own to it.
+    pub link: Option<String>,
+    /// From the reporting peer, if that can reach it.
+    pub round_trip_ms: Option<f64>,
     pub parent: Option<String>,
     pub weight: u32,
     pub zone: Option<String>,

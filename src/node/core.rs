@@ -1,14 +1,16 @@
 //! The mesh, the order and the DHT as one state machine. tokio and the simulator both drive it.
 
-use std::collections::VecDeque;
+use std::cmp::Reverse;
+use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
 use pulsetree_overlay::Contact;
-use pulsetree_overlay::mesh::{self, Book, Lives, Mesh, Rank};
+use pulsetree_overlay::mesh::{self, Book, Lives, Members, Mesh, Rank};
+use pulsetree_overlay::net::{Call, Incoming};
 use pulsetree_pulse::{
     self as pulse, Archive, Epoch, LogWrite, Saved, Snapshot, Synchronizer, WriteId,
 };
-use pulsetree_quorum::{MemberId, Time};
+use pulsetree_quorum::{Configuration, MemberId, Time};
 use pulsetree_storage::dht::{
     self, Dht, Fault, Journal, JournalWrite, Policy, Reply, Request, RequestId,
 };
@@ -16,8 +18,11 @@ use pulsetree_storage::disk::Stored;
 use pulsetree_storage::store::{Disk, Store, StoreWrite};
 use serde::{Deserialize, Serialize};
 
-/// How long a starting member waits for all others to vouch for its disk before it takes part.
+/// How long a starting member waits for its neighbours to vouch for its disk before it takes part,
+/// beyond the round trips that it takes to make a link.
 const VETTING: Duration = Duration::from_millis(600);
+const VETTING_MAX: Duration = Duration::from_secs(5);
+const LINK_ROUND_TRIPS: u32 = 6;
 /// How often what is known of the others is stored, while there are other writes to carry it.
 const BOOK_INTERVAL: Duration = Duration::from_millis(500);
 
@@ -36,7 +41,7 @@ pub struct Core {
     /// The catalog version that the order's view was made from.
     viewed_version: u64,
     issued: Receipt,
-    book_stored: Book,
+    book_stored_version: u64,
     book_stored_at: Time,
     outputs: VecDeque<Output>,
 }
@@ -65,6 +70,7 @@ pub struct Tuning {
 pub enum Message {
     Order(pulse::Message),
     Dht(dht::Message),
+    Call(Call),
 }
 
 pub type Frame = mesh::Frame<Message>;
@@ -76,6 +82,8 @@ pub enum Output {
         frame: Frame,
     },
     Close(MemberId),
+    /// For the network, which is making a link to the caller.
+    Call(Incoming),
     Reply(RequestId, Result<Reply, dht::Error>),
     /// Store it after all earlier ones, then call [`Core::handle_logged`].
     Log(Box<LogJob>),
@@ -118,17 +126,21 @@ impl Core {
         if lacks_store || !log.spans(start.summary.position) {
             return Err(Fault::Outdated("its log and its store do not fit together"));
         }
+        let round_trip = book.values().map(|known| known.round_trip).max().unwrap_or_default();
+        let vetting = VETTING_MAX.min(VETTING + round_trip.saturating_mul(LINK_ROUND_TRIPS));
+        let mut mesh = Mesh::new(now, me, lives, book, contact, tuning.fan_out);
+        mesh.set_members(members(&dht));
         Ok(Self {
             me,
             order: Synchronizer::new(me, life.incarnation, log, start.summary, archive, seed),
-            mesh: Mesh::new(now, me, lives, book.clone(), contact, tuning.fan_out),
+            mesh,
             dht,
-            vetting_until: Some(now + VETTING),
+            vetting_until: Some(now + vetting),
             is_outdated: false,
             is_retiring: false,
             viewed_version: 0,
             issued: Receipt { writes: life.writes, ..Receipt::default() },
-            book_stored: book,
+            book_stored_version: 0,
             book_stored_at: now,
             outputs: VecDeque::new(),
         })
@@ -150,8 +162,13 @@ impl Core {
         &self.dht
     }
 
-    pub fn set_addresses(&mut self, addresses: Vec<String>) {
-        self.mesh.set_addresses(addresses);
+    pub fn set_contact(&mut self, contact: Contact) {
+        self.mesh.set_contact(contact);
+    }
+
+    /// Takes a message of the network's to another member's.
+    pub fn call(&mut self, to: MemberId, call: Call) {
+        self.mesh.send(to, Message::Call(call));
     }
 
     pub fn handle_link_up(&mut self, now: Time, neighbour: MemberId) {
@@ -176,6 +193,10 @@ impl Core {
                 }
             }
             Some((from, Message::Dht(message))) => self.dht.handle_message(from, message),
+            Some((from, Message::Call(call))) => {
+                let round_trip = self.mesh.round_trip(from).unwrap_or_default();
+                self.outputs.push_back(Output::Call(Incoming { from, call, round_trip }));
+            }
             None => {}
         }
     }
@@ -237,25 +258,41 @@ impl Core {
             None => Rank::Adrift { decided: self.order.decided().0 },
         });
         self.mesh.set_lame(self.order.is_disk_stalled(now));
+        let version = self.dht.catalog_version();
+        let is_catalog_new = version != std::mem::replace(&mut self.viewed_version, version);
+        if is_catalog_new {
+            self.mesh.set_members(members(&self.dht));
+        }
         let has_changed = self.mesh.turn(now);
         self.take_mesh_outputs();
-        let version = self.dht.catalog_version();
-        if has_changed || version != std::mem::replace(&mut self.viewed_version, version) {
+        if has_changed || is_catalog_new {
             self.update_views(now);
         }
-        let members = self.dht.catalog().members().keys();
         if self
             .vetting_until
-            .take_if(|until| now >= *until || self.mesh.is_greeted_by_all(members))
+            .take_if(|until| now >= *until || self.mesh.is_greeted_by_all())
             .is_some()
         {
-            self.mesh.announce();
+            self.mesh.announce(now);
         }
+    }
+
+    /// How long this member and each of its neighbours would take to hear from a majority.
+    fn to_majority(&self) -> BTreeMap<MemberId, Duration> {
+        let voters = self.dht.catalog().voters();
+        let configuration = Configuration::Stable(voters);
+        let distances = self.mesh.distances().filter_map(|(from, round_trips)| {
+            let nearness = |to| round_trips.get(&to).copied().map(Reverse);
+            Some((from, configuration.reached(nearness)?.0))
+        });
+        distances.collect()
     }
 
     fn update_views(&mut self, now: Time) {
         let component = self.mesh.component();
-        let view = dht::View { round_trips: component.round_trips.clone() };
+        let to_majority = if component.is_calm { self.to_majority() } else { BTreeMap::new() };
+        let (round_trips, lag) = (component.round_trips.clone(), component.lag);
+        let view = dht::View { round_trips, lag, to_majority };
         let round_trip_max = view.round_trip_max();
         self.dht.set_view(now, view);
         let root = match component.anchor_rank {
@@ -268,6 +305,7 @@ impl Core {
             children: component.children(self.me).collect(),
             candidates: self.dht.candidates(),
             round_trip_max,
+            lag,
         });
     }
 
@@ -329,16 +367,11 @@ impl Core {
     /// New addresses and restarts are stored at once. Counts of writes only ride along, or two
     /// idle members would go on storing that the other had stored something.
     fn take_book(&mut self, now: Time, has_writes: bool) -> Option<Book> {
-        let book = self.mesh.book();
+        let version = self.mesh.book_version();
         let is_due = has_writes && now - self.book_stored_at >= BOOK_INTERVAL;
-        let is_same = book.len() == self.book_stored.len()
-            && book.values().zip(self.book_stored.values()).all(|(new, old)| {
-                new.contact == old.contact
-                    && new.life.map(|life| life.nonce) == old.life.map(|life| life.nonce)
-            });
-        (is_due || !is_same).then(|| {
-            (self.book_stored, self.book_stored_at) = (book.clone(), now);
-            book.clone()
+        (is_due || version != self.book_stored_version).then(|| {
+            (self.book_stored_version, self.book_stored_at) = (version, now);
+            self.mesh.book().clone()
         })
     }
 
@@ -350,4 +383,9 @@ impl Core {
         let others = [self.order.poll_timeout(), self.dht.poll_timeout(&self.order)];
         others.into_iter().flatten().fold(self.mesh.poll_timeout(), Time::min)
     }
+}
+
+fn members(dht: &Dht) -> Members {
+    let members = dht.catalog().members().iter();
+    Members::new(members.map(|(&id, it)| (id, it.profile.zone.as_deref())), dht.catalog().issued())
 }

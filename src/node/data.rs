@@ -6,7 +6,7 @@ use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
 use pulsetree_overlay::mesh::{Book, Lives};
-use pulsetree_overlay::net::{Identity, Token, random};
+use pulsetree_overlay::net::{Identity, Keyring, Token, random};
 use pulsetree_overlay::{ClusterId, Contact};
 use pulsetree_pulse::{LogWrite, Revision, Snapshot};
 use pulsetree_quorum::{MemberId, codec};
@@ -22,21 +22,17 @@ const LOG: &str = "log.redb";
 const STORE: &str = "store.redb";
 const SUMS: &str = "store.sums";
 const TOKEN: &str = "token";
+const TOKEN_NEW: &str = "token.new";
 
-/// What is fixed when a peer founds or joins a cluster.
+/// What a peer is given when it founds or joins a cluster.
 #[derive(Clone, Serialize, Deserialize)]
 pub(super) struct Membership {
     pub cluster: ClusterId,
     pub member: MemberId,
     /// As it was then. The catalog has the current one.
     pub profile: Profile,
-    pub token: String,
-}
-
-impl Membership {
-    pub fn token(&self) -> Token {
-        Token::new(&self.token).expect("only tokens are stored")
-    }
+    /// Kept here too, so that a replaced token is not honoured again while the log is replayed.
+    pub keyring: Keyring,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -143,20 +139,6 @@ impl Directory {
         File::open(self.path.join(".."))
             .map_or(Ok(()), |parent| parent.sync_all())
             .map_err(|e| DataError::Io(self.path.clone(), e))
-    }
-
-    /// Keeps a copy of the token where the administration commands can read it.
-    pub fn write_token(&self, token: &Token) -> Result<(), DataError> {
-        if read_token(&self.path).is_some_and(|stored| stored.matches(token)) {
-            return Ok(());
-        }
-        let path = self.path.join(TOKEN);
-        let write = |mut file: File| {
-            file.set_len(0)?;
-            writeln!(file, "{}", token.reveal())?;
-            file.sync_all()
-        };
-        open_private(&path).and_then(write).map_err(|error| DataError::Io(path, error))
     }
 
     /// An empty directory inside this one.
@@ -271,8 +253,8 @@ impl Files {
         revision: Revision,
     ) -> Result<Membership, DataError> {
         let base = Catalog::founding(profile.clone(), replicas, revision);
-        let (cluster, token) = (ClusterId(random()), token.reveal().to_owned());
-        let membership = Membership { cluster, member: Catalog::FOUNDER, profile, token };
+        let (cluster, keyring) = (ClusterId(random()), token.clone().into());
+        let membership = Membership { cluster, member: Catalog::FOUNDER, profile, keyring };
         self.enrol(&membership, base, &Book::new()).map(|()| membership)
     }
 
@@ -290,6 +272,27 @@ impl Files {
             batch.write_log(&LogWrite { clear: true, base: Some(base), ..LogWrite::default() })?;
             batch.commit()
         })
+    }
+
+    /// Stores a membership whose token has been rotated.
+    pub fn update(&self, membership: &Membership) -> Result<(), DataError> {
+        self.set("membership", membership)?;
+        self.write_token(membership.keyring.current())
+    }
+
+    /// Keeps a copy of the token where the administration commands can read it.
+    pub fn write_token(&self, token: &Token) -> Result<(), DataError> {
+        if read_token(&self.path).is_some_and(|stored| stored.matches(token)) {
+            return Ok(());
+        }
+        let (path, new) = (self.path.join(TOKEN), self.path.join(TOKEN_NEW));
+        let write = |mut file: File| {
+            file.set_len(0)?;
+            writeln!(file, "{}", token.reveal())?;
+            file.sync_all()?;
+            fs::rename(&new, &path)
+        };
+        open_private(&new).and_then(write).map_err(|error| DataError::Io(path, error))
     }
 
     /// The catalog as of the last checkpoint, or else of the log's start.
@@ -322,7 +325,7 @@ impl Files {
             me: membership.member,
             lives,
             book: self.in_log(|log| log.get("book"))?.unwrap_or_default(),
-            contact: Contact { key: membership.profile.key.clone(), addresses: Vec::new() },
+            contact: Contact { key: membership.profile.key.clone(), ..Contact::default() },
             log: self.in_log(|log| {
                 log.load()?.ok_or_else(|| DiskError::Damaged("the log has no start".into()))
             })?,

@@ -5,11 +5,12 @@ use std::thread::{self, JoinHandle};
 use pulsetree_storage::store::StoreWrite;
 
 use super::LogJob;
-use super::data::Files;
+use super::data::{DataError, Files, Membership};
 use super::driver::Input;
 
 /// The queues need no limit of their own: the core bounds what it has in flight.
 pub(super) struct Disks {
+    files: Files,
     log: flume::Sender<Box<LogJob>>,
     store: flume::Sender<Box<StoreWrite>>,
     threads: [JoinHandle<()>; 2],
@@ -26,7 +27,12 @@ impl Disks {
                     writes.iter().try_for_each(|write| files.in_store(|store| store.write(write))),
                 )
             });
-        Self { log, store, threads: [log_thread, store_thread] }
+        Self { files: files.clone(), log, store, threads: [log_thread, store_thread] }
+    }
+
+    /// This one waits for the disk. It is rare, and commands read the token right afterwards.
+    pub fn update(&self, membership: &Membership) -> Result<(), DataError> {
+        self.files.update(membership)
     }
 
     // A thread that has stopped has reported why.

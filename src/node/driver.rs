@@ -4,10 +4,12 @@ use std::collections::{BTreeMap, HashMap};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use pulsetree_overlay::net::{Event, Link, Roster, append_frame};
+use pulsetree_overlay::net::{
+    Event, Incoming, Keyring, Link, Roster, Token, Transport, append_frame,
+};
 use pulsetree_quorum::{MemberId, Time};
 use pulsetree_storage::dht::{Error, Fault, Reply, Request, RequestId};
-use tokio::sync::{oneshot, watch};
+use tokio::sync::{mpsc, oneshot, watch};
 
 use super::data::{DataError, Membership};
 use super::disks::Disks;
@@ -37,7 +39,17 @@ impl From<Event<Frame>> for Input {
 
 pub(super) enum Asker {
     Client(oneshot::Sender<Result<Reply, Error>>),
-    Joiner { key: Bytes, answer: oneshot::Sender<Bytes> },
+    /// Its token may have been replaced by a rotation that this peer has yet to deliver.
+    Applicant {
+        key: Bytes,
+        generation: u32,
+        request: Bytes,
+        answer: oneshot::Sender<Bytes>,
+    },
+    Joiner {
+        key: Bytes,
+        answer: oneshot::Sender<Bytes>,
+    },
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -57,8 +69,10 @@ pub(super) struct Driver {
     membership: Membership,
     started: Instant,
     disks: Disks,
-    /// Each link, with the frames of this turn.
-    links: BTreeMap<MemberId, (Link, Vec<u8>)>,
+    links: BTreeMap<MemberId, Outgoing>,
+    calls: mpsc::Sender<Incoming>,
+    bytes_sent: u64,
+    messages_sent: u64,
     roster: watch::Sender<Roster>,
     roster_at: Time,
     askers: HashMap<RequestId, Asker>,
@@ -67,16 +81,31 @@ pub(super) struct Driver {
     was_primary: bool,
 }
 
+struct Outgoing {
+    link: Link,
+    transport: Transport,
+    /// Those of this turn.
+    frames: Vec<u8>,
+}
+
 impl Driver {
     /// The core's time must start now, at zero.
-    pub fn new(core: Core, membership: Membership, disks: Disks) -> Self {
+    pub fn new(
+        core: Core,
+        membership: Membership,
+        disks: Disks,
+        calls: mpsc::Sender<Incoming>,
+    ) -> Self {
         Self {
-            roster: watch::Sender::new(roster(&core)),
+            roster: watch::Sender::new(roster(&core, Time::ZERO, membership.keyring.clone())),
             core,
             membership,
             started: Instant::now(),
             disks,
             links: BTreeMap::new(),
+            calls,
+            bytes_sent: 0,
+            messages_sent: 0,
             roster_at: Time::ZERO,
             askers: HashMap::new(),
             requests: 0,
@@ -94,7 +123,12 @@ impl Driver {
     }
 
     pub fn status(&self) -> Status {
-        self.core.status(self.now(), self.membership.cluster, &self.membership.profile.name)
+        let Membership { cluster, profile, .. } = &self.membership;
+        let transport = |member| self.links.get(&member).map(|outgoing| outgoing.transport);
+        let mut status = self.core.status(self.now(), *cluster, &profile.name, transport);
+        (status.counters.bytes_sent, status.counters.messages_sent) =
+            (self.bytes_sent, self.messages_sent);
+        status
     }
 
     /// Runs until told to stop, or until the peer cannot go on.
@@ -114,7 +148,8 @@ impl Driver {
                 self.handle(now, input)?;
             }
             self.core.turn(now)?;
-            self.dispatch();
+            self.follow_rotations(now)?;
+            self.dispatch(now);
             if now - self.roster_at >= ROSTER_INTERVAL {
                 self.roster_at = now;
                 self.observe(now)?;
@@ -139,23 +174,21 @@ impl Driver {
                 self.core.handle_progress(now, member);
                 frames.into_iter().for_each(|frame| self.core.handle_frame(now, member, frame));
             }
-            Input::Network(Event::Listening(addresses)) => self.core.set_addresses(addresses),
-            Input::Network(Event::Up { member, link }) => {
-                self.links.insert(member, (link, Vec::new()));
+            Input::Network(Event::Moved(contact)) => self.core.set_contact(contact),
+            Input::Network(Event::Call(to, call)) => self.core.call(to, call),
+            Input::Network(Event::Up { member, link, transport }) => {
+                self.links.insert(member, Outgoing { link, transport, frames: Vec::new() });
                 self.core.handle_link_up(now, member);
             }
             Input::Network(Event::Down(member)) => {
                 self.links.remove(&member);
                 self.core.handle_link_down(member);
             }
-            Input::Network(Event::Join { key, request, answer }) => {
-                match join::read_request(self.core.dht().catalog(), key.clone(), &request) {
-                    Ok(action) => {
-                        self.submit(now, Request::Administer(action), Asker::Joiner { key, answer })
-                    }
-                    Err(refusal) => drop(answer.send(refusal)),
-                }
-            }
+            Input::Network(Event::Join { key, generation, request, answer }) => self.submit(
+                now,
+                Request::nothing(),
+                Asker::Applicant { key, generation, request, answer },
+            ),
             Input::Network(Event::Removed) => return Err(Halt::Removed),
             Input::Request(request, asker) => self.submit(now, request, asker),
             Input::Inspect(look) => look(self),
@@ -174,33 +207,68 @@ impl Driver {
 
     fn submit(&mut self, now: Time, request: Request, asker: Asker) {
         if self.stop_by.is_some() {
-            return self.answer(asker, Err(Error::Stopping));
+            return self.answer(now, asker, Err(Error::Stopping));
         }
         self.requests += 1;
         self.askers.insert(RequestId(self.requests), asker);
         self.core.submit(now, RequestId(self.requests), request);
     }
 
-    fn answer(&self, asker: Asker, outcome: Result<Reply, Error>) {
+    fn answer(&mut self, now: Time, asker: Asker, outcome: Result<Reply, Error>) {
+        let keyring = &self.membership.keyring;
         // Whoever asked may have gone.
         match asker {
             Asker::Client(answer) => drop(answer.send(outcome)),
-            Asker::Joiner { key, answer } => {
-                drop(answer.send(join::write_answer(&self.core, &key, outcome)))
+            Asker::Applicant { key, generation, request, answer } if outcome.is_ok() => {
+                let is_current = generation == keyring.generation();
+                match join::read_request(
+                    self.core.dht().catalog(),
+                    key.clone(),
+                    is_current,
+                    &request,
+                ) {
+                    Ok(action) => {
+                        self.submit(now, Request::Administer(action), Asker::Joiner { key, answer })
+                    }
+                    Err(refusal) => drop(answer.send(refusal)),
+                }
+            }
+            Asker::Applicant { key, answer, .. } | Asker::Joiner { key, answer } => {
+                drop(answer.send(join::write_answer(&self.core, keyring, &key, outcome)))
             }
         }
     }
 
-    fn dispatch(&mut self) {
+    /// Before any answer of this turn, since whoever gets one may rely on the old token being dead.
+    fn follow_rotations(&mut self, now: Time) -> Result<(), DataError> {
+        let keyring = &mut self.membership.keyring;
+        let before = keyring.generation();
+        for (&generation, secret) in
+            self.core.dht().catalog().tokens().range(before.saturating_add(1)..)
+        {
+            Token::new(&secret.0).into_iter().for_each(|token| keyring.rotate(generation, token));
+        }
+        if keyring.generation() > before {
+            tracing::info!("the cluster token has been rotated");
+            self.roster.send_replace(roster(&self.core, now, keyring.clone()));
+            self.disks.update(&self.membership)?;
+        }
+        Ok(())
+    }
+
+    fn dispatch(&mut self, now: Time) {
         let mut replies = Vec::new();
         while let Some(output) = self.core.poll_output() {
             match output {
                 Output::Send { neighbour, frame } => {
-                    if let Some((_, frames)) = self.links.get_mut(&neighbour) {
-                        append_frame(&frame, frames);
+                    if let Some(outgoing) = self.links.get_mut(&neighbour) {
+                        self.messages_sent += u64::from(matches!(frame, Frame::Data { .. }));
+                        append_frame(&frame, &mut outgoing.frames);
                     }
                 }
                 Output::Close(neighbour) => drop(self.links.remove(&neighbour)),
+                // The caller tries again.
+                Output::Call(call) => drop(self.calls.try_send(call)),
                 Output::Reply(id, outcome) => {
                     replies.extend(self.askers.remove(&id).zip(Some(outcome)))
                 }
@@ -208,15 +276,16 @@ impl Driver {
                 Output::Store(write) => self.disks.store(write),
             }
         }
-        for (link, frames) in self.links.values_mut().filter(|(_, frames)| !frames.is_empty()) {
-            link.send(std::mem::take(frames));
+        for outgoing in self.links.values_mut().filter(|outgoing| !outgoing.frames.is_empty()) {
+            self.bytes_sent += outgoing.frames.len() as u64;
+            outgoing.link.send(std::mem::take(&mut outgoing.frames));
         }
-        replies.into_iter().for_each(|(asker, outcome)| self.answer(asker, outcome));
+        replies.into_iter().for_each(|(asker, outcome)| self.answer(now, asker, outcome));
     }
 
     /// Passes changes on to the network and the log.
     fn observe(&mut self, now: Time) -> Result<(), Halt> {
-        let roster = roster(&self.core);
+        let roster = roster(&self.core, now, self.membership.keyring.clone());
         if roster.is_removed(self.core.me()) {
             return Err(Halt::Removed);
         }
@@ -225,8 +294,7 @@ impl Driver {
         if is_primary != std::mem::replace(&mut self.was_primary, is_primary)
             && self.stop_by.is_none()
         {
-            let Status { root, epoch, weight_connected, weight_total, .. } =
-                self.core.status(now, self.membership.cluster, "");
+            let Status { root, epoch, weight_connected, weight_total, .. } = self.status();
             match root.filter(|_| is_primary) {
                 Some(root) => tracing::info!(root, epoch, "in the primary component"),
                 None => tracing::warn!(
@@ -240,9 +308,13 @@ impl Driver {
     }
 }
 
-fn roster(core: &Core) -> Roster {
+fn roster(core: &Core, now: Time, keyring: Keyring) -> Roster {
     let catalog = core.dht().catalog();
     Roster {
+        keyring,
+        wanted: core.mesh().wanted(),
+        reachable: core.mesh().component().members.clone(),
+        silent: core.mesh().silent(now),
         keys: catalog
             .members()
             .iter()

@@ -2,10 +2,10 @@
 
 use std::time::Duration;
 
-use pulsetree_overlay::net::Token;
+use pulsetree_overlay::net::{Roster, Token};
 use pulsetree_quorum::MemberId;
 use pulsetree_storage::dht::{Error, Reply, Request};
-use tokio::sync::oneshot;
+use tokio::sync::{oneshot, watch};
 use tokio::time::{Instant, timeout_at};
 
 use super::driver::{Asker, Driver, Input};
@@ -18,10 +18,20 @@ const ENQUEUE_TIMEOUT: Duration = Duration::from_millis(500);
 #[derive(Clone)]
 pub(crate) struct Handle {
     pub(super) inputs: flume::Sender<Input>,
-    pub token: Token,
+    pub(super) roster: watch::Receiver<Roster>,
 }
 
 impl Handle {
+    /// Whether `token` is the cluster token, as far as this peer knows.
+    pub fn is_cluster_token(&self, token: &Token) -> bool {
+        self.roster.borrow().keyring.current().matches(token)
+    }
+
+    /// Returns once this peer knows of all that any other had acknowledged before.
+    pub async fn catch_up(&self) -> Result<(), Error> {
+        self.request(Request::nothing()).await.map(drop)
+    }
+
     pub async fn request(&self, request: Request) -> Result<Reply, Error> {
         let may_write = match &request {
             Request::Transact { txn, .. } => !txn.is_read_only(),

@@ -1,11 +1,12 @@
 //! Becoming a member: what a newcomer asks, and what a member answers.
 
 use std::collections::BTreeSet;
+use std::sync::Mutex;
 use std::time::Duration;
 
 use bytes::Bytes;
 use pulsetree_overlay::mesh::{Acquaintance, Book};
-use pulsetree_overlay::net::{self, Address, Identity, Token};
+use pulsetree_overlay::net::{self, Bootstrap, Identity, Keyring, Token};
 use pulsetree_pulse::Snapshot;
 use pulsetree_quorum::{MemberId, codec};
 use pulsetree_storage::catalog::{Catalog, Profile, Refusal};
@@ -20,6 +21,7 @@ use crate::text;
 const LABEL_BYTES_MAX: usize = 128;
 /// How many different reasons for waiting are logged, each once.
 const REPORTS_MAX: usize = 100;
+const STAGGER: Duration = Duration::from_millis(500);
 const RETRY_MIN: Duration = Duration::from_millis(100);
 const RETRY_MAX: Duration = Duration::from_secs(2);
 /// A peer that was killed a moment ago may still seem to be running, and one just started to be down.
@@ -47,6 +49,7 @@ enum Answer {
     Welcome {
         member: MemberId,
         profile: Profile,
+        keyring: Keyring,
         base: Box<Snapshot>,
         book: Book,
     },
@@ -55,10 +58,13 @@ enum Answer {
     Later(String),
 }
 
+/// With where the joiner's log starts, and what is known of the other members.
+type Joined = (Membership, Snapshot, Book);
+
 #[derive(Debug, thiserror::Error)]
 #[error("cannot join through {address}: {cause}")]
 pub(crate) struct JoinError {
-    address: Address,
+    address: Bootstrap,
     cause: String,
 }
 
@@ -76,61 +82,58 @@ pub(crate) fn check_label(label: &str) -> Result<String, String> {
     Ok(label.to_owned())
 }
 
-/// Asks the bootstrap addresses in turn, until one gives a final answer.
+/// Asks at the bootstrap addresses, each a little after the one before, until one gives a final answer.
 pub(super) async fn join(
     identity: &Identity,
     token: &Token,
-    bootstrap: &[Address],
+    bootstrap: &[Bootstrap],
     request: &Request,
-) -> Result<(Membership, Snapshot, Book), JoinError> {
+) -> Result<Joined, JoinError> {
     let request: Bytes = codec::encode(request).into();
-    let (mut pause, mut reported, mut retries) = (RETRY_MIN, BTreeSet::new(), 0);
-    loop {
-        for address in bootstrap {
-            let mut report = |cause: String| {
-                let line = format!(
-                    "cannot join through {address} yet, and will keep trying: {}",
-                    text::printable(cause)
-                );
-                if reported.len() < REPORTS_MAX && reported.insert(line.clone()) {
-                    tracing::warn!("{line}");
-                }
-            };
-            let refused = |cause: String| JoinError {
+    let asks = (0..).zip(bootstrap).map(|(place, address)| {
+        let request = request.clone();
+        Box::pin(async move {
+            tokio::time::sleep(STAGGER * place).await;
+            ask(identity, token, address, request).await.map_err(|cause| JoinError {
                 address: address.clone(),
                 cause: text::printable(cause),
-            };
-            let cause =
-                match net::join(identity, token, address, request.clone(), &mut report).await {
-                    Ok(Some((cluster, answer))) => {
-                        match codec::decode(&answer).map_err(|error| refused(error.to_string()))? {
-                            Answer::Welcome { member, profile, base, book } => {
-                                return Ok((
-                                    Membership {
-                                        cluster,
-                                        member,
-                                        profile,
-                                        token: token.reveal().to_owned(),
-                                    },
-                                    *base,
-                                    book,
-                                ));
-                            }
-                            Answer::Refused(
-                                running @ (Refusal::Running(_) | Refusal::LastCopy(_)),
-                            ) if retries < RUNNING_RETRIES => {
-                                retries += 1;
-                                running.to_string()
-                            }
-                            Answer::Refused(refusal) => return Err(refused(refusal.to_string())),
-                            Answer::Invalid(cause) => return Err(refused(cause)),
-                            Answer::Later(cause) => cause,
-                        }
-                    }
-                    Err(refusal) => return Err(refused(refusal.to_string())),
-                    Ok(None) => continue,
-                };
-            report(cause);
+            })
+        })
+    });
+    futures::future::select_all(asks).await.0
+}
+
+async fn ask(
+    identity: &Identity,
+    token: &Token,
+    address: &Bootstrap,
+    request: Bytes,
+) -> Result<Joined, String> {
+    let (mut pause, mut retries, reported) = (RETRY_MIN, 0, Mutex::new(BTreeSet::new()));
+    let report = |cause: String| {
+        let mut reported = reported.lock().expect("no panic holds the lock");
+        if reported.len() < REPORTS_MAX && reported.insert(cause.clone()) {
+            let cause = text::printable(cause);
+            tracing::warn!("cannot join through {address} yet, and will keep trying: {cause}");
+        }
+    };
+    loop {
+        let answered = net::join(identity, token, address, request.clone(), report).await;
+        if let Some((cluster, answer)) = answered.map_err(|refusal| refusal.to_string())? {
+            match codec::decode(&answer).map_err(|error| error.to_string())? {
+                Answer::Welcome { member, profile, keyring, base, book } => {
+                    return Ok((Membership { cluster, member, profile, keyring }, *base, book));
+                }
+                Answer::Refused(running @ (Refusal::Running(_) | Refusal::LastCopy(_)))
+                    if retries < RUNNING_RETRIES =>
+                {
+                    retries += 1;
+                    report(running.to_string());
+                }
+                Answer::Refused(refusal) => return Err(refusal.to_string()),
+                Answer::Invalid(cause) => return Err(cause),
+                Answer::Later(cause) => report(cause),
+            }
         }
         tokio::time::sleep(pause).await;
         pause = RETRY_MAX.min(pause * 2);
@@ -138,8 +141,16 @@ pub(super) async fn join(
 }
 
 /// The action that admits the peer with `key`, or else the answer to give it.
-pub(super) fn read_request(catalog: &Catalog, key: Bytes, request: &[u8]) -> Result<Action, Bytes> {
+pub(super) fn read_request(
+    catalog: &Catalog,
+    key: Bytes,
+    has_current_token: bool,
+    request: &[u8],
+) -> Result<Action, Bytes> {
     let invalid = |cause| Bytes::from(codec::encode(&Answer::Invalid(cause)));
+    if !has_current_token {
+        return Err(invalid(net::Refusal::WrongToken.to_string()));
+    }
     let request: Request = codec::decode(request).map_err(|error| invalid(error.to_string()))?;
     for label in [&request.name].into_iter().chain(request.settings.zone.iter().flatten()) {
         check_label(label).map_err(invalid)?;
@@ -152,16 +163,23 @@ pub(super) fn read_request(catalog: &Catalog, key: Bytes, request: &[u8]) -> Res
     Ok(Action::Join { profile: request.profile(key, replaced), replace })
 }
 
-pub(super) fn write_answer(core: &Core, key: &[u8], outcome: Result<Reply, Error>) -> Bytes {
+pub(super) fn write_answer(
+    core: &Core,
+    keyring: &Keyring,
+    key: &[u8],
+    outcome: Result<Reply, Error>,
+) -> Bytes {
     let answer = match (outcome, core.dht().catalog().with_key(key)) {
         (Ok(_), Some(member)) => {
             let mut book = core.mesh().book().clone();
+            book.values_mut().for_each(|known| known.round_trip = Duration::ZERO);
             book.insert(
                 core.me(),
-                Acquaintance { contact: core.mesh().contact().clone(), life: None },
+                Acquaintance { contact: core.mesh().contact().clone(), ..Acquaintance::default() },
             );
             let profile = core.dht().catalog().members()[&member].profile.clone();
-            Answer::Welcome { member, profile, base: Box::new(core.order().base().clone()), book }
+            let (keyring, base) = (keyring.clone(), Box::new(core.order().base().clone()));
+            Answer::Welcome { member, profile, keyring, base, book }
         }
         (Ok(_), None) => Answer::Refused(Refusal::NoSuchMember),
         (Err(Error::Refused(refusal)), _) => Answer::Refused(refusal),

@@ -91,7 +91,7 @@ impl Founding {
             &token,
             revision,
         )?;
-        workshop.write_token(&token)?;
+        files.write_token(&token)?;
         drop(files);
         let set_aside = directory.set_aside()?;
         directory.take_files(workshop)?;
@@ -148,7 +148,10 @@ impl Recovery {
             Profile { weight: old.weight.max(pulsetree_quorum::Weight(1)), witness: false, ..old };
         let (replicas, last) = (salvage.catalog.replicas(), salvage.revision);
         drop(salvage);
-        Ok((founding.finish(profile, replicas, membership.token(), last)?, salvaged.undecidable))
+        Ok((
+            founding.finish(profile, replicas, membership.keyring.current().clone(), last)?,
+            salvaged.undecidable,
+        ))
     }
 }
 

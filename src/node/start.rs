@@ -5,7 +5,9 @@ use std::path::PathBuf;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-use pulsetree_overlay::net::{self, Address, Identity, ListenError, Listeners, Network, Token};
+use pulsetree_overlay::net::{
+    self, Address, Bootstrap, Identity, ListenError, Listeners, Network, Token,
+};
 use pulsetree_pulse::Revision;
 use pulsetree_quorum::{Time, Weight};
 use pulsetree_storage::Change;
@@ -21,6 +23,7 @@ use super::{Core, Frame, Handle, Tuning, check_label};
 use crate::api;
 
 const INPUTS_MAX: usize = 8192;
+const CALLS_MAX: usize = 256;
 const REPLICAS_DEFAULT: Replicas = Replicas::Count(std::num::NonZeroU16::new(3).unwrap());
 /// Lets the last answers and frames out before the process ends.
 const LINGER: Duration = Duration::from_millis(30);
@@ -30,9 +33,12 @@ const STOP_TIMEOUT: Duration = Duration::from_secs(10);
 /// The founding and joining options are `None` unless they were given.
 pub(crate) struct Options {
     pub data: PathBuf,
+    /// If empty, the default port on all interfaces.
     pub listen: Vec<Address>,
+    pub advertise: Vec<Address>,
+    pub mdns: bool,
     pub api: String,
-    pub bootstrap: Vec<Address>,
+    pub bootstrap: Vec<Bootstrap>,
     pub token: Option<Token>,
     pub rejoin: bool,
     pub tuning: Tuning,
@@ -84,8 +90,7 @@ pub(crate) async fn run(
         enrolled = enrol(&directory, &options) => enrolled?,
         () = &mut stop => return Ok(()),
     };
-    let token = membership.token();
-    directory.write_token(&token)?;
+    files.write_token(membership.keyring.current())?;
     let explain = |halt| match halt {
         Halt::Fault(fault @ Fault::Outdated(_)) => {
             tracing::error!("{fault}");
@@ -101,23 +106,26 @@ pub(crate) async fn run(
 
     let (inputs, received) = flume::bounded(INPUTS_MAX);
     let Membership { cluster, member, .. } = membership;
-    let driver = Driver::new(core, membership, Disks::start(&files, &inputs));
-    let (identity, bootstrap, roster) = (files.identity()?, options.bootstrap, driver.roster());
+    let (caller, calls) = tokio::sync::mpsc::channel(CALLS_MAX);
+    let driver = Driver::new(core, membership, Disks::start(&files, &inputs), caller);
+    let (identity, roster) = (files.identity()?, driver.roster());
     let config = net::Config {
         identity,
-        token: token.clone(),
         cluster,
         member,
         incarnation,
         listeners,
-        bootstrap,
-        roster,
+        advertise: options.advertise,
+        bootstrap: options.bootstrap,
+        mdns: options.mdns,
+        roster: roster.clone(),
+        calls,
     };
     let mut network = Network::start::<Frame, Input>(config, inputs.clone())?;
     let (ended, mut end) = tokio::sync::oneshot::channel();
     let thread = std::thread::Builder::new().name("core".to_owned());
     thread.spawn(move || ended.send(driver.run(received))).expect("a thread can be started");
-    handle.get_or_init(|| Handle { inputs: inputs.clone(), token });
+    handle.get_or_init(|| Handle { inputs: inputs.clone(), roster });
 
     let outcome = tokio::select! {
         outcome = &mut end => outcome.ok(),
@@ -272,7 +280,10 @@ fn warn_of_ignored(
         ("--replicas", options.replicas.is_some_and(|replicas| replicas != catalog.replicas())),
         (
             "the token given",
-            options.token.as_ref().is_some_and(|token| token.reveal() != membership.token),
+            options
+                .token
+                .as_ref()
+                .is_some_and(|token| !token.matches(membership.keyring.current())),
         ),
     ];
     for (option, _) in differences.into_iter().filter(|(_, differs)| *differs) {

@@ -1,7 +1,7 @@
 //! What a peer reports of itself and the cluster.
 
 use pulsetree_overlay::ClusterId;
-use pulsetree_overlay::net::key_to_string;
+use pulsetree_overlay::net::{Transport, key_to_string};
 use pulsetree_quorum::{Configuration, MemberId, Time};
 use pulsetree_storage::catalog::{Member, Replicas};
 
@@ -23,7 +23,13 @@ impl Core {
     }
 
     /// `name` is this peer's, which the catalog lacks until it has delivered its own join.
-    pub(super) fn status(&self, now: Time, cluster: ClusterId, name: &str) -> Status {
+    pub(super) fn status(
+        &self,
+        now: Time,
+        cluster: ClusterId,
+        name: &str,
+        transport: impl Fn(MemberId) -> Option<Transport>,
+    ) -> Status {
         let (order, dht, component) = (self.order(), self.dht(), self.mesh().component());
         let (catalog, counters) = (dht.catalog(), dht.counters());
         let voters = order.configuration().newest();
@@ -61,16 +67,19 @@ impl Core {
                 resolved_by_log: counters.resolved_by_log,
                 aborted_for_absence: counters.aborted_for_absence,
                 versions_copied: counters.versions_copied,
+                pulses_delivered: counters.pulses_delivered,
+                actions_delivered: counters.actions_delivered,
+                ..Counters::default()
             },
             peers: catalog
                 .members()
                 .iter()
-                .map(|(&id, member)| self.peer_status(id, member))
+                .map(|(&id, member)| self.peer_status(id, member, transport(id)))
                 .collect(),
         }
     }
 
-    fn peer_status(&self, id: MemberId, member: &Member) -> PeerStatus {
+    fn peer_status(&self, id: MemberId, member: &Member, link: Option<Transport>) -> PeerStatus {
         let (component, profile) = (self.mesh().component(), &member.profile);
         let holding = self.dht().catalog().ring().holding(id);
         let known = self.mesh().book().get(&id).map(|acquaintance| &acquaintance.contact);
@@ -86,6 +95,15 @@ impl Core {
                 _ => PeerState::Ready,
             },
             connected: component.members.contains(id),
+            link: link.filter(|_| self.mesh().is_neighbour(id)).map(|transport| match transport {
+                Transport::Tcp => "tcp".to_owned(),
+                Transport::Quic => "quic".to_owned(),
+            }),
+            round_trip_ms: self
+                .mesh()
+                .round_trip(id)
+                .filter(|_| id != self.me())
+                .map(|it| it.as_micros() as f64 / 1000.0),
             parent: self.parent_of(id),
             weight: profile.weight.0,
             zone: profile.zone.clone(),

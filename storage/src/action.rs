@@ -51,6 +51,18 @@ pub enum Action {
     Leave(MemberId),
     /// The member has finished leaving.
     Remove(MemberId),
+    /// The cluster token is this from now on.
+    Rotate(Secret),
+}
+
+/// Text that must not be logged.
+#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Secret(pub String);
+
+impl std::fmt::Debug for Secret {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("Secret(..)")
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -19,6 +19,13 @@ struct Cli {
 enum Command {
     /// Run seeds in the simulator. Set PULSETREE_LOG=info to see what the peers log
     Simulate(Simulate),
+    /// Grow a simulated cluster, measure its links and idle traffic, and commit under churn
+    Scale {
+        #[arg(long, default_value = "256", value_parser = clap::value_parser!(u16).range(16..=1024))]
+        peers: u16,
+        #[arg(long, default_value = "0")]
+        seed: u64,
+    },
     /// Measure durable puts on real peers
     Bench(bench::Options),
     /// Plant bugs in a copy of the source, and check that the simulator's tests catch each
@@ -55,6 +62,9 @@ fn main() -> ExitCode {
             sim::sweep(seed..seed.saturating_add(seeds), failures)
                 .map(|report| print!("{report}"))
                 .map_err(|e| e.to_string())
+        }
+        Command::Scale { peers, seed } => {
+            sim::scale::run(seed, peers.into()).map_err(|e| e.to_string())
         }
         Command::Mutants { filter } => mutants::run(&filter).map_err(|error| error.to_string()),
         Command::Bench(options) => bench::run(&options).map_err(|error| error.to_string()),

@@ -9,4 +9,5 @@ mod membership;
 mod refusals;
 mod rescue;
 mod support;
+mod tokens;
 mod transfers;

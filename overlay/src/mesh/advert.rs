@@ -3,6 +3,7 @@ use std::time::Duration;
 use pulsetree_quorum::{Incarnation, MemberId};
 use serde::{Deserialize, Serialize};
 
+use super::link::DELAY_MAX;
 use crate::Contact;
 
 /// What one member tells all others about itself.
@@ -14,6 +15,8 @@ pub struct Advert {
     pub rank: Rank,
     /// Whether it cannot keep up, and so should have no children.
     pub is_lame: bool,
+    /// Roughly how long frames wait on its most congested link.
+    pub lag: Duration,
     /// The neighbours it hears, in rising order, with their round trips.
     pub links: Vec<(MemberId, Duration)>,
     /// (child, parent) pairs, if it takes itself for the anchor.
@@ -23,7 +26,7 @@ pub struct Advert {
 impl Advert {
     pub(super) fn round_trip(&self, neighbour: MemberId) -> Option<Duration> {
         let index = self.links.binary_search_by_key(&neighbour, |(member, _)| *member).ok()?;
-        Some(self.links[index].1.min(Duration::from_secs(10)))
+        Some(self.links[index].1.min(DELAY_MAX))
     }
 
     pub(super) fn fingerprint(&self) -> u64 {

@@ -50,20 +50,28 @@ impl Graph {
     /// The route to each member that `from` can reach, itself included.
     pub fn routes(&self, from: MemberId) -> BTreeMap<MemberId, Route> {
         let mut routes = BTreeMap::new();
-        let mut frontier = BinaryHeap::from([Reverse((0, Duration::ZERO, from, from))]);
-        // Fewest hops first, so a direct link is always used and no two members route in a circle.
-        while let Some(Reverse((hops, round_trip, member, via))) = frontier.pop() {
+        let mut costs = BTreeMap::new();
+        let mut frontier =
+            BinaryHeap::from([Reverse((Duration::ZERO, Duration::ZERO, from, from))]);
+        while let Some(Reverse((cost, round_trip, member, via))) = frontier.pop() {
             if routes.contains_key(&member) {
                 continue;
             }
             routes.insert(member, Route { via, round_trip });
             for &(next, edge) in self.neighbours(member) {
-                if !routes.contains_key(&next) {
+                let (cost, best) =
+                    (cost + edge + HOP_COST, costs.entry(next).or_insert(Duration::MAX));
+                if cost < *best {
+                    *best = cost;
                     let via = if member == from { next } else { via };
-                    frontier.push(Reverse((hops + 1, round_trip + edge, next, via)));
+                    frontier.push(Reverse((cost, round_trip + edge, next, via)));
                 }
             }
         }
+        // A direct link is used even if a detour is a little faster, which would load a third member.
+        routes.extend(
+            self.neighbours(from).iter().map(|&(via, round_trip)| (via, Route { via, round_trip })),
+        );
         routes
     }
 }

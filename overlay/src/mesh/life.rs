@@ -5,6 +5,7 @@
 //! saying what it last heard. A restored copy or a clone then finds that it lacks something.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use pulsetree_quorum::{Incarnation, MemberId};
 use serde::{Deserialize, Serialize};
@@ -70,7 +71,10 @@ impl Lives {
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Acquaintance {
     pub contact: Contact,
+    /// Known only of members that have been neighbours.
     pub life: Option<Life>,
+    /// That of the last link to it.
+    pub round_trip: Duration,
 }
 
 pub type Book = BTreeMap<MemberId, Acquaintance>;

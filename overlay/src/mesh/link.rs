@@ -1,13 +1,25 @@
-//! Failure detection and round-trip measurement for one link.
+//! Failure detection and measurement for one link.
 
+use std::collections::VecDeque;
 use std::time::Duration;
 
 use pulsetree_quorum::Time;
 
-/// How long a neighbour may be silent, beyond a few round trips, before the link counts as down.
+use super::frame::Echo;
+
+/// How often a neighbour is sent a heartbeat.
+pub(super) const BEAT: Duration = Duration::from_millis(200);
+/// How long a neighbour may be silent, beyond what its link explains, before the link counts as down.
 const SILENCE_MAX: Duration = Duration::from_millis(1000);
-/// The round trip is the least of this many samples, which ignores time spent in queues.
-const SAMPLES: u32 = 16;
+/// The same, for a link of which nothing is known yet.
+const SILENCE_UNMEASURED: Duration = Duration::from_secs(3);
+/// Shorter round trips count as none, so that the peers of one LAN are equally near.
+const NEAR: Duration = Duration::from_millis(3);
+/// A round trip counts as longer only if this many samples in a row are. Fewer may be a queue.
+const SAMPLES_TO_RISE: u32 = 50;
+/// Longer round trips and lags are not believed.
+pub(super) const DELAY_MAX: Duration = Duration::from_secs(20);
+const UNECHOED_MAX: usize = 100;
 
 pub(super) struct Link {
     pub heard_at: Time,
@@ -16,13 +28,22 @@ pub(super) struct Link {
     pub alive: bool,
     /// The count of this member's writes that the neighbour was last told.
     pub told_writes: Option<u64>,
-    /// The round trip as advertised. It moves only when the measured one is clearly different.
-    pub round_trip: Duration,
-    measured: bool,
-    least: Duration,
-    samples: u32,
     /// Heartbeats in a row at which the neighbour held other adverts.
     pub disagreements: u32,
+    /// When either end last had a use for the link.
+    pub needed_at: Time,
+    /// The neighbour's last heartbeat, by its own clock, and when that arrived.
+    pub to_echo: Option<(Time, Time)>,
+    /// The round trip as advertised. It moves only when the measured one is clearly different.
+    round_trip: Option<Duration>,
+    /// The least of the samples since the last that agreed with `round_trip`, and their number.
+    longer: Option<(Duration, u32)>,
+    /// The latest sample, smoothed.
+    pub sample: Duration,
+    /// Heartbeats that were sent while the neighbour could be heard, and are not yet echoed.
+    unechoed: VecDeque<Time>,
+    /// How long frames have lately waited in queues, in either direction.
+    pub lag: Duration,
 }
 
 impl Link {
@@ -32,32 +53,105 @@ impl Link {
             greeted: false,
             alive: false,
             told_writes: None,
-            round_trip: Duration::ZERO,
-            measured: false,
-            least: Duration::MAX,
-            samples: 0,
             disagreements: 0,
+            needed_at: now,
+            to_echo: None,
+            round_trip: None,
+            longer: None,
+            sample: Duration::ZERO,
+            unechoed: VecDeque::new(),
+            lag: Duration::ZERO,
         }
+    }
+
+    /// Another connection carries the link from now on, perhaps by another path.
+    pub fn renew(&mut self, now: Time) {
+        (self.heard_at, self.needed_at, self.to_echo) = (now, now, None);
+        self.unechoed.clear();
+    }
+
+    /// The round trip, if the link works.
+    pub fn advertised(&self) -> Option<Duration> {
+        self.round_trip.filter(|_| self.alive)
     }
 
     pub fn silence_max(&self) -> Duration {
-        SILENCE_MAX + 4 * self.round_trip
+        self.round_trip
+            .map_or(SILENCE_UNMEASURED, |round_trip| SILENCE_MAX + 4 * round_trip + self.lag)
     }
 
-    /// Returns whether the advertised round trip changed.
-    pub fn measure(&mut self, sample: Duration) -> bool {
-        self.least = self.least.min(sample);
-        self.samples += 1;
-        if self.measured && self.samples < SAMPLES {
-            return false;
+    pub fn is_silent(&self, now: Time) -> bool {
+        now - self.heard_at > self.silence_max()
+    }
+
+    pub fn echo(&self, now: Time) -> Option<Echo> {
+        self.to_echo.map(|(sent_at, arrived_at)| Echo { sent_at, held: now - arrived_at })
+    }
+
+    /// A regular heartbeat is sent.
+    ///
+    /// A sample would show a queue only once it had got through. Counting the heartbeats that are
+    /// still in it shows the queue as it grows.
+    pub fn note_beat(&mut self, now: Time) {
+        let usual = self.round_trip.unwrap_or(SILENCE_UNMEASURED) + 2 * BEAT;
+        let queued = (BEAT * self.unechoed.len() as u32).saturating_sub(usual);
+        self.lag = queued.max(self.lag * 49 / 50);
+        if now - self.heard_at <= 2 * BEAT && self.unechoed.len() < UNECHOED_MAX {
+            self.unechoed.push_back(now);
         }
-        let least = std::mem::replace(&mut self.least, Duration::MAX);
-        (self.measured, self.samples) = (true, 0);
-        let moved =
-            least.abs_diff(self.round_trip) > Duration::from_millis(3) + self.round_trip / 4;
-        if moved {
-            self.round_trip = least;
-        }
-        moved
+    }
+
+    /// Returns whether the round trip to advertise changed.
+    pub fn measure(&mut self, now: Time, Echo { sent_at, held }: Echo) -> bool {
+        self.unechoed.drain(..self.unechoed.partition_point(|&at| at <= sent_at));
+        let sample = (now - sent_at).saturating_sub(held).min(DELAY_MAX);
+        self.sample = self.round_trip.map_or(sample, |_| (3 * self.sample + sample) / 4);
+        let sample = if sample < NEAR { Duration::ZERO } else { sample };
+        let moved = match self.round_trip {
+            Some(old) if sample > old + NEAR + old / 4 => {
+                let (least, count) = self.longer.unwrap_or((sample, 0));
+                self.longer = Some((least.min(sample), count + 1));
+                self.longer.filter(|(_, count)| *count >= SAMPLES_TO_RISE).map(|(least, _)| least)
+            }
+            // Queues only ever add to a sample, so a shorter one is believed at once.
+            Some(old)
+                if sample + NEAR + old / 16 <= old || (sample.is_zero() && !old.is_zero()) =>
+            {
+                Some(sample)
+            }
+            Some(_) => {
+                self.longer = None;
+                None
+            }
+            None => Some(sample),
+        };
+        moved.inspect(|&moved| (self.round_trip, self.longer) = (Some(moved), None)).is_some()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The milliseconds that are advertised after these samples, and how often that changed.
+    fn advertised(samples: impl IntoIterator<Item = u64>) -> (u128, usize) {
+        let mut link = Link { alive: true, ..Link::new(Time::ZERO) };
+        let echo = Echo { sent_at: Time::ZERO, held: Duration::from_millis(70) };
+        let moves =
+            |&sample: &u64| link.measure(Time::ZERO + Duration::from_millis(sample + 70), echo);
+        let changes = samples.into_iter().filter(moves).count();
+        (link.advertised().unwrap().as_millis(), changes)
+    }
+
+    #[test]
+    fn the_round_trip_falls_at_once_and_rises_only_for_good() {
+        assert_eq!(advertised([400, 100]), (100, 2));
+        assert_eq!(advertised([4, 2, 3, 1]), (0, 2));
+        assert_eq!(
+            advertised((0..500).map(|turn| if turn % 40 == 0 { 100 } else { 900 })),
+            (100, 1)
+        );
+        assert_eq!(advertised((0..500).map(|turn| 100 + turn * 7 % 20)), (100, 1));
+        assert_eq!(advertised([100].into_iter().chain([300; 50])), (300, 2));
     }
 }

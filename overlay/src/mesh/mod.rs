@@ -1,59 +1,34 @@
 //! Failure detection, discovery, routing and the tree, without sockets or clocks.
 
 mod advert;
+mod frame;
 mod graph;
+mod heartbeat;
 mod life;
 mod link;
+mod members;
+mod survey;
 mod tree;
 
-use std::cmp::Reverse;
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
 use pulsetree_quorum::{MemberId, MemberSet, Time};
-use serde::{Deserialize, Serialize};
 
 pub use advert::{Advert, Rank, Version};
-use graph::{Graph, Route};
+pub use frame::{Beat, Frame};
+use graph::Route;
+use heartbeat::Search;
 pub use life::{Acquaintance, Book, Life, Lives};
 use link::Link;
+pub use members::Members;
+pub use survey::Component;
 pub use tree::Tree;
 
 use crate::Contact;
 
-const HEARTBEAT: Duration = Duration::from_millis(100);
-/// A silent link is kept this many timeouts long, in case its peer only stalled.
-const TIMEOUTS_BEFORE_CLOSING: u32 = 3;
-const DISAGREEMENTS_MAX: u32 = 20;
-/// How long nothing must change before the tree is reshaped rather than repaired. A failure arrives
-/// as one lost link after another, and the graphs in between would mislead.
-const CALM: Duration = Duration::from_secs(1);
 const HOPS_MAX: u8 = 32;
-
-/// What travels on a link.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Frame<M> {
-    /// The first frame: what the sender last knew of the receiver.
-    Greeting(Option<Life>),
-    /// Goes ahead of any data that depends on the writes it counts.
-    Life(Life),
-    /// `digest` covers the sender's adverts, so that a lost one is noticed.
-    Ping {
-        sent_at: Time,
-        digest: u64,
-    },
-    Pong {
-        sent_at: Time,
-    },
-    Advert(Arc<Advert>),
-    Data {
-        from: MemberId,
-        to: MemberId,
-        hops: u8,
-        message: M,
-    },
-}
 
 #[derive(Debug)]
 pub enum Output<M> {
@@ -67,23 +42,6 @@ pub enum Output<M> {
     Outdated,
 }
 
-/// This member's component.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Component {
-    /// Its members, this one included.
-    pub members: MemberSet,
-    pub anchor: MemberId,
-    pub anchor_rank: Rank,
-    pub tree: Tree,
-    pub round_trips: BTreeMap<MemberId, Duration>,
-}
-
-impl Component {
-    pub fn children(&self, parent: MemberId) -> impl Iterator<Item = MemberId> + '_ {
-        self.tree.iter().filter(move |(_, p)| **p == parent).map(|(&child, _)| child)
-    }
-}
-
 /// One member's view of the overlay, carrying messages of type `M`.
 ///
 /// Feed inputs, call [`turn`](Self::turn), and drain [`poll_output`](Self::poll_output). Take a
@@ -95,18 +53,31 @@ pub struct Mesh<M> {
     /// Until set, only greetings are sent. A clone that announced itself, and was then found out
     /// by someone else, would leave its neighbours believing that the original is outdated.
     is_announced: bool,
+    members: Members,
     book: Book,
+    /// Rises with each change to the book that must be stored.
+    book_version: u64,
     contact: Contact,
     rank: Rank,
     is_lame: bool,
+    lag: Duration,
     links: BTreeMap<MemberId, Link>,
     adverts: BTreeMap<MemberId, Arc<Advert>>,
+    /// Of the adverts.
+    digest: u64,
     routes: BTreeMap<MemberId, Route>,
     component: Component,
+    /// The members, and those in the book that the log has yet to name.
+    known: MemberSet,
+    /// Those that this member has chosen to link to.
+    neighbours: MemberSet,
+    search: Search,
     /// Whether links or adverts changed since `component` was worked out.
     changed: bool,
+    survey_at: Time,
     reshape_at: Option<Time>,
-    heartbeat_at: Time,
+    tick_at: Time,
+    beat_at: Time,
     outputs: VecDeque<Output<M>>,
 }
 
@@ -127,6 +98,7 @@ impl<M> Mesh<M> {
             contact: contact.clone(),
             rank,
             is_lame: false,
+            lag: Duration::ZERO,
             links: vec![],
             tree: vec![],
         };
@@ -136,23 +108,34 @@ impl<M> Mesh<M> {
             anchor_rank: rank,
             tree: Tree::new(),
             round_trips: BTreeMap::new(),
+            lag: Duration::ZERO,
+            is_calm: false,
         };
         Self {
             me,
             fan_out,
             lives,
             is_announced: false,
+            members: Members::default(),
             book,
+            book_version: 0,
             contact,
             rank,
             is_lame: false,
+            lag: Duration::ZERO,
             links: BTreeMap::new(),
+            digest: own.fingerprint(),
             adverts: [(me, Arc::new(own))].into(),
             routes: BTreeMap::new(),
             component,
+            known: MemberSet::new(),
+            neighbours: MemberSet::new(),
+            search: Search::default(),
             changed: true,
+            survey_at: now,
             reshape_at: None,
-            heartbeat_at: now,
+            tick_at: now,
+            beat_at: now,
             outputs: VecDeque::new(),
         }
     }
@@ -166,17 +149,54 @@ impl<M> Mesh<M> {
         &self.book
     }
 
+    /// Rises when addresses change or members restart, but not with the counts of their writes.
+    pub fn book_version(&self) -> u64 {
+        self.book_version
+    }
+
     pub fn contact(&self) -> &Contact {
         &self.contact
     }
 
-    /// Whether `members`, and everyone else that this member knows of or is linked to, has greeted it.
-    pub fn is_greeted_by_all<'a>(&'a self, members: impl Iterator<Item = &'a MemberId>) -> bool {
-        let mut others = members
-            .chain(self.book.keys())
-            .chain(self.links.keys())
-            .filter(|&&other| other != self.me);
-        others.all(|other| self.links.get(other).is_some_and(|link| link.greeted))
+    /// The members that this one would like a link to.
+    pub fn wanted(&self) -> MemberSet {
+        self.neighbours.iter().chain(self.search.members.iter()).collect()
+    }
+
+    /// The neighbours that have not been heard for too long. A new link to one may do better.
+    pub fn silent(&self, now: Time) -> MemberSet {
+        self.links.iter().filter(|(_, link)| link.is_silent(now)).map(|(&to, _)| to).collect()
+    }
+
+    /// Whether there is a working link to `member`.
+    pub fn is_neighbour(&self, member: MemberId) -> bool {
+        self.links.get(&member).is_some_and(|link| link.advertised().is_some())
+    }
+
+    /// As last measured on the link to `member`, or else as advertised along the route.
+    pub fn round_trip(&self, member: MemberId) -> Option<Duration> {
+        let link = self.links.get(&member).filter(|link| link.advertised().is_some());
+        link.map(|link| link.sample).or(self.routes.get(&member).map(|route| route.round_trip))
+    }
+
+    /// Whether everyone that this member has chosen or is linked to has greeted it.
+    pub fn is_greeted_by_all(&self) -> bool {
+        let mut others = self.neighbours.iter().chain(self.links.keys().copied());
+        others.all(|other| self.links.get(&other).is_some_and(|link| link.greeted))
+    }
+
+    /// Also forgets the members that were removed.
+    pub fn set_members(&mut self, members: Members) {
+        if members == self.members {
+            return;
+        }
+        let is_kept = |member: &MemberId| *member == self.me || !members.is_removed(*member);
+        let entries = self.book.len();
+        self.book.retain(|member, _| is_kept(member));
+        self.book_version += u64::from(self.book.len() < entries);
+        self.adverts.retain(|member, _| is_kept(member));
+        self.digest = self.adverts.values().fold(0, |digest, advert| digest ^ advert.fingerprint());
+        (self.members, self.changed) = (members, true);
     }
 
     /// This member's disk has taken this many writes, in all its lives together.
@@ -184,8 +204,8 @@ impl<M> Mesh<M> {
         self.lives.set_writes(writes);
     }
 
-    pub fn set_addresses(&mut self, addresses: Vec<String>) {
-        self.contact.addresses = addresses;
+    pub fn set_contact(&mut self, contact: Contact) {
+        self.contact = contact;
         self.changed = true;
     }
 
@@ -208,9 +228,10 @@ impl<M> Mesh<M> {
     /// A link was made, or replaced by another.
     pub fn handle_link_up(&mut self, now: Time, neighbour: MemberId) {
         if neighbour != self.me {
-            self.links.entry(neighbour).or_insert_with(|| Link::new(now)).heard_at = now;
+            self.links.entry(neighbour).or_insert_with(|| Link::new(now)).renew(now);
             let known = self.book.get(&neighbour).and_then(|acquaintance| acquaintance.life);
-            self.outputs.push_back(Output::Send { neighbour, frame: Frame::Greeting(known) });
+            let frame = Frame::Greeting { known, sent_at: now };
+            self.outputs.push_back(Output::Send { neighbour, frame });
         }
     }
 
@@ -227,49 +248,26 @@ impl<M> Mesh<M> {
     ) -> Option<(MemberId, M)> {
         let link = self.links.get_mut(&neighbour)?;
         match frame {
-            Frame::Greeting(Some(known)) if !self.lives.includes(known) => {
+            Frame::Greeting { known: Some(known), .. } if !self.lives.includes(known) => {
                 self.links.clear();
                 self.outputs = [Output::Outdated].into();
                 return None;
             }
-            Frame::Greeting(_) => link.greeted = true,
+            Frame::Greeting { sent_at, .. } => {
+                (link.greeted, link.to_echo) = (true, Some((sent_at, now)))
+            }
             _ if !link.greeted => return None,
             _ => {}
         }
         link.heard_at = now;
-        if !matches!(frame, Frame::Greeting(_)) {
+        if !matches!(frame, Frame::Greeting { .. }) {
             self.changed |= !std::mem::replace(&mut link.alive, true);
         }
         match frame {
-            Frame::Greeting(_) => self.introduce(neighbour),
-            Frame::Life(life) => {
-                let known = &mut self.book.entry(neighbour).or_default().life;
-                *known = Some(known.filter(|known| known.is_later_than(life)).unwrap_or(life));
-            }
-            Frame::Ping { sent_at, digest: theirs } => {
-                link.disagreements =
-                    if theirs == digest(&self.adverts) { 0 } else { link.disagreements + 1 };
-                if link.disagreements >= DISAGREEMENTS_MAX {
-                    link.disagreements = 0;
-                    self.send_adverts(neighbour);
-                }
-                self.outputs.push_back(Output::Send { neighbour, frame: Frame::Pong { sent_at } });
-            }
-            Frame::Pong { sent_at } => self.changed |= link.measure(now - sent_at),
-            Frame::Advert(advert) => {
-                let known = self.adverts.get(&advert.member);
-                if advert.member != self.me
-                    && known.is_none_or(|known| known.version < advert.version)
-                {
-                    self.changed = true;
-                    // A peer that has just started does not know its addresses yet.
-                    if !advert.contact.addresses.is_empty() {
-                        self.book.entry(advert.member).or_default().contact =
-                            advert.contact.clone();
-                    }
-                    self.flood(advert, neighbour);
-                }
-            }
+            Frame::Greeting { .. } => self.introduce(now, neighbour),
+            Frame::Life(life) => self.handle_life(neighbour, life),
+            Frame::Beat(beat) => self.handle_beat(now, neighbour, beat),
+            Frame::Advert(advert) => self.handle_advert(neighbour, advert),
             Frame::Data { from, to, message, .. } if to == self.me => return Some((from, message)),
             Frame::Data { from, to, hops, message } if hops < HOPS_MAX => {
                 self.forward(from, to, hops + 1, message)
@@ -277,6 +275,35 @@ impl<M> Mesh<M> {
             Frame::Data { .. } => {}
         }
         None
+    }
+
+    fn handle_life(&mut self, neighbour: MemberId, life: Life) {
+        if self.members.is_removed(neighbour) {
+            return;
+        }
+        let known = &mut self.book.entry(neighbour).or_default().life;
+        if known.is_none_or(|known| !known.is_later_than(life)) {
+            let old = known.replace(life);
+            self.book_version += u64::from(old.is_none_or(|old| old.nonce != life.nonce));
+        }
+    }
+
+    fn handle_advert(&mut self, source: MemberId, advert: Arc<Advert>) {
+        let member = advert.member;
+        let is_news = self.adverts.get(&member).is_none_or(|known| known.version < advert.version);
+        if member == self.me || !is_news || self.members.is_removed(member) {
+            return;
+        }
+        self.changed = true;
+        // A peer that has just started does not know its addresses yet.
+        if !advert.contact.addresses.is_empty() {
+            let known = &mut self.book.entry(member).or_default().contact;
+            if *known != advert.contact {
+                *known = advert.contact.clone();
+                self.book_version += 1;
+            }
+        }
+        self.flood(advert, source);
     }
 
     /// Sends a message to another member, or drops it if there is no route.
@@ -297,16 +324,24 @@ impl<M> Mesh<M> {
     }
 
     /// Starts to take part. Call it once the neighbours have had their chance to object.
-    pub fn announce(&mut self) {
+    pub fn announce(&mut self, now: Time) {
         self.is_announced = true;
-        let greeted =
-            self.links.iter().filter(|(_, link)| link.greeted).map(|(&neighbour, _)| neighbour);
-        greeted.collect::<Vec<_>>().into_iter().for_each(|neighbour| self.introduce(neighbour));
+        self.greeted().into_iter().for_each(|neighbour| self.introduce(now, neighbour));
     }
 
-    fn introduce(&mut self, neighbour: MemberId) {
+    fn greeted(&self) -> Vec<MemberId> {
+        self.links
+            .iter()
+            .filter(|(_, link)| link.greeted)
+            .map(|(&neighbour, _)| neighbour)
+            .collect()
+    }
+
+    fn introduce(&mut self, now: Time, neighbour: MemberId) {
         self.links.entry(neighbour).and_modify(|link| link.told_writes = None);
         self.tell_life(neighbour);
+        // Ahead of the adverts, which would add to the first sample.
+        self.beat(now, neighbour, true);
         self.send_adverts(neighbour);
     }
 
@@ -321,110 +356,37 @@ impl<M> Mesh<M> {
 
     /// Acts on the inputs and the time. Returns whether the component may have changed.
     pub fn turn(&mut self, now: Time) -> bool {
-        if now >= self.heartbeat_at {
-            self.heartbeat(now);
+        if now >= self.tick_at {
+            self.tick(now);
         }
-        let changed = std::mem::take(&mut self.changed);
-        let is_calm = !changed && self.reshape_at.take_if(|at| now >= *at).is_some();
-        if changed || is_calm {
-            self.survey(is_calm);
-        }
-        if changed {
-            self.reshape_at = (self.component.anchor == self.me).then(|| now + CALM);
-        }
-        changed || is_calm
+        self.survey_if_due(now)
     }
 
     pub fn poll_output(&mut self) -> Option<Output<M>> {
         let is_withheld = |output: &Output<M>| {
             !self.is_announced
-                && matches!(output, Output::Send { frame, .. } if !matches!(frame, Frame::Greeting(_)))
+                && matches!(output, Output::Send { frame, .. } if !matches!(frame, Frame::Greeting { .. }))
         };
         std::iter::from_fn(|| self.outputs.pop_front()).find(|output| !is_withheld(output))
     }
 
     pub fn poll_timeout(&self) -> Time {
-        self.heartbeat_at
-    }
-
-    fn heartbeat(&mut self, now: Time) {
-        // Time for which this member itself was stalled is not held against its neighbours.
-        let stalled = now - self.heartbeat_at;
-        self.heartbeat_at = now + HEARTBEAT;
-        self.changed |= self.adverts[&self.me].rank != self.rank;
-        let digest = digest(&self.adverts);
-        self.links.retain(|&neighbour, link| {
-            link.heard_at = now.min(link.heard_at + stalled);
-            let silence = now - link.heard_at;
-            if silence > link.silence_max() {
-                self.changed |= std::mem::take(&mut link.alive);
-            }
-            let keep = silence <= link.silence_max() * TIMEOUTS_BEFORE_CLOSING;
-            let frame = Frame::Ping { sent_at: now, digest };
-            if !keep {
-                self.outputs.push_back(Output::Close(neighbour));
-            } else if link.greeted {
-                self.outputs.push_back(Output::Send { neighbour, frame });
-            }
-            keep
-        });
-    }
-
-    /// Works the component out afresh, and advertises whatever changed here.
-    fn survey(&mut self, may_reshape: bool) {
-        let published = self.adverts[&self.me].clone();
-        let live = self.links.iter().filter(|(_, link)| link.alive);
-        let mut own = Advert {
-            contact: self.contact.clone(),
-            rank: self.rank,
-            is_lame: self.is_lame,
-            links: live.map(|(&neighbour, link)| (neighbour, link.round_trip)).collect(),
-            tree: Vec::new(),
-            ..*published
-        };
-        self.adverts.insert(self.me, Arc::new(own.clone()));
-        let graph = Graph::new(&self.adverts);
-        self.routes = graph.routes(self.me);
-        let ranked = self.routes.keys().map(|member| (self.adverts[member].rank, Reverse(*member)));
-        let (anchor_rank, Reverse(anchor)) = ranked.max().expect("a member reaches itself");
-        let tree = if anchor == self.me {
-            let plan = if may_reshape { tree::plan } else { tree::repair };
-            let tree =
-                plan(&graph, anchor, &published.tree.iter().copied().collect(), self.fan_out);
-            own.tree = tree.iter().map(|(&child, &parent)| (child, parent)).collect();
-            tree
-        } else {
-            let edges = self.adverts[&anchor].tree.iter().copied();
-            edges.filter(|&(child, parent)| child != anchor && child != parent).collect()
-        };
-        if own == *published {
-            self.adverts.insert(self.me, published);
-        } else {
-            own.version.sequence += 1;
-            self.flood(Arc::new(own), self.me);
-        }
-        let round_trips =
-            self.routes.iter().map(|(&member, route)| (member, route.round_trip)).collect();
-        let members = self.routes.keys().copied().collect();
-        self.component = Component { members, anchor, anchor_rank, tree, round_trips };
+        if self.changed { self.tick_at.min(self.survey_at) } else { self.tick_at }
     }
 
     fn flood(&mut self, advert: Arc<Advert>, source: MemberId) {
-        let greeted =
-            self.links.iter().filter(|(_, link)| link.greeted).map(|(&neighbour, _)| neighbour);
-        for neighbour in greeted.filter(|&n| n != source && n != advert.member) {
+        for neighbour in self.greeted().into_iter().filter(|&n| n != source && n != advert.member) {
             self.outputs
                 .push_back(Output::Send { neighbour, frame: Frame::Advert(advert.clone()) });
         }
-        self.adverts.insert(advert.member, advert);
+        self.digest ^= advert.fingerprint();
+        if let Some(old) = self.adverts.insert(advert.member, advert) {
+            self.digest ^= old.fingerprint();
+        }
     }
 
     fn send_adverts(&mut self, neighbour: MemberId) {
         let frames = self.adverts.values().cloned().map(Frame::Advert);
         self.outputs.extend(frames.map(|frame| Output::Send { neighbour, frame }));
     }
-}
-
-fn digest(adverts: &BTreeMap<MemberId, Arc<Advert>>) -> u64 {
-    adverts.values().fold(0, |digest, advert| digest ^ advert.fingerprint())
 }

@@ -1,32 +1,37 @@
 //! Addresses as people write them, and the ports that a peer listens on.
 
-use std::net::{IpAddr, SocketAddr, TcpListener, UdpSocket};
+use std::net::{IpAddr, SocketAddr};
 use std::str::FromStr;
 use std::{fmt, io};
 
 use libp2p::Multiaddr;
 use libp2p::multiaddr::Protocol;
 
-const PORT_DEFAULT: u16 = 7400;
+pub(super) const PORT_DEFAULT: u16 = 7400;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Transport {
+pub enum Transport {
     Quic,
     Tcp,
 }
 
 impl Transport {
-    pub fn of(address: &Multiaddr) -> Self {
+    pub(super) fn of(address: &Multiaddr) -> Self {
         if address.iter().any(|part| part == Protocol::QuicV1) { Self::Quic } else { Self::Tcp }
     }
 
-    fn at(self, socket: SocketAddr) -> Multiaddr {
+    pub(super) fn at(self, socket: SocketAddr) -> Multiaddr {
         let ip = Multiaddr::from(socket.ip());
         match self {
             Self::Tcp => ip.with(Protocol::Tcp(socket.port())),
             Self::Quic => ip.with(Protocol::Udp(socket.port())).with(Protocol::QuicV1),
         }
     }
+}
+
+/// The IP address and port in a multiaddr.
+pub(super) fn socket_of(address: &Multiaddr) -> Option<SocketAddr> {
+    Address::from_multiaddr(address).ok()?.socket()
 }
 
 /// `host`, `host:port` (both meaning TCP and QUIC) or a multiaddr.
@@ -70,7 +75,7 @@ impl FromStr for Address {
 }
 
 impl Address {
-    fn from_multiaddr(address: &Multiaddr) -> Result<Self, BadAddress> {
+    pub(super) fn from_multiaddr(address: &Multiaddr) -> Result<Self, BadAddress> {
         let parts: Vec<_> =
             address.iter().filter(|part| !matches!(part, Protocol::P2p(_))).collect();
         let (first, rest) = parts.split_first().ok_or(BadAddress)?;
@@ -88,8 +93,37 @@ impl Address {
         Ok(Self { host, port, only: Some(only) })
     }
 
+    /// `None` if the host is a name.
+    pub(super) fn socket(&self) -> Option<SocketAddr> {
+        Some(SocketAddr::new(self.host.parse().ok()?, self.port))
+    }
+
     pub fn is_loopback(&self) -> bool {
-        self.host.parse::<IpAddr>().is_ok_and(|ip| ip.is_loopback())
+        self.socket().is_some_and(|socket| socket.ip().is_loopback())
+    }
+
+    /// Whether it is an IP address that works only within one network.
+    pub fn is_private(&self) -> bool {
+        match self.socket().map(|socket| socket.ip()) {
+            Some(IpAddr::V4(ip)) => {
+                let is_carriers = matches!(ip.octets(), [100, 64..=127, ..]);
+                ip.is_private() || ip.is_loopback() || ip.is_link_local() || is_carriers
+            }
+            Some(IpAddr::V6(ip)) => {
+                ip.is_loopback() || ip.is_unique_local() || ip.is_unicast_link_local()
+            }
+            None => false,
+        }
+    }
+
+    /// Whether it names one host and one port, as an address to dial must.
+    pub fn is_definite(&self) -> bool {
+        self.port != 0 && !self.socket().is_some_and(|socket| socket.ip().is_unspecified())
+    }
+
+    /// As a multiaddr for each of its transports.
+    pub(super) fn spelled_out(&self) -> impl Iterator<Item = String> + '_ {
+        self.transports().map(|only| Self { only: Some(only), ..self.clone() }.to_string())
     }
 
     pub fn is_quic(&self) -> bool {
@@ -101,13 +135,13 @@ impl Address {
         Self { only: self.only.filter(|only| *only == Transport::Quic), ..self }
     }
 
-    fn transports(&self) -> impl Iterator<Item = Transport> + '_ {
+    pub(super) fn transports(&self) -> impl Iterator<Item = Transport> + '_ {
         [Transport::Tcp, Transport::Quic]
             .into_iter()
             .filter(|&t| self.only.is_none_or(|only| only == t))
     }
 
-    async fn sockets(&self) -> io::Result<Vec<SocketAddr>> {
+    pub(super) async fn sockets(&self) -> io::Result<Vec<SocketAddr>> {
         Ok(tokio::net::lookup_host((self.host.as_str(), self.port)).await?.collect())
     }
 
@@ -134,56 +168,32 @@ impl fmt::Display for Address {
     }
 }
 
-#[derive(Debug, thiserror::Error)]
-#[error("cannot listen for peers on {address}: {cause}; choose another address with --listen")]
-pub struct ListenError {
-    pub(super) address: String,
-    pub(super) cause: String,
+/// A way to find a member.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Bootstrap {
+    At(Address),
+    /// Whoever announces itself on the local network.
+    Mdns,
 }
 
-/// Ports that were free, held until the network starts.
-///
-/// libp2p sets `SO_REUSEPORT`, so it would share a TCP port with another peer without a word.
-pub struct Listeners {
-    addresses: Vec<Multiaddr>,
-    tcp: Vec<TcpListener>,
-    udp: Vec<UdpSocket>,
+impl FromStr for Bootstrap {
+    type Err = BadAddress;
+
+    fn from_str(text: &str) -> Result<Self, BadAddress> {
+        if text.trim().eq_ignore_ascii_case("mdns") {
+            Ok(Self::Mdns)
+        } else {
+            text.parse().map(Self::At)
+        }
+    }
 }
 
-impl Listeners {
-    pub async fn reserve(addresses: &[Address]) -> Result<Self, ListenError> {
-        let mut listeners = Self { addresses: Vec::new(), tcp: Vec::new(), udp: Vec::new() };
-        for address in addresses {
-            listeners.add(address).await.map_err(|cause| ListenError {
-                address: address.to_string(),
-                cause: cause.to_string(),
-            })?;
+impl fmt::Display for Bootstrap {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::At(address) => address.fmt(f),
+            Self::Mdns => f.write_str("mDNS"),
         }
-        Ok(listeners)
-    }
-
-    async fn add(&mut self, address: &Address) -> io::Result<()> {
-        let sockets = address.sockets().await?;
-        let mut socket = sockets.into_iter().min().ok_or(io::ErrorKind::AddrNotAvailable)?;
-        for transport in address.transports() {
-            // After port 0, QUIC takes the port that TCP was given.
-            socket = match transport {
-                Transport::Tcp => {
-                    self.tcp.push(TcpListener::bind(socket)?);
-                    self.tcp[self.tcp.len() - 1].local_addr()?
-                }
-                Transport::Quic => {
-                    self.udp.push(UdpSocket::bind(socket)?);
-                    self.udp[self.udp.len() - 1].local_addr()?
-                }
-            };
-            self.addresses.push(transport.at(socket));
-        }
-        Ok(())
-    }
-
-    pub(super) fn release(self) -> Vec<Multiaddr> {
-        self.addresses
     }
 }
 

@@ -1,82 +1,109 @@
-//! When to dial whom.
+//! When to try which way to which member.
 
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
-use libp2p::swarm::ConnectionId;
-use libp2p::swarm::dial_opts::{DialOpts, PeerCondition};
-use libp2p::{Multiaddr, PeerId};
 use pulsetree_quorum::MemberId;
 
-use super::Roster;
-use super::address::Transport;
+use super::{Roster, Transport};
+use crate::Contact;
 
 const BACKOFF_MIN: Duration = Duration::from_millis(100);
-const BACKOFF_MAX: Duration = Duration::from_secs(2);
-/// TCP gets a head start: it is faster here, and tells at once when the other process dies.
-const QUIC_DELAY: Duration = Duration::from_millis(750);
+/// A dial that has neither failed nor succeeded in this time does not hold up the next.
+const PENDING_MAX: Duration = Duration::from_millis(2500);
 /// Of two members, the older waits for the newer to dial, which usually spares a second link.
 const ELDER_DELAY: Duration = Duration::from_millis(250);
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Way {
+    Dial(Transport),
+    /// Both ends dial at once.
+    Punch,
+}
+
+impl Way {
+    /// TCP gets a head start: it is faster here, and tells at once when the other process dies.
+    fn delay(self) -> Duration {
+        Duration::from_millis(match self {
+            Self::Dial(Transport::Tcp) => 0,
+            Self::Dial(Transport::Quic) => 750,
+            Self::Punch => 1500,
+        })
+    }
+
+    /// A member that others relay to can wait.
+    fn backoff_max(self, is_reachable: bool) -> Duration {
+        Duration::from_secs(match self {
+            Self::Dial(_) if is_reachable => 10,
+            Self::Dial(_) => 2,
+            Self::Punch => 60,
+        })
+    }
+}
+
 #[derive(Default)]
-pub(super) struct Dialer {
-    schedules: BTreeMap<(MemberId, Transport), Schedule>,
+pub(super) struct Dialer(BTreeMap<MemberId, Quest>);
+
+/// The tries at one member. They start afresh when anything is learned of it.
+struct Quest {
+    contact: Contact,
+    is_reachable: bool,
+    schedules: BTreeMap<Way, Schedule>,
 }
 
 struct Schedule {
     at: Instant,
     backoff: Duration,
-    pending: Option<ConnectionId>,
 }
 
 impl Dialer {
-    /// The dials that are due, to members for which `is_linked` is false.
+    /// The tries that are due, at the members that are `missing` a link.
     pub fn due(
         &mut self,
         me: MemberId,
         roster: &Roster,
-        is_linked: impl Fn(MemberId) -> bool,
-    ) -> Vec<DialOpts> {
+        missing: &[MemberId],
+    ) -> Vec<(MemberId, Way)> {
         let now = Instant::now();
-        let is_wanted = |member| member != me && !is_linked(member) && !roster.is_removed(member);
-        self.schedules.retain(|&(member, _), _| is_wanted(member));
-        let mut dials = Vec::new();
-        for (&member, contact) in roster.contacts.iter().filter(|(member, _)| is_wanted(**member)) {
-            let Ok(peer) = PeerId::from_bytes(&contact.key) else { continue };
-            for (transport, delay) in
-                [(Transport::Tcp, Duration::ZERO), (Transport::Quic, QUIC_DELAY)]
-            {
-                let at = now + delay + if me < member { ELDER_DELAY } else { Duration::ZERO };
-                let fresh = Schedule { at, backoff: BACKOFF_MIN, pending: None };
-                let schedule = self.schedules.entry((member, transport)).or_insert(fresh);
-                if schedule.pending.is_some() || now < schedule.at {
-                    continue;
-                }
-                let parsed =
-                    contact.addresses.iter().filter_map(|text| text.parse::<Multiaddr>().ok());
-                let addresses: Vec<_> =
-                    parsed.filter(|address| Transport::of(address) == transport).collect();
-                if !addresses.is_empty() {
-                    // Dials from the listening port collide when both sides make them at once.
-                    let dial = DialOpts::peer_id(peer)
-                        .condition(PeerCondition::Always)
-                        .addresses(addresses);
-                    let dial = dial.allocate_new_port().build();
-                    schedule.pending = Some(dial.connection_id());
-                    dials.push(dial);
-                }
+        self.0.retain(|member, quest| {
+            missing.contains(member)
+                && roster.contacts.get(member) == Some(&quest.contact)
+                && roster.reachable.contains(*member) == quest.is_reachable
+        });
+        let mut due = Vec::new();
+        for &member in missing {
+            let Some(contact) = roster.contacts.get(&member) else { continue };
+            let quest = self.0.entry(member).or_insert_with(|| {
+                let start = now + if me < member { ELDER_DELAY } else { Duration::ZERO };
+                Quest::new(start, contact.clone(), roster.reachable.contains(member))
+            });
+            for (&way, schedule) in quest.schedules.iter_mut().filter(|(_, it)| it.at <= now) {
+                schedule.at = now + schedule.backoff.max(PENDING_MAX);
+                schedule.backoff = way.backoff_max(quest.is_reachable).min(schedule.backoff * 2);
+                due.push((member, way));
             }
         }
-        dials
+        due
     }
 
-    /// A dial failed, or its connection ended.
-    pub fn handle_ended(&mut self, connection: ConnectionId) {
-        if let Some(schedule) = self.schedules.values_mut().find(|s| s.pending == Some(connection))
-        {
-            schedule.pending = None;
-            schedule.at = Instant::now() + schedule.backoff;
-            schedule.backoff = BACKOFF_MAX.min(schedule.backoff * 2);
+    pub fn handle_failed(&mut self, member: MemberId, way: Way) {
+        if let Some(schedule) = self.0.get_mut(&member).and_then(|it| it.schedules.get_mut(&way)) {
+            schedule.at = schedule.at.min(Instant::now() + schedule.backoff);
         }
+    }
+
+    /// What failed before may work now.
+    pub fn start_afresh(&mut self) {
+        self.0.clear();
+    }
+}
+
+impl Quest {
+    fn new(start: Instant, contact: Contact, is_reachable: bool) -> Self {
+        let dials = [Transport::Tcp, Transport::Quic].map(|by| (Way::Dial(by), BACKOFF_MIN));
+        let ways = dials.into_iter().chain(is_reachable.then_some((Way::Punch, PENDING_MAX)));
+        let schedules =
+            ways.map(|(way, backoff)| (way, Schedule { at: start + way.delay(), backoff }));
+        Self { contact, is_reachable, schedules: schedules.collect() }
     }
 }

@@ -1,26 +1,40 @@
 //! A member's side of admission.
 
 use std::io;
+use std::net::SocketAddr;
 
 use bytes::Bytes;
 use futures::{AsyncReadExt, AsyncWriteExt};
 use libp2p::{PeerId, Stream};
 use tokio::sync::watch;
 
-use super::admission::{Claim, Greeting, HELLO_BYTES_MAX, Hello, Purpose, Side};
+use super::admission::{Claim, Greeting, HELLO_BYTES_MAX, Hello, Purpose};
 use super::framing::{read_frame, write_frame};
-use super::{Refusal, Roster, Token};
+use super::token::Side;
+use super::{Refusal, Roster};
 
 pub(super) struct Gate {
     pub me: PeerId,
     pub claim: Claim,
-    pub token: Token,
     pub roster: watch::Receiver<Roster>,
 }
 
-pub(super) enum Admitted {
-    Member { claim: Claim, attempt: u64 },
+pub(super) struct Admitted {
+    pub guest: Guest,
+    /// That of the token which was current here.
+    pub generation: u32,
+}
+
+pub(super) enum Guest {
+    /// `seen_at` is this peer's own address, as the member sees it.
+    Member {
+        claim: Claim,
+        attempt: u64,
+        seen_at: Option<SocketAddr>,
+    },
     Joiner(Bytes),
+    /// The connection has served its purpose. The dialer has heard this address.
+    Observer(Option<SocketAddr>),
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -38,38 +52,40 @@ impl Gate {
         &self,
         peer: PeerId,
         stream: &mut Stream,
-        attempt: u64,
+        purpose: Purpose,
     ) -> Result<Admitted, Rejected> {
-        let proof = self.token.prove(Side::Dialer, self.me, peer);
-        write_frame(
-            stream,
-            &Hello { proof, purpose: Purpose::Link { claim: self.claim, attempt } },
-        )
-        .await?;
+        let attempt =
+            if let Purpose::Link { attempt, .. } = purpose { Some(attempt) } else { None };
+        let proofs = self.roster.borrow().keyring.prove(Side::Dialer, self.me, peer);
+        write_frame(stream, &Hello { proofs, purpose }).await?;
         match read_frame(stream, HELLO_BYTES_MAX).await? {
             Greeting::Refused(refusal) => Err(Rejected::There(refusal)),
-            Greeting::Admitted { proof, claim } => {
-                let proven = self.token.verify(Side::Listener, peer, self.me, &proof);
-                self.judge(peer, claim, proven).map_err(Rejected::Here)?;
-                Ok(Admitted::Member { claim, attempt })
+            Greeting::Admitted { proofs, claim, observed } => {
+                let roster = self.roster.borrow();
+                let proven = roster.keyring.verify(Side::Listener, peer, self.me, &proofs);
+                self.judge(&roster, peer, claim, proven).map_err(Rejected::Here)?;
+                let member = |attempt| Guest::Member { claim, attempt, seen_at: observed };
+                let guest = attempt.map_or(Guest::Observer(observed), member);
+                Ok(Admitted { guest, generation: roster.keyring.generation() })
             }
         }
     }
 
-    pub async fn answer(&self, peer: PeerId, stream: &mut Stream) -> Result<Admitted, Rejected> {
-        let Hello { proof, purpose } = read_frame(stream, HELLO_BYTES_MAX).await?;
-        let proven = self.token.verify(Side::Dialer, peer, self.me, &proof);
-        let verdict = match purpose {
-            Purpose::Link { claim, attempt } => {
-                self.judge(peer, claim, proven).map(|()| Admitted::Member { claim, attempt })
-            }
-            Purpose::Join(request) if proven => Ok(Admitted::Joiner(request)),
-            Purpose::Join(_) => Err(Refusal::WrongToken),
-        };
-        match verdict {
+    /// `observed` is where the dialer appears to be.
+    pub async fn answer(
+        &self,
+        peer: PeerId,
+        stream: &mut Stream,
+        observed: Option<SocketAddr>,
+    ) -> Result<Admitted, Rejected> {
+        match self.vet(peer, read_frame(stream, HELLO_BYTES_MAX).await?) {
             Ok(admitted) => {
-                let proof = self.token.prove(Side::Listener, self.me, peer);
-                write_frame(stream, &Greeting::Admitted { proof, claim: self.claim }).await?;
+                let proofs = self.roster.borrow().keyring.prove(Side::Listener, self.me, peer);
+                let greeting = Greeting::Admitted { proofs, claim: self.claim, observed };
+                match admitted.guest {
+                    Guest::Observer(_) => say_last(stream, &greeting).await?,
+                    _ => write_frame(stream, &greeting).await?,
+                }
                 Ok(admitted)
             }
             Err(refusal) => {
@@ -80,15 +96,39 @@ impl Gate {
         }
     }
 
+    fn vet(&self, peer: PeerId, Hello { proofs, purpose }: Hello) -> Result<Admitted, Refusal> {
+        let roster = self.roster.borrow();
+        let proven = roster.keyring.verify(Side::Dialer, peer, self.me, &proofs);
+        let guest = match purpose {
+            Purpose::Link { claim, attempt, dialed } => {
+                self.judge(&roster, peer, claim, proven)?;
+                Guest::Member { claim, attempt, seen_at: dialed }
+            }
+            Purpose::Observe(claim) => {
+                self.judge(&roster, peer, claim, proven)?;
+                Guest::Observer(None)
+            }
+            Purpose::Join(request) if proven => Guest::Joiner(request),
+            Purpose::Join(_) => return Err(Refusal::WrongToken),
+        };
+        Ok(Admitted { guest, generation: roster.keyring.generation() })
+    }
+
     /// A known member is admitted by its key. One that joined while this peer was away is not in
     /// the roster yet, and is admitted by the token.
-    fn judge(&self, peer: PeerId, claim: Claim, proven: bool) -> Result<(), Refusal> {
-        let roster = self.roster.borrow();
+    pub fn judge(
+        &self,
+        roster: &Roster,
+        peer: PeerId,
+        claim: Claim,
+        proven: bool,
+    ) -> Result<(), Refusal> {
         match roster.keys.get(&claim.member) {
             _ if claim.cluster != self.claim.cluster => Err(Refusal::OtherCluster),
             Some(key) if **key == *peer.to_bytes() && claim.member != self.claim.member => Ok(()),
-            _ if !proven => Err(Refusal::WrongToken),
+            // It must learn this even if it has missed a rotation, or it would go on trying.
             _ if roster.is_removed(claim.member) => Err(Refusal::Removed),
+            _ if !proven => Err(Refusal::WrongToken),
             Some(_) => Err(Refusal::WrongKey),
             None => Ok(()),
         }

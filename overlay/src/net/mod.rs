@@ -8,16 +8,24 @@ mod gate;
 mod identity;
 mod join;
 mod link;
+mod listeners;
+mod network;
 mod service;
+mod strangers;
 mod streams;
+mod token;
+mod whereabouts;
 
-pub use address::{Address, BadAddress, ListenError, Listeners};
-pub use admission::{Refusal, Token};
+pub use address::{Address, BadAddress, Bootstrap, Transport};
+pub use admission::Refusal;
 pub use framing::append_frame;
 pub use identity::{BadIdentity, Identity, key_to_string};
 pub use join::join;
 pub use link::Link;
-pub use service::{Config, Event, Network, Roster};
+pub use listeners::{ListenError, Listeners};
+pub use network::{Config, Event, Network, Roster};
+pub use service::{Call, Incoming};
+pub use token::{Keyring, Token};
 
 /// Fills an array from the operating system's random source.
 pub fn random<const N: usize>() -> [u8; N] {

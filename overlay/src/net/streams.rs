@@ -2,53 +2,81 @@
 
 use std::collections::VecDeque;
 use std::convert::Infallible;
+use std::io;
+use std::num::NonZeroU8;
 use std::task::{Context, Poll};
+use std::time::Duration;
 
 use libp2p::connection_limits::{self, ConnectionLimits};
 use libp2p::core::Endpoint;
 use libp2p::core::transport::PortUse;
 use libp2p::core::upgrade::ReadyUpgrade;
+use libp2p::swarm::behaviour::toggle::Toggle;
 use libp2p::swarm::handler::{ConnectionEvent, FullyNegotiatedInbound, FullyNegotiatedOutbound};
 use libp2p::swarm::{
     ConnectionDenied, ConnectionHandler, ConnectionHandlerEvent, ConnectionId, FromSwarm,
     NetworkBehaviour, SubstreamProtocol, ToSwarm,
 };
-use libp2p::{Multiaddr, PeerId, Stream, StreamProtocol, SwarmBuilder, noise, tcp, yamux};
+use libp2p::{Multiaddr, PeerId, Stream, StreamProtocol, SwarmBuilder, mdns, noise, tcp, yamux};
 
 use super::Identity;
 use super::address::Transport;
 use super::admission::ADMISSION_TIMEOUT;
+use super::strangers::Strangers;
 
 /// The version of everything that peers say to each other.
 const PROTOCOL: StreamProtocol = StreamProtocol::new("/pulsetree/peer/1");
 
+/// One stream is used. The limit and the window bound what a stranger can make this peer buffer.
+const STREAMS_MAX: u32 = 2;
+const QUIC_WINDOW_BYTES: u32 = 2 << 20;
+/// All of a member's addresses are dialed at once, since most that fail do so by timing out.
+const DIALS_AT_ONCE: NonZeroU8 = NonZeroU8::new(64).unwrap();
+
 pub(super) type Swarm = libp2p::Swarm<Behaviour>;
 
 #[derive(NetworkBehaviour)]
-#[behaviour(to_swarm = "Opened")]
 pub(super) struct Behaviour {
     limits: connection_limits::Behaviour,
-    streams: Streams,
+    pub streams: Streams,
+    mdns: Toggle<mdns::tokio::Behaviour>,
 }
 
-pub(super) fn swarm(identity: &Identity) -> Swarm {
-    let limits = ConnectionLimits::default()
-        .with_max_pending_incoming(Some(128))
-        .with_max_established_incoming(Some(1024))
-        .with_max_established_per_peer(Some(8));
+pub(super) fn mdns(identity: &Identity) -> io::Result<mdns::tokio::Behaviour> {
+    let (query_interval, ttl) = (Duration::from_secs(4), Duration::from_secs(30));
+    mdns::Behaviour::new(mdns::Config { ttl, query_interval, enable_ipv6: false }, identity.peer())
+}
+
+pub(super) fn swarm(identity: &Identity, mdns: Option<mdns::tokio::Behaviour>) -> Swarm {
+    let limits = ConnectionLimits::default().with_max_established_per_peer(Some(8));
     let behaviour = Behaviour {
         limits: connection_limits::Behaviour::new(limits),
         streams: Streams::default(),
+        mdns: mdns.into(),
+    };
+    let yamux = || {
+        let mut config = yamux::Config::default();
+        config.set_max_num_streams(STREAMS_MAX as usize);
+        config
     };
     let Ok(builder) = SwarmBuilder::with_existing_identity(identity.0.clone())
         .with_tokio()
-        .with_tcp(tcp::Config::new().nodelay(true), noise::Config::new, yamux::Config::default)
+        .with_tcp(tcp::Config::new().nodelay(true), noise::Config::new, yamux)
         .expect("Noise takes an Ed25519 key")
-        .with_quic()
+        .with_quic_config(|mut config| {
+            config.max_concurrent_stream_limit = STREAMS_MAX;
+            config.max_stream_data = QUIC_WINDOW_BYTES;
+            config.max_connection_data = QUIC_WINDOW_BYTES;
+            config
+        })
         .with_behaviour(|_| behaviour);
-    // The stream keeps its connection open, so this ends only connections that have none.
+    // The stream keeps its connection open, so the idle timeout ends only connections that have none.
     builder
-        .with_swarm_config(|config| config.with_idle_connection_timeout(ADMISSION_TIMEOUT))
+        .with_swarm_config(|config| {
+            config
+                .with_idle_connection_timeout(ADMISSION_TIMEOUT)
+                .with_dial_concurrency_factor(DIALS_AT_ONCE)
+        })
         .with_connection_timeout(ADMISSION_TIMEOUT)
         .build()
 }
@@ -60,12 +88,6 @@ pub(super) struct Opened {
     pub end: End,
     /// `None` if the other side does not speak this version of the protocol.
     pub stream: Option<Stream>,
-}
-
-impl From<Infallible> for Opened {
-    fn from(never: Infallible) -> Self {
-        match never {}
-    }
 }
 
 /// This peer's end of a connection.
@@ -84,11 +106,21 @@ impl End {
 #[derive(Default)]
 pub(super) struct Streams {
     opened: VecDeque<Opened>,
+    pub strangers: Strangers,
 }
 
 impl NetworkBehaviour for Streams {
     type ConnectionHandler = Handler;
     type ToSwarm = Opened;
+
+    fn handle_pending_inbound_connection(
+        &mut self,
+        connection: ConnectionId,
+        _: &Multiaddr,
+        remote: &Multiaddr,
+    ) -> Result<(), ConnectionDenied> {
+        self.strangers.enter(connection, remote).map_err(ConnectionDenied::new)
+    }
 
     fn handle_established_inbound_connection(
         &mut self,
@@ -111,7 +143,13 @@ impl NetworkBehaviour for Streams {
         Ok(Handler::new(End { dialed: true, remote: remote.clone() }))
     }
 
-    fn on_swarm_event(&mut self, _: FromSwarm) {}
+    fn on_swarm_event(&mut self, event: FromSwarm) {
+        match event {
+            FromSwarm::ListenFailure(failed) => self.strangers.leave(failed.connection_id),
+            FromSwarm::ConnectionClosed(closed) => self.strangers.leave(closed.connection_id),
+            _ => {}
+        }
+    }
 
     fn on_connection_handler_event(
         &mut self,

@@ -18,7 +18,10 @@ use requests::Requests;
 pub use ring::{Holding, Ring};
 
 use crate::txn::Moment;
-use crate::{Action, Change, Proposal, RequestKey, SlotSet};
+use crate::{Action, Change, Proposal, RequestKey, Secret, SlotSet};
+
+/// How many rotations of the token a peer can miss and still know newer members by it.
+const TOKENS_MAX: usize = 32;
 
 /// Invariant: `collectable <= min(horizon, floor)`, and none of the three ever falls.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -40,6 +43,8 @@ pub struct Catalog {
     /// Transactions above the floor that were ended through the log.
     resolved: BTreeSet<Revision>,
     requests: Requests,
+    /// The last tokens that rotation brought, by generation. The founding token is generation 0.
+    tokens: BTreeMap<u32, Secret>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -125,6 +130,7 @@ impl Catalog {
             collectable: revision,
             resolved: BTreeSet::new(),
             requests: Requests::default(),
+            tokens: BTreeMap::new(),
         };
         let summary = Summary::founding(Configuration::Stable(catalog.voters()), revision);
         Snapshot { summary, state: catalog.encode() }
@@ -167,6 +173,10 @@ impl Catalog {
     pub fn voters(&self) -> Voters {
         let staying = self.members.iter().filter(|(_, member)| !member.leaving);
         staying.map(|(&id, member)| (id, member.profile.weight)).collect()
+    }
+
+    pub fn tokens(&self) -> &BTreeMap<u32, Secret> {
+        &self.tokens
     }
 
     pub fn ring(&self) -> &Ring {
@@ -267,6 +277,7 @@ impl Catalog {
             Action::Change { member, change } => self.change(revision, member, change)?,
             Action::Leave(member) => self.leave(revision, member)?,
             Action::Remove(member) => self.remove(revision, member),
+            Action::Rotate(token) => self.rotate(token),
         }
         self.raise_floor();
         Ok(())
@@ -357,6 +368,18 @@ impl Catalog {
             self.members.remove(&id);
             self.ring.forget(id);
             self.replan(revision);
+        }
+    }
+
+    fn rotate(&mut self, token: Secret) {
+        let generation = match self.tokens.last_key_value() {
+            // It was asked for again.
+            Some((_, current)) if *current == token => return,
+            last => last.map_or(1, |(generation, _)| generation.saturating_add(1)),
+        };
+        self.tokens.insert(generation, token);
+        if self.tokens.len() > TOKENS_MAX {
+            self.tokens.pop_first();
         }
     }
 

@@ -311,7 +311,7 @@ impl Dht {
         self.commits.due.remove(&(open.due, revision));
         let rank =
             open.plan.succession().take_while(|&member| member != self.me).count().min(8) as u32;
-        let patience = PATIENCE + 3 * self.view.round_trip_max();
+        let patience = self.view.patience(PATIENCE, 3);
         let wait = patience * (1 << open.attempts.min(3)) + patience * rank * open.attempts.min(1);
         open.due = if is_urgent { self.now } else { self.now + wait };
         self.commits.due.insert((open.due, revision));

@@ -13,7 +13,9 @@ use crate::{Action, Proposal, SlotSet};
 
 impl Dht {
     pub(super) fn deliver_pulse(&mut self, pulse: &Pulse) -> Result<(), Fault> {
+        self.counters.pulses_delivered += 1;
         for (revision, batch, ticket, bytes) in pulse.actions() {
+            self.counters.actions_delivered += 1;
             self.delivered = revision;
             let own = (batch.origin == self.me && batch.incarnation == self.incarnation)
                 .then_some(ticket);

@@ -154,7 +154,7 @@ impl Dht {
 
     /// Asks elsewhere about the slots of replicas that are silent or gone.
     pub(super) fn retry_gathers(&mut self) {
-        let patience = RETRY_AFTER + 4 * self.view.round_trip_max();
+        let patience = self.view.patience(RETRY_AFTER, 4);
         let mut waiting = Vec::new();
         for (&task, gather) in &mut self.gathers {
             if !gather.query.slots.is_empty() {

@@ -4,6 +4,9 @@
 //! its own disk, can resume from any holder, and chases new writes by itself. When it has caught
 //! up it logs `Follow` and applies later writes as they are delivered, behind a barrier until the
 //! copy reaches that revision. After a checkpoint it logs `Ready`, and the old holder lets go.
+//!
+//! Whatever else goes the same way waits behind a chunk. So chunks shrink on a thin link, and grow
+//! on a long and wide one, which would otherwise be idle for most of each round trip.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -22,6 +25,14 @@ const FETCH_TIMEOUT: Duration = Duration::from_secs(3);
 const CHASE_MAX: u32 = 128;
 /// The pause after a fetch that brought nothing.
 const PAUSE: Duration = Duration::from_millis(20);
+/// How long a chunk may occupy a link, beyond half its round trip.
+const CHUNK_TIME: Duration = Duration::from_millis(150);
+/// A chunk is from this many times smaller than the policy's to this many times larger.
+const CHUNK_SCALE_MAX: usize = 16;
+/// A copy starts with chunks this many times smaller than the policy's.
+const CHUNK_SCALE_FIRST: usize = 4;
+/// A chunk may be larger than the policy's by that much again for each such part of the round trip.
+const CHUNK_ROUND_TRIP: Duration = Duration::from_millis(20);
 
 #[derive(Default)]
 pub(super) struct Handoff {
@@ -31,6 +42,8 @@ pub(super) struct Handoff {
     /// Chunks of the present copy that brought writes made since its grant.
     chased: u32,
     shunned: MemberSet,
+    /// The size of chunk that has suited each source.
+    chunk_bytes: BTreeMap<MemberId, usize>,
     pub resume_at: Option<Time>,
 }
 
@@ -64,11 +77,12 @@ impl Dht {
                 self.chore(order, Chore::Ready, Action::Ready { grant, slots });
             }
         }
-        let patience = FETCH_TIMEOUT + 8 * self.view.round_trip_max();
+        let patience = self.view.patience(FETCH_TIMEOUT, 8);
         let has_failed =
             |f: &mut Fetching| self.now - f.sent_at > patience || !self.view.reaches(f.source);
         if let Some(failed) = self.handoff.fetching.take_if(has_failed) {
             self.handoff.shunned.insert(failed.source);
+            self.resize_chunks(&failed, 0);
         }
         if self.handoff.fetching.is_none()
             && self.store.unwritten_bytes() < self.policy.memtable_bytes
@@ -116,7 +130,10 @@ impl Dht {
             .filter(|(_, slots, ..)| !slots.is_empty())
             .max_by_key(|(from, slots, ..)| (*from, slots.len()));
         let Some((from, slots, grant, source)) = best else { return false };
-        let fetch = Fetch { slots, from: from.clone(), collectable: self.catalog.collectable() };
+        let bytes = self.handoff.chunk_bytes.get(&source).copied();
+        let bytes = bytes.unwrap_or(self.policy.chunk_bytes / CHUNK_SCALE_FIRST) as u32;
+        let collectable = self.catalog.collectable();
+        let fetch = Fetch { slots, from: from.clone(), collectable, bytes };
         self.tasks += 1;
         let tag = Tag { incarnation: self.incarnation, task: self.tasks, attempt: 0 };
         self.send(source, Message::Fetch(tag, Box::new(fetch.clone())));
@@ -124,16 +141,37 @@ impl Dht {
         true
     }
 
+    /// A fetch has ended, with this many bytes.
+    fn resize_chunks(
+        &mut self,
+        Fetching { source, fetch, sent_at, .. }: &Fetching,
+        brought: usize,
+    ) {
+        let round_trip = self.view.round_trips.get(source).copied().unwrap_or_default();
+        let (took, allowed) =
+            ((self.now - *sent_at).saturating_sub(round_trip), CHUNK_TIME + round_trip / 2);
+        let bytes = match fetch.bytes as usize {
+            asked if took > allowed => asked * 2 / 3,
+            asked if took < allowed / 2 && brought >= asked => asked * 2,
+            asked => asked,
+        };
+        let scale =
+            (1 + round_trip.div_duration_f32(CHUNK_ROUND_TRIP) as usize).min(CHUNK_SCALE_MAX);
+        let usual = self.policy.chunk_bytes;
+        self.handoff
+            .chunk_bytes
+            .insert(*source, bytes.clamp(usual / CHUNK_SCALE_MAX, usual * scale));
+    }
+
     pub(super) fn handle_chunk(
         &mut self,
         tag: Tag,
         chunk: Option<Chunk>,
     ) -> Result<(), StoreError> {
-        let Some(Fetching { source, fetch, grant, .. }) =
-            self.handoff.fetching.take_if(|f| f.tag == tag)
-        else {
-            return Ok(());
-        };
+        let Some(fetching) = self.handoff.fetching.take_if(|f| f.tag == tag) else { return Ok(()) };
+        let versions = chunk.iter().flat_map(|chunk| &chunk.versions);
+        self.resize_chunks(&fetching, versions.map(size).sum());
+        let Fetching { source, fetch, grant, .. } = fetching;
         self.handoff.resume_at = Some(self.now);
         let Some(chunk) = chunk.filter(|chunk| chunk.next >= fetch.from) else {
             self.handoff.shunned.insert(source);
@@ -181,12 +219,14 @@ impl Dht {
         let mut chunk = Chunk { versions: Vec::new(), next: fetch.from.clone(), drained: false };
         let changes = self.store.changes(&fetch.from, self.policy.scan_step)?;
         let (is_last, mut bytes) = (changes.len() < self.policy.scan_step, 0);
+        let bytes_max =
+            (fetch.bytes as usize).min(self.policy.chunk_bytes * CHUNK_SCALE_MAX).max(1);
         for cursor in changes {
             if cursor.revision > applied {
                 chunk.drained = true;
                 break;
             }
-            if bytes >= self.policy.chunk_bytes {
+            if bytes >= bytes_max {
                 return Ok(chunk);
             }
             chunk.next = cursor.next();
@@ -198,9 +238,9 @@ impl Dht {
                 && head.revision == revision
                 && (head.stamp.is_some() || revision > fetch.collectable)
             {
-                let value = self.store.value(&key, revision)?;
-                bytes += 32 + key.len() + value.len();
-                chunk.versions.push(Version { key, head, value });
+                let version = Version { value: self.store.value(&key, revision)?, key, head };
+                bytes += size(&version);
+                chunk.versions.push(version);
             }
         }
         chunk.drained |= is_last;
@@ -209,4 +249,8 @@ impl Dht {
         }
         Ok(chunk)
     }
+}
+
+fn size(version: &Version) -> usize {
+    32 + version.key.len() + version.value.len()
 }

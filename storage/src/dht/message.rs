@@ -99,6 +99,8 @@ pub struct Fetch {
     pub from: Cursor,
     /// Up to here, only the versions that are live here are wanted.
     pub collectable: Revision,
+    /// About how much is wanted.
+    pub bytes: u32,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -85,6 +85,7 @@ pub struct Policy {
     pub checkpoint_interval: Duration,
     /// Versions go to disk in writes of about this size. Delivery pauses at three times as much.
     pub memtable_bytes: usize,
+    /// How much a copy of slots asks for at once on a LAN. It adapts to other links.
     pub chunk_bytes: usize,
     /// How many versions one step of copying, deleting, purging or compaction looks at.
     pub scan_step: usize,
@@ -105,10 +106,15 @@ impl Default for Policy {
     }
 }
 
-/// The members of this component, this one included, with the round trip to each.
+/// The network as this member sees it.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct View {
+    /// The members of this component, this one included, with the round trip to each.
     pub round_trips: BTreeMap<MemberId, Duration>,
+    /// How long messages may wait in queues on the way.
+    pub lag: Duration,
+    /// How long each of some members takes to hear from a majority. Known only to a root.
+    pub to_majority: BTreeMap<MemberId, Duration>,
 }
 
 impl View {
@@ -118,6 +124,11 @@ impl View {
 
     pub fn round_trip_max(&self) -> Duration {
         self.round_trips.values().copied().max().unwrap_or_default()
+    }
+
+    /// How long to wait for something that takes `base` on a LAN, and this many round trips.
+    fn patience(&self, base: Duration, round_trips: u32) -> Duration {
+        base + round_trips * self.round_trip_max() + 2 * self.lag
     }
 }
 
@@ -163,6 +174,8 @@ pub struct Counters {
     pub during_handoff: u64,
     pub versions_copied: u64,
     pub snapshots: u64,
+    pub pulses_delivered: u64,
+    pub actions_delivered: u64,
 }
 
 /// Actions that a member proposes by itself, at most one of each kind at a time.
@@ -199,7 +212,7 @@ impl Dht {
             policy,
             now,
             tick_at: now,
-            view: View { round_trips: [(me, Duration::ZERO)].into() },
+            view: View { round_trips: [(me, Duration::ZERO)].into(), ..View::default() },
             view_changed_at: now,
             is_primary: false,
             reaches_majority: false,

@@ -63,6 +63,12 @@ struct Ordered {
 }
 
 impl Request {
+    /// A linearizable read of no keys.
+    pub fn nothing() -> Self {
+        let txn = Txn::of(Vec::new()).expect("an empty transaction is valid");
+        Self::Transact { txn: Arc::new(txn), key: None }
+    }
+
     fn txn(&self) -> Option<&Arc<Txn>> {
         match self {
             Self::Transact { txn, .. } | Self::ReadLocal(txn) => Some(txn),

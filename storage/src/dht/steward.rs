@@ -13,6 +13,8 @@ use crate::{Action, Change, SlotSet};
 /// How long a better root must have been reachable before it is handed the role, and how long
 /// between tries.
 const HANDOVER_DELAY: Duration = Duration::from_secs(3);
+/// A member counts as nearer to a majority only by this much and a fifth, or the role would wander.
+const NEARER_BY: Duration = Duration::from_millis(10);
 /// A retention period is measured in this many steps.
 const SAMPLES: u32 = 20;
 
@@ -113,7 +115,10 @@ impl Dht {
     /// The reachable members, those most wanted as root first.
     pub fn candidates(&self) -> Vec<MemberId> {
         let mut candidates: Vec<MemberId> = self.view.round_trips.keys().copied().collect();
-        candidates.sort_by_key(|&member| std::cmp::Reverse(self.fitness(member)));
+        candidates.sort_by_cached_key(|&member| {
+            let distance = self.view.to_majority.get(&member);
+            (std::cmp::Reverse(self.fitness(member)), distance.is_none(), distance)
+        });
         candidates
     }
 
@@ -132,11 +137,18 @@ impl Dht {
         self.candidates().into_iter().find(is_able)
     }
 
+    fn is_better_root(&self, other: MemberId) -> bool {
+        let distances = self.view.to_majority.get(&other).zip(self.view.to_majority.get(&self.me));
+        let is_nearer =
+            distances.is_some_and(|(&theirs, &own)| theirs + NEARER_BY + own / 5 <= own);
+        (self.fitness(other), is_nearer) > (self.fitness(self.me), false)
+    }
+
     fn yield_to_better_root(&mut self, order: &mut Synchronizer) {
         let calm = self.now - self.view_changed_at.max(self.steward.handed_over_at);
         if calm >= HANDOVER_DELAY
             && let Some(successor) =
-                self.successor(order).filter(|&other| self.fitness(other) > self.fitness(self.me))
+                self.successor(order).filter(|&other| self.is_better_root(other))
         {
             self.steward.handed_over_at = self.now;
             order.hand_over(self.now, successor);

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use pulsetree::node::Tuning;
+use pulsetree_quorum::MemberId;
 use pulsetree_storage::Slot;
 use pulsetree_storage::catalog::{Catalog, Profile, Replicas};
 use pulsetree_storage::dht::{Policy, Request};
@@ -13,7 +14,7 @@ use pulsetree_storage::txn::{Op, Txn};
 
 use super::clients::Clients;
 use super::nemesis::Nemesis;
-use super::{Conditions, Report, Workload, World, profile};
+use super::{Conditions, Path, Report, Workload, World, profile};
 use crate::history::{self, MARKER, Verdict};
 
 /// How long after healing every request and join must have ended.
@@ -30,6 +31,15 @@ pub fn run(seed: u64) -> Report {
         founder,
         replicas.map_or(Replicas::All, Replicas::Count),
     );
+    if rng.u8(0..4) == 0 {
+        // Peers along a line, so that trees and roots move to suit the distances.
+        let places = [(); 16].map(|()| rng.u64(0..4) * 15);
+        let place = move |member: MemberId| places[usize::from(member.0) % places.len()];
+        world.set_paths(move |from, to| Path {
+            delay: Duration::from_millis(place(from).abs_diff(place(to))),
+            ..Path::default()
+        });
+    }
     let mut nemesis = Nemesis::new(&mut world);
     for _ in 0..rng.choice([0, 1, 2, 2, 2, 3, 3, 4, 4, 4, 5, 6, 8]).expect("not empty") {
         let profile = nemesis.profile(&mut world);
@@ -89,7 +99,7 @@ fn conditions(rng: &mut fastrand::Rng) -> Conditions {
 }
 
 /// After healing: every peer writes and reads, all copies agree, and the history holds.
-fn check(world: &mut World, clients: &Clients) {
+pub(super) fn check(world: &mut World, clients: &Clients) {
     world.settle();
     for (member, peer) in &world.peers {
         assert!(peer.halt.is_none(), "{member} halted: {:?}", peer.halt);

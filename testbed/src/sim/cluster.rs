@@ -68,7 +68,9 @@ impl World {
         let core = self.core(contact)?;
         let member = core.dht().catalog().with_key(&profile.key)?;
         if !self.peers.contains_key(&member) {
-            self.add(member, core.order().base().clone(), core.mesh().book().clone());
+            let mut book = core.mesh().book().clone();
+            book.entry(contact).or_default().contact = core.mesh().contact().clone();
+            self.add(member, core.order().base().clone(), book);
         }
         Some(member)
     }

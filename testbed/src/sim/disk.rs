@@ -64,7 +64,7 @@ impl SimDisk {
             me,
             lives: disk.lives.clone(),
             book: disk.book.clone(),
-            contact: Contact::default(),
+            contact: Contact { addresses: vec![me.to_string()], ..Contact::default() },
             log,
             archive: Box::new(self.clone()),
             journal: disk.journal.clone(),

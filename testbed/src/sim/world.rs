@@ -1,4 +1,4 @@
-//! The event loop, and the links, disks and clocks that it simulates.
+//! The event loop, and the disks and clocks that it simulates.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
@@ -9,7 +9,8 @@ use pulsetree_storage::dht::{Counters, Fault, Request, RequestId};
 use pulsetree_storage::store::StoreWrite;
 
 use super::agreement::Agreement;
-use super::{Answer, SimDisk};
+use super::links::{End, Paths, Tap};
+use super::{Answer, Path, SimDisk};
 
 const DIAL_INTERVAL: Duration = Duration::from_millis(150);
 /// More turns than this at one instant mean that the core is spinning.
@@ -34,9 +35,6 @@ pub enum Crash {
     PowerLoss,
 }
 
-/// Sees each frame from one peer to a neighbour, and may change it. Returns whether it goes on.
-type Tap = Box<dyn FnMut(MemberId, MemberId, &mut Frame) -> bool>;
-
 pub struct World {
     pub(super) rng: fastrand::Rng,
     pub conditions: Conditions,
@@ -44,12 +42,13 @@ pub struct World {
     pub lies: bool,
     now: Time,
     events: BTreeMap<(Time, u64), (MemberId, u64, Event)>,
-    scheduled: u64,
+    pub(super) scheduled: u64,
     dial_at: Time,
     pub(super) peers: BTreeMap<MemberId, Peer>,
     /// (from, to) pairs between which nothing gets through.
     pub(super) cuts: BTreeSet<(MemberId, MemberId)>,
-    tap: Option<Tap>,
+    pub(super) tap: Option<Tap>,
+    pub(super) paths: Paths,
     pub(super) answers: BTreeMap<RequestId, Answer>,
     requests: u64,
     pub(super) agreement: Agreement,
@@ -74,18 +73,25 @@ pub(super) struct Run {
     pub skew: Duration,
     turn_at: Time,
     turns_at_once: u32,
-    /// Its end of each connection: the connection's number, and when the last frame sent arrives.
-    links: BTreeMap<MemberId, (u64, Time)>,
+    pub links: BTreeMap<MemberId, End>,
     log_queued: Vec<LogJob>,
     log_flushing: Vec<LogJob>,
     store_flushing: Option<StoreWrite>,
     pub requests: BTreeSet<RequestId>,
 }
 
-enum Event {
+pub(super) enum Event {
     Turn,
-    Frames { from: MemberId, connection: u64, frames: Vec<Frame> },
-    Reset { from: MemberId, connection: u64 },
+    /// With no frames, part of one.
+    Frames {
+        from: MemberId,
+        connection: u64,
+        frames: Vec<Frame>,
+    },
+    Reset {
+        from: MemberId,
+        connection: u64,
+    },
     Request(RequestId, Request),
     LogFlushed,
     StoreFlushed,
@@ -104,6 +110,7 @@ impl World {
             peers: BTreeMap::new(),
             cuts: BTreeSet::new(),
             tap: None,
+            paths: Box::new(|_, _| Path::default()),
             answers: BTreeMap::new(),
             requests: 0,
             agreement: Agreement::default(),
@@ -113,14 +120,6 @@ impl World {
 
     pub fn now(&self) -> Time {
         self.now
-    }
-
-    pub fn tap(&mut self, tap: impl FnMut(MemberId, MemberId, &mut Frame) -> bool + 'static) {
-        self.tap = Some(Box::new(tap));
-    }
-
-    pub fn untap(&mut self) {
-        self.tap = None;
     }
 
     /// Starts a peer from its disk, unless it is running.
@@ -183,7 +182,7 @@ impl World {
         self.peers.get_mut(&member)?.run.as_mut()
     }
 
-    fn schedule(&mut self, at: Time, member: MemberId, event: Event) {
+    pub(super) fn schedule(&mut self, at: Time, member: MemberId, event: Event) {
         if let Some(run) = self.run_mut(member).map(|run| run.id) {
             self.scheduled += 1;
             self.events.insert((at, self.scheduled), (member, run, event));
@@ -235,12 +234,13 @@ impl World {
             Event::Turn if now < run.turn_at => return Ok(()),
             Event::Turn => return self.turn(member),
             Event::Frames { from, connection, frames } => {
-                if run.links.get(&from).is_some_and(|(own, _)| *own == connection) {
+                if run.links.get(&from).is_some_and(|end| end.connection == connection) {
+                    run.core.handle_progress(clock, from);
                     frames.into_iter().for_each(|frame| run.core.handle_frame(clock, from, frame));
                 }
             }
             Event::Reset { from, connection } => {
-                if run.links.get(&from).is_some_and(|(own, _)| *own == connection) {
+                if run.links.get(&from).is_some_and(|end| end.connection == connection) {
                     run.links.remove(&from);
                     run.core.handle_link_down(from);
                 }
@@ -263,7 +263,7 @@ impl World {
         Ok(())
     }
 
-    fn wake(&mut self, member: MemberId, at: Time) {
+    pub(super) fn wake(&mut self, member: MemberId, at: Time) {
         if let Some(run) = self.run_mut(member).filter(|run| at < run.turn_at) {
             run.turn_at = at;
             self.schedule(at, member, Event::Turn);
@@ -293,6 +293,8 @@ impl World {
                         self.reset(member, neighbour, link);
                     }
                 }
+                // Simulated links need no holes.
+                Output::Call(_) => {}
                 Output::Reply(id, answer) => {
                     assert!(run.requests.remove(&id), "{member} answered {id:?} twice");
                     self.answers.insert(id, Some(answer));
@@ -329,77 +331,6 @@ impl World {
             if !self.lies {
                 self.agreement.observe(member, &disk.contents(), checked);
             }
-        }
-    }
-
-    fn transmit(&mut self, from: MemberId, to: MemberId, sent: Vec<Frame>) {
-        let mut frames = Vec::with_capacity(sent.len());
-        for mut frame in sent.into_iter().filter(|_| !self.cuts.contains(&(from, to))) {
-            let luck = if matches!(frame, Frame::Data { .. }) { self.rng.f32() } else { 0.5 };
-            if luck >= self.conditions.loss
-                && self.tap.as_mut().is_none_or(|tap| tap(from, to, &mut frame))
-            {
-                frames.extend((luck > 1.0 - self.conditions.loss).then(|| frame.clone()));
-                frames.push(frame);
-            }
-        }
-        let earliest = self.now + self.between(self.conditions.delay);
-        if let Some((connection, last)) =
-            self.run_mut(from).and_then(|run| run.links.get_mut(&to)).filter(|_| !frames.is_empty())
-        {
-            *last = earliest.max(*last);
-            let (connection, at) = (*connection, *last);
-            self.schedule(at, to, Event::Frames { from, connection, frames });
-        }
-    }
-
-    fn reset(&mut self, from: MemberId, to: MemberId, (connection, last): (u64, Time)) {
-        if !self.cuts.contains(&(from, to)) {
-            let at = last.max(self.now + self.between(self.conditions.delay));
-            self.schedule(at, to, Event::Reset { from, connection });
-        }
-    }
-
-    /// Connects the pairs of which one lacks a link, and stops the peers that are removed.
-    fn dial(&mut self) {
-        let awake: Vec<_> = self
-            .running()
-            .into_iter()
-            .filter(|member| self.peers[member].paused_until <= self.now)
-            .collect();
-        for (&a, &b) in awake.iter().flat_map(|a| awake.iter().map(move |b| (a, b))) {
-            let (Some(ours), Some(_)) = (&self.peers[&a].run, &self.peers[&b].run) else {
-                continue;
-            };
-            if self.cuts.contains(&(a, b)) || self.cuts.contains(&(b, a)) {
-                continue;
-            }
-            let catalog = ours.core.dht().catalog();
-            if u32::from(b.0) < catalog.issued() && !catalog.members().contains_key(&b) {
-                self.crash(b, Crash::Kill);
-            } else if a != b && !ours.links.contains_key(&b) && self.rng.u8(0..4) > 0 {
-                self.connect(a, b);
-            }
-        }
-    }
-
-    /// Links a peer to every other that runs, without waiting for the next round of dials.
-    pub(super) fn connect_all(&mut self, member: MemberId) {
-        let running = self.running();
-        for &other in running.iter().filter(|&&other| other != member && running.contains(&member))
-        {
-            self.connect(member, other);
-        }
-    }
-
-    fn connect(&mut self, a: MemberId, b: MemberId) {
-        self.scheduled += 1;
-        let (connection, now) = (self.scheduled, self.now);
-        for (end, other) in [(a, b), (b, a)] {
-            let run = self.run_mut(end).expect("both are running");
-            run.links.insert(other, (connection, now));
-            run.core.handle_link_up(now + run.skew, other);
-            self.wake(end, now);
         }
     }
 }

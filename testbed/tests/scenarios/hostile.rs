@@ -84,6 +84,7 @@ fn kind(frame: &Frame) -> String {
     let inner = message(frame).map(|message| match message {
         Message::Order(inner) => format!("Order/{}", name(inner)),
         Message::Dht(inner) => format!("Dht/{}", name(inner)),
+        Message::Call(_) => "Call".to_owned(),
     });
     [Some(name(frame)), inner, step(frame).map(|step| name(step))]
         .into_iter()

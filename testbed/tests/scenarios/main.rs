@@ -5,6 +5,7 @@ mod hostile;
 mod order;
 mod replicas;
 mod support;
+mod wan;
 
 use pulsetree_testbed::sim;
 

@@ -1,0 +1,45 @@
+use std::sync::Arc;
+use std::time::Duration;
+
+use pulsetree_quorum::{MemberId, Time};
+use serde::{Deserialize, Serialize};
+
+use super::{Advert, Life};
+
+/// What travels on a link.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Frame<M> {
+    /// The first frame: what the sender last knew of the receiver.
+    Greeting {
+        known: Option<Life>,
+        sent_at: Time,
+    },
+    /// Goes ahead of any data that depends on the writes it counts.
+    Life(Life),
+    Beat(Beat),
+    Advert(Arc<Advert>),
+    Data {
+        from: MemberId,
+        to: MemberId,
+        hops: u8,
+        message: M,
+    },
+}
+
+/// A heartbeat.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Beat {
+    pub(super) sent_at: Time,
+    pub(super) echo: Option<Echo>,
+    /// Covers the sender's adverts, so that a lost one is noticed.
+    pub(super) digest: u64,
+    /// Whether the sender has a use for the link.
+    pub(super) is_needed: bool,
+}
+
+/// The receiver's last greeting or heartbeat, and how long ago that arrived.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(super) struct Echo {
+    pub sent_at: Time,
+    pub held: Duration,
+}

@@ -1,0 +1,122 @@
+//! Working the component out from the adverts.
+
+use std::cmp::Reverse;
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use pulsetree_quorum::{MemberId, MemberSet, Time};
+
+use super::graph::Graph;
+use super::link::DELAY_MAX;
+use super::members::FULL_MESH_MAX;
+use super::{Advert, Mesh, Rank, Tree, tree};
+
+/// How long nothing must change before the tree is reshaped rather than repaired. A failure arrives
+/// as one lost link after another, and the graphs in between would mislead.
+const CALM: Duration = Duration::from_secs(1);
+/// In a large cluster changes come in bursts, and a survey is costly. They share one, after a pause
+/// of this much for each member.
+const PAUSE_PER_MEMBER: Duration = Duration::from_micros(500);
+
+/// This member's component.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Component {
+    /// Its members, this one included.
+    pub members: MemberSet,
+    pub anchor: MemberId,
+    pub anchor_rank: Rank,
+    pub tree: Tree,
+    pub round_trips: BTreeMap<MemberId, Duration>,
+    /// Roughly how long frames wait on its most congested link.
+    pub lag: Duration,
+    /// Whether this member is the anchor, and nothing has changed for a while.
+    pub is_calm: bool,
+}
+
+impl Component {
+    pub fn children(&self, parent: MemberId) -> impl Iterator<Item = MemberId> + '_ {
+        self.tree.iter().filter(move |(_, p)| **p == parent).map(|(&child, _)| child)
+    }
+}
+
+impl<M> Mesh<M> {
+    /// Returns whether it surveyed.
+    pub(super) fn survey_if_due(&mut self, now: Time) -> bool {
+        if self.changed && now >= self.survey_at {
+            self.changed = false;
+            self.survey(false);
+            let size = Some(self.adverts.len()).filter(|&size| size > FULL_MESH_MAX);
+            self.survey_at = now + PAUSE_PER_MEMBER * size.unwrap_or(0) as u32;
+            self.reshape_at = (self.component.anchor == self.me).then(|| now + CALM);
+        } else if !self.changed && self.reshape_at.take_if(|at| now >= *at).is_some() {
+            self.survey(true);
+        } else {
+            return false;
+        }
+        true
+    }
+
+    /// The round trips from each of this member's neighbours, and from itself, to all members.
+    pub fn distances(&self) -> impl Iterator<Item = (MemberId, BTreeMap<MemberId, Duration>)> {
+        let graph = Graph::new(&self.adverts);
+        let near: Vec<_> = graph.neighbours(self.me).iter().map(|(member, _)| *member).collect();
+        near.into_iter().chain([self.me]).map(move |from| {
+            let routes = graph.routes(from).into_iter();
+            (from, routes.map(|(member, route)| (member, route.round_trip)).collect())
+        })
+    }
+
+    /// Works the component out afresh, and advertises whatever changed here.
+    fn survey(&mut self, is_calm: bool) {
+        let published = self.adverts[&self.me].clone();
+        let live = self.links.iter().filter_map(|(&to, link)| Some((to, link.advertised()?)));
+        let mut own = Advert {
+            contact: self.contact.clone(),
+            rank: self.rank,
+            is_lame: self.is_lame,
+            lag: self.lag,
+            links: live.collect(),
+            tree: Vec::new(),
+            ..*published
+        };
+        for &(neighbour, round_trip) in &own.links {
+            self.book.entry(neighbour).and_modify(|known| known.round_trip = round_trip);
+        }
+        self.adverts.insert(self.me, Arc::new(own.clone()));
+        let graph = Graph::new(&self.adverts);
+        self.routes = graph.routes(self.me);
+        let reached = || self.routes.keys().map(|member| &self.adverts[member]);
+        let lag = reached().map(|advert| advert.lag.min(DELAY_MAX)).max().unwrap_or_default();
+        let ranked = reached().map(|advert| (advert.rank, Reverse(advert.member)));
+        let (anchor_rank, Reverse(anchor)) = ranked.max().expect("a member reaches itself");
+        let tree = if anchor == self.me {
+            let planner = tree::Planner {
+                graph: &graph,
+                members: &self.members,
+                anchor,
+                fan_out: self.fan_out,
+            };
+            let old = published.tree.iter().copied().collect();
+            let tree = if is_calm { planner.plan(&old) } else { planner.repair(&old) };
+            own.tree = tree.iter().map(|(&child, &parent)| (child, parent)).collect();
+            tree
+        } else {
+            let edges = self.adverts[&anchor].tree.iter().copied();
+            edges.filter(|&(child, parent)| child != anchor && child != parent).collect()
+        };
+        self.adverts.insert(self.me, published.clone());
+        if own != *published {
+            own.version.sequence += 1;
+            self.flood(Arc::new(own), self.me);
+        }
+        let round_trips =
+            self.routes.iter().map(|(&member, route)| (member, route.round_trip)).collect();
+        let members = self.routes.keys().copied().collect();
+        self.known =
+            self.members.iter().chain(self.book.keys().copied()).chain([self.me]).collect();
+        self.neighbours = self.members.neighbours(self.me, &self.known, &members);
+        self.component =
+            Component { members, anchor, anchor_rank, tree, round_trips, lag, is_calm };
+    }
+}

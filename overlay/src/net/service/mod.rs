@@ -1,0 +1,192 @@
+//! The task that keeps one link to each member that is wanted.
+
+mod links;
+mod punch;
+mod seek;
+
+use std::collections::{BTreeMap, HashMap};
+use std::marker::PhantomData;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use futures::StreamExt;
+use libp2p::swarm::{ConnectionId, SwarmEvent};
+use libp2p::{Multiaddr, PeerId, Stream};
+use pulsetree_quorum::MemberId;
+use serde::de::DeserializeOwned;
+use tokio::sync::mpsc;
+use tokio::task::JoinSet;
+
+pub use punch::{Call, Incoming};
+
+use super::admission::Claim;
+use super::dialer::{Dialer, Way};
+use super::gate::{Admitted, Gate, Rejected};
+use super::streams::{self, BehaviourEvent, End, Swarm};
+use super::whereabouts::Whereabouts;
+use super::{Bootstrap, Config, Event, ListenError};
+use crate::Contact;
+
+const TICK: Duration = Duration::from_millis(50);
+
+pub(super) struct Service<F, E> {
+    swarm: Swarm,
+    gate: Arc<Gate>,
+    events: flume::Sender<E>,
+    calls: mpsc::Receiver<Incoming>,
+    whereabouts: Whereabouts,
+    announced: Contact,
+    dialer: Dialer,
+    hints: seek::Hints,
+    mapping: punch::Mapping,
+    /// Why each outgoing connection was made, until it is admitted.
+    intents: HashMap<ConnectionId, Intent>,
+    attempts: u64,
+    links: BTreeMap<MemberId, links::Kept>,
+    warned_at: Option<Instant>,
+    tasks: JoinSet<Done>,
+    frame: PhantomData<fn() -> F>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Intent {
+    Member(MemberId, Way),
+    /// Whoever is at a bootstrap address.
+    Hint,
+    Observe,
+}
+
+/// How a task ended.
+enum Done {
+    Admission {
+        peer: PeerId,
+        connection: ConnectionId,
+        end: End,
+        outcome: Result<(Admitted, Box<Stream>), Rejected>,
+    },
+    /// The connection has no further use.
+    Served(ConnectionId),
+    /// It is time to dial a member, at these addresses.
+    Due(MemberId, Way, Vec<Multiaddr>),
+    HintsResolved(Vec<Multiaddr>),
+}
+
+/// What the service needs of the types of frames and events, in one bound.
+pub(super) trait Carries<F>: From<Event<F>> + Send + 'static {}
+impl<F, E: From<Event<F>> + Send + 'static> Carries<F> for E {}
+
+impl<F: DeserializeOwned + Send + 'static, E: Carries<F>> Service<F, E> {
+    pub fn new(config: Config, events: flume::Sender<E>) -> Result<Self, ListenError> {
+        let Config { identity, cluster, member, incarnation, bootstrap, roster, calls, .. } =
+            config;
+        let mdns = config.mdns || bootstrap.contains(&Bootstrap::Mdns);
+        let mdns = mdns
+            .then(|| streams::mdns(&identity))
+            .transpose()
+            .map_err(|error| ListenError { address: "mDNS".into(), cause: error.to_string() })?;
+        let mut swarm = streams::swarm(&identity, mdns);
+        for address in config.listeners.release() {
+            swarm.listen_on(address.clone()).map_err(|error| ListenError {
+                address: address.to_string(),
+                cause: streams::describe(&error),
+            })?;
+        }
+        let (me, claim) = (identity.peer(), Claim { cluster, member, incarnation });
+        Ok(Self {
+            swarm,
+            gate: Arc::new(Gate { me, claim, roster }),
+            events,
+            calls,
+            whereabouts: Whereabouts::new(me, config.advertise),
+            announced: Contact::default(),
+            dialer: Dialer::default(),
+            hints: seek::Hints::new(bootstrap),
+            mapping: punch::Mapping::default(),
+            intents: HashMap::new(),
+            attempts: 0,
+            links: BTreeMap::new(),
+            warned_at: None,
+            tasks: JoinSet::new(),
+            frame: PhantomData,
+        })
+    }
+
+    pub async fn run(mut self) {
+        let mut tick = tokio::time::interval(TICK);
+        tick.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
+        loop {
+            tokio::select! {
+                event = self.swarm.select_next_some() => self.handle_swarm(event).await,
+                Some(Ok(done)) = self.tasks.join_next() => self.handle_done(done).await,
+                Some(call) = self.calls.recv() => self.handle_call(call).await,
+                _ = tick.tick() => {
+                    self.expel();
+                    self.announce().await;
+                    self.seek().await;
+                }
+            }
+        }
+    }
+
+    async fn emit(&mut self, event: Event<F>) {
+        // The receiver goes away only when the peer is stopping.
+        let _ = self.events.send_async(event.into()).await;
+    }
+
+    /// Passes on any change in this peer's addresses.
+    async fn announce(&mut self) {
+        let contact = self.whereabouts.contact();
+        if contact != self.announced {
+            self.announced = contact.clone();
+            self.dialer.start_afresh();
+            self.mapping = punch::Mapping::default();
+            self.emit(Event::Moved(contact)).await;
+        }
+    }
+
+    async fn handle_swarm(&mut self, event: SwarmEvent<BehaviourEvent>) {
+        match event {
+            SwarmEvent::Behaviour(BehaviourEvent::Streams(opened)) => self.admit(opened).await,
+            SwarmEvent::Behaviour(BehaviourEvent::Mdns(event)) => self.handle_mdns(event),
+            SwarmEvent::NewListenAddr { address, .. } => {
+                self.whereabouts.set_listening(&address, true)
+            }
+            SwarmEvent::ExpiredListenAddr { address, .. } => {
+                self.whereabouts.set_listening(&address, false)
+            }
+            SwarmEvent::ConnectionClosed { connection_id, .. }
+            | SwarmEvent::OutgoingConnectionError { connection_id, .. } => {
+                self.end(connection_id).await
+            }
+            _ => {}
+        }
+    }
+
+    async fn handle_done(&mut self, done: Done) {
+        match done {
+            Done::Admission { peer, connection, end, outcome: Ok((admitted, stream)) } => {
+                self.receive(peer, connection, &end, admitted, *stream).await
+            }
+            Done::Admission { peer, connection, end, outcome: Err(rejected) } => {
+                self.handle_rejected(peer, &end, rejected).await;
+                self.end(connection).await;
+            }
+            Done::Served(connection) => self.end(connection).await,
+            Done::Due(member, way, addresses) => self.dial(member, way, addresses),
+            Done::HintsResolved(addresses) => self.dial_hints(addresses),
+        }
+    }
+
+    async fn end(&mut self, connection: ConnectionId) {
+        self.swarm.close_connection(connection);
+        if let Some(Intent::Member(member, way)) = self.intents.remove(&connection) {
+            self.dialer.handle_failed(member, way);
+        }
+        if let Some((&member, _)) =
+            self.links.iter().find(|(_, kept)| kept.connection == connection)
+        {
+            self.links.remove(&member);
+            self.emit(Event::Down(member)).await;
+        }
+    }
+}
