@@ -20,6 +20,7 @@
 
 mod api;
 mod client;
+mod credentials;
 mod text;
 
 // Public only for the binary and the testbed. They may change in any release.
@@ -29,6 +30,6 @@ pub mod cli;
 pub mod node;
 
 pub use client::{
-    Client, Comparison, Consistency, Counters, Deleted, Error, ErrorKind, Guard, Item, Op,
-    OpResult, Page, PeerState, PeerStatus, Range, Status, Txn, TxnResponse,
+    Client, ClientBuilder, Comparison, Consistency, Counters, Deleted, Error, ErrorKind, Guard,
+    Item, Op, OpResult, Page, PeerState, PeerStatus, Range, Status, Txn, TxnResponse,
 };

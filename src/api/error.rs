@@ -1,11 +1,12 @@
 //! Error answers. 4xx and 503 mean that the attempt was not and will not be applied; 504 means unknown.
 
-use axum::http::{StatusCode, header};
+use axum::http::{HeaderValue, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use pulsetree_storage::catalog::Refusal;
 use pulsetree_storage::dht::{Error, Lost};
 use pulsetree_storage::txn::{Failure, Invalid};
 
+use super::caller::Denied;
 use super::json::{ErrorBody, ErrorDetail};
 
 #[derive(Debug)]
@@ -69,6 +70,17 @@ impl From<Error> for ApiError {
             Error::Timeout | Error::Unreported(..) => (StatusCode::GATEWAY_TIMEOUT, "unknown"),
         };
         Self::new(status, code, error)
+    }
+}
+
+impl IntoResponse for Denied {
+    fn into_response(self) -> Response {
+        let challenge = HeaderValue::from_static(match self {
+            Self::WrongToken => r#"Bearer realm="pulsetree", error="invalid_token""#,
+            _ => r#"Bearer realm="pulsetree""#,
+        });
+        let error = ApiError::new(StatusCode::UNAUTHORIZED, "unauthenticated", self);
+        ([(header::WWW_AUTHENTICATE, challenge)], error).into_response()
     }
 }
 

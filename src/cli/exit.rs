@@ -4,6 +4,7 @@ use std::fmt::Display;
 use std::io::Write;
 use std::process::ExitCode;
 
+use crate::credentials::Unusable;
 use crate::{ErrorKind, text};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -53,6 +54,12 @@ impl Failure {
         // With stderr gone, the exit code is all that is left.
         let _ = writeln!(std::io::stderr(), "{label}{}", text::printable(self.message));
         self.exit
+    }
+}
+
+impl From<Unusable> for Failure {
+    fn from(fault: Unusable) -> Self {
+        Self::usage(fault)
     }
 }
 

@@ -8,9 +8,7 @@ use clap::Args;
 use pulsetree_overlay::net::Token;
 
 use super::Failure;
-use crate::text;
-
-const TOKEN_BYTES_MAX: usize = 4096;
+use crate::credentials::Source;
 
 /// Reads a file, or with `None` standard input, refusing one that is longer than `bytes_max`.
 pub(super) fn read(path: Option<&Path>, bytes_max: usize) -> Result<Vec<u8>, Failure> {
@@ -41,21 +39,7 @@ impl TokenSource {
     }
 
     pub fn read(&self) -> Result<Option<Token>, Failure> {
-        let (name, bytes) = match (&self.token_file, std::env::var_os("PULSETREE_TOKEN")) {
-            (Some(path), _) => {
-                (format!("the token file {path:?}"), read(Some(path), TOKEN_BYTES_MAX)?)
-            }
-            (None, Some(token)) => ("PULSETREE_TOKEN".to_owned(), token.into_encoded_bytes()),
-            (None, None) => return Ok(None),
-        };
-        let text =
-            text::decode(&bytes).map_err(|error| Failure::usage(format!("{name}: {error}")))?;
-        match Token::new(&text) {
-            Some(token) if token.reveal().contains(text::is_control) => {
-                Err(Failure::usage(format!("{name} must hold the token alone, on one line")))
-            }
-            Some(token) => Ok(Some(token)),
-            None => Err(Failure::usage(format!("{name} is empty"))),
-        }
+        let source = Source::choose(self.token_file.as_deref(), "PULSETREE_TOKEN");
+        Ok(source.map(|source| source.read("token")?.token()).transpose()?)
     }
 }

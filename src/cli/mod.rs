@@ -1,5 +1,6 @@
 //! The command line.
 
+mod access;
 mod admin;
 mod archive;
 mod demo;
@@ -69,7 +70,7 @@ enum Command {
 /// The options of every command that talks to a peer.
 #[derive(Args)]
 struct Target {
-    /// Peers' API addresses, tried in turn
+    /// Peers' API addresses, tried in turn: host:port or https://host:port
     #[arg(
         long,
         env = "PULSETREE_API",
@@ -81,11 +82,13 @@ struct Target {
     /// Print the result as JSON
     #[arg(long, env = "PULSETREE_JSON", value_parser = clap::builder::BoolishValueParser::new())]
     json: bool,
+    #[command(flatten)]
+    access: access::ClientAccess,
 }
 
 impl Target {
     fn client(&self) -> Result<Client, Failure> {
-        Ok(Client::new(&self.api)?)
+        self.access.client(&self.api)
     }
 
     /// Prints `value` as JSON if that was asked for, and otherwise the line for people.

@@ -12,8 +12,10 @@ use pulsetree_storage::dht::Policy;
 use rustix::process::{Resource, Rlimit, Signal, getpid, getrlimit, kill_process, setrlimit};
 use tokio::signal::unix::SignalKind;
 
+use super::access::ServerAccess;
 use super::input::TokenSource;
 use super::{Exit, Failure, signalled};
+use crate::api::BindError;
 use crate::node::{self, Options, StartError, Tuning, check_label};
 
 pub(super) const DATA_DEFAULT: &str = "./pulsetree-data";
@@ -70,6 +72,8 @@ pub(super) struct Start {
     /// The most children that a peer has in the tree, while this peer is the root
     #[arg(long, env = "PULSETREE_FAN_OUT", value_name = "N", default_value = "4")]
     fan_out: std::num::NonZeroU8,
+    #[command(flatten)]
+    access: ServerAccess,
     /// Stop when standard input closes, so that this peer never outlives the demo or test that started it
     #[arg(long, hide = true)]
     stop_with_stdin: bool,
@@ -120,6 +124,7 @@ impl Start {
             advertise: self.advertise,
             mdns: self.mdns,
             api: self.api,
+            access: self.access.load()?,
             bootstrap: self.bootstrap,
             rejoin: self.rejoin,
             tuning: Tuning { fan_out: self.fan_out.get().into(), policy },
@@ -132,7 +137,9 @@ impl Start {
         };
         match node::run(options, stop).await {
             Ok(()) => Ok(Exit::Done),
-            Err(error @ StartError::Usage(_)) => Err(Failure::usage(error)),
+            Err(error @ (StartError::Usage(_) | StartError::Api(BindError::Refused(_)))) => {
+                Err(Failure::usage(error))
+            }
             Err(error) => Err(Failure::not_done(error)),
         }
     }

@@ -32,7 +32,8 @@ impl Error {
         self.kind
     }
 
-    /// The API's name for the cause, such as `no_primary`; `unreachable` if no peer answered.
+    /// The API's name for the cause, such as `no_primary`; `unreachable` if no peer answered, and
+    /// `tls` if a handshake failed.
     pub fn code(&self) -> &str {
         &self.code
     }

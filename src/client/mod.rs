@@ -1,5 +1,7 @@
 //! The async client.
 
+mod builder;
+mod connect;
 mod error;
 mod response;
 mod status;
@@ -14,6 +16,7 @@ use pulsetree_overlay::net::Token;
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 
+pub use builder::ClientBuilder;
 pub use error::{Error, ErrorKind};
 pub use response::{Deleted, Item, OpResult, Page, TxnResponse};
 pub use status::{Counters, PeerState, PeerStatus, Status};
@@ -43,13 +46,15 @@ pub enum Consistency {
 }
 
 impl Client {
-    /// Takes the API addresses of peers, each `host:port` or `http://host:port`. It does not
-    /// connect until the first request.
+    /// Takes the API addresses of peers, each `host:port`, `http://host:port` or
+    /// `https://host:port`. It trusts the system's CAs, and does not connect until the first request.
     pub fn new(addresses: impl IntoIterator<Item = impl AsRef<str>>) -> Result<Self, Error> {
-        Ok(Self {
-            transport: Arc::new(Transport::new(addresses)?),
-            consistency: Consistency::default(),
-        })
+        Self::builder(addresses).build()
+    }
+
+    /// As [`Client::new`], for peers that have their own CA, or need a token or a client certificate.
+    pub fn builder(addresses: impl IntoIterator<Item = impl AsRef<str>>) -> ClientBuilder {
+        ClientBuilder::new(addresses.into_iter().map(|text| text.as_ref().to_owned()).collect())
     }
 
     /// A client whose gets, ranges and read-only transactions have this consistency.

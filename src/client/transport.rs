@@ -1,5 +1,6 @@
 //! Getting one request through to the cluster, by whichever peer works.
 
+use std::io;
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
@@ -7,20 +8,18 @@ use std::time::Duration;
 use base64::prelude::{BASE64_STANDARD, Engine};
 use bytes::Bytes;
 use http_body_util::{BodyExt, Full, Limited};
-use hyper::http::uri::Authority;
+use hyper::header::{AUTHORIZATION, HeaderValue};
 use hyper::{Method, Request, StatusCode};
 use hyper_util::client::legacy::Client;
-use hyper_util::client::legacy::connect::HttpConnector;
 use hyper_util::rt::{TokioExecutor, TokioTimer};
 use pulsetree_overlay::net::{Token, random};
 use pulsetree_storage::txn::{Invalid, KEY_BYTES_MAX};
 
+use super::connect::{Connector, Endpoint, cause};
 use super::{Error, ErrorKind};
 use crate::api::json::ErrorBody;
 use crate::api::{self, BODY_BYTES_MAX};
 
-const PORT_DEFAULT: u16 = 7401;
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 /// A peer answers within five seconds; the rest is for the network.
 const ATTEMPT_TIMEOUT: Duration = Duration::from_secs(10);
 /// Shorter than the time after which a peer closes an idle connection.
@@ -32,8 +31,9 @@ const RESPONSE_BYTES_MAX: usize = 512 << 20;
 
 #[derive(Debug)]
 pub(super) struct Transport {
-    http: Client<HttpConnector, Full<Bytes>>,
-    peers: Vec<Authority>,
+    http: Client<Connector, Full<Bytes>>,
+    peers: Vec<Endpoint>,
+    authorization: Option<HeaderValue>,
     /// The peer that last worked.
     preferred: AtomicUsize,
     idle_lanes: Mutex<Vec<Lane>>,
@@ -80,25 +80,21 @@ enum Failure {
 }
 
 impl Transport {
-    pub fn new(addresses: impl IntoIterator<Item = impl AsRef<str>>) -> Result<Self, Error> {
-        let peers: Vec<_> = addresses
-            .into_iter()
-            .map(|address| authority(address.as_ref()))
-            .collect::<Result<_, _>>()?;
-        if peers.is_empty() {
-            return Err(Error::new(
-                ErrorKind::Invalid,
-                "bad_address",
-                "give the API address of at least one peer",
-            ));
-        }
-        let mut connector = HttpConnector::new();
-        connector.set_nodelay(true);
-        connector.set_connect_timeout(Some(CONNECT_TIMEOUT));
+    pub fn new(
+        peers: Vec<Endpoint>,
+        connector: Connector,
+        authorization: Option<HeaderValue>,
+    ) -> Self {
         let mut builder = Client::builder(TokioExecutor::new());
         let http =
             builder.pool_timer(TokioTimer::new()).pool_idle_timeout(IDLE_TIMEOUT).build(connector);
-        Ok(Self { http, peers, preferred: AtomicUsize::new(0), idle_lanes: Mutex::default() })
+        Self {
+            http,
+            peers,
+            authorization,
+            preferred: AtomicUsize::new(0),
+            idle_lanes: Mutex::default(),
+        }
     }
 
     /// Returns the body of a successful answer.
@@ -169,19 +165,22 @@ impl Transport {
 
     async fn attempt(
         &self,
-        peer: &Authority,
+        peer: &Endpoint,
         call: &Call,
         lane: Option<&Lane>,
     ) -> Result<Bytes, Failure> {
-        let mut request =
-            Request::builder().method(&call.method).uri(format!("http://{peer}{}", call.path));
+        let mut request = Request::builder().method(&call.method).uri(peer.url(&call.path));
+        if let Some(authorization) = &self.authorization {
+            request = request.header(AUTHORIZATION, authorization);
+        }
         if let Some(Lane { key, sequence }) = lane {
             request = request
                 .header(api::IDEMPOTENCY_KEY, key)
                 .header(api::IDEMPOTENCY_SEQUENCE, *sequence);
         }
         if let Some(token) = &call.token {
-            request = request.header(api::CLUSTER_TOKEN, BASE64_STANDARD.encode(token.reveal()));
+            request = request
+                .header(api::CLUSTER_TOKEN, secret_header(BASE64_STANDARD.encode(token.reveal())));
         }
         let request =
             request.body(Full::new(call.body.clone())).expect("the parts were checked or encoded");
@@ -197,11 +196,9 @@ impl Transport {
             ))
         };
         let exchange = async {
-            let response =
-                self.http.request(request).await.map_err(|error| match error.is_connect() {
-                    true => Failure::Here(unreachable(peer, &error)),
-                    false => lost(&root_cause(&error)),
-                })?;
+            let response = self.http.request(request).await.map_err(|error| {
+                unsent(peer, &error).unwrap_or_else(|| lost(&root_cause(&error)))
+            })?;
             let status = response.status();
             let body = Limited::new(response.into_body(), RESPONSE_BYTES_MAX).collect().await;
             Ok((status, body.map_err(|error| lost(&error))?.to_bytes()))
@@ -226,6 +223,10 @@ impl Transport {
             StatusCode::SERVICE_UNAVAILABLE | StatusCode::REQUEST_TIMEOUT => {
                 Failure::Here(with(ErrorKind::NotDone))
             }
+            // Peers differ in these while their settings are being changed.
+            _ if matches!(&*error.code, "unauthenticated" | "tls_required") => {
+                Failure::Here(with(ErrorKind::NotDone))
+            }
             StatusCode::BAD_REQUEST | StatusCode::PAYLOAD_TOO_LARGE => {
                 Failure::Final(with(ErrorKind::Invalid))
             }
@@ -235,28 +236,34 @@ impl Transport {
     }
 }
 
-fn authority(address: &str) -> Result<Authority, Error> {
-    let trimmed = address.trim();
-    let bare = trimmed.strip_prefix("http://").unwrap_or(trimmed).trim_end_matches('/');
-    let with_port = |authority: Authority| match authority.port_u16() {
-        Some(_) => Some(authority),
-        None if authority.host() == bare => format!("{bare}:{PORT_DEFAULT}").parse().ok(),
-        None => None,
-    };
-    let parsed = bare
-        .parse::<Authority>()
-        .ok()
-        .filter(|parsed| !parsed.host().is_empty() && !bare.contains('@'));
-    parsed.and_then(with_port).ok_or_else(|| {
-        Error::new(
-            ErrorKind::Invalid,
-            "bad_address",
-            format!("{address:?} is not an API address; expected host:port"),
-        )
-    })
+/// A header that `Debug` does not show.
+pub(super) fn secret_header(text: String) -> HeaderValue {
+    let mut value = HeaderValue::try_from(text).expect("it is printable ASCII");
+    value.set_sensitive(true);
+    value
 }
 
-fn unreachable(peer: &Authority, error: &dyn std::error::Error) -> Error {
+/// The failure, if `error` shows that the request never reached the API.
+fn unsent(peer: &Endpoint, error: &hyper_util::client::legacy::Error) -> Option<Failure> {
+    if let Some(refusal) = peer.refusal(error, error.is_connect()) {
+        return Some(Failure::Here(refusal));
+    }
+    // A peer that is crowded with handshakes hangs up on the oldest.
+    let has_hung_up = if error.is_connect() {
+        // The connector wraps what went wrong during the handshake, and nothing else, in this way.
+        cause::<io::Error>(error)
+            .and_then(io::Error::get_ref)
+            .is_some_and(|inner| inner.is::<io::Error>())
+    } else {
+        cause::<hyper::Error>(error).is_some_and(|error| error.is_canceled() || error.is_closed())
+    };
+    if has_hung_up {
+        return Some(Failure::Passing(unreachable(peer, error)));
+    }
+    error.is_connect().then(|| Failure::Here(unreachable(peer, error)))
+}
+
+fn unreachable(peer: &Endpoint, error: &dyn std::error::Error) -> Error {
     let message = format!(
         "cannot reach a peer at {peer} ({}); is it running, and is that its API address?",
         root_cause(error)

@@ -1,6 +1,5 @@
 //! Starting a peer, and stopping it.
 
-use std::io;
 use std::path::PathBuf;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
@@ -13,7 +12,6 @@ use pulsetree_quorum::{Time, Weight};
 use pulsetree_storage::Change;
 use pulsetree_storage::catalog::{Profile, Replicas};
 use pulsetree_storage::dht::Fault;
-use tokio::net::TcpListener;
 
 use super::data::{self, DataError, Directory, Files, Membership, REJOIN};
 use super::disks::Disks;
@@ -38,6 +36,7 @@ pub(crate) struct Options {
     pub advertise: Vec<Address>,
     pub mdns: bool,
     pub api: String,
+    pub access: Arc<api::Access>,
     pub bootstrap: Vec<Bootstrap>,
     pub token: Option<Token>,
     pub rejoin: bool,
@@ -58,8 +57,8 @@ pub(crate) enum StartError {
     Data(#[from] DataError),
     #[error(transparent)]
     Listen(#[from] ListenError),
-    #[error("cannot listen for clients on {0}: {1}; choose another address with --api")]
-    Api(String, io::Error),
+    #[error(transparent)]
+    Api(#[from] api::BindError),
     #[error(transparent)]
     Join(#[from] JoinError),
     #[error("{0}. If the disk is sound, the data is damaged. {REJOIN}")]
@@ -76,13 +75,13 @@ pub(crate) async fn run(
     stop: impl Future<Output = ()>,
 ) -> Result<(), StartError> {
     // All that can be refused is claimed before anything is founded or joined.
+    let keep_apart =
+        |token: &Token| options.access.keep_apart_from(token).map_err(api::BindError::from);
+    options.token.iter().chain(&data::read_token(&options.data)).try_for_each(keep_apart)?;
     let directory = Directory::lock(&options.data)?;
     let listeners = Listeners::reserve(&options.listen).await?;
-    let listener = api::bind(&options.api)
-        .await
-        .map_err(|error| StartError::Api(options.api.clone(), error))?;
+    let listener = api::bind(&options.api, &options.access).await?;
     let handle = Arc::new(OnceLock::new());
-    announce(&listener);
     let server = tokio::spawn(api::serve(listener, handle.clone()));
 
     tokio::pin!(stop);
@@ -90,6 +89,7 @@ pub(crate) async fn run(
         enrolled = enrol(&directory, &options) => enrolled?,
         () = &mut stop => return Ok(()),
     };
+    keep_apart(membership.keyring.current())?;
     files.write_token(membership.keyring.current())?;
     let explain = |halt| match halt {
         Halt::Fault(fault @ Fault::Outdated(_)) => {
@@ -140,17 +140,6 @@ pub(crate) async fn run(
     server.abort();
     drop(network);
     outcome.ok_or(StartError::Stuck)?.map_err(explain)
-}
-
-fn announce(listener: &TcpListener) {
-    if let Ok(address) = listener.local_addr() {
-        tracing::info!("serving clients on http://{address}");
-        if !address.ip().is_loopback() {
-            tracing::warn!(
-                "the API has no encryption or authentication: whoever can reach it can read and write"
-            );
-        }
-    }
 }
 
 /// Resumes, joins or founds.

@@ -2,12 +2,15 @@
 
 mod api;
 mod commands;
+mod connections;
 mod disks;
 mod failures;
 mod fixtures;
 mod membership;
+mod pki;
 mod refusals;
 mod rescue;
 mod support;
+mod tls;
 mod tokens;
 mod transfers;

@@ -1,0 +1,267 @@
+//! Accepting clients, and taking each through TLS and authentication to the routes.
+
+use std::convert::Infallible;
+use std::fmt::Display;
+use std::io;
+use std::net::SocketAddr;
+use std::sync::{Arc, Mutex, PoisonError};
+use std::time::{Duration, Instant};
+
+use axum::Router;
+use axum::http::{HeaderValue, Request, Version, header};
+use axum::response::{IntoResponse, Response};
+use hyper::body::Incoming;
+use hyper::server::conn::{http1, http2};
+use hyper::service::{Service, service_fn};
+use hyper_util::rt::{TokioIo, TokioTimer};
+use hyper_util::service::TowerToHyperService;
+use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
+use tokio::net::{TcpListener, TcpSocket, TcpStream};
+use tokio::sync::Semaphore;
+use tokio::time::timeout;
+use tokio_rustls::TlsAcceptor;
+
+use super::access::Access;
+use super::caller::Caller;
+use super::json::{self, ErrorBody, ErrorDetail};
+use super::lobby::{self, Lobby, Seat};
+use super::socket::Socket;
+use super::streams::{Paced, Streams};
+use crate::credentials::{self, Unusable};
+
+/// Further clients wait to be accepted. The lobby's seats come on top.
+const CONNECTIONS_MAX: usize = 4096;
+const HEAD_BYTES_MAX: usize = 64 << 10;
+/// How long an HTTP/1.1 connection may be idle, or take over a request's head.
+const HEAD_TIMEOUT: Duration = Duration::from_secs(60);
+/// How long a refused client may go on sending. Closing at once would reset the connection before
+/// it saw why.
+const LINGER: Duration = Duration::from_secs(2);
+const COMPLAINT_INTERVAL: Duration = Duration::from_secs(10);
+/// The first byte of every TLS connection.
+const TLS_HANDSHAKE: u8 = 0x16;
+
+const STREAMS_MAX: u32 = 16_384;
+const STREAM_HEAD_BYTES_MAX: u32 = 32 << 10;
+const STREAM_WINDOW_BYTES: u32 = 512 << 10;
+const CONNECTION_WINDOW_BYTES: u32 = 1 << 20;
+const SEND_BUFFER_BYTES_MAX: usize = 64 << 10;
+/// Streams that a client has cancelled before they were taken up. gRPC clients cancel in bursts.
+const CANCELLED_MAX: usize = 1024;
+const PING_INTERVAL: Duration = Duration::from_secs(30);
+const PING_TIMEOUT: Duration = Duration::from_secs(20);
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum BindError {
+    #[error(transparent)]
+    Refused(#[from] Unusable),
+    #[error("cannot listen for clients on {0}: {1}; choose another address with --api")]
+    Io(String, io::Error),
+}
+
+pub(crate) struct Listener {
+    socket: TcpListener,
+    access: Arc<Access>,
+}
+
+pub(crate) async fn bind(text: &str, access: &Arc<Access>) -> Result<Listener, BindError> {
+    let failed = |error| BindError::Io(text.to_owned(), error);
+    let (scheme, host) = text.split_once("://").unwrap_or((access.scheme(), text));
+    if scheme != access.scheme() {
+        let rule = "it is https:// with --tls-cert and --tls-key, and http:// without";
+        return Err(Unusable(format!("--api {text} has the wrong scheme; {rule}")).into());
+    }
+    let address = tokio::net::lookup_host(host.trim_end_matches('/')).await.map_err(failed)?.min();
+    let address = address.ok_or_else(|| failed(io::ErrorKind::AddrNotAvailable.into()))?;
+    access.check_exposure(address)?;
+    let socket = listen(address).map_err(failed)?;
+    tracing::info!("serving clients on {scheme}://{}", socket.local_addr().map_err(failed)?);
+    Ok(Listener { socket, access: access.clone() })
+}
+
+fn listen(address: SocketAddr) -> io::Result<TcpListener> {
+    let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+    socket.set_reuseaddr(true)?;
+    socket.bind(address)?;
+    socket.listen(CONNECTIONS_MAX as u32)
+}
+
+struct Server {
+    access: Arc<Access>,
+    routes: TowerToHyperService<Router>,
+    http1: http1::Builder,
+    http2: http2::Builder<Streams>,
+    complained: Mutex<Option<Instant>>,
+}
+
+pub(super) async fn run(Listener { socket, access }: Listener, routes: Router) {
+    let lobby = (access.is_encrypted() || access.is_authenticated()).then(Lobby::default);
+    let seats = if lobby.is_some() { lobby::SEATS_MAX } else { 0 };
+    let room = Arc::new(Semaphore::new(CONNECTIONS_MAX + seats));
+    let server = Arc::new(Server::new(access, routes));
+    while let Ok(permit) = room.clone().acquire_owned().await {
+        match socket.accept().await {
+            Ok((stream, source)) => {
+                let seat = lobby.as_ref().map(|lobby| Arc::new(lobby.enter(source.ip())));
+                let server = server.clone();
+                tokio::spawn(
+                    async move { drop((server.attend(stream, source, seat).await, permit)) },
+                );
+            }
+            Err(error) => {
+                tracing::warn!(%error, "cannot accept a client");
+                tokio::time::sleep(Duration::from_millis(250)).await;
+            }
+        }
+    }
+}
+
+impl Server {
+    fn new(access: Arc<Access>, routes: Router) -> Self {
+        let mut http1 = http1::Builder::new();
+        http1
+            .timer(TokioTimer::new())
+            .header_read_timeout(HEAD_TIMEOUT)
+            .max_buf_size(HEAD_BYTES_MAX);
+        let mut http2 = http2::Builder::new(Streams);
+        http2
+            .timer(TokioTimer::new())
+            .max_concurrent_streams(STREAMS_MAX)
+            .max_header_list_size(STREAM_HEAD_BYTES_MAX)
+            .initial_stream_window_size(STREAM_WINDOW_BYTES)
+            .initial_connection_window_size(CONNECTION_WINDOW_BYTES)
+            .max_send_buf_size(SEND_BUFFER_BYTES_MAX)
+            .max_pending_accept_reset_streams(CANCELLED_MAX)
+            .keep_alive_interval(PING_INTERVAL)
+            .keep_alive_timeout(PING_TIMEOUT);
+        let routes = TowerToHyperService::new(routes);
+        Self { access, routes, http1, http2, complained: Mutex::default() }
+    }
+
+    /// Every request passes here. One that is refused is dropped with its body unread.
+    fn dispatch(
+        &self,
+        caller: &Caller,
+        request: Request<Incoming>,
+    ) -> impl Future<Output = Result<Response, Infallible>> + use<> {
+        let verdict = caller.check(request.headers());
+        let is_stranger = caller.waiting().inspect(|seat| seat.count_request()).is_some();
+        // A stranger is told to leave, rather than cut off during some later request.
+        let is_last = (is_stranger || verdict.is_err()) && request.version() < Version::HTTP_2;
+        let answer = match verdict {
+            // Load balancers have no credentials.
+            Err(denied) if request.uri().path() != "/health" => Err(denied),
+            _ => Ok(self.routes.call(request)),
+        };
+        async move {
+            let mut response = match answer {
+                Ok(answer) => answer.await?,
+                Err(denied) => denied.into_response(),
+            };
+            if is_last {
+                response
+                    .headers_mut()
+                    .insert(header::CONNECTION, HeaderValue::from_static("close"));
+            }
+            Ok(response)
+        }
+    }
+
+    /// A connection that fails is its client's affair.
+    async fn attend(
+        &self,
+        mut stream: TcpStream,
+        source: SocketAddr,
+        seat: Option<Arc<Seat>>,
+    ) -> io::Result<()> {
+        stream.set_nodelay(true)?;
+        let visit = async {
+            let outcome = self.secure(&mut stream, source, seat.clone()).await;
+            let _ = stream.shutdown().await;
+            let _ = timeout(LINGER, tokio::io::copy(&mut stream, &mut tokio::io::sink())).await;
+            outcome
+        };
+        let Some(seat) = &seat else { return visit.await };
+        // The seat goes first, so that the visit is polled after every admission.
+        tokio::select! {
+            biased;
+            () = seat.lost() => Ok(()),
+            outcome = visit => outcome,
+        }
+    }
+
+    async fn secure(
+        &self,
+        stream: &mut TcpStream,
+        source: SocketAddr,
+        seat: Option<Arc<Seat>>,
+    ) -> io::Result<()> {
+        let mut first = [0];
+        if timeout(HEAD_TIMEOUT, stream.peek(&mut first)).await?? == 0 {
+            return Ok(());
+        }
+        let loaded = self.access.current();
+        let (code, message) = match (&loaded.tls, first == [TLS_HANDSHAKE]) {
+            (None, false) => {
+                let caller = Caller::new(self.access.clone(), seat, &loaded, None);
+                return self.speak(stream, caller).await;
+            }
+            (Some(config), true) => {
+                let handshake = Box::pin(TlsAcceptor::from(config.clone()).accept(stream)).await;
+                let stream = Box::new(handshake.inspect_err(|error| {
+                    if let Some(error) = error.get_ref().and_then(|inner| inner.downcast_ref()) {
+                        let cause = credentials::explain(error);
+                        self.complain(source, format_args!("the TLS handshake failed: {cause}"));
+                    }
+                })?);
+                let chain = stream.get_ref().1.peer_certificates();
+                let caller = Caller::new(self.access.clone(), seat, &loaded, chain);
+                return self.speak(stream, caller).await;
+            }
+            (Some(_), false) => {
+                ("tls_required", "plain HTTP was sent to a port that speaks TLS; use https://")
+            }
+            (None, true) => {
+                ("no_tls", "TLS was sent to a port that speaks plain HTTP; use http://")
+            }
+        };
+        self.complain(source, message);
+        let error = ErrorDetail { code: code.to_owned(), message: message.to_owned() };
+        let body = json::encode(&ErrorBody { error });
+        let head = format!(
+            "HTTP/1.1 400 Bad Request\r\ncontent-type: application/json\r\ncontent-length: {}\r\nconnection: close\r\n\r\n",
+            body.len()
+        );
+        stream.write_all(&[head.as_bytes(), &body].concat()).await
+    }
+
+    async fn speak(
+        &self,
+        stream: impl AsyncRead + AsyncWrite + Unpin,
+        caller: Arc<Caller>,
+    ) -> io::Result<()> {
+        let socket = timeout(HEAD_TIMEOUT, Socket::open(stream, caller.clone())).await??;
+        let outcome = if socket.is_http2() {
+            let service = service_fn(|request| {
+                let answer = self.dispatch(&caller, request);
+                async move { answer.await.map(|response| response.map(Paced::new)) }
+            });
+            Box::pin(self.http2.serve_connection(TokioIo::new(socket), service)).await
+        } else {
+            let service = service_fn(|request| self.dispatch(&caller, request));
+            self.http1.serve_connection(TokioIo::new(socket), service).await
+        };
+        outcome.map_err(io::Error::other)
+    }
+
+    /// Logs at most now and then, so that strangers cannot fill the disk.
+    fn complain(&self, source: SocketAddr, cause: impl Display) {
+        let mut last = self.complained.lock().unwrap_or_else(PoisonError::into_inner);
+        if last.is_none_or(|last| last.elapsed() >= COMPLAINT_INTERVAL) {
+            *last = Some(Instant::now());
+            tracing::warn!(%source, "turned a client away: {cause}");
+        } else {
+            tracing::debug!(%source, "turned a client away: {cause}");
+        }
+    }
+}

@@ -1,0 +1,111 @@
+//! Setting a client up for TLS and authentication.
+
+use std::fmt;
+use std::sync::Arc;
+
+use hyper::header::HeaderValue;
+use rustls::sign::SingleCertAndKey;
+use rustls::{ClientConfig, RootCertStore};
+
+use super::connect::{Connector, Endpoint};
+use super::transport::{Transport, secret_header};
+use super::{Client, Consistency, Error, ErrorKind};
+use crate::credentials::{Credential, Unusable, provider};
+
+/// Makes a [`Client`] for peers that use TLS or ask who is calling.
+///
+/// ```no_run
+/// # fn example() -> Result<(), Box<dyn std::error::Error>> {
+/// let client = pulsetree::Client::builder(["https://first.example:7401"])
+///     .ca_pem(std::fs::read("ca.pem")?)
+///     .api_token(std::fs::read("api-token")?)
+///     .build()?;
+/// # Ok(())
+/// # }
+/// ```
+#[derive(Clone)]
+#[must_use]
+pub struct ClientBuilder {
+    addresses: Vec<String>,
+    pub(crate) ca: Option<Credential>,
+    /// A chain of certificates, and a key.
+    pub(crate) identity: Option<(Credential, Credential)>,
+    pub(crate) api_token: Option<Credential>,
+}
+
+impl ClientBuilder {
+    pub(super) fn new(addresses: Vec<String>) -> Self {
+        Self { addresses, ca: None, identity: None, api_token: None }
+    }
+
+    /// Trusts these CAs instead of the system's. An address without a scheme then means `https://`.
+    pub fn ca_pem(self, certificates: impl AsRef<[u8]>) -> Self {
+        Self { ca: Some(Credential::new("the CA", certificates.as_ref())), ..self }
+    }
+
+    /// Shows peers this client certificate, followed by its issuers. An address without a scheme
+    /// then means `https://`.
+    pub fn identity_pem(self, certificates: impl AsRef<[u8]>, key: impl AsRef<[u8]>) -> Self {
+        let certificates = Credential::new("the client's chain", certificates.as_ref());
+        let key = Credential::new("the client's key", key.as_ref());
+        Self { identity: Some((certificates, key)), ..self }
+    }
+
+    /// Sends this token with every request. Space around it is ignored. It goes to another machine
+    /// unencrypted only if the address says `http://`.
+    pub fn api_token(self, token: impl AsRef<[u8]>) -> Self {
+        Self { api_token: Some(Credential::new("the API token", token.as_ref())), ..self }
+    }
+
+    /// Checks the addresses and credentials. It does not connect until the first request.
+    pub fn build(self) -> Result<Client, Error> {
+        let (prefers_tls, has_token) =
+            (self.ca.is_some() || self.identity.is_some(), self.api_token.is_some());
+        let peers = (self.addresses.iter())
+            .map(|address| Endpoint::parse(address, prefers_tls, has_token))
+            .collect::<Result<Vec<_>, _>>()?;
+        if peers.is_empty() {
+            let message = "give the API address of at least one peer";
+            return Err(Error::new(ErrorKind::Invalid, "bad_address", message));
+        }
+        let invalid = |fault| Error::new(ErrorKind::Invalid, "bad_credentials", fault);
+        let tls = self.tls(peers.iter().any(Endpoint::is_tls)).map_err(invalid)?;
+        let authorization = self.authorization().map_err(invalid)?;
+        let transport = Arc::new(Transport::new(peers, Connector::new(tls), authorization));
+        Ok(Client { transport, consistency: Consistency::default() })
+    }
+
+    fn authorization(&self) -> Result<Option<HeaderValue>, Unusable> {
+        let token = self.api_token.as_ref().map(Credential::api_token).transpose()?;
+        Ok(token.map(|token| secret_header(format!("Bearer {}", token.reveal()))))
+    }
+
+    fn tls(&self, is_used: bool) -> Result<ClientConfig, Unusable> {
+        let roots = match &self.ca {
+            Some(ca) => ca.roots()?,
+            None if is_used => system_roots()?,
+            None => RootCertStore::empty(),
+        };
+        let config = ClientConfig::builder_with_provider(provider())
+            .with_safe_default_protocol_versions()
+            .expect("ring supports the default versions")
+            .with_root_certificates(roots);
+        let Some((chain, key)) = &self.identity else { return Ok(config.with_no_client_auth()) };
+        Ok(config.with_client_cert_resolver(Arc::new(SingleCertAndKey::from(chain.with_key(key)?))))
+    }
+}
+
+fn system_roots() -> Result<RootCertStore, Unusable> {
+    let mut roots = RootCertStore::empty();
+    roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
+    if roots.is_empty() {
+        return Err(Unusable("this system trusts no CA; give the peers' CA with --tls-ca".into()));
+    }
+    Ok(roots)
+}
+
+impl fmt::Debug for ClientBuilder {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("ClientBuilder").field("addresses", &self.addresses).finish_non_exhaustive()
+    }
+}
