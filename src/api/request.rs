@@ -81,18 +81,21 @@ pub(super) async fn read_body(mut body: Body, headers: &HeaderMap) -> Result<Pay
     };
     let outcome = tokio::time::timeout(BODY_TIMEOUT, read).await.map_err(timed_out)?;
     if outcome.is_err() {
-        let _ = tokio::time::timeout(DISCARD_TIMEOUT, discard(body)).await;
+        discard(body).await;
     }
     outcome
 }
 
-async fn discard(mut body: Body) {
+pub(super) async fn discard(mut body: Body) {
     let mut bytes = 0;
-    while bytes < DISCARD_BYTES_MAX
-        && let Some(Ok(frame)) = body.frame().await
-    {
-        bytes += frame.data_ref().map_or(0, Bytes::len);
-    }
+    let read = async {
+        while bytes < DISCARD_BYTES_MAX
+            && let Some(Ok(frame)) = body.frame().await
+        {
+            bytes += frame.data_ref().map_or(0, Bytes::len);
+        }
+    };
+    let _ = tokio::time::timeout(DISCARD_TIMEOUT, read).await;
 }
 
 /// What follows `route` in the path.

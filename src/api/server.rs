@@ -8,6 +8,7 @@ use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
 use axum::Router;
+use axum::body::Body;
 use axum::http::{HeaderValue, Request, Version, header};
 use axum::response::{IntoResponse, Response};
 use hyper::body::Incoming;
@@ -25,6 +26,7 @@ use super::access::Access;
 use super::caller::Caller;
 use super::json::{self, ErrorBody, ErrorDetail};
 use super::lobby::{self, Lobby, Seat};
+use super::request::discard;
 use super::socket::Socket;
 use super::streams::{Paced, Streams};
 use crate::credentials::{self, Unusable};
@@ -138,7 +140,7 @@ impl Server {
         Self { access, routes, http1, http2, complained: Mutex::default() }
     }
 
-    /// Every request passes here. One that is refused is dropped with its body unread.
+    /// Every request passes here. The body of one that is refused is never kept.
     fn dispatch(
         &self,
         caller: &Caller,
@@ -150,7 +152,13 @@ impl Server {
         let is_last = (is_stranger || verdict.is_err()) && request.version() < Version::HTTP_2;
         let answer = match verdict {
             // Load balancers have no credentials.
-            Err(denied) if request.uri().path() != "/health" => Err(denied),
+            Err(denied) if request.uri().path() != "/health" => {
+                // Dropping the body would reset the stream, and curl would report that instead of the answer.
+                if request.version() == Version::HTTP_2 {
+                    tokio::spawn(discard(Body::new(request.into_body())));
+                }
+                Err(denied)
+            }
             _ => Ok(self.routes.call(request)),
         };
         async move {

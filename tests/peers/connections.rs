@@ -85,6 +85,15 @@ async fn a_stranger_is_refused_before_it_sends_its_body() {
     let mut answer = String::new();
     stream.read_to_string(&mut answer).await.unwrap();
     assert!(answer.starts_with("HTTP/1.1 401") && answer.contains("connection: close"), "{answer}");
+
+    // Over HTTP/2 the stream stays open for a moment, so that the answer is not lost in a reset.
+    let connection = open_http2(authority.connect(&cluster.peers[0], "h2").await).await;
+    let request = hyper::Request::put("http://peer/v1/kv/a").body(()).unwrap();
+    let mut ready = connection.clone().ready().await.unwrap();
+    let (answer, mut sending) = ready.send_request(request, false).unwrap();
+    assert_eq!(answer.await.unwrap().status(), 401);
+    assert_eq!(http2(&connection, "GET /health", &[], b"").await.0, 200);
+    sending.send_data("late".into(), true).unwrap();
 }
 
 #[tokio::test]
