@@ -87,6 +87,7 @@ pub(super) async fn admin_token(
     let NewToken { token } = serde_json::from_slice(&payload.bytes)
         .map_err(|_| r#"the body must be {"token": "the new token"}"#)?;
     let token = check_token(&token)?;
+    peer.access.keep_apart_from(&token).map_err(|error| error.to_string())?;
     handle
         .request(dht::Request::Administer(Action::Rotate(Secret(token.reveal().to_owned()))))
         .await?;

@@ -18,7 +18,7 @@ use std::sync::{Arc, OnceLock};
 use axum::Router;
 use axum::http::{StatusCode, header};
 use axum::response::{IntoResponse, Response};
-use axum::routing::{get, patch, post};
+use axum::routing::{get, patch, post, put};
 
 use crate::node::Handle;
 pub(crate) use access::{Access, Settings, TlsFiles};
@@ -34,20 +34,24 @@ pub(crate) const CLUSTER_TOKEN: &str = "Pulsetree-Token";
 
 /// The peer behind the API, once it has joined.
 #[derive(Clone)]
-struct Peer(Arc<OnceLock<Handle>>);
+struct Peer {
+    handle: Arc<OnceLock<Handle>>,
+    access: Arc<Access>,
+}
 
 impl Peer {
     fn handle(&self) -> Result<&Handle, ApiError> {
         let message =
             "this peer is still starting or joining its cluster; see its log, or try another peer";
-        self.0
+        self.handle
             .get()
             .ok_or_else(|| ApiError::new(StatusCode::SERVICE_UNAVAILABLE, "no_primary", message))
     }
 }
 
 pub(crate) async fn serve(listener: Listener, handle: Arc<OnceLock<Handle>>) {
-    server::run(listener, router(Peer(handle))).await;
+    let access = listener.access.clone();
+    server::run(listener, router(Peer { handle, access })).await;
 }
 
 fn router(peer: Peer) -> Router {
@@ -60,7 +64,7 @@ fn router(peer: Peer) -> Router {
         .route("/v1/status", get(cluster::status))
         .route("/v1/admin/status", get(cluster::admin_status))
         .route("/v1/admin/peers/{*name}", patch(cluster::admin_peer).delete(cluster::admin_peer))
-        .route("/v1/admin/token", axum::routing::put(cluster::admin_token))
+        .route("/v1/admin/token", put(cluster::admin_token))
         .route("/health", get(cluster::health))
         .fallback(async || {
             ApiError::new(

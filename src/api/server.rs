@@ -63,7 +63,7 @@ pub(crate) enum BindError {
 
 pub(crate) struct Listener {
     socket: TcpListener,
-    access: Arc<Access>,
+    pub(super) access: Arc<Access>,
 }
 
 pub(crate) async fn bind(text: &str, access: &Arc<Access>) -> Result<Listener, BindError> {

@@ -5,13 +5,14 @@ use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use pulsetree_overlay::net::{
-    self, Address, Bootstrap, Identity, ListenError, Listeners, Network, Token,
+    self, Address, Bootstrap, Identity, ListenError, Listeners, Network, Roster, Token,
 };
 use pulsetree_pulse::Revision;
 use pulsetree_quorum::{Time, Weight};
 use pulsetree_storage::Change;
 use pulsetree_storage::catalog::{Profile, Replicas};
 use pulsetree_storage::dht::Fault;
+use tokio::sync::watch;
 
 use super::data::{self, DataError, Directory, Files, Membership, REJOIN};
 use super::disks::Disks;
@@ -125,6 +126,7 @@ pub(crate) async fn run(
     let (ended, mut end) = tokio::sync::oneshot::channel();
     let thread = std::thread::Builder::new().name("core".to_owned());
     thread.spawn(move || ended.send(driver.run(received))).expect("a thread can be started");
+    tokio::spawn(keep_tokens_apart(options.access.clone(), roster.clone()));
     handle.get_or_init(|| Handle { inputs: inputs.clone(), roster });
 
     let outcome = tokio::select! {
@@ -140,6 +142,18 @@ pub(crate) async fn run(
     server.abort();
     drop(network);
     outcome.ok_or(StartError::Stuck)?.map_err(explain)
+}
+
+/// Tells the API of each token that a rotation brings. Ends with the core.
+async fn keep_tokens_apart(access: Arc<api::Access>, mut roster: watch::Receiver<Roster>) {
+    let mut generation = roster.borrow().keyring.generation();
+    while let Ok(roster) = roster.wait_for(|roster| roster.keyring.generation() > generation).await
+    {
+        generation = roster.keyring.generation();
+        if let Err(error) = access.keep_apart_from(roster.keyring.current()) {
+            tracing::error!("{error}; replace one of them");
+        }
+    }
 }
 
 /// Resumes, joins or founds.
