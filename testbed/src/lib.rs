@@ -5,6 +5,7 @@
 //! - [`history`] checks what clients saw for strict serializability, against a model that shares
 //!   no logic with the product.
 //! - [`processes`] starts real peers on loopback, and [`mod@bench`] measures them.
+//! - [`wan`] starts them in network namespaces, behind delay, loss and NAT.
 //! - [`mutants`] plants bugs, to show that the checks can fail.
 
 pub mod bench;
@@ -12,3 +13,5 @@ pub mod history;
 pub mod mutants;
 pub mod processes;
 pub mod sim;
+#[cfg(target_os = "linux")]
+pub mod wan;

@@ -28,6 +28,10 @@ enum Command {
     },
     /// Measure durable puts on real peers
     Bench(bench::Options),
+    /// Run real peers in network namespaces, behind delay, loss and NAT. Needs root
+    #[cfg(target_os = "linux")]
+    #[command(subcommand)]
+    Wan(pulsetree_testbed::wan::Command),
     /// Plant bugs in a copy of the source, and check that the simulator's tests catch each
     Mutants {
         /// Only those whose names contain this
@@ -68,6 +72,8 @@ fn main() -> ExitCode {
         }
         Command::Mutants { filter } => mutants::run(&filter).map_err(|error| error.to_string()),
         Command::Bench(options) => bench::run(&options).map_err(|error| error.to_string()),
+        #[cfg(target_os = "linux")]
+        Command::Wan(command) => command.run().map_err(|error| error.to_string()),
     };
     outcome.map_or_else(
         |error| {

@@ -153,7 +153,7 @@ impl Cluster {
     }
 }
 
-fn bare_command(binary: &Path) -> Command {
+pub(crate) fn bare_command(binary: &Path) -> Command {
     let mut command = Command::new(binary);
     for (name, _) in
         std::env::vars_os().filter(|(name, _)| name.as_encoded_bytes().starts_with(b"PULSETREE_"))
