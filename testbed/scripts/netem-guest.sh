@@ -69,11 +69,12 @@ mount -t sysfs sysfs /sys
 mount -t devtmpfs devtmpfs /dev
 mount -t tmpfs tmpfs /run
 mount -t tmpfs tmpfs /tmp
+# Some are only alternatives, for processors that the guest may not have.
+while read -r module; do insmod "/$module" 2>/dev/null; done </modules
 sh -e <<'CHECKS' && echo "The netem path passed."
-while read -r module; do insmod "/$module"; done </modules
 echo "Linux $(uname -r)"
 for topology in three-sites virginia-oregon-california bad-links; do
-    pulsetree-testbed wan probe "/topologies/$topology.toml" --shaper netem --tolerance-ms 4
+    pulsetree-testbed wan probe "/topologies/$topology.toml" --shaper netem
 done
 pulsetree-testbed wan run /topologies/homes.toml --shaper netem --seconds 30
 CHECKS
@@ -82,7 +83,8 @@ INIT
 chmod +x "$root/init"
 (cd "$root" && find . | cpio --quiet --create --format newc) >"$work/initramfs"
 
-timeout --foreground 600 qemu-system-x86_64 -nic none -accel "${QEMU_ACCEL:-tcg}" -smp 2 -m 3G \
+# The guest's clock counts instructions, so neither emulation nor a busy machine adds to its delays.
+timeout --foreground 600 qemu-system-x86_64 -nic none -accel tcg -icount shift=0,sleep=off -m 3G \
     -display none -monitor none -serial stdio -no-reboot \
     -kernel "$work/kernel/boot/vmlinuz-$release" -initrd "$work/initramfs" \
     -append "console=ttyS0 quiet panic=-1" </dev/null | tee "$work/console"

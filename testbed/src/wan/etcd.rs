@@ -42,10 +42,14 @@ impl Etcd {
             })?;
             members.push((network.seat(name)?, Process(child)));
         }
-        let etcd = Self { members, network };
+        let mut etcd = Self { members, network };
         for member in 0..etcd.members.len() {
             let put = async |gateway: Gateway| gateway.put("ready", b"").await;
-            until("etcd serves", || etcd.call(member, put).wait())?;
+            let served = until("etcd serves", || {
+                etcd.members[member].1.check_running("etcd")?;
+                etcd.call(member, put).wait()
+            });
+            served.inspect_err(|_| etcd.network.show_logs())?;
         }
         Ok(etcd)
     }

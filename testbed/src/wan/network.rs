@@ -20,6 +20,7 @@ pub(super) const DOMAIN: &str = ".test";
 const OUTWARD: &str = "eth0";
 /// Packets as large as on a real wire, so that loss and byte counts are those of one.
 const UNBATCHED: &str = "gso_max_segs 1";
+const LOG_LINES_SHOWN: usize = 60;
 /// Gives a process the testbed's names in place of the machine's. `ip netns exec` has made its
 /// mounts private.
 const PRELUDE: &str = r#"for file in hosts resolv.conf; do
@@ -237,6 +238,15 @@ impl Network {
 
     pub(super) fn log(&self, host: &str) -> PathBuf {
         self.scope().directory().join(format!("{host}.log"))
+    }
+
+    pub(super) fn show_logs(&self) {
+        for name in self.topology.names() {
+            let Ok(log) = std::fs::read_to_string(self.log(name)) else { continue };
+            let earlier = log.lines().count().saturating_sub(LOG_LINES_SHOWN);
+            eprintln!("--- the end of the log of {name}");
+            log.lines().skip(earlier).for_each(|line| eprintln!("{line}"));
+        }
     }
 
     /// Starts a program on a host, with its errors going to the host's log.

@@ -15,7 +15,6 @@ use crate::processes::TOKEN;
 
 /// The default, which each peer has to itself in its namespace.
 const API: &str = "127.0.0.1:7401";
-const LOG_LINES_SHOWN: usize = 60;
 
 /// Dropping it kills the peers and removes the network.
 pub struct Testbed {
@@ -27,6 +26,17 @@ pub struct Testbed {
 
 /// Dropping it kills it.
 pub(super) struct Process(pub Child);
+
+impl Process {
+    pub fn check_running(&mut self, name: &str) -> Result<()> {
+        match self.0.try_wait().map_err(cannot(format!("wait for {name}")))? {
+            Some(status) => {
+                Err(cannot(format!("go on without {name}"))(format!("it ended, {status}")))
+            }
+            None => Ok(()),
+        }
+    }
+}
 
 impl Drop for Process {
     fn drop(&mut self) {
@@ -130,12 +140,7 @@ impl Testbed {
 
     /// Fails if a peer has ended by itself.
     pub(super) fn check_running(&mut self) -> Result<()> {
-        for (name, Process(child)) in &mut self.peers {
-            if let Some(status) = child.try_wait().map_err(cannot(format!("wait for {name}")))? {
-                return Err(cannot(format!("go on without {name}"))(format!("it ended, {status}")));
-            }
-        }
-        Ok(())
+        self.peers.iter_mut().try_for_each(|(name, process)| process.check_running(name))
     }
 
     /// Runs a client of one peer, on that peer's host. Panics if there is no such host.
@@ -191,23 +196,14 @@ impl Testbed {
 
     /// Shows the ends of the peers' logs if `work` fails, since they go with the testbed.
     pub(super) fn explained<T>(&mut self, work: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
-        work(self).inspect_err(|_| self.show_logs())
-    }
-
-    fn show_logs(&self) {
-        for name in self.network.topology.names() {
-            let Ok(log) = std::fs::read_to_string(self.network.log(name)) else { continue };
-            let earlier = log.lines().count().saturating_sub(LOG_LINES_SHOWN);
-            eprintln!("--- the end of the log of {name}");
-            log.lines().skip(earlier).for_each(|line| eprintln!("{line}"));
-        }
+        work(self).inspect_err(|_| self.network.show_logs())
     }
 }
 
 impl Drop for Testbed {
     fn drop(&mut self) {
         if std::thread::panicking() {
-            self.show_logs();
+            self.network.show_logs();
         }
     }
 }
