@@ -38,7 +38,7 @@ pub fn member<'a>(status: &'a Status, name: &str) -> &'a PeerStatus {
 
 /// The transport of the direct link between two peers, if they have one.
 pub fn link(testbed: &Testbed, from: &str, to: &str) -> Option<String> {
-    serde_json::json!(member(&testbed.status(from).unwrap(), to))["link"].as_str().map(Into::into)
+    member(&testbed.status(from).unwrap(), to).link.clone()
 }
 
 pub fn await_link(testbed: &Testbed, from: &str, to: &str, transport: &str) {

@@ -77,18 +77,10 @@ fn messages(bench: &mut Bench, testbed: &mut Testbed) -> Result<()> {
             (after.iter().map(counter).sum::<u64>() - before.iter().map(counter).sum::<u64>())
                 as f64
         };
-        let delivered = grown(|peer| {
-            serde_json::json!(peer.counters)["actions_delivered"].as_u64().unwrap_or(0)
-        });
-        let per_pulse = delivered
-            / grown(|peer| {
-                serde_json::json!(peer.counters)["pulses_delivered"].as_u64().unwrap_or(0)
-            });
+        let delivered = grown(|peer| peer.counters.actions_delivered);
+        let per_pulse = delivered / grown(|peer| peer.counters.pulses_delivered);
         let (actions, links) = (delivered / names.len() as f64, (names.len() - 1) as f64);
-        let found =
-            grown(|peer| serde_json::json!(peer.counters)["messages_sent"].as_u64().unwrap_or(0))
-                / links
-                / actions;
+        let found = grown(|peer| peer.counters.messages_sent) / links / actions;
         let paper = 1.0 + 2.0 / per_pulse;
         let what = format!(
             "messages per link per action, {clients} clients (Δ = {per_pulse:.1}, 1 + 2/Δ = {paper:.2})"
