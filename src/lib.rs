@@ -30,6 +30,7 @@ pub mod cli;
 pub mod node;
 
 pub use client::{
-    Client, ClientBuilder, Comparison, Consistency, Counters, Deleted, Error, ErrorKind, Guard,
-    Item, Op, OpResult, Page, PeerState, PeerStatus, Range, Status, Txn, TxnResponse,
+    Change, Client, ClientBuilder, Comparison, Consistency, Counters, Deleted, Error, ErrorKind,
+    Event, Guard, Item, Lease, LeaseId, Op, OpResult, Page, PeerState, PeerStatus, Range, Status,
+    Txn, TxnResponse, Watch, Watcher,
 };

@@ -72,7 +72,7 @@ pub(super) async fn admin_peer(
             change: Change { weight: weight.map(Weight), zone, root_priority },
         }
     };
-    handle.request(dht::Request::Administer(action)).await?;
+    handle.administer(action).await?;
     Ok(json_response(&serde_json::json!({})))
 }
 
@@ -88,9 +88,7 @@ pub(super) async fn admin_token(
         .map_err(|_| r#"the body must be {"token": "the new token"}"#)?;
     let token = check_token(&token)?;
     peer.access.keep_apart_from(&token).map_err(|error| error.to_string())?;
-    handle
-        .request(dht::Request::Administer(Action::Rotate(Secret(token.reveal().to_owned()))))
-        .await?;
+    handle.administer(Action::Rotate(Secret(token.reveal().to_owned()))).await?;
     Ok(json_response(&serde_json::json!({})))
 }
 
@@ -108,6 +106,7 @@ async fn authorize_change<'a>(peer: &'a Peer, headers: &HeaderMap) -> Result<&'a
     peer.handle()?
         .catch_up()
         .await
+        .map(drop)
         .or_else(|error| authorize(peer, headers).and(Err(error.into())))?;
     authorize(peer, headers)
 }

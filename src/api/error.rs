@@ -20,6 +20,10 @@ impl ApiError {
     pub fn new(status: StatusCode, code: &'static str, message: impl ToString) -> Self {
         Self { status, code, message: message.to_string() }
     }
+
+    pub fn into_body(self) -> ErrorBody {
+        ErrorBody { error: ErrorDetail { code: self.code.to_owned(), message: self.message } }
+    }
 }
 
 impl From<String> for ApiError {
@@ -37,7 +41,7 @@ impl From<&str> for ApiError {
 impl From<Invalid> for ApiError {
     fn from(invalid: Invalid) -> Self {
         match invalid {
-            Invalid::LongKey(_) | Invalid::TooMany => {
+            Invalid::LongKey(_) | Invalid::TooMany | Invalid::TooManyLeases => {
                 Self::new(StatusCode::PAYLOAD_TOO_LARGE, "too_large", invalid)
             }
             _ => invalid.to_string().into(),
@@ -56,6 +60,11 @@ impl From<Error> for ApiError {
             Error::Aborted => (StatusCode::SERVICE_UNAVAILABLE, "aborted"),
             Error::Failed(Failure::NotANumber(_)) => (StatusCode::CONFLICT, "not_a_number"),
             Error::Failed(Failure::Overflow(_)) => (StatusCode::CONFLICT, "overflow"),
+            Error::Failed(Failure::NoKey(_)) => (StatusCode::NOT_FOUND, "not_found"),
+            Error::Failed(Failure::NoLease(_)) | Error::Refused(Refusal::NoLease(_)) => {
+                (StatusCode::NOT_FOUND, "no_such_lease")
+            }
+            Error::Refused(Refusal::LeaseExists(_)) => (StatusCode::CONFLICT, "lease_exists"),
             Error::Failed(Failure::FutureRevision(_)) => {
                 (StatusCode::BAD_REQUEST, "future_revision")
             }
@@ -86,11 +95,10 @@ impl IntoResponse for Denied {
 
 impl IntoResponse for ApiError {
     fn into_response(self) -> Response {
-        let body =
-            ErrorBody { error: ErrorDetail { code: self.code.to_owned(), message: self.message } };
-        let mut response = super::json_response(&body);
-        *response.status_mut() = self.status;
-        if self.status == StatusCode::SERVICE_UNAVAILABLE {
+        let status = self.status;
+        let mut response = super::json_response(&self.into_body());
+        *response.status_mut() = status;
+        if status == StatusCode::SERVICE_UNAVAILABLE {
             response.headers_mut().insert(header::RETRY_AFTER, 1.into());
         }
         response

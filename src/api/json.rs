@@ -4,12 +4,23 @@
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use bytes::Bytes;
+use serde::de::DeserializeOwned;
 use serde::{Deserialize, Deserializer, Serialize};
 
-use crate::Comparison;
+use crate::{Comparison, LeaseId};
 
 pub(crate) fn encode(value: &impl Serialize) -> Bytes {
     serde_json::to_vec(value).expect("our types have only string keys").into()
+}
+
+/// Reads an object that a person or a program wrote.
+pub(crate) fn parse<T: DeserializeOwned>(bytes: &[u8], expected: &str) -> Result<T, String> {
+    let text = crate::text::decode(bytes).map_err(|error| format!("malformed JSON: {error}"))?;
+    // serde would take a list for the fields in their order.
+    if !text.trim_start().starts_with('{') {
+        return Err(format!("malformed JSON: expected {expected}"));
+    }
+    serde_json::from_str(&text).map_err(|error| format!("malformed JSON: {error}"))
 }
 
 /// Converts between bytes and a pair of twin fields.
@@ -71,17 +82,8 @@ pub(crate) struct Txn {
 }
 
 impl Txn {
-    /// Reads a transaction that a person or a program wrote.
     pub fn parse(bytes: &[u8]) -> Result<Self, String> {
-        let text =
-            crate::text::decode(bytes).map_err(|error| format!("malformed JSON: {error}"))?;
-        // serde would take a list for the fields in their order.
-        if !text.trim_start().starts_with('{') {
-            return Err(
-                "malformed JSON: expected an object with `if`, `then` and `else`".to_owned()
-            );
-        }
-        serde_json::from_str(&text).map_err(|error| format!("malformed JSON: {error}"))
+        parse(bytes, "an object with `if`, `then` and `else`")
     }
 
     pub fn may_write(&self) -> bool {
@@ -107,6 +109,7 @@ object!(Guard {
     mod_revision: u64,
     create_revision: u64,
     version: u64,
+    lease: i64,
     is: Comparison
 });
 
@@ -134,7 +137,7 @@ object!(Range {
     limit: u32,
     revision: u64
 });
-object!(Put { key: String, key_base64: String, value: String, value_base64: String });
+object!(Put { key: String, key_base64: String, value: String, value_base64: String, lease: i64 });
 object!(Add { key: String, key_base64: String; by: i64 });
 object!(Delete {
     key: String,
@@ -160,14 +163,25 @@ pub(crate) struct Item {
     mod_revision: u64,
     create_revision: u64,
     version: u64,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    lease: Option<i64>,
 }
 
 impl From<crate::Item> for Item {
     fn from(
-        crate::Item { key, value, mod_revision, create_revision, version }: crate::Item,
+        crate::Item { key, value, mod_revision, create_revision, version, lease }: crate::Item,
     ) -> Self {
         let ((key, key_base64), (value, value_base64)) = (Blob::split(key), Blob::split(value));
-        Self { key, key_base64, value, value_base64, mod_revision, create_revision, version }
+        Self {
+            key,
+            key_base64,
+            value,
+            value_base64,
+            mod_revision,
+            create_revision,
+            version,
+            lease: lease.map(|id| id.0),
+        }
     }
 }
 
@@ -178,8 +192,87 @@ impl TryFrom<Item> for crate::Item {
         let Item { mod_revision, create_revision, version, .. } = item;
         let key = Blob::required("key", item.key, item.key_base64)?.into();
         let value = Blob::required("value", item.value, item.value_base64)?.into();
-        Ok(Self { key, value, mod_revision, create_revision, version })
+        Ok(Self {
+            key,
+            value,
+            mod_revision,
+            create_revision,
+            version,
+            lease: item.lease.map(LeaseId),
+        })
     }
+}
+
+/// A key alone.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Key {
+    #[serde(skip_serializing_if = "Option::is_none")]
+    key: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    key_base64: Option<String>,
+}
+
+impl Key {
+    pub fn new(bytes: impl AsRef<[u8]>) -> Self {
+        let (key, key_base64) = Blob::split(bytes);
+        Self { key, key_base64 }
+    }
+
+    pub fn into_bytes(self) -> Result<Vec<u8>, String> {
+        Blob::required("key", self.key, self.key_base64).map(Into::into)
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Event {
+    #[serde(flatten)]
+    kind: EventKind,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    previous: Option<crate::Item>,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+enum EventKind {
+    Put(crate::Item),
+    Delete(Key),
+}
+
+impl From<crate::Event> for Event {
+    fn from(crate::Event { key, item, previous }: crate::Event) -> Self {
+        Self {
+            kind: item.map_or_else(|| EventKind::Delete(Key::new(key)), EventKind::Put),
+            previous,
+        }
+    }
+}
+
+impl TryFrom<Event> for crate::Event {
+    type Error = String;
+
+    fn try_from(Event { kind, previous }: Event) -> Result<Self, String> {
+        Ok(match kind {
+            EventKind::Put(item) => Self { key: item.key.clone(), item: Some(item), previous },
+            EventKind::Delete(key) => Self { key: key.into_bytes()?, item: None, previous },
+        })
+    }
+}
+
+object!(Grant { id: i64; ttl: u64 });
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Leases {
+    pub leases: Vec<crate::Lease>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct LeaseKeys {
+    pub keys: Vec<Key>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Written {
+    pub revision: u64,
 }
 
 #[derive(Default, Serialize, Deserialize)]

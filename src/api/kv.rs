@@ -11,7 +11,6 @@ use pulsetree_storage::dht::{self, Reply};
 use pulsetree_storage::txn::{
     Clause, Comparison, Guard, Key, Keys, Op, OpResult, Operand, Record, Txn,
 };
-use serde::Serialize;
 
 use super::error::ApiError;
 use super::request::{self, Parameters, path_tail, read_body};
@@ -22,19 +21,15 @@ const ROUTE: &str = "/v1/kv/";
 const IDEMPOTENCY_KEY_BYTES_MAX: usize = 256;
 
 pub(super) async fn put(State(peer): State<Peer>, request: Request) -> Result<Response, ApiError> {
-    #[derive(Serialize)]
-    struct Written {
-        revision: u64,
-    }
     let (parts, body) = request.into_parts();
     let payload = read_body(body, &parts.headers).await?;
-    Parameters::parse(&parts.uri, &[])?;
+    let lease = Parameters::parse(&parts.uri, &["lease"])?.number("lease")?;
     let key = path_tail(&parts.uri, ROUTE);
-    let op = Op::Put { key: key.clone(), value: payload.bytes.clone() };
+    let op = lower::put(key.clone(), payload.bytes.clone(), lease);
     let Reply { revision, .. } = write_key(&peer, &parts.headers, &key, op).await?;
     Ok((
         [(header::ETAG, format!("\"{revision}\""))],
-        json_response(&Written { revision: revision.0 }),
+        json_response(&json::Written { revision: revision.0 }),
     )
         .into_response())
 }
@@ -86,7 +81,12 @@ pub(super) async fn get(State(peer): State<Peer>, request: Request) -> Result<Re
     let (parts, _) = request.into_parts();
     let parameters = Parameters::parse(&parts.uri, &["read", "revision"])?;
     let revision = parameters.number("revision")?.map(Revision);
-    let op = Op::Read { keys: Keys::One(path_tail(&parts.uri, ROUTE)), limit: 1, revision };
+    let op = Op::Read {
+        keys: Keys::One(path_tail(&parts.uri, ROUTE)),
+        limit: 1,
+        revision,
+        with_values: true,
+    };
     let (_, mut records, _) = read(&peer, &parameters, op).await?;
     let record = records
         .pop()

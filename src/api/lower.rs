@@ -4,7 +4,7 @@ use bytes::Bytes;
 use pulsetree_pulse::Revision;
 use pulsetree_storage::dht::Reply;
 use pulsetree_storage::txn::{
-    self as model, Clause, Invalid, Keys, OPERATIONS_MAX, Operand, Record,
+    self as model, Clause, Invalid, Keys, LeaseId, OPERATIONS_MAX, Operand, Record,
 };
 
 use super::error::ApiError;
@@ -47,11 +47,12 @@ fn lower_guard(guard: json::Guard) -> Result<model::Guard, ApiError> {
         guard.mod_revision.map(Revision).map(Operand::ModRevision),
         guard.create_revision.map(Revision).map(Operand::CreateRevision),
         guard.version.map(Operand::Version),
+        guard.lease.map(LeaseId).map(Operand::Lease),
     ];
     let mut operands = operands.into_iter().flatten();
     let (Some(operand), None) = (operands.next(), operands.next()) else {
         return Err(
-            "a guard needs exactly one of `value`, `mod_revision`, `create_revision` and `version`"
+            "a guard needs exactly one of `value`, `mod_revision`, `create_revision`, `version` and `lease`"
                 .into(),
         );
     };
@@ -70,6 +71,7 @@ fn lower_op(op: json::Op, clauses: &mut Vec<Clause>) -> Result<model::Op, ApiErr
             keys: Keys::One(Blob::required("key", get.key, get.key_base64)?),
             limit: 1,
             revision: get.revision.map(Revision),
+            with_values: true,
         },
         json::Op::Range(range) => {
             let keys = keys(
@@ -85,10 +87,11 @@ fn lower_op(op: json::Op, clauses: &mut Vec<Clause>) -> Result<model::Op, ApiErr
                 range.revision,
             )
         }
-        json::Op::Put(put) => model::Op::Put {
-            key: Blob::required("key", put.key, put.key_base64)?,
-            value: Blob::required("value", put.value, put.value_base64)?,
-        },
+        json::Op::Put(fields) => put(
+            Blob::required("key", fields.key, fields.key_base64)?,
+            Blob::required("value", fields.value, fields.value_base64)?,
+            fields.lease,
+        ),
         json::Op::Add(add) => {
             model::Op::Add { key: Blob::required("key", add.key, add.key_base64)?, by: add.by }
         }
@@ -102,6 +105,13 @@ fn lower_op(op: json::Op, clauses: &mut Vec<Clause>) -> Result<model::Op, ApiErr
     })
 }
 
+pub(super) fn put(key: Bytes, value: Bytes, lease: Option<i64>) -> model::Op {
+    match lease {
+        Some(lease) => model::Op::Set { key, value: Some(value), lease: Some(LeaseId(lease)) },
+        None => model::Op::Put { key, value },
+    }
+}
+
 pub(super) fn page(
     keys: Keys,
     after: Option<Bytes>,
@@ -113,10 +123,11 @@ pub(super) fn page(
         keys,
         limit: limit.unwrap_or(LIMIT_DEFAULT),
         revision: revision.map(Revision),
+        with_values: true,
     }
 }
 
-fn keys(
+pub(super) fn keys(
     key: Option<Bytes>,
     prefix: Option<Bytes>,
     start: Option<Bytes>,
@@ -174,5 +185,6 @@ pub(super) fn item(record: Record) -> Item {
         mod_revision: record.mod_revision.0,
         create_revision: record.create_revision.0,
         version: record.version,
+        lease: (record.lease != LeaseId::NONE).then_some(crate::LeaseId(record.lease.0)),
     }
 }

@@ -6,12 +6,14 @@ mod cluster;
 mod error;
 pub(crate) mod json;
 mod kv;
+mod leases;
 mod lobby;
 mod lower;
 mod request;
 mod server;
 mod socket;
 mod streams;
+mod watch;
 
 use std::sync::{Arc, OnceLock};
 
@@ -61,6 +63,11 @@ fn router(peer: Peer) -> Router {
         .route("/v1/kv/", key())
         .route("/v1/kv/{*key}", key())
         .route("/v1/txn", post(kv::txn))
+        .route("/v1/watch", get(watch::watch))
+        .route("/v1/leases", get(leases::list).post(leases::grant))
+        .route("/v1/leases/{id}", get(leases::show).delete(leases::revoke))
+        .route("/v1/leases/{id}/keys", get(leases::keys))
+        .route("/v1/leases/{id}/renew", post(leases::renew))
         .route("/v1/status", get(cluster::status))
         .route("/v1/admin/status", get(cluster::admin_status))
         .route("/v1/admin/peers/{*name}", patch(cluster::admin_peer).delete(cluster::admin_peer))

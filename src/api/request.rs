@@ -150,6 +150,14 @@ impl Parameters {
         self.bytes(name).map(|text| number(name, &text)).transpose()
     }
 
+    pub fn flag(&self, name: &str) -> Result<bool, ApiError> {
+        match self.bytes(name).as_deref() {
+            None | Some(b"false") => Ok(false),
+            Some(b"true" | b"") => Ok(true),
+            Some(_) => Err(format!("{name} must be true or false").into()),
+        }
+    }
+
     pub fn is_local(&self) -> Result<bool, ApiError> {
         match self.bytes("read").as_deref() {
             None | Some(b"linearizable") => Ok(false),

@@ -10,7 +10,7 @@ use pulsetree_overlay::net::append_frame;
 use pulsetree_pulse::Revision;
 use pulsetree_quorum::codec;
 use pulsetree_storage::catalog::Replicas;
-use pulsetree_storage::txn::Record;
+use pulsetree_storage::txn::{LeaseId, Record};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
@@ -22,6 +22,8 @@ const FORMAT: &[u8; 2] = b"1\n";
 pub(super) struct Header {
     pub revision: Revision,
     pub replicas: Replicas,
+    /// Each with its seconds.
+    pub leases: Vec<(LeaseId, u64)>,
 }
 
 pub(super) struct Writer<W> {
@@ -136,11 +138,18 @@ mod tests {
             create_revision: Revision(1),
             mod_revision: Revision(2),
             version: 2,
+            lease: LeaseId(7),
         };
         let mut bytes = Vec::new();
-        let mut writer =
-            Writer::new(&mut bytes, &Header { revision: Revision(3), replicas: Replicas::All })
-                .unwrap();
+        let mut writer = Writer::new(
+            &mut bytes,
+            &Header {
+                revision: Revision(3),
+                replicas: Replicas::All,
+                leases: vec![(LeaseId(7), 9)],
+            },
+        )
+        .unwrap();
         writer.write(record.clone()).unwrap();
         writer.finish().unwrap();
         assert_eq!(read_all(&bytes).unwrap(), [record]);

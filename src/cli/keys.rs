@@ -11,7 +11,7 @@ use super::{Exit, Failure, Target, input, print, print_line};
 use crate::api::{BODY_BYTES_MAX, json};
 use crate::client::unexpected;
 use crate::text::printable;
-use crate::{Client, Consistency, Deleted, Item, Op, OpResult, Page, Range};
+use crate::{Client, Consistency, Deleted, Item, LeaseId, Op, OpResult, Page, Range};
 
 const PAGE_ITEMS: u32 = 1000;
 
@@ -21,6 +21,9 @@ pub(super) struct Put {
     /// Read from standard input, byte for byte, if left out
     #[arg(allow_negative_numbers = true)]
     value: Option<OsString>,
+    /// Delete the key when this lease ends
+    #[arg(long, value_name = "ID", allow_negative_numbers = true)]
+    lease: Option<i64>,
     #[command(flatten)]
     target: Target,
 }
@@ -31,7 +34,11 @@ impl Put {
             Some(value) => value.into_encoded_bytes(),
             None => input::read(None, BODY_BYTES_MAX)?,
         };
-        let revision = self.target.client()?.put(self.key.as_encoded_bytes(), value).await?;
+        let (client, key) = (self.target.client()?, self.key.as_encoded_bytes());
+        let revision = match self.lease {
+            Some(lease) => client.put_leased(key, value, LeaseId(lease)).await?,
+            None => client.put(key, value).await?,
+        };
         self.target.report(&json!({ "revision": revision }), || format!("revision {revision}"))?;
         Ok(Exit::Done)
     }
@@ -134,7 +141,7 @@ fn json_piece(page: &Page, is_first: bool, is_last: bool) -> String {
     opening + &items.join(",") + &closing
 }
 
-fn item_line(item: &Item) -> String {
+pub(super) fn item_line(item: &Item) -> String {
     format!("{}\t{}", printable(&item.key), printable(&item.value))
 }
 

@@ -7,10 +7,12 @@ mod demo;
 mod exit;
 mod input;
 mod keys;
+mod lease;
 mod rescue;
 mod start;
 mod status;
 mod token;
+mod watch;
 
 use std::io::{IsTerminal, Write};
 use std::process::ExitCode;
@@ -49,6 +51,11 @@ enum Command {
     Add(keys::Add),
     /// Run a transaction written as JSON
     Txn(keys::Txn),
+    /// Print the changes to a key, or to all keys with a prefix, as they happen
+    Watch(watch::Watch),
+    /// Make, renew, list or end leases, whose keys go when they run out
+    #[command(subcommand)]
+    Lease(lease::Command),
     /// Show a peer's view of the cluster, with the tree
     Status(Target),
     /// List, change or remove peers
@@ -132,6 +139,8 @@ async fn run(command: Command) -> Result<Exit, Failure> {
         Command::Del(del) => del.run().await,
         Command::Add(add) => add.run().await,
         Command::Txn(txn) => txn.run().await,
+        Command::Watch(watch) => watch.run().await,
+        Command::Lease(lease) => lease.run().await,
         Command::Status(target) => status::run(&target).await,
         Command::Peer(peer) => peer.run().await,
         Command::Token(token) => token.run().await,
@@ -147,6 +156,11 @@ fn print_line(line: &str) -> Result<(), Failure> {
 }
 
 fn print(bytes: &[u8]) -> Result<(), Failure> {
+    print_to_reader(bytes).map(drop)
+}
+
+/// Returns whether anyone still reads.
+fn print_to_reader(bytes: &[u8]) -> Result<bool, Failure> {
     let mut stdout = std::io::stdout().lock();
     match stdout.write_all(bytes).and_then(|()| stdout.flush()) {
         // A reader that has seen enough, such as `head`, is no failure.
@@ -154,7 +168,7 @@ fn print(bytes: &[u8]) -> Result<(), Failure> {
             // Whatever was asked for has happened, so this must not claim that it has not.
             Err(Failure::new(Exit::Unknown, format!("cannot print the result: {error}")))
         }
-        _ => Ok(()),
+        outcome => Ok(outcome.is_ok()),
     }
 }
 

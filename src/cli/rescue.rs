@@ -10,7 +10,7 @@ use pulsetree_overlay::net::Token;
 use pulsetree_pulse::Revision;
 use pulsetree_storage::SLOTS;
 use pulsetree_storage::catalog::{Profile, Replicas};
-use pulsetree_storage::txn::Record;
+use pulsetree_storage::txn::{LeaseId, Record};
 use serde_json::json;
 
 use super::admin::Admin;
@@ -45,7 +45,9 @@ impl Backup {
         let mut page = client.range(&range).await?;
         let replicas =
             status.replicas.and_then(NonZeroU16::new).map_or(Replicas::All, Replicas::Count);
-        let header = Header { revision: Revision(page.revision), replicas };
+        // After the revision is fixed, so that only leases which have ended since are missing.
+        let leases = client.leases().await?.iter().map(|it| (LeaseId(it.id.0), it.ttl)).collect();
+        let header = Header { revision: Revision(page.revision), replicas, leases };
         let (mut writer, mut keys) =
             (Writer::new(BufWriter::new(file.as_file()), &header).map_err(failed)?, 0);
         loop {
@@ -75,6 +77,7 @@ fn record(item: Item) -> Record {
         create_revision: Revision(item.create_revision),
         mod_revision: Revision(item.mod_revision),
         version: item.version,
+        lease: item.lease.map_or(LeaseId::NONE, |id| LeaseId(id.0)),
     }
 }
 
@@ -106,6 +109,7 @@ impl Restore {
         let (mut reader, header) =
             Reader::new(BufReader::new(file)).map_err(|error| bad(&error))?;
         let mut founding = Founding::in_empty(&self.data).map_err(Failure::not_done)?;
+        founding.keep_leases(header.leases);
         let mut records =
             std::iter::from_fn(|| reader.read().map_err(|error| bad(&error)).transpose());
         if let Err(failure) =

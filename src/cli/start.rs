@@ -94,7 +94,7 @@ fn advertised(text: &str) -> Result<Address, String> {
         .ok_or("others cannot dial a wildcard or port 0".into())
 }
 
-fn period(text: &str) -> Result<Duration, &'static str> {
+pub(super) fn period(text: &str) -> Result<Duration, &'static str> {
     let period =
         humantime::parse_duration(text).ok().filter(|period| *period >= Duration::from_secs(1));
     period.ok_or("expected a time of at least a second, such as 90s, 5m or 1h")

@@ -3,25 +3,28 @@
 mod builder;
 mod connect;
 mod error;
+mod lease;
 mod response;
 mod status;
 mod transport;
 mod txn;
+mod watch;
 
 use std::sync::Arc;
 
 use bytes::Bytes;
 use hyper::Method;
 use pulsetree_overlay::net::Token;
-use serde::Deserialize;
 use serde::de::DeserializeOwned;
 
 pub use builder::ClientBuilder;
 pub use error::{Error, ErrorKind};
+pub use lease::{Lease, LeaseId};
 pub use response::{Deleted, Item, OpResult, Page, TxnResponse};
 pub use status::{Counters, PeerState, PeerStatus, Status};
 use transport::{Call, Effect, Transport};
 pub use txn::{Comparison, Guard, Op, Range, Txn};
+pub use watch::{Change, Event, Watch, Watcher};
 
 use crate::api::json::{self, PeerChange};
 
@@ -65,13 +68,23 @@ impl Client {
 
     /// Returns the revision of the write.
     pub async fn put(&self, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Result<u64, Error> {
-        #[derive(Deserialize)]
-        struct Written {
-            revision: u64,
-        }
-        let body = Bytes::copy_from_slice(value.as_ref());
-        let call = Call { body, ..Call::new(Method::PUT, path("/v1/kv/", key), Effect::Keyed) };
-        self.call(call).await.map(|Written { revision }| revision)
+        self.put_at(path("/v1/kv/", key), value.as_ref()).await
+    }
+
+    /// The same, under a lease. See [`Op::put_leased`].
+    pub async fn put_leased(
+        &self,
+        key: impl AsRef<[u8]>,
+        value: impl AsRef<[u8]>,
+        lease: LeaseId,
+    ) -> Result<u64, Error> {
+        self.put_at(format!("{}?lease={lease}", path("/v1/kv/", key)), value.as_ref()).await
+    }
+
+    async fn put_at(&self, path: String, value: &[u8]) -> Result<u64, Error> {
+        let body = Bytes::copy_from_slice(value);
+        let call = Call { body, ..Call::new(Method::PUT, path, Effect::Keyed) };
+        self.call(call).await.map(|json::Written { revision }| revision)
     }
 
     pub async fn get(&self, key: impl AsRef<[u8]>) -> Result<Option<Item>, Error> {

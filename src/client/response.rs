@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::LeaseId;
 use crate::api::json;
 
 /// A live key.
@@ -15,6 +16,8 @@ pub struct Item {
     pub create_revision: u64,
     /// How often the key was written since it was last absent.
     pub version: u64,
+    /// The lease that it ends with.
+    pub lease: Option<LeaseId>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -8,6 +8,7 @@ use std::time::Duration;
 use base64::prelude::{BASE64_STANDARD, Engine};
 use bytes::Bytes;
 use http_body_util::{BodyExt, Full, Limited};
+use hyper::body::Incoming;
 use hyper::header::{AUTHORIZATION, HeaderValue};
 use hyper::{Method, Request, StatusCode};
 use hyper_util::client::legacy::Client;
@@ -61,6 +62,13 @@ pub(super) enum Effect {
     Repeatable,
     /// A change that needs an idempotency key.
     Keyed,
+    /// No change, and an answer that goes on.
+    Stream,
+}
+
+enum Answer {
+    Whole(Bytes),
+    Stream(Incoming),
 }
 
 impl Call {
@@ -99,6 +107,21 @@ impl Transport {
 
     /// Returns the body of a successful answer.
     pub async fn call(&self, call: Call) -> Result<Bytes, Error> {
+        match self.send(call).await? {
+            Answer::Whole(body) => Ok(body),
+            Answer::Stream(_) => Err(super::unexpected()),
+        }
+    }
+
+    /// Returns the body of a successful answer to a GET, as it arrives.
+    pub async fn open(&self, path: String) -> Result<Incoming, Error> {
+        match self.send(Call::new(Method::GET, path, Effect::Stream)).await? {
+            Answer::Stream(body) => Ok(body),
+            Answer::Whole(_) => Err(super::unexpected()),
+        }
+    }
+
+    async fn send(&self, call: Call) -> Result<Answer, Error> {
         if call.body.len() > BODY_BYTES_MAX {
             return Err(Error::new(ErrorKind::Invalid, "too_large", api::TOO_LARGE));
         }
@@ -125,7 +148,7 @@ impl Transport {
         Lane { sequence: lane.sequence + 1, ..lane }
     }
 
-    async fn call_any(&self, call: &Call, lane: Option<&Lane>) -> Result<Bytes, Error> {
+    async fn call_any(&self, call: &Call, lane: Option<&Lane>) -> Result<Answer, Error> {
         let first = self.preferred.load(Ordering::Relaxed);
         let mut worst: Option<Error> = None;
         for round in 1..=ROUNDS_MAX {
@@ -168,7 +191,7 @@ impl Transport {
         peer: &Endpoint,
         call: &Call,
         lane: Option<&Lane>,
-    ) -> Result<Bytes, Failure> {
+    ) -> Result<Answer, Failure> {
         let mut request = Request::builder().method(&call.method).uri(peer.url(&call.path));
         if let Some(authorization) = &self.authorization {
             request = request.header(AUTHORIZATION, authorization);
@@ -184,8 +207,11 @@ impl Transport {
         }
         let request =
             request.body(Full::new(call.body.clone())).expect("the parts were checked or encoded");
-        let unsure =
-            if call.effect == Effect::None { ErrorKind::NotDone } else { ErrorKind::Unknown };
+        let unsure = if matches!(call.effect, Effect::None | Effect::Stream) {
+            ErrorKind::NotDone
+        } else {
+            ErrorKind::Unknown
+        };
         let lost = |cause: &dyn std::fmt::Display| {
             let outcome =
                 if unsure == ErrorKind::Unknown { ", so the outcome is unknown" } else { "" };
@@ -200,15 +226,19 @@ impl Transport {
                 unsent(peer, &error).unwrap_or_else(|| lost(&root_cause(&error)))
             })?;
             let status = response.status();
+            if status.is_success() && call.effect == Effect::Stream {
+                return Ok((status, Answer::Stream(response.into_body())));
+            }
             let body = Limited::new(response.into_body(), RESPONSE_BYTES_MAX).collect().await;
-            Ok((status, body.map_err(|error| lost(&error))?.to_bytes()))
+            Ok((status, Answer::Whole(body.map_err(|error| lost(&error))?.to_bytes())))
         };
-        let (status, body) = tokio::time::timeout(ATTEMPT_TIMEOUT, exchange)
+        let (status, answer) = tokio::time::timeout(ATTEMPT_TIMEOUT, exchange)
             .await
             .map_err(|_| lost(&"timed out"))??;
-        if status.is_success() {
-            return Ok(body);
-        }
+        let body = match answer {
+            Answer::Whole(body) if !status.is_success() => body,
+            answer => return Ok(answer),
+        };
         let Ok(ErrorBody { error }) = serde_json::from_slice(&body) else {
             let message = format!(
                 "{peer} answered {status}, and is not a pulsetree peer; check the API address"

@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::LeaseId;
 use crate::api::json::{self, Blob};
 
 /// Guards, and two lists of operations of which the guards pick one. It all happens at one
@@ -81,6 +82,14 @@ impl Guard {
         Self(json::Guard { version: Some(version), ..Self::on(key, comparison) })
     }
 
+    /// Holds if the key has this lease; with `None`, if it has none or is absent.
+    pub fn lease(key: impl AsRef<[u8]>, lease: Option<LeaseId>) -> Self {
+        Self(json::Guard {
+            lease: Some(lease.map_or(0, |id| id.0)),
+            ..Self::on(key, Comparison::Equal)
+        })
+    }
+
     /// Treats the guard's key as a prefix: every key that starts with it must pass.
     #[must_use]
     pub fn over_prefix(mut self) -> Self {
@@ -123,7 +132,17 @@ impl Op {
 
     pub fn put(key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Self {
         let ((key, key_base64), (value, value_base64)) = (Blob::split(key), Blob::split(value));
-        Self(json::Op::Put(json::Put { key, key_base64, value, value_base64 }))
+        Self(json::Op::Put(json::Put { key, key_base64, value, value_base64, lease: None }))
+    }
+
+    /// The key is deleted when the lease ends, unless it has been put again. If there is no such
+    /// lease, the whole transaction fails.
+    pub fn put_leased(key: impl AsRef<[u8]>, value: impl AsRef<[u8]>, lease: LeaseId) -> Self {
+        let mut op = Self::put(key, value);
+        if let json::Op::Put(put) = &mut op.0 {
+            put.lease = Some(lease.0);
+        }
+        op
     }
 
     /// Adds to a decimal integer; an absent key counts as 0. Any other value, or an overflow,

@@ -12,7 +12,7 @@ use pulsetree_pulse::{
 };
 use pulsetree_quorum::{Configuration, MemberId, Time};
 use pulsetree_storage::dht::{
-    self, Dht, Fault, Journal, JournalWrite, Policy, Reply, Request, RequestId,
+    self, Dht, Fault, Journal, JournalWrite, Policy, Reply, Request, RequestId, WatchId,
 };
 use pulsetree_storage::disk::Stored;
 use pulsetree_storage::store::{Disk, Store, StoreWrite};
@@ -85,6 +85,8 @@ pub enum Output {
     /// For the network, which is making a link to the caller.
     Call(Incoming),
     Reply(RequestId, Result<Reply, dht::Error>),
+    /// See [`dht::Output::Wake`].
+    Wake(WatchId),
     /// Store it after all earlier ones, then call [`Core::handle_logged`].
     Log(Box<LogJob>),
     /// Store it, then call [`Core::handle_store_written`].
@@ -160,6 +162,11 @@ impl Core {
 
     pub fn dht(&self) -> &Dht {
         &self.dht
+    }
+
+    /// For its watchers. Any call counts as an input, to be followed by a turn.
+    pub fn dht_mut(&mut self) -> &mut Dht {
+        &mut self.dht
     }
 
     pub fn set_contact(&mut self, contact: Contact) {
@@ -325,6 +332,7 @@ impl Core {
             match output {
                 dht::Output::Send { to, message } => self.mesh.send(to, Message::Dht(message)),
                 dht::Output::Reply(id, answer) => self.outputs.push_back(Output::Reply(id, answer)),
+                dht::Output::Wake(id) => self.outputs.push_back(Output::Wake(id)),
             }
         }
         has_synced

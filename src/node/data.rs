@@ -1,5 +1,6 @@
 //! The data directory.
 
+use std::collections::BTreeMap;
 use std::fs::{self, DirBuilder, File, OpenOptions, TryLockError};
 use std::io::{self, Write};
 use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
@@ -12,6 +13,7 @@ use pulsetree_pulse::{LogWrite, Revision, Snapshot};
 use pulsetree_quorum::{MemberId, codec};
 use pulsetree_storage::catalog::{Catalog, Profile, Replicas};
 use pulsetree_storage::disk::{DiskError, LogFile, StoreFile, guarded};
+use pulsetree_storage::txn::LeaseId;
 use redb::backends::FileBackend;
 use serde::{Deserialize, Serialize};
 
@@ -251,8 +253,9 @@ impl Files {
         replicas: Replicas,
         token: &Token,
         revision: Revision,
+        leases: &BTreeMap<LeaseId, u64>,
     ) -> Result<Membership, DataError> {
-        let base = Catalog::founding(profile.clone(), replicas, revision);
+        let base = Catalog::founding(profile.clone(), replicas, revision, leases);
         let (cluster, keyring) = (ClusterId(random()), token.clone().into());
         let membership = Membership { cluster, member: Catalog::FOUNDER, profile, keyring };
         self.enrol(&membership, base, &Book::new()).map(|()| membership)

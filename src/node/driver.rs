@@ -1,6 +1,8 @@
 //! The thread that runs the core against real links, disks and time.
 
 use std::collections::{BTreeMap, HashMap};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
@@ -8,11 +10,12 @@ use pulsetree_overlay::net::{
     Event, Incoming, Keyring, Link, Roster, Token, Transport, append_frame,
 };
 use pulsetree_quorum::{MemberId, Time};
-use pulsetree_storage::dht::{Error, Fault, Reply, Request, RequestId};
+use pulsetree_storage::dht::{Error, Fault, Reply, Request, RequestId, WatchId};
 use tokio::sync::{mpsc, oneshot, watch};
 
 use super::data::{DataError, Membership};
 use super::disks::Disks;
+use super::handle::Standing;
 use super::{Core, Frame, Output, Receipt, join};
 use crate::Status;
 
@@ -25,7 +28,7 @@ const ROSTER_INTERVAL: Duration = Duration::from_millis(20);
 pub(super) enum Input {
     Network(Event<Frame>),
     Request(Request, Asker),
-    Inspect(Box<dyn FnOnce(&Driver) + Send>),
+    Inspect(Box<dyn FnOnce(&mut Driver) + Send>),
     Logged(Result<Receipt, DataError>),
     StoreWritten(Result<(), DataError>),
     Stop,
@@ -78,7 +81,10 @@ pub(super) struct Driver {
     askers: HashMap<RequestId, Asker>,
     requests: u64,
     stop_by: Option<Time>,
-    was_primary: bool,
+    primary: watch::Sender<bool>,
+    revision: Arc<AtomicU64>,
+    /// Whom to tell when each watcher has news.
+    pub wakers: HashMap<WatchId, mpsc::UnboundedSender<WatchId>>,
 }
 
 struct Outgoing {
@@ -110,12 +116,18 @@ impl Driver {
             askers: HashMap::new(),
             requests: 0,
             stop_by: None,
-            was_primary: false,
+            primary: watch::Sender::new(false),
+            revision: Arc::default(),
+            wakers: HashMap::new(),
         }
     }
 
     pub fn roster(&self) -> watch::Receiver<Roster> {
         self.roster.subscribe()
+    }
+
+    pub fn standing(&self) -> Standing {
+        Standing { primary: self.primary.subscribe(), revision: self.revision.clone() }
     }
 
     fn now(&self) -> Time {
@@ -135,7 +147,7 @@ impl Driver {
     pub fn run(mut self, inputs: flume::Receiver<Input>) -> Result<(), Halt> {
         let outcome = self.turns(&inputs);
         // Nothing may wait for this thread any more: not the other peers, and not the disks.
-        drop((inputs, self.links, self.askers, self.core));
+        drop((inputs, self.links, self.askers, self.wakers, self.primary, self.core));
         self.disks.finish();
         outcome
     }
@@ -257,6 +269,7 @@ impl Driver {
     }
 
     fn dispatch(&mut self, now: Time) {
+        self.revision.store(self.core.dht().catalog().last_write().0, Ordering::Release);
         let mut replies = Vec::new();
         while let Some(output) = self.core.poll_output() {
             match output {
@@ -271,6 +284,9 @@ impl Driver {
                 Output::Call(call) => drop(self.calls.try_send(call)),
                 Output::Reply(id, outcome) => {
                     replies.extend(self.askers.remove(&id).zip(Some(outcome)))
+                }
+                Output::Wake(id) => {
+                    let _ = self.wakers.get(&id).map(|waker| waker.send(id));
                 }
                 Output::Log(job) => self.disks.log(job),
                 Output::Store(write) => self.disks.store(write),
@@ -291,7 +307,7 @@ impl Driver {
         }
         self.roster.send_replace(roster);
         let is_primary = self.core.dht().is_primary();
-        if is_primary != std::mem::replace(&mut self.was_primary, is_primary)
+        if self.primary.send_if_modified(|was| std::mem::replace(was, is_primary) != is_primary)
             && self.stop_by.is_none()
         {
             let Status { root, epoch, weight_connected, weight_total, .. } = self.status();

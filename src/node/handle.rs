@@ -1,9 +1,13 @@
 //! How the API reaches the core.
 
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use pulsetree_overlay::net::{Roster, Token};
+use pulsetree_pulse::Revision;
 use pulsetree_quorum::MemberId;
+use pulsetree_storage::Action;
 use pulsetree_storage::dht::{Error, Reply, Request};
 use tokio::sync::{oneshot, watch};
 use tokio::time::{Instant, timeout_at};
@@ -14,11 +18,20 @@ use crate::Status;
 /// The core answers sooner than this, unless its thread is stalled.
 const DEADLINE: Duration = Duration::from_millis(4900);
 const ENQUEUE_TIMEOUT: Duration = Duration::from_millis(500);
+pub(super) const ENQUEUE_INTERVAL: Duration = Duration::from_millis(5);
 
 #[derive(Clone)]
 pub(crate) struct Handle {
     pub(super) inputs: flume::Sender<Input>,
     pub(super) roster: watch::Receiver<Roster>,
+    pub(super) standing: Standing,
+}
+
+/// What can be known of the core without asking it.
+#[derive(Clone)]
+pub(super) struct Standing {
+    pub primary: watch::Receiver<bool>,
+    pub revision: Arc<AtomicU64>,
 }
 
 impl Handle {
@@ -27,9 +40,28 @@ impl Handle {
         self.roster.borrow().keyring.current().matches(token)
     }
 
+    /// That of the last write which this peer has delivered.
+    pub fn revision(&self) -> Revision {
+        Revision(self.standing.revision.load(Ordering::Acquire))
+    }
+
+    /// Whether this peer has a root. The channel closes when the peer stops.
+    pub fn primary(&self) -> watch::Receiver<bool> {
+        self.standing.primary.clone()
+    }
+
     /// Returns once this peer knows of all that any other had acknowledged before.
-    pub async fn catch_up(&self) -> Result<(), Error> {
-        self.request(Request::nothing()).await.map(drop)
+    pub async fn catch_up(&self) -> Result<Revision, Error> {
+        self.request(Request::nothing()).await.map(|reply| reply.revision)
+    }
+
+    /// Gives up the history before `revision`. Returns the revision of the last write.
+    pub async fn compact(&self, revision: Revision) -> Result<Revision, Error> {
+        self.administer(Action::Compact(revision)).await
+    }
+
+    pub async fn administer(&self, action: Action) -> Result<Revision, Error> {
+        self.request(Request::Administer(action)).await.map(|reply| reply.revision)
     }
 
     pub async fn request(&self, request: Request) -> Result<Reply, Error> {
@@ -59,21 +91,21 @@ impl Handle {
                 }
                 Err(_) => return Err(Error::Overloaded),
             }
-            tokio::time::sleep(Duration::from_millis(5)).await;
+            tokio::time::sleep(ENQUEUE_INTERVAL).await;
         }
     }
 
     pub async fn status(&self) -> Result<Status, Error> {
-        self.inspect(Driver::status).await
+        self.inspect(|driver| driver.status()).await
     }
 
     pub async fn member_named(&self, name: String) -> Result<Option<MemberId>, Error> {
         self.inspect(move |driver| driver.core.dht().catalog().named(&name)).await
     }
 
-    async fn inspect<T: Send + 'static>(
+    pub(super) async fn inspect<T: Send + 'static>(
         &self,
-        look: impl FnOnce(&Driver) -> T + Send + 'static,
+        look: impl FnOnce(&mut Driver) -> T + Send + 'static,
     ) -> Result<T, Error> {
         let (answer, answered) = oneshot::channel();
         let start = Instant::now();

@@ -6,9 +6,11 @@ mod disks;
 mod driver;
 mod handle;
 mod join;
+mod leases;
 mod offline;
 mod start;
 mod status;
+mod watchers;
 
 pub use self::core::{Boot, Core, Frame, LogJob, Message, Output, Receipt, Tuning};
 pub(crate) use data::read_token;
@@ -16,3 +18,4 @@ pub(crate) use handle::Handle;
 pub(crate) use join::check_label;
 pub(crate) use offline::{Founding, Recovery};
 pub(crate) use start::{Options, StartError, host_name, run};
+pub(crate) use watchers::Watchers;

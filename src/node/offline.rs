@@ -8,7 +8,7 @@ use pulsetree_pulse::Revision;
 use pulsetree_storage::catalog::{Profile, Replicas};
 use pulsetree_storage::disk::DiskError;
 use pulsetree_storage::rebuild::{Salvage, Seeder, Survivor};
-use pulsetree_storage::txn::Record;
+use pulsetree_storage::txn::{LeaseId, Record};
 
 use super::data::{DataError, Directory, Files, Membership};
 
@@ -65,6 +65,10 @@ impl Founding {
         })
     }
 
+    pub fn keep_leases(&mut self, leases: Vec<(LeaseId, u64)>) {
+        self.seeder.keep_leases(leases);
+    }
+
     pub fn insert(&mut self, record: Record) -> Result<(), DataError> {
         self.files.in_store(|_| self.seeder.insert(record))
     }
@@ -78,7 +82,7 @@ impl Founding {
         last: Revision,
     ) -> Result<Founded, OfflineError> {
         let Self { seeder, files, workshop, directory } = self;
-        let keys = files.in_store(|_| seeder.finish())?;
+        let (keys, leases) = files.in_store(|_| seeder.finish())?;
         // The old cluster may have gone on, or have been restored before. Nobody orders a million
         // actions a second, so the time in microseconds is ahead of all that they issued.
         let micros = SystemTime::now()
@@ -90,6 +94,7 @@ impl Founding {
             replicas,
             &token,
             revision,
+            &leases,
         )?;
         files.write_token(&token)?;
         drop(files);

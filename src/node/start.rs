@@ -110,6 +110,7 @@ pub(crate) async fn run(
     let (caller, calls) = tokio::sync::mpsc::channel(CALLS_MAX);
     let driver = Driver::new(core, membership, Disks::start(&files, &inputs), caller);
     let (identity, roster) = (files.identity()?, driver.roster());
+    let standing = driver.standing();
     let config = net::Config {
         identity,
         cluster,
@@ -127,7 +128,7 @@ pub(crate) async fn run(
     let thread = std::thread::Builder::new().name("core".to_owned());
     thread.spawn(move || ended.send(driver.run(received))).expect("a thread can be started");
     tokio::spawn(keep_tokens_apart(options.access.clone(), roster.clone()));
-    handle.get_or_init(|| Handle { inputs: inputs.clone(), roster });
+    handle.get_or_init(|| Handle { inputs: inputs.clone(), roster, standing });
 
     let outcome = tokio::select! {
         outcome = &mut end => outcome.ok(),
@@ -194,8 +195,9 @@ fn found(files: &Files, profile: Profile, options: &Options) -> Result<Membershi
     if token.reveal().len() < 16 {
         tracing::warn!("the cluster token is short enough to be guessed");
     }
-    let membership =
-        files.found(profile, options.replicas.unwrap_or(REPLICAS_DEFAULT), &token, Revision(0))?;
+    // To etcd's clients, revision 0 means "the latest".
+    let (replicas, revision) = (options.replicas.unwrap_or(REPLICAS_DEFAULT), Revision(1));
+    let membership = files.found(profile, replicas, &token, revision, &Default::default())?;
     tracing::info!(
         name = membership.profile.name,
         cluster = %membership.cluster,

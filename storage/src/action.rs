@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::SlotSet;
 use crate::catalog::Profile;
-use crate::txn::{Outcome, Txn};
+use crate::txn::{LeaseId, Outcome, Txn};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Action {
@@ -53,6 +53,19 @@ pub enum Action {
     Remove(MemberId),
     /// The cluster token is this from now on.
     Rotate(Secret),
+    Lease(LeaseId, Tenure),
+}
+
+/// What happens to a lease.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Tenure {
+    Grant {
+        seconds: u64,
+    },
+    Renew,
+    Revoke,
+    /// The root saw it run out. That counts only if it has not been renewed since this revision.
+    Lapse(Revision),
 }
 
 /// Text that must not be logged.

@@ -22,5 +22,5 @@ mod slot;
 pub mod store;
 pub mod txn;
 
-pub use action::{Action, Change, Proposal, RequestKey, Secret};
+pub use action::{Action, Change, Proposal, RequestKey, Secret, Tenure};
 pub use slot::{SLOTS, Slot, SlotSet};

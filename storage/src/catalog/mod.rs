@@ -1,29 +1,34 @@
 //! The metadata that every member keeps: a function of the log, and of nothing else.
 
+mod leases;
+mod member;
 mod placement;
+mod refusal;
 mod requests;
 mod ring;
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::num::NonZeroU16;
 
 use bytes::Bytes;
 use pulsetree_pulse::{Revision, Snapshot, Summary};
 use pulsetree_quorum::{Configuration, MemberId, Voters, Weight, codec};
 use serde::{Deserialize, Serialize};
 
+pub use leases::{LEASES_MAX, Lease, Leases};
+pub use member::{Member, Profile, Replicas};
+pub use refusal::Refusal;
 pub(crate) use requests::Admission;
 pub use requests::REQUEST_KEYS_MAX;
 use requests::Requests;
 pub use ring::{Holding, Ring};
 
-use crate::txn::Moment;
-use crate::{Action, Change, Proposal, RequestKey, Secret, SlotSet};
+use crate::txn::{Failure, Keys, LeaseId, Moment};
+use crate::{Action, Change, Proposal, RequestKey, Secret, SlotSet, Tenure};
 
 /// How many rotations of the token a peer can miss and still know newer members by it.
 const TOKENS_MAX: usize = 32;
 
-/// Invariant: `collectable <= min(horizon, floor)`, and none of the three ever falls.
+/// Invariant: `collectable <= min(horizon - 1, floor)`, and none of the three ever falls.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Catalog {
     replicas: Replicas,
@@ -31,7 +36,7 @@ pub struct Catalog {
     /// How many member numbers have been given out.
     issued: u32,
     ring: Ring,
-    /// The revision of the last transaction. The data is the same at all later ones.
+    /// The revision of the last transaction, or end of a lease with keys. The data is the same at all later ones.
     last_write: Revision,
     /// The revision of the last action that was not itself a report of a checkpoint.
     last_work: Revision,
@@ -45,77 +50,20 @@ pub struct Catalog {
     requests: Requests,
     /// The last tokens that rotation brought, by generation. The founding token is generation 0.
     tokens: BTreeMap<u32, Secret>,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Replicas {
-    Count(NonZeroU16),
-    All,
-}
-
-/// What a peer says of itself when it joins.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Profile {
-    pub key: Bytes,
-    pub name: String,
-    pub weight: Weight,
-    pub zone: Option<String>,
-    pub witness: bool,
-    pub root_priority: i32,
-}
-
-impl Profile {
-    /// A peer with the default settings.
-    pub fn new(key: Bytes, name: String) -> Self {
-        Self { key, name, weight: Weight(1), zone: None, witness: false, root_priority: 0 }
-    }
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Member {
-    pub profile: Profile,
-    pub stale: bool,
-    pub leaving: bool,
-    /// It needs nothing from the log, or from acceptors, up to this revision.
-    pub checkpoint: Revision,
-}
-
-impl Member {
-    fn takes_slots(&self) -> bool {
-        !(self.stale || self.leaving || self.profile.witness)
-    }
-}
-
-/// Why a change of membership was not made.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
-pub enum Refusal {
-    #[error(
-        "the name {0:?} is taken; choose another with --name, or use --rejoin if this machine is that peer and lost its data"
-    )]
-    NameTaken(String),
-    #[error("the cluster has used up its 65,536 member numbers")]
-    NoNumbers,
-    #[error("there is no such peer; see `pulsetree peer list`")]
-    NoSuchMember,
-    #[error("no peer would have a vote; give another peer a weight first")]
-    LastVoter,
-    #[error(
-        "{0:?} holds the last copy of some keys that can be reached or moved; start the peers that are down, or add one. If the keys are gone for good, see `pulsetree recover`"
-    )]
-    LastCopy(String),
-    #[error(
-        "the reachable peers would not hold a majority of the weight; bring more peers up first"
-    )]
-    NoMajority,
-    #[error("{0:?} is running; stop it before another peer takes its place")]
-    Running(String),
+    leases: Leases,
 }
 
 impl Catalog {
     pub const FOUNDER: MemberId = MemberId(0);
 
     /// The start of a cluster's log, whose first action follows `revision`.
-    pub fn founding(profile: Profile, replicas: Replicas, revision: Revision) -> Snapshot {
+    /// `leases` are those of the keys that it starts with, each with its seconds.
+    pub fn founding(
+        profile: Profile,
+        replicas: Replicas,
+        revision: Revision,
+        leases: &BTreeMap<LeaseId, u64>,
+    ) -> Snapshot {
         let founder = Member { profile, stale: false, leaving: false, checkpoint: revision };
         let catalog = Self {
             replicas,
@@ -127,10 +75,11 @@ impl Catalog {
             last_stale: Revision(0),
             horizon: revision,
             floor: revision,
-            collectable: revision,
+            collectable: revision.previous(),
             resolved: BTreeSet::new(),
             requests: Requests::default(),
             tokens: BTreeMap::new(),
+            leases: Leases::inherited(leases, revision),
         };
         let summary = Summary::founding(Configuration::Stable(catalog.voters()), revision);
         Snapshot { summary, state: catalog.encode() }
@@ -177,6 +126,10 @@ impl Catalog {
 
     pub fn tokens(&self) -> &BTreeMap<u32, Secret> {
         &self.tokens
+    }
+
+    pub fn leases(&self) -> &Leases {
+        &self.leases
     }
 
     pub fn ring(&self) -> &Ring {
@@ -230,14 +183,35 @@ impl Catalog {
     /// Takes a delivered transaction.
     pub(crate) fn admit(&mut self, revision: Revision, proposal: &Proposal) -> (Moment, Admission) {
         self.last_work = revision;
-        let moment = Moment { after: revision.previous(), horizon: self.horizon };
+        let moment = Moment {
+            lapsed: self.leases.lapsed(&proposal.txn),
+            ..self.moment(revision.previous())
+        };
         let admission = proposal
             .key
             .map_or(Admission::New, |(key, unused_at)| self.requests.admit(key, unused_at, moment));
         if admission == Admission::New {
             self.last_write = revision;
+            self.leases.attach(&proposal.txn);
         }
         (moment, admission)
+    }
+
+    /// For what reads the data as of `after`, and names no lease.
+    pub(crate) fn moment(&self, after: Revision) -> Moment {
+        Moment { after, horizon: self.horizon, lapsed: 0 }
+    }
+
+    /// Takes an action on a lease. If that ends it, returns the keys among which to delete its own.
+    pub(crate) fn lease(
+        &mut self,
+        revision: Revision,
+        id: LeaseId,
+        tenure: Tenure,
+    ) -> Result<Option<Keys>, Refusal> {
+        self.last_work = revision;
+        let scope = self.leases.apply(revision, id, tenure)?.and_then(|ended| ended.scope());
+        Ok(scope.inspect(|_| self.last_write = revision))
     }
 
     /// Takes an entry that ends the transaction at `ended`. Returns whether it is the one that counts.
@@ -261,7 +235,7 @@ impl Catalog {
             self.last_work = revision;
         }
         match action {
-            Action::Transact(_) | Action::Resolve { .. } => {
+            Action::Transact(_) | Action::Resolve { .. } | Action::Lease(..) => {
                 unreachable!("these have their own calls")
             }
             Action::Checkpointed(through) => self.checkpointed(origin, through.min(revision)),
@@ -269,9 +243,7 @@ impl Catalog {
             Action::Ready { grant, slots } => self.ring.ready(revision, origin, grant, slots),
             Action::Stale(member) => drop(self.mark_stale(revision, member)),
             Action::Return => self.mark_returned(revision, origin),
-            Action::Compact(through) => {
-                self.horizon = self.horizon.max(through.min(self.last_write))
-            }
+            Action::Compact(through) => self.compact(through).map_err(Refusal::Revision)?,
             Action::Expire(through) => self.requests.expire(through),
             Action::Join { profile, replace } => self.join(revision, profile, replace)?,
             Action::Change { member, change } => self.change(revision, member, change)?,
@@ -280,6 +252,17 @@ impl Catalog {
             Action::Rotate(token) => self.rotate(token),
         }
         self.raise_floor();
+        Ok(())
+    }
+
+    fn compact(&mut self, through: Revision) -> Result<(), Failure> {
+        if through <= self.horizon {
+            return Err(Failure::Compacted(self.horizon));
+        }
+        if through > self.last_write {
+            return Err(Failure::FutureRevision(self.last_write));
+        }
+        self.horizon = through;
         Ok(())
     }
 
@@ -405,7 +388,8 @@ impl Catalog {
         self.floor = self.floor.max(lowest.unwrap_or_default());
         self.resolved = self.resolved.split_off(&self.floor.next());
         if !self.ring.is_handing_off() {
-            self.collectable = self.horizon.min(self.floor);
+            // A watch may start at the horizon, so what was replaced and deleted there must stay.
+            self.collectable = self.horizon.previous().min(self.floor);
         }
     }
 }

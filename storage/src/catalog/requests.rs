@@ -25,6 +25,7 @@ pub(super) struct Requests {
 pub(super) struct Entry {
     key: RequestKey,
     horizon: Revision,
+    lapsed: u128,
     aborted: bool,
 }
 
@@ -62,6 +63,7 @@ impl Requests {
                     return Admission::Repeat(Moment {
                         after: revision.previous(),
                         horizon: entry.horizon,
+                        lapsed: entry.lapsed,
                     });
                 }
                 _ => self.entries.remove(&revision),
@@ -71,7 +73,10 @@ impl Requests {
         }
         let revision = moment.after.next();
         self.revisions.insert(key.id, revision);
-        self.entries.insert(revision, Entry { key, horizon: moment.horizon, aborted: false });
+        self.entries.insert(
+            revision,
+            Entry { key, horizon: moment.horizon, lapsed: moment.lapsed, aborted: false },
+        );
         if self.entries.len() > REQUEST_KEYS_MAX {
             self.expire(self.oldest().unwrap_or_default());
         }

@@ -8,7 +8,7 @@ use super::replica::{Decision, Job, Replica};
 use super::{Dht, Fault};
 use crate::catalog::Admission;
 use crate::store::StoreError;
-use crate::txn::Footprint;
+use crate::txn::{Footprint, Op};
 use crate::{Action, Proposal, SlotSet};
 
 impl Dht {
@@ -47,6 +47,11 @@ impl Dht {
                     *counter += u64::from(origin == self.me);
                     self.conclude(ended, outcome);
                 }
+            }
+            Action::Lease(id, tenure) => {
+                let verdict = self.deliver_tenure(revision, id, tenure)?;
+                own.into_iter()
+                    .for_each(|ticket| self.handle_administered(ticket, verdict.clone()));
             }
             Action::Checkpointed(through)
                 if origin == self.me && through > self.upkeep.durable_revision() =>
@@ -102,6 +107,7 @@ impl Dht {
             return Ok(());
         }
         let Proposal { txn, acceptors, .. } = proposal;
+        self.watches.note_writes(revision, txn.ops().filter_map(Op::writes));
         let written = self.holding().written() & footprint.written;
         if is_one_phase {
             self.counters.one_phase_commits += u64::from(origin == self.me);
@@ -151,7 +157,7 @@ impl Dht {
         summary: &Summary,
         state: &[u8],
     ) -> Result<(), Fault> {
-        let revision = summary.revision;
+        let (revision, known) = (summary.revision, self.catalog.last_write());
         self.catalog = codec::decode(state).map_err(|cause| Fault::Action { revision, cause })?;
         if !self.holding().written().is_empty() {
             return Err(Fault::Outdated("its log ends before what it once applied"));
@@ -161,6 +167,8 @@ impl Dht {
         self.counters.snapshots += 1;
         self.abandon_slots(revision);
         self.forget_ordered();
+        self.restart_timers();
+        self.watches.note_gap(known, self.catalog.last_write());
         self.follow_floor();
         Ok(())
     }

@@ -1,7 +1,7 @@
 //! Evaluating a transaction at one revision by asking one replica of each slot.
 //!
 //! Replicas keep old versions, so this one mechanism serves reads, fetches the results of a write
-//! or of its repeat, and recovers the votes of a transaction that has lost its acceptors.
+//! or of its repeat, recovers the votes of a transaction that has lost its acceptors, and feeds watchers.
 
 use std::cmp::Reverse;
 use std::time::Duration;
@@ -12,6 +12,7 @@ use pulsetree_quorum::{MemberId, MemberSet, Time};
 use super::message::{Query, Share, Tag, Unanswered, Want};
 use super::{Dht, Message, RequestId};
 use crate::SlotSet;
+use crate::store::Changes;
 use crate::txn::{Facts, Op, OpResult, Outcome, Path, merge};
 
 const RETRY_AFTER: Duration = Duration::from_millis(600);
@@ -32,6 +33,7 @@ pub(super) struct Gather {
 pub(super) enum Purpose {
     Request(RequestId),
     Recovery(Revision),
+    Watch,
 }
 
 struct Part {
@@ -45,6 +47,7 @@ struct Part {
 pub(super) struct Gathered {
     pub outcome: Outcome,
     pub results: Result<Vec<OpResult>, Lost>,
+    pub changes: Changes,
     /// The revision that was read.
     pub at: Revision,
     /// The furthest that any replica had delivered.
@@ -148,6 +151,9 @@ impl Dht {
                     self.resolve_through_log(revision, Some(gathered.outcome));
                 }
             }
+            Some(Purpose::Watch) => {
+                self.handle_events(task, gathered.map(|gathered| gathered.changes))
+            }
             None => {}
         }
     }
@@ -197,10 +203,12 @@ impl Gather {
         let delivered = shares.iter().map(|share| share.delivered).max()?;
         let outcome = self.query.txn.decide(&facts, self.query.moment);
         let results = match &outcome {
-            Ok(path) if self.query.want != Want::Facts => self.results(path)?,
+            Ok(path) if matches!(self.query.want, Want::Results(_)) => self.results(path)?,
             _ => Ok(Vec::new()),
         };
-        Some(Gathered { outcome, results, at: self.query.moment.after, delivered })
+        let changes =
+            Changes::merge(self.parts.drain(..).filter_map(|part| Some(part.share?.changes)));
+        Some(Gathered { outcome, results, changes, at: self.query.moment.after, delivered })
     }
 
     /// `None` if some replica guessed another path and must be asked again.

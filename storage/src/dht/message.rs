@@ -6,7 +6,7 @@ use pulsetree_quorum::{Incarnation, MemberSet};
 use serde::{Deserialize, Serialize};
 
 use crate::SlotSet;
-use crate::store::{Cursor, Version};
+use crate::store::{Changes, Cursor, Version};
 use crate::txn::{Facts, Moment, OpResult, Outcome, Path, Txn};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -61,6 +61,12 @@ pub enum Want {
     Facts,
     /// Facts, and the results of this path or else of the likeliest one.
     Results(Option<Path>),
+    /// About this many bytes of the events from here to the moment, for the keys that it reads.
+    Events {
+        from: Cursor,
+        with_previous: bool,
+        bytes: u32,
+    },
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -79,6 +85,7 @@ pub struct Share {
     pub path: Path,
     /// For that path; `None` if not wanted or too large.
     pub results: Option<Vec<OpResult>>,
+    pub changes: Changes,
     /// How far the replica had delivered.
     pub delivered: Revision,
 }

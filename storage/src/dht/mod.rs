@@ -2,28 +2,36 @@
 
 mod acceptors;
 mod commits;
+mod counters;
 mod deliver;
 mod gather;
 mod handoff;
+mod interest;
+mod leases;
 mod message;
 mod origin;
+mod policy;
 mod replica;
 mod request;
 mod serve;
 mod steward;
 mod upkeep;
+mod watches;
 
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
 use pulsetree_pulse::{ArchiveError, Delivery, Revision, Snapshot, Synchronizer, Ticket};
 use pulsetree_quorum::{Incarnation, MemberId, Time, codec};
-use serde::{Deserialize, Serialize};
 
 pub use acceptors::{Journal, JournalWrite};
+pub use counters::Counters;
 pub use gather::Lost;
+pub use leases::LeaseStatus;
 pub use message::{Message, Step};
+pub use policy::Policy;
 pub use request::{Error, Reply, Request, RequestId};
+pub use watches::{Batch, Notice, Watch, WatchId};
 
 use crate::Action;
 use crate::catalog::{Catalog, Holding};
@@ -64,46 +72,14 @@ pub struct Dht {
     handoff: handoff::Handoff,
     upkeep: upkeep::Upkeep,
     steward: steward::Steward,
+    timers: leases::Timers,
+    watches: watches::Watches,
     proposals: Vec<Action>,
     /// The ticket of each kind of chore's last action.
     chores: BTreeMap<Chore, Ticket>,
     inbox: VecDeque<(MemberId, Message)>,
     outputs: VecDeque<Output>,
     counters: Counters,
-}
-
-/// Limits and periods. Members may differ in them; those for the whole cluster are the root's.
-#[derive(Clone, Debug)]
-pub struct Policy {
-    /// How long replaced versions stay readable.
-    pub retention: Duration,
-    /// How long request keys are remembered.
-    pub request_window: Duration,
-    /// How long a member may be unreachable before its copies are given up.
-    pub stale_after: Duration,
-    pub log_bytes_max: usize,
-    pub checkpoint_interval: Duration,
-    /// Versions go to disk in writes of about this size. Delivery pauses at three times as much.
-    pub memtable_bytes: usize,
-    /// How much a copy of slots asks for at once on a LAN. It adapts to other links.
-    pub chunk_bytes: usize,
-    /// How many versions one step of copying, deleting, purging or compaction looks at.
-    pub scan_step: usize,
-}
-
-impl Default for Policy {
-    fn default() -> Self {
-        Self {
-            retention: Duration::from_secs(3600),
-            request_window: Duration::from_secs(600),
-            stale_after: Duration::from_secs(300),
-            log_bytes_max: 512 << 20,
-            checkpoint_interval: Duration::from_secs(2),
-            memtable_bytes: 12 << 20,
-            chunk_bytes: 256 << 10,
-            scan_step: 2048,
-        }
-    }
 }
 
 /// The network as this member sees it.
@@ -134,8 +110,13 @@ impl View {
 
 #[derive(Debug)]
 pub enum Output {
-    Send { to: MemberId, message: Message },
+    Send {
+        to: MemberId,
+        message: Message,
+    },
     Reply(RequestId, Result<Reply, Error>),
+    /// The watcher has something to [take](Dht::take). It is not woken again until then.
+    Wake(WatchId),
 }
 
 /// This member cannot go on.
@@ -152,30 +133,6 @@ pub enum Fault {
     /// With what gave it away.
     #[error("this peer's data is older than the cluster knows it to have been: {0}")]
     Outdated(&'static str),
-}
-
-/// What this member has done since it started.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Counters {
-    /// Its own transactions that the order alone decided.
-    pub one_phase_commits: u64,
-    /// Transactions that it decided as the leader of a Paxos Commit.
-    pub paxos_commits: u64,
-    /// Those of them that it decided in a ballot of its own.
-    pub takeovers: u64,
-    /// Transactions that it ended through the log with the outcome that the data gave.
-    pub resolved_by_log: u64,
-    pub aborted_for_absence: u64,
-    /// Votes of absence that it proposed for others.
-    pub absent_votes: u64,
-    /// Attempts at a transaction of which most acceptors were out of reach.
-    pub acceptors_lost: u64,
-    /// Its own Paxos Commits that wrote to a slot in handoff.
-    pub during_handoff: u64,
-    pub versions_copied: u64,
-    pub snapshots: u64,
-    pub pulses_delivered: u64,
-    pub actions_delivered: u64,
 }
 
 /// Actions that a member proposes by itself, at most one of each kind at a time.
@@ -229,6 +186,8 @@ impl Dht {
             tasks: 0,
             handoff: Default::default(),
             steward: Default::default(),
+            timers: Default::default(),
+            watches: Default::default(),
             proposals: Vec::new(),
             chores: BTreeMap::new(),
             inbox: VecDeque::new(),
@@ -236,6 +195,7 @@ impl Dht {
             counters: Counters::default(),
         };
         dht.review_slots();
+        dht.restart_timers();
         Ok(dht)
     }
 
@@ -257,6 +217,7 @@ impl Dht {
     /// Takes what `order` has delivered, acts on the inputs and the time, and proposes to it.
     pub fn turn(&mut self, now: Time, order: &mut Synchronizer) -> Result<(), Fault> {
         self.now = now;
+        self.advance_timers(order);
         self.take_deliveries(order)?;
         self.reaches_majority = order.reaches_majority();
         let is_primary = order.root(now).is_some() && self.catalog.members().contains_key(&self.me);
@@ -271,12 +232,14 @@ impl Dht {
             self.attend_commits();
             self.retry_gathers();
             self.expire_queries();
+            self.attend_watches();
             self.attend_cluster(order);
             self.advance_handoff(order);
         } else if self.handoff.resume_at.is_some() {
             self.advance_handoff(order);
         }
         self.start_requests(order);
+        self.advance_watches();
         self.settle()?;
         self.keep_up(order)?;
         for action in std::mem::take(&mut self.proposals) {
@@ -312,6 +275,10 @@ impl Dht {
             self.replica.resume_partial();
         }
         Ok(self.resume_early_queries(self.delivered > before)?)
+    }
+
+    fn is_log_full(&self, order: &Synchronizer) -> bool {
+        order.log_bytes_after(self.catalog.floor()) > self.policy.log_bytes_max
     }
 
     fn has_room(&self) -> bool {
@@ -357,6 +324,7 @@ impl Dht {
         let has_work = !self.inbox.is_empty()
             || self.origin.has_unstarted()
             || self.parking.is_spent()
+            || self.watches.can_start()
             || self.can_collect();
         if has_work || ((order.has_delivery() || self.replica.has_partial()) && self.has_room()) {
             return Some(self.now);

@@ -11,6 +11,7 @@ use super::gather::{Gathered, Purpose};
 use super::message::{Patience, Query, Want};
 use super::{Dht, Error, Lost, Output, Reply, Request, RequestId};
 use crate::catalog::{Admission, Refusal};
+use crate::store::Changes;
 use crate::txn::{Facts, Moment, Outcome, Txn};
 use crate::{Action, Proposal, SLOTS, Slot, SlotSet};
 
@@ -145,7 +146,8 @@ impl Dht {
             }
             _ if order.backlog_bytes() > BACKLOG_BYTES_MAX => return Err(Error::Overloaded),
             Request::Transact { .. }
-                if order.log_bytes_after(self.catalog.floor()) > self.policy.log_bytes_max =>
+            | Request::Administer(Action::Lease(..) | Action::Compact(_))
+                if self.is_log_full(order) =>
             {
                 return Err(Error::LogFull);
             }
@@ -196,7 +198,7 @@ impl Dht {
     fn read(&mut self, id: RequestId, patience: Patience) {
         let Some(pending) = self.origin.requests.get_mut(&id) else { return };
         pending.stage = Stage::Reading;
-        let moment = Moment { after: self.catalog.last_write(), horizon: self.catalog.horizon() };
+        let moment = self.catalog.moment(self.catalog.last_write());
         self.evaluate_request(id, moment, patience);
     }
 
@@ -257,7 +259,8 @@ impl Dht {
 
     pub(super) fn handle_administered(&mut self, ticket: Ticket, verdict: Result<(), Refusal>) {
         if let Some(id) = self.origin.by_ticket.remove(&ticket) {
-            let reply = Reply { revision: self.delivered, succeeded: true, results: Vec::new() };
+            let reply =
+                Reply { revision: self.catalog.last_write(), succeeded: true, results: Vec::new() };
             self.reply(id, verdict.map(|()| reply).map_err(Error::Refused));
         }
     }
@@ -379,7 +382,7 @@ impl Dht {
 fn without_reads(txn: &Txn, outcome: Outcome, at: Revision) -> Gathered {
     let results =
         outcome.iter().flat_map(|path| txn.walk(path).map(|op| op.blank_result(path))).collect();
-    Gathered { outcome, results: Ok(results), at, delivered: at }
+    Gathered { outcome, results: Ok(results), changes: Changes::default(), at, delivered: at }
 }
 
 fn answer(

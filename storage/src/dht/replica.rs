@@ -11,7 +11,10 @@ use pulsetree_pulse::Revision;
 
 use crate::SlotSet;
 use crate::store::{Store, StoreError};
-use crate::txn::{Key, Keys, Moment, Op, Outcome, Path, Txn};
+use crate::txn::{Key, Keys, LeaseId, Moment, Op, Outcome, Path, Txn, successor};
+
+/// The end of a lease with more keys than this waits for, and holds up, all that share their prefix.
+const RELEASED_KEYS_MAX: usize = 512;
 
 #[derive(Default)]
 pub(super) struct Replica {
@@ -88,6 +91,48 @@ impl Replica {
             self.start(store, WorkId { revision, barred: true }, job.clone(), barred)?;
         }
         self.start(store, WorkId { revision, barred: false }, job, slots - barred)
+    }
+
+    /// Deletes the keys in `slots` that have a lease, all of which are in `scope`.
+    pub fn release(
+        &mut self,
+        store: &mut Store,
+        moment: Moment,
+        lease: LeaseId,
+        scope: Keys,
+        slots: SlotSet,
+    ) -> Result<(), StoreError> {
+        let job = |keys: Vec<Keys>| {
+            let txn = Txn::of(keys.into_iter().map(|keys| Op::Release(keys, lease)).collect());
+            Job {
+                txn: Arc::new(txn.expect("the keys are few, and were valid")),
+                moment,
+                decision: Decision::Local(SlotSet::NONE),
+            }
+        };
+        // The keys of a slot that is being copied are not known yet.
+        let (revision, barred) = (moment.after.next(), slots & self.barred());
+        if !barred.is_empty() {
+            self.start(store, WorkId { revision, barred: true }, job(vec![scope.clone()]), barred)?;
+        }
+        let keys = self.ever_leased(store, lease)?.unwrap_or_else(|| vec![scope]);
+        self.start(store, WorkId { revision, barred: false }, job(keys), slots - barred)
+    }
+
+    /// The keys that have had `lease`, or may get it from unfinished work, unless there are many.
+    fn ever_leased(&self, store: &Store, lease: LeaseId) -> Result<Option<Vec<Keys>>, StoreError> {
+        let ops = self.works.values().flat_map(|work| &work.job).flat_map(|job| job.txn.ops());
+        let attached = ops.filter_map(Op::attaches).filter(|(_, theirs)| *theirs == lease);
+        let mut keys: BTreeSet<Key> = attached.map(|(key, _)| key.clone()).collect();
+        let mut from = Key::new();
+        while keys.len() <= RELEASED_KEYS_MAX.min(self.step) {
+            let Some(key) = store.key_from(Some(lease), &from)? else {
+                return Ok(Some(keys.into_iter().map(Keys::One).collect()));
+            };
+            from = successor(&key);
+            keys.insert(key);
+        }
+        Ok(None)
     }
 
     fn start(

@@ -19,7 +19,7 @@ pub enum Request {
     Transact { txn: Arc<Txn>, key: Option<RequestKey> },
     /// A read-only transaction on a consistent but possibly old state. Needs no majority.
     ReadLocal(Arc<Txn>),
-    /// A change of membership.
+    /// Any other action: on the members, the token, a lease or the horizon.
     Administer(Action),
 }
 

@@ -8,11 +8,13 @@ use pulsetree_quorum::{MemberId, Time};
 use super::message::{Patience, Query, Share, Tag, Unanswered, Want};
 use super::replica::Waiter;
 use super::{Dht, Message};
-use crate::store::StoreError;
+use crate::store::{Changes, Event, StoreError, Tail};
 use crate::txn::{Op, OpResult};
 
 /// Results beyond this wait for the next turn, so that they do not pile up or starve heartbeats.
 const TURN_BYTES_MAX: usize = 8 << 20;
+/// A scan for events may look at this many steps of versions, since it skips most of them.
+const EVENT_STEPS_MAX: usize = 4;
 const PARKED_MAX: usize = 16_384;
 /// Whoever asked has given up or asked again by then.
 const PARKED_TIMEOUT: Duration = Duration::from_secs(6);
@@ -101,6 +103,8 @@ impl Dht {
         };
         let results = answer.iter().flat_map(|share| share.results.iter().flatten());
         self.parking.served_bytes += results.map(OpResult::bytes).sum::<usize>();
+        let events = answer.iter().flat_map(|share| &share.changes.events);
+        self.parking.served_bytes += events.map(Event::bytes).sum::<usize>();
         self.send(parked.from, Message::Answer(parked.tag, answer));
         Ok(())
     }
@@ -113,6 +117,11 @@ impl Dht {
         // Reads below the horizon fail the transaction, so their results are never used.
         let oldest = past
             .filter(|revision| *want != Want::Facts && *revision >= moment.horizon)
+            .chain(if let Want::Events { from, .. } = want {
+                Some(from.revision.previous())
+            } else {
+                None
+            })
             .fold(moment.after, Ord::min);
         if oldest < self.catalog.collectable() {
             return Ok(Err(Unanswered::Compacted));
@@ -123,15 +132,36 @@ impl Dht {
             _ => txn.guess(&facts, *slots),
         };
         let results = match want {
-            Want::Facts => None,
+            Want::Facts | Want::Events { .. } => None,
             Want::Results(_) => txn.results(&path, &self.store, *moment, *slots)?,
         };
         Ok(Ok(Box::new(Share {
             facts,
             path,
             results,
+            changes: self.events(query)?,
             delivered: self.delivered.max(self.store.ledger.delivered),
         })))
+    }
+
+    fn events(
+        &self,
+        Query { txn, moment, slots, want, .. }: &Query,
+    ) -> Result<Changes, StoreError> {
+        let (Want::Events { from, with_previous, bytes }, Some(Op::Read { keys, .. })) =
+            (want, txn.ops().next())
+        else {
+            return Ok(Changes::default());
+        };
+        self.store.events(&Tail {
+            keys,
+            slots: *slots,
+            from,
+            through: moment.after,
+            with_previous: *with_previous,
+            bytes_max: self.policy.chunk_bytes.min(*bytes as usize),
+            scanned_max: EVENT_STEPS_MAX * self.policy.scan_step,
+        })
     }
 
     pub(super) fn expire_queries(&mut self) {

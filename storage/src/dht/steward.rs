@@ -70,6 +70,7 @@ impl Dht {
             return;
         }
         order.reconfigure(&self.catalog.voters());
+        self.lapse_leases();
         if compactable > self.catalog.horizon() {
             self.chore(order, Chore::Compact, Action::Compact(compactable));
         }

@@ -14,18 +14,21 @@ use redb::{
 
 use super::pages::Pages;
 use super::{DiskError, META, decode_row, encode_row, read_meta, write_meta};
-use crate::store::{Cursor, Disk, Head, Ledger, StoreError, StoreWrite};
-use crate::txn::Key;
+use crate::store::{Cursor, Disk, Head, Ledger, Stamp, StoreError, StoreWrite};
+use crate::txn::{Key, LeaseId};
 
 const CACHE_BYTES: usize = 48 << 20;
 
 type IndexKey = (&'static [u8], u64);
 type ValueKey = (u64, &'static [u8]);
+type LeaseKey = (i64, &'static [u8], u64);
 
 /// (key, revision) → the stamp, or none for a deletion.
 const INDEX: TableDefinition<IndexKey, &[u8]> = TableDefinition::new("index");
 /// (revision, key) → the value.
 const VALUES: TableDefinition<ValueKey, &[u8]> = TableDefinition::new("values");
+/// (lease, key, revision) for each version that has a lease.
+const LEASES: TableDefinition<LeaseKey, ()> = TableDefinition::new("leases");
 
 #[derive(Clone)]
 pub struct StoreFile(Arc<Database>);
@@ -53,6 +56,7 @@ impl StoreFile {
             super::open(pages.clone(), CACHE_BYTES, verify_whole, |write| {
                 write.open_table(INDEX)?;
                 write.open_table(VALUES)?;
+                write.open_table(LEASES)?;
                 Ok(())
             })
         };
@@ -86,6 +90,7 @@ impl StoreFile {
         // Otherwise opening after a crash walks the whole file.
         write.set_quick_repair(true);
         let (mut index, mut values) = (write.open_table(INDEX)?, write.open_table(VALUES)?);
+        let mut leases = write.open_table(LEASES)?;
         let mut versions: Vec<_> = changes.versions.versions().collect();
         for version in &versions {
             let (key, revision) = (&*version.key, version.head.revision.0);
@@ -93,6 +98,9 @@ impl StoreFile {
                 (key, revision),
                 encode_row(&[key, &revision.to_le_bytes()], &version.head.stamp).as_slice(),
             )?;
+            if let Some(lease) = version.lease() {
+                leases.insert((lease.0, key, revision), ())?;
+            }
         }
         versions.sort_by_key(|version| version.head.revision);
         for version in versions {
@@ -103,10 +111,16 @@ impl StoreFile {
             )?;
         }
         for Cursor { revision, key } in &changes.removals {
-            index.remove((&**key, revision.0))?;
+            if let Some(row) = index.remove((&**key, revision.0))?
+                && let Some(Stamp { lease, .. }) =
+                    decode_row(&[key, &revision.0.to_le_bytes()], row.value())?
+                && lease != LeaseId::NONE
+            {
+                leases.remove((lease.0, &**key, revision.0))?;
+            }
             values.remove((revision.0, &**key))?;
         }
-        drop((index, values));
+        drop((index, values, leases));
         write_meta(&write, "ledger", &changes.ledger)?;
         if let Some(checkpoint) = &changes.checkpoint {
             write_meta(&write, "checkpoint", checkpoint)?;
@@ -119,13 +133,19 @@ impl StoreFile {
 struct Reader {
     index: ReadOnlyTable<IndexKey, &'static [u8]>,
     values: ReadOnlyTable<ValueKey, &'static [u8]>,
+    leases: ReadOnlyTable<LeaseKey, ()>,
     file: StoreFile,
 }
 
 impl Reader {
     fn new(file: StoreFile) -> Result<Self, DiskError> {
         let read = file.0.begin_read()?;
-        Ok(Self { index: read.open_table(INDEX)?, values: read.open_table(VALUES)?, file })
+        Ok(Self {
+            index: read.open_table(INDEX)?,
+            values: read.open_table(VALUES)?,
+            leases: read.open_table(LEASES)?,
+            file,
+        })
     }
 }
 
@@ -158,6 +178,14 @@ impl Disk for Reader {
         reading(|| {
             let first = self.index.range((from, 0)..)?.next().transpose()?;
             Ok(first.map(|(found, _)| Bytes::copy_from_slice(found.value().0)))
+        })
+    }
+
+    fn leased_from(&self, lease: LeaseId, from: &[u8]) -> Result<Option<Key>, StoreError> {
+        reading(|| {
+            let first = self.leases.range((lease.0, from, 0)..)?.next().transpose()?;
+            let first = first.filter(|(found, _)| found.value().0 == lease.0);
+            Ok(first.map(|(found, _)| Bytes::copy_from_slice(found.value().1)))
         })
     }
 

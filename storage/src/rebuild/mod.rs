@@ -4,9 +4,11 @@ mod salvage;
 
 pub use salvage::{Salvage, Salvaged, Survivor};
 
+use std::collections::BTreeMap;
+
 use crate::disk::{DiskError, StoreFile};
 use crate::store::{Head, Stamp, Store, StoreError, Version};
-use crate::txn::Record;
+use crate::txn::{LeaseId, Record};
 
 const WRITE_BYTES: usize = 32 << 20;
 
@@ -14,6 +16,8 @@ const WRITE_BYTES: usize = 32 << 20;
 pub struct Seeder {
     store: Store,
     file: StoreFile,
+    /// The leases that the new cluster needs, each with its seconds.
+    leases: BTreeMap<LeaseId, u64>,
 }
 
 impl From<StoreError> for DiskError {
@@ -24,16 +28,27 @@ impl From<StoreError> for DiskError {
 
 impl Seeder {
     pub fn new(file: StoreFile) -> Result<Self, DiskError> {
-        Ok(Self { store: Store::new(file.reader()?, file.load()?.ledger), file })
+        Ok(Self {
+            store: Store::new(file.reader()?, file.load()?.ledger),
+            file,
+            leases: BTreeMap::new(),
+        })
+    }
+
+    /// Keys under any other lease get one of a second: it had ended, or was about to.
+    pub fn keep_leases(&mut self, leases: impl IntoIterator<Item = (LeaseId, u64)>) {
+        self.leases.extend(leases);
     }
 
     pub fn insert(&mut self, record: Record) -> Result<(), DiskError> {
-        let stamp = Stamp { created: record.create_revision, version: record.version, lease: 0 };
+        let stamp =
+            Stamp { created: record.create_revision, version: record.version, lease: record.lease };
         let head = Head { revision: record.mod_revision, stamp: Some(stamp) };
         self.insert_version(Version { key: record.key, head, value: record.value })
     }
 
     fn insert_version(&mut self, version: Version) -> Result<(), DiskError> {
+        version.lease().map(|lease| self.leases.entry(lease).or_insert(1));
         self.store.insert_copy(version)?;
         self.write_if_large()
     }
@@ -47,9 +62,9 @@ impl Seeder {
         Ok(self.store.end_write()?)
     }
 
-    /// Makes everything durable, and returns how many keys are live.
-    pub fn finish(mut self) -> Result<u64, DiskError> {
+    /// Makes everything durable, and returns how many keys are live, and their leases.
+    pub fn finish(mut self) -> Result<(u64, BTreeMap<LeaseId, u64>), DiskError> {
         self.write()?;
-        Ok(self.store.key_count(crate::SlotSet::ALL))
+        Ok((self.store.key_count(crate::SlotSet::ALL), self.leases))
     }
 }

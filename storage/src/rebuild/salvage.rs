@@ -13,7 +13,7 @@ use super::Seeder;
 use crate::catalog::{Admission, Catalog};
 use crate::disk::{DiskError, LogFile, StoreFile};
 use crate::store::{Cursor, Version};
-use crate::txn::{Key, Moment, Txn};
+use crate::txn::{Key, Moment, Op, Txn};
 use crate::{Action, SlotSet};
 
 const SCAN_STEP: usize = 4096;
@@ -185,6 +185,13 @@ impl Salvage {
                             aborted.insert(resolved);
                         }
                     }
+                    Action::Lease(id, tenure) => {
+                        if let Ok(Some(scope)) = catalog.lease(revision, id, tenure) {
+                            let txn = Txn::of(vec![Op::Release(scope, id)])
+                                .expect("a stem is a valid prefix");
+                            visit(&txn, catalog.moment(revision.previous()))?;
+                        }
+                    }
                     // A refused change is no concern here.
                     action => drop(catalog.apply(revision, batch.origin, action)),
                 }
@@ -195,6 +202,7 @@ impl Salvage {
     }
 
     pub fn run(&self, seeder: &mut Seeder) -> Result<Salvaged, DiskError> {
+        seeder.keep_leases(self.catalog.leases().iter().map(|(id, lease)| (id, lease.seconds)));
         for (survivor, &slots) in
             self.survivors.iter().zip(&self.sources).filter(|(_, slots)| !slots.is_empty())
         {

@@ -4,14 +4,15 @@ use std::ops::Bound;
 use pulsetree_pulse::Revision;
 
 use super::{Cursor, Version};
-use crate::txn::Key;
+use crate::txn::{Key, LeaseId};
 
-/// Versions in memory, in both of the orders that the store is read in.
+/// Versions in memory, in each of the orders that the store is read in.
 #[derive(Clone, Debug, Default)]
 pub struct Memtable {
     /// Each key's versions, oldest first.
     by_key: BTreeMap<Key, Vec<Version>>,
     by_revision: BTreeSet<Cursor>,
+    by_lease: BTreeSet<(LeaseId, Key, Revision)>,
     bytes: usize,
 }
 
@@ -19,6 +20,7 @@ impl Memtable {
     pub fn insert(&mut self, version: Version) {
         if self.by_revision.insert(version.cursor()) {
             self.bytes += 200 + version.key.len() + version.value.len();
+            self.by_lease.extend(lease_entry(&version));
             let versions =
                 self.by_key.entry(version.key.clone()).or_insert_with(|| Vec::with_capacity(1));
             let index = versions.partition_point(|old| old.head.revision < version.head.revision);
@@ -29,7 +31,11 @@ impl Memtable {
     pub fn remove(&mut self, cursor: &Cursor) {
         self.by_revision.remove(cursor);
         if let Some(versions) = self.by_key.get_mut(&cursor.key) {
-            versions.retain(|version| version.head.revision != cursor.revision);
+            for version in
+                versions.extract_if(.., |version| version.head.revision == cursor.revision)
+            {
+                lease_entry(&version).map(|entry| self.by_lease.remove(&entry));
+            }
             if versions.is_empty() {
                 self.by_key.remove(&cursor.key);
             }
@@ -59,7 +65,16 @@ impl Memtable {
             .map(|(key, _)| key.clone())
     }
 
+    pub fn leased_from(&self, lease: LeaseId, from: &[u8]) -> Option<Key> {
+        let first = self.by_lease.range((lease, Key::copy_from_slice(from), Revision(0))..).next();
+        first.filter(|(found, ..)| *found == lease).map(|(_, key, _)| key.clone())
+    }
+
     pub fn changes(&self, from: &Cursor, count: usize) -> Vec<Cursor> {
         self.by_revision.range(from..).take(count).cloned().collect()
     }
+}
+
+fn lease_entry(version: &Version) -> Option<(LeaseId, Key, Revision)> {
+    Some((version.lease()?, version.key.clone(), version.head.revision))
 }

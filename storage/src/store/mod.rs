@@ -3,6 +3,7 @@
 //! New versions gather in memory and go to the [`Disk`] in bulk. They need not be durable sooner,
 //! since the log can rebuild them. A version never changes, so applying a write again is harmless.
 
+mod events;
 mod memtable;
 
 use std::sync::Arc;
@@ -11,9 +12,11 @@ use bytes::Bytes;
 use pulsetree_pulse::{Revision, Snapshot};
 use serde::{Deserialize, Serialize};
 
+pub(crate) use events::Tail;
+pub use events::{Changes, Event};
 pub use memtable::Memtable;
 
-use crate::txn::{Effects, Key, Keys, Record, successor};
+use crate::txn::{Effects, Key, Keys, LeaseId, Record, successor};
 use crate::{SLOTS, Slot, SlotSet};
 
 /// One write to one key.
@@ -25,6 +28,10 @@ pub struct Version {
 }
 
 impl Version {
+    pub(crate) fn lease(&self) -> Option<LeaseId> {
+        self.head.stamp.map(|stamp| stamp.lease).filter(|&lease| lease != LeaseId::NONE)
+    }
+
     pub fn cursor(&self) -> Cursor {
         Cursor { revision: self.head.revision, key: self.key.clone() }
     }
@@ -41,13 +48,19 @@ pub struct Head {
 pub struct Stamp {
     pub created: Revision,
     pub version: u64,
-    /// The lease that the key ends with, or 0.
-    pub lease: i64,
+    pub lease: LeaseId,
 }
 
 impl Stamp {
     pub(crate) fn record(self, key: Key, mod_revision: Revision, value: Bytes) -> Record {
-        Record { key, value, create_revision: self.created, mod_revision, version: self.version }
+        Record {
+            key,
+            value,
+            create_revision: self.created,
+            mod_revision,
+            version: self.version,
+            lease: self.lease,
+        }
     }
 }
 
@@ -82,6 +95,8 @@ pub trait Disk: Send {
     fn value(&self, key: &[u8], revision: Revision) -> Result<Bytes, StoreError>;
     /// The first key at or after `from` that has any version.
     fn key_from(&self, from: &[u8]) -> Result<Option<Key>, StoreError>;
+    /// The first key at or after `from` that has any version under `lease`.
+    fn leased_from(&self, lease: LeaseId, from: &[u8]) -> Result<Option<Key>, StoreError>;
     /// The first `count` versions at or after `from`.
     fn changes(&self, from: &Cursor, count: usize) -> Result<Vec<Cursor>, StoreError>;
     /// A write was confirmed; reads must see it from now on.
@@ -199,20 +214,35 @@ impl Store {
         at: Revision,
         slots: SlotSet,
     ) -> impl Iterator<Item = Result<(Key, Head), StoreError>> + 'a {
+        self.scan_under(None, keys, at, slots)
+    }
+
+    /// The same, but with a `lease` only those that then had it.
+    pub(crate) fn scan_under<'a>(
+        &'a self,
+        lease: Option<LeaseId>,
+        keys: &'a Keys,
+        at: Revision,
+        slots: SlotSet,
+    ) -> impl Iterator<Item = Result<(Key, Head), StoreError>> + 'a {
+        let is_wanted = move |head: &Head| {
+            head.stamp.is_some_and(|stamp| lease.is_none_or(|lease| stamp.lease == lease))
+        };
         let mut from = slots.meets(keys.slots()).then(|| keys.start().clone());
         let mut next = move || {
             while let Some(start) = from.take() {
                 let key = if let Keys::One(_) = keys {
                     start
                 } else {
-                    let Some(key) = self.key_from(&start)?.filter(|key| keys.contains(key)) else {
+                    let Some(key) = self.key_from(lease, &start)?.filter(|key| keys.contains(key))
+                    else {
                         break;
                     };
                     from = Some(successor(&key));
                     key
                 };
                 if slots.holds_key(&key)
-                    && let Some(head) = self.head(&key, at)?.filter(|head| head.stamp.is_some())
+                    && let Some(head) = self.head(&key, at)?.filter(is_wanted)
                 {
                     return Ok(Some((key, head)));
                 }
@@ -222,12 +252,18 @@ impl Store {
         std::iter::from_fn(move || next().transpose())
     }
 
-    fn key_from(&self, from: &[u8]) -> Result<Option<Key>, StoreError> {
-        Ok(self
-            .memtables()
-            .filter_map(|table| table.key_from(from))
-            .chain(self.disk.key_from(from)?)
-            .min())
+    /// The first key at or after `from` that has any version, or with a `lease` any under it.
+    pub(crate) fn key_from(
+        &self,
+        lease: Option<LeaseId>,
+        from: &[u8],
+    ) -> Result<Option<Key>, StoreError> {
+        let stored =
+            lease.map_or_else(|| self.disk.key_from(from), |it| self.disk.leased_from(it, from))?;
+        let recent = self.memtables().filter_map(|table| {
+            lease.map_or_else(|| table.key_from(from), |lease| table.leased_from(lease, from))
+        });
+        Ok(recent.chain(stored).min())
     }
 
     /// The first `count` versions at or after `from`.

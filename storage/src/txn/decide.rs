@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 use pulsetree_pulse::Revision;
 use serde::{Deserialize, Serialize};
 
-use super::{Comparison, Guard, Key, Moment, Op, Operand, Txn};
+use super::{Comparison, Guard, Key, LeaseId, Moment, Op, Operand, Txn};
 use crate::SlotSet;
 use crate::store::{Head, Store, StoreError};
 
@@ -14,7 +14,7 @@ use crate::store::{Head, Store, StoreError};
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Facts {
     guards: Vec<Seen>,
-    /// The key of each addition, before the transaction.
+    /// The key of each operation that can fail on it, before the transaction.
     counters: Vec<Counter>,
 }
 
@@ -84,6 +84,10 @@ pub enum Failure {
     Compacted(Revision),
     #[error("that revision does not exist yet; the latest is {0}")]
     FutureRevision(Revision),
+    #[error("cannot keep the value or lease of {:?}: there is no such key", String::from_utf8_lossy(.0))]
+    NoKey(Key),
+    #[error("there is no lease {0}; it may have run out")]
+    NoLease(LeaseId),
 }
 
 impl Txn {
@@ -142,10 +146,27 @@ impl Txn {
                     };
                     *counter = Counter::Number(sum.ok_or_else(|| Failure::Overflow(key.clone()))?);
                 }
-                Op::Read { .. } | Op::Nested(_) => {}
+                Op::Set { key, value, lease } => {
+                    let keeps = value.is_none() || lease.is_none();
+                    if keeps && counters.get(key).is_none_or(|counter| *counter == Counter::NoKey) {
+                        return Err(Failure::NoKey(key.clone()));
+                    }
+                    if let Some(lease) = lease.filter(|&lease| self.has_lapsed(lease, moment)) {
+                        return Err(Failure::NoLease(lease));
+                    }
+                    if let Some(value) = value {
+                        counters.entry(key).and_modify(|counter| *counter = Counter::of(value));
+                    }
+                }
+                Op::Read { .. } | Op::Nested(_) | Op::Leased(..) | Op::Release(..) => {}
             }
         }
         Ok(path)
+    }
+
+    fn has_lapsed(&self, lease: LeaseId, moment: Moment) -> bool {
+        moment.lapsed != 0
+            && self.leases().binary_search(&lease).is_ok_and(|bit| moment.lapsed >> bit & 1 == 1)
     }
 
     /// The path if `facts` are those of `slots`, and the guards elsewhere hold.
@@ -173,6 +194,7 @@ impl Guard {
             Operand::ModRevision(revision) => head.revision.cmp(revision),
             Operand::CreateRevision(revision) => stamp.created.cmp(revision),
             Operand::Version(version) => stamp.version.cmp(version),
+            Operand::Lease(lease) => stamp.lease.cmp(lease),
         }))
     }
 
@@ -182,6 +204,7 @@ impl Guard {
             Operand::ModRevision(Revision(number))
             | Operand::CreateRevision(Revision(number))
             | Operand::Version(number) => self.comparison.accepts(0.cmp(&number)),
+            Operand::Lease(lease) => self.comparison.accepts(LeaseId::NONE.cmp(&lease)),
         }
     }
 }

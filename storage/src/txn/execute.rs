@@ -6,7 +6,9 @@ use bytes::Bytes;
 use pulsetree_pulse::Revision;
 
 use super::decide::parse_counter;
-use super::{Key, Keys, Moment, Op, OpResult, Path, RESULT_BYTES_MAX, Record, Txn};
+use super::{
+    Key, Keys, LeaseId, Moment, Op, OpResult, Path, RANGE_LIMIT_MAX, RESULT_BYTES_MAX, Record, Txn,
+};
 use crate::SlotSet;
 use crate::store::{Stamp, Store, StoreError};
 
@@ -30,9 +32,9 @@ impl Op {
     /// Its result on no slots at all.
     pub(crate) fn blank_result(&self, path: &Path) -> OpResult {
         match self {
-            Op::Read { .. } => OpResult::Read { records: Vec::new(), more: false },
-            Op::Put { .. } => OpResult::Put,
-            Op::Delete(_) => OpResult::Deleted(0),
+            Op::Read { .. } | Op::Leased(..) => OpResult::Read { records: Vec::new(), more: false },
+            Op::Put { .. } | Op::Set { .. } => OpResult::Put,
+            Op::Delete(_) | Op::Release(..) => OpResult::Deleted(0),
             Op::Add { .. } => OpResult::Added(0),
             Op::Nested(clause) => OpResult::Nested(path.succeeded(*clause)),
         }
@@ -52,7 +54,10 @@ impl Txn {
         let (mut run, mut results) = (Run::new(store, moment, slots), Vec::new());
         for op in self.walk(path) {
             results.push(match op {
-                Op::Read { keys, limit, revision } => run.read(keys, *limit as usize, *revision)?,
+                Op::Read { keys, limit, revision, with_values } => {
+                    run.read(keys, *limit as usize, *revision, *with_values)?
+                }
+                Op::Leased(keys, lease) => run.leased(keys, *lease)?,
                 Op::Delete(keys) => OpResult::Deleted(run.count(keys)?),
                 _ => op.blank_result(path),
             });
@@ -81,9 +86,13 @@ impl Txn {
         let mut run = Run::new(store, moment, slots);
         self.walk(path).try_for_each(|op| run.write(op).map(drop))?;
         let (mut writes, mut rest) = (run.writes, None::<Key>);
-        for keys in run.erased {
+        let released = self.walk(path).filter_map(|op| match op {
+            Op::Release(keys, lease) => Some((keys.clone(), Some(*lease))),
+            _ => None,
+        });
+        for (keys, lease) in run.erased.into_iter().map(|keys| (keys, None)).chain(released) {
             let keys = keys.from(from);
-            for (count, live) in store.scan(&keys, run.at, slots).enumerate() {
+            for (count, live) in store.scan_under(lease, &keys, run.at, slots).enumerate() {
                 let (key, _) = live?;
                 if rest.as_ref().is_some_and(|rest| key >= *rest) {
                     break;
@@ -132,16 +141,17 @@ impl<'a> Run<'a> {
     /// Returns the sum, if it was an addition to one of these slots.
     fn write(&mut self, op: &Op) -> Result<Option<i64>, StoreError> {
         match op {
-            Op::Put { key, value } if self.slots.holds_key(key) => self.put(key, value.clone())?,
+            Op::Put { key, value } if self.slots.holds_key(key) => {
+                self.put(key, value.clone(), Some(LeaseId::NONE))?
+            }
+            Op::Set { key, value, lease } if self.slots.holds_key(key) => {
+                let kept = if value.is_none() { self.value(key)? } else { None };
+                self.put(key, value.clone().or(kept).unwrap_or_default(), *lease)?;
+            }
             Op::Add { key, by } if self.slots.holds_key(key) => {
-                let before = match self.writes.get(key) {
-                    Some(write) => write.live.as_ref().map(|(_, value)| value.clone()),
-                    None if self.is_changed(key) => None,
-                    None => self.store.record(key, self.at)?.map(|record| record.value),
-                };
-                let sum =
-                    before.and_then(|value| parse_counter(&value)).unwrap_or(0).wrapping_add(*by);
-                self.put(key, sum.to_string().into())?;
+                let before = self.value(key)?.and_then(|value| parse_counter(&value));
+                let sum = before.unwrap_or(0).wrapping_add(*by);
+                self.put(key, sum.to_string().into(), None)?;
                 return Ok(Some(sum));
             }
             Op::Delete(keys) => {
@@ -156,7 +166,16 @@ impl<'a> Run<'a> {
         Ok(None)
     }
 
-    fn put(&mut self, key: &Key, value: Bytes) -> Result<(), StoreError> {
+    fn value(&self, key: &Key) -> Result<Option<Bytes>, StoreError> {
+        Ok(match self.writes.get(key) {
+            Some(write) => write.live.as_ref().map(|(_, value)| value.clone()),
+            None if self.is_changed(key) => None,
+            None => self.store.record(key, self.at)?.map(|record| record.value),
+        })
+    }
+
+    /// With no `lease`, the key keeps its own.
+    fn put(&mut self, key: &Key, value: Bytes, lease: Option<LeaseId>) -> Result<(), StoreError> {
         let (was_live, before) = match self.writes.get(key) {
             Some(write) => (write.was_live, write.live.as_ref().map(|(stamp, _)| *stamp)),
             None => {
@@ -165,7 +184,8 @@ impl<'a> Run<'a> {
             }
         };
         let before = before.unwrap_or(Stamp { created: self.at.next(), ..Stamp::default() });
-        let stamp = Stamp { version: before.version.saturating_add(1), ..before };
+        let (version, lease) = (before.version.saturating_add(1), lease.unwrap_or(before.lease));
+        let stamp = Stamp { version, lease, ..before };
         self.writes.insert(key.clone(), Write { was_live, live: Some((stamp, value)) });
         Ok(())
     }
@@ -181,11 +201,28 @@ impl<'a> Run<'a> {
             .try_fold(own, |count, live| Ok(count + u64::from(!self.is_changed(&live?.0))))
     }
 
+    fn leased(&self, keys: &Keys, lease: LeaseId) -> Result<OpResult, StoreError> {
+        let (mut records, mut bytes) = (Vec::new(), self.result_bytes);
+        for live in self.store.scan_under(Some(lease), keys, self.at, self.slots) {
+            if records.len() == RANGE_LIMIT_MAX as usize
+                || (!records.is_empty() && bytes > PAGE_BYTES_MAX)
+            {
+                return Ok(OpResult::Read { records, more: true });
+            }
+            let (key, head) = live?;
+            let record = head.stamp.unwrap_or_default().record(key, head.revision, Bytes::new());
+            bytes += record.bytes();
+            records.push(record);
+        }
+        Ok(OpResult::Read { records, more: false })
+    }
+
     fn read(
         &self,
         keys: &Keys,
         limit: usize,
         revision: Option<Revision>,
+        with_values: bool,
     ) -> Result<OpResult, StoreError> {
         let none = BTreeMap::new();
         let writes = if revision.is_some() { &none } else { &self.writes };
@@ -194,7 +231,11 @@ impl<'a> Run<'a> {
         let mut own = in_range
             .filter_map(|(key, write)| {
                 let (stamp, value) = write.live.clone()?;
-                Some(stamp.record(key.clone(), self.at.next(), value))
+                Some(stamp.record(
+                    key.clone(),
+                    self.at.next(),
+                    if with_values { value } else { Bytes::new() },
+                ))
             })
             .peekable();
         let mut stored = self.store.scan(keys, revision.unwrap_or(self.at), self.slots);
@@ -218,7 +259,11 @@ impl<'a> Run<'a> {
                 match waiting.take_if(|(key, _)| own.peek().is_none_or(|own| *key < own.key)) {
                     Some((key, head)) => {
                         waiting = next_stored()?;
-                        let value = self.store.value(&key, head.revision)?;
+                        let value = if with_values {
+                            self.store.value(&key, head.revision)?
+                        } else {
+                            Bytes::new()
+                        };
                         Some(head.stamp.unwrap_or_default().record(key, head.revision, value))
                     }
                     None => own.next(),

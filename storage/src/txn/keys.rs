@@ -7,7 +7,7 @@ use crate::{Slot, SlotSet};
 /// Keys are ordered bytes.
 pub type Key = Bytes;
 
-#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub enum Keys {
     One(Key),
     /// From `start` up to but without `end`; with no end, all the rest.
@@ -52,6 +52,17 @@ impl Keys {
         }
     }
 
+    /// What all of these keys start with.
+    pub(crate) fn stem(&self) -> Key {
+        match self {
+            Self::One(key) => key.clone(),
+            Self::Range { start, end } if *end == prefix_end(start) => start.clone(),
+            Self::Range { start, end } => {
+                start.slice(..shared_length(start, end.as_deref().unwrap_or_default()))
+            }
+        }
+    }
+
     pub fn overlaps(&self, other: &Keys) -> bool {
         let later = self.start().max(other.start());
         self.contains(later) && other.contains(later)
@@ -66,6 +77,11 @@ impl Keys {
             _ => SlotSet::ALL,
         }
     }
+}
+
+/// How many bytes the two start with alike.
+pub(crate) fn shared_length(a: &[u8], b: &[u8]) -> usize {
+    a.iter().zip(b).take_while(|(a, b)| a == b).count()
 }
 
 /// The first key after `key`.

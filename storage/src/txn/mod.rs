@@ -22,6 +22,7 @@ use serde::{Deserialize, Serialize};
 
 pub use decide::{Facts, Failure, Outcome, Path};
 pub(crate) use execute::Effects;
+pub(crate) use keys::shared_length;
 pub(crate) use keys::successor;
 pub use keys::{Key, Keys};
 pub(crate) use results::merge;
@@ -34,6 +35,25 @@ pub const KEY_BYTES_MAX: usize = 4 << 10;
 pub const OPERATIONS_MAX: usize = 1024;
 pub const NESTING_MAX: usize = 16;
 pub const RANGE_LIMIT_MAX: u32 = 10_000;
+/// How many different leases one transaction may put keys under.
+const LEASES_MAX: usize = u128::BITS as usize;
+
+/// Names a lease. Keys that are put under one are deleted when it ends.
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
+)]
+pub struct LeaseId(pub i64);
+
+impl LeaseId {
+    /// That of a key without a lease.
+    pub const NONE: Self = Self(0);
+}
+
+impl std::fmt::Display for LeaseId {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        self.0.fmt(f)
+    }
+}
 
 /// Clauses side by side, the outermost first, so that no decoder need recurse. Always valid.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -71,6 +91,7 @@ pub enum Operand {
     ModRevision(Revision),
     CreateRevision(Revision),
     Version(u64),
+    Lease(LeaseId),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -80,41 +101,66 @@ pub enum Op {
         keys: Keys,
         limit: u32,
         revision: Option<Revision>,
+        with_values: bool,
     },
+    /// Takes the key out of any lease.
     Put {
         key: Key,
         value: Bytes,
     },
     Delete(Keys),
-    /// Adds to a decimal integer. An absent key counts as 0.
+    /// Adds to a decimal integer. An absent key counts as 0. The key keeps its lease.
     Add {
         key: Key,
         by: i64,
     },
     /// Runs the later clause with this index.
     Nested(u16),
+    /// A put that may name a lease. `None` keeps what the key has, and fails if there is no key.
+    Set {
+        key: Key,
+        value: Option<Bytes>,
+        lease: Option<LeaseId>,
+    },
+    /// Reads a page of those of the keys that had the lease before the transaction, without values.
+    Leased(Keys, LeaseId),
+    /// Deletes those of the keys that have the lease. Only the end of a lease brings it, and never
+    /// with operations of other kinds.
+    Release(Keys, LeaseId),
 }
 
 impl Op {
     pub fn get(key: Key) -> Self {
-        Self::Read { keys: Keys::One(key), limit: 1, revision: None }
+        Self::Read { keys: Keys::One(key), limit: 1, revision: None, with_values: true }
     }
 
     /// The keys that it may change.
     pub(crate) fn writes(&self) -> Option<Keys> {
         match self {
-            Self::Put { key, .. } | Self::Add { key, .. } => Some(Keys::One(key.clone())),
-            Self::Delete(keys) => Some(keys.clone()),
-            Self::Read { .. } | Self::Nested(_) => None,
+            Self::Put { key, .. } | Self::Add { key, .. } | Self::Set { key, .. } => {
+                Some(Keys::One(key.clone()))
+            }
+            Self::Delete(keys) | Self::Release(keys, _) => Some(keys.clone()),
+            Self::Read { .. } | Self::Nested(_) | Self::Leased(..) => None,
         }
     }
 
     /// The keys that its result depends on.
     pub(crate) fn reads(&self) -> Option<Keys> {
         match self {
-            Self::Read { keys, .. } => Some(keys.clone()),
-            Self::Put { .. } => None,
+            Self::Read { keys, .. } | Self::Leased(keys, _) => Some(keys.clone()),
+            Self::Put { .. } | Self::Set { .. } | Self::Release(..) => None,
             _ => self.writes(),
+        }
+    }
+
+    /// The key that it puts under a lease, and that lease.
+    pub(crate) fn attaches(&self) -> Option<(&Key, LeaseId)> {
+        match self {
+            Self::Set { key, lease: Some(lease), .. } if *lease != LeaseId::NONE => {
+                Some((key, *lease))
+            }
+            _ => None,
         }
     }
 }
@@ -126,6 +172,8 @@ pub struct Moment {
     pub after: Revision,
     /// The oldest revision that may be read.
     pub horizon: Revision,
+    /// A bit for each of the transaction's leases, in order, that is set if there is no such lease.
+    pub lapsed: u128,
 }
 
 /// The slots that a transaction may touch, whichever branches run.
@@ -150,6 +198,8 @@ pub enum Invalid {
     TooDeep,
     #[error("a limit must be from 1 to {RANGE_LIMIT_MAX}")]
     Limit,
+    #[error("a transaction may put keys under at most {LEASES_MAX} leases; split it")]
+    TooManyLeases,
     #[error("the clauses do not form a tree")]
     Shape,
 }
@@ -163,6 +213,9 @@ impl TryFrom<Vec<Clause>> for Txn {
             return Err(Invalid::TooMany);
         }
         txn.check_shape()?;
+        if txn.leases().len() > LEASES_MAX {
+            return Err(Invalid::TooManyLeases);
+        }
         txn.guards().try_for_each(|guard| check_keys(&guard.keys))?;
         for op in txn.ops() {
             op.reads().or_else(|| op.writes()).as_ref().map_or(Ok(()), check_keys)?;
@@ -214,7 +267,7 @@ impl Txn {
     }
 
     pub fn is_read_only(&self) -> bool {
-        self.ops().all(|op| matches!(op, Op::Read { .. } | Op::Nested(_)))
+        self.ops().all(|op| matches!(op, Op::Read { .. } | Op::Nested(_) | Op::Leased(..)))
     }
 
     fn guards(&self) -> impl Iterator<Item = &Guard> {
@@ -226,9 +279,23 @@ impl Txn {
         self.0.iter().flat_map(|clause| clause.then.iter().chain(&clause.otherwise))
     }
 
-    /// The keys of its additions, which can fail on what is stored.
+    /// The keys of the operations that can fail on what is stored.
     fn counters(&self) -> impl Iterator<Item = &Key> {
-        self.ops().filter_map(|op| if let Op::Add { key, .. } = op { Some(key) } else { None })
+        self.ops().filter_map(|op| match op {
+            Op::Add { key, .. }
+            | Op::Set { key, value: None, .. }
+            | Op::Set { key, lease: None, .. } => Some(key),
+            _ => None,
+        })
+    }
+
+    /// The leases that it may put keys under, in order.
+    pub(crate) fn leases(&self) -> Vec<LeaseId> {
+        let mut leases: Vec<_> =
+            self.ops().filter_map(Op::attaches).map(|(_, lease)| lease).collect();
+        leases.sort();
+        leases.dedup();
+        leases
     }
 
     /// The keys that its outcome depends on.

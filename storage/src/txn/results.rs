@@ -4,7 +4,7 @@ use bytes::Bytes;
 use pulsetree_pulse::Revision;
 use serde::{Deserialize, Serialize};
 
-use super::{Key, Op};
+use super::{Key, LeaseId, Op, RANGE_LIMIT_MAX};
 
 /// The most that one replica returns for one transaction.
 pub const RESULT_BYTES_MAX: usize = 8 << 20;
@@ -17,10 +17,11 @@ pub struct Record {
     pub mod_revision: Revision,
     /// How often the key was written since it was last absent.
     pub version: u64,
+    pub lease: LeaseId,
 }
 
 impl Record {
-    pub(super) fn bytes(&self) -> usize {
+    pub(crate) fn bytes(&self) -> usize {
         32 + self.key.len() + self.value.len()
     }
 }
@@ -71,11 +72,12 @@ pub(crate) fn merge(op: &Op, blank: OpResult, shares: impl Iterator<Item = OpRes
             _ => {}
         }
     }
-    if let (OpResult::Read { records, more }, Op::Read { limit, .. }) = (&mut merged, op) {
+    if let OpResult::Read { records, more } = &mut merged {
+        let limit = if let Op::Read { limit, .. } = op { *limit } else { RANGE_LIMIT_MAX };
         records.sort_by(|a, b| a.key.cmp(&b.key));
         records.retain(|record| known_through.as_ref().is_none_or(|end| record.key <= *end));
-        *more |= records.len() > *limit as usize;
-        records.truncate(*limit as usize);
+        *more |= records.len() > limit as usize;
+        records.truncate(limit as usize);
     }
     merged
 }

@@ -3,17 +3,19 @@
 //! Each writing transaction also puts a *marker* key of its own, so the final data tells which
 //! were applied, how often and at what revision, even those whose answer was lost. The checker
 //! replays those on a model in revision order, and demands that every answer matches the model and
-//! that the order agrees with real time. It needs nothing from inside the peers.
+//! that the order agrees with real time. It needs nothing from inside the peers, except when
+//! each lease began and ended.
 
 mod model;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use pulsetree_pulse::Revision;
 use pulsetree_quorum::Time;
 use pulsetree_storage::dht::Reply;
-use pulsetree_storage::txn::{Failure, Key, Record, Txn};
+use pulsetree_storage::store::Event;
+use pulsetree_storage::txn::{Failure, Key, Keys, LeaseId, Record, Txn};
 
 use model::{Model, State};
 
@@ -47,6 +49,19 @@ pub enum Verdict {
     Unknown,
 }
 
+/// What one watcher was told of the revisions from `from` to `through`.
+#[derive(Clone, Debug)]
+pub struct Watched {
+    pub keys: Keys,
+    pub with_previous: bool,
+    pub from: Revision,
+    pub through: Revision,
+    pub events: Vec<Event>,
+}
+
+/// Each revision at which a lease began or ended, with whether it then exists.
+pub type Tenures = BTreeMap<Revision, (LeaseId, bool)>;
+
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
 pub struct Anomaly(String);
@@ -57,19 +72,22 @@ fn anomaly<T>(what: &str, operation: &Operation) -> Result<T, Anomaly> {
 
 /// `last` is all the data, read after every operation had ended or could no longer take effect.
 pub fn check(history: &[Operation], last: &[Record]) -> Result<(), Anomaly> {
+    check_all(history, &Tenures::new(), &[], last)
+}
+
+/// The same, with leases and watchers.
+pub fn check_all(
+    history: &[Operation],
+    tenures: &Tenures,
+    watched: &[Watched],
+    last: &[Record],
+) -> Result<(), Anomaly> {
     let (markers, data): (State, State) = last
         .iter()
         .map(|record| (record.key.clone(), record.clone()))
         .partition(|(key, _)| key[0] == MARKER);
     let applied = applied(history, &markers)?;
-    let mut model = Model::default();
-    for (&revision, operation) in &applied {
-        let Ok(mut run) = model.run(&operation.txn, revision.previous()) else {
-            return anomaly("a transaction that should have failed was applied", operation);
-        };
-        run.state.retain(|key, _| key[0] != MARKER);
-        model.push(revision, run.state);
-    }
+    let model = replay(&applied, tenures)?;
     if *model.at(Revision(u64::MAX)) != data {
         return Err(Anomaly(format!(
             "the data is {data:?}, not {:?}",
@@ -82,7 +100,40 @@ pub fn check(history: &[Operation], last: &[Record]) -> Result<(), Anomaly> {
             return anomaly("a write was ordered before something that had ended", operation);
         }
     }
-    history.iter().try_for_each(|operation| check_answer(operation, &model, &clock, &applied))
+    history.iter().try_for_each(|operation| check_answer(operation, &model, &clock, &applied))?;
+    watched.iter().try_for_each(|watched| check_events(watched, &model))
+}
+
+fn replay(applied: &BTreeMap<Revision, &Operation>, tenures: &Tenures) -> Result<Model, Anomaly> {
+    let mut model = Model::default();
+    model.leases =
+        tenures.iter().map(|(&revision, &(lease, exists))| ((lease, revision), exists)).collect();
+    for revision in applied.keys().chain(tenures.keys()).copied().collect::<BTreeSet<_>>() {
+        let mut state = match applied.get(&revision) {
+            Some(operation) => match model.run(&operation.txn, revision.previous()) {
+                Ok(run) => run.state,
+                Err(_) => {
+                    return anomaly("a transaction that should have failed was applied", operation);
+                }
+            },
+            None => model.at(revision).clone(),
+        };
+        let ended = tenures.get(&revision).filter(|(_, exists)| !exists).map(|(lease, _)| *lease);
+        state.retain(|key, record| key[0] != MARKER && Some(record.lease) != ended);
+        model.push(revision, state);
+    }
+    Ok(model)
+}
+
+fn check_events(watched: &Watched, model: &Model) -> Result<(), Anomaly> {
+    let revisions =
+        model.revisions().filter(|revision| (watched.from..=watched.through).contains(revision));
+    let events: Vec<_> =
+        revisions.flat_map(|at| model.events(&watched.keys, at, watched.with_previous)).collect();
+    if events != watched.events {
+        return Err(Anomaly(format!("a watcher should have seen {events:?}: {watched:?}")));
+    }
+    Ok(())
 }
 
 /// The writes that took effect, by revision.
@@ -213,6 +264,7 @@ mod tests {
             create_revision: revision,
             mod_revision: revision,
             version: 1,
+            lease: LeaseId::NONE,
         }
     }
 
@@ -276,6 +328,27 @@ mod tests {
         ] {
             assert!(complaint(&[write.clone(), read], &last).contains(words), "{words}");
         }
+    }
+
+    #[test]
+    fn missed_and_repeated_events_are_caught() {
+        let (write, last) = write();
+        let passes = |seen: &[usize]| {
+            let events = seen
+                .iter()
+                .map(|&index| Event { record: last[index].clone(), previous: None })
+                .collect();
+            let keys = Keys::Range { start: "a".into(), end: Some("z".into()) };
+            let watched = Watched {
+                keys,
+                with_previous: false,
+                from: Revision(1),
+                through: Revision(5),
+                events,
+            };
+            check_all(std::slice::from_ref(&write), &Tenures::new(), &[watched], &last).is_ok()
+        };
+        assert!(passes(&[0, 1]) && !passes(&[0]) && !passes(&[1, 0]) && !passes(&[0, 1, 1]));
     }
 
     #[test]

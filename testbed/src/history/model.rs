@@ -4,14 +4,19 @@ use std::collections::BTreeMap;
 
 use bytes::Bytes;
 use pulsetree_pulse::Revision;
+use pulsetree_storage::store::Event;
 use pulsetree_storage::txn::{
-    Comparison, Failure, Guard, Key, Keys, Op, OpResult, Operand, Record, Txn,
+    Comparison, Failure, Guard, Key, Keys, LeaseId, Op, OpResult, Operand, Record, Txn,
 };
 
 pub type State = BTreeMap<Key, Record>;
 
 /// The state after each write.
-pub struct Model(BTreeMap<Revision, State>);
+pub struct Model {
+    states: BTreeMap<Revision, State>,
+    /// Whether each lease exists, from each revision at which that changes.
+    pub leases: BTreeMap<(LeaseId, Revision), bool>,
+}
 
 pub struct Run {
     pub succeeded: bool,
@@ -21,21 +26,57 @@ pub struct Run {
 
 impl Default for Model {
     fn default() -> Self {
-        Self([(Revision(0), State::new())].into())
+        Self { states: [(Revision(0), State::new())].into(), leases: BTreeMap::new() }
     }
 }
 
 impl Model {
     pub fn at(&self, revision: Revision) -> &State {
-        self.0.range(..=revision).next_back().expect("revision 0 is there").1
+        self.states.range(..=revision).next_back().expect("revision 0 is there").1
     }
 
     pub fn revisions(&self) -> impl Iterator<Item = Revision> + '_ {
-        self.0.keys().copied()
+        self.states.keys().copied()
     }
 
     pub fn push(&mut self, revision: Revision, state: State) {
-        self.0.insert(revision, state);
+        self.states.insert(revision, state);
+    }
+
+    fn has_lease(&self, lease: LeaseId, at: Revision) -> bool {
+        let last = self.leases.range((lease, Revision(0))..=(lease, at)).next_back();
+        lease == LeaseId::NONE || last.is_some_and(|(_, exists)| *exists)
+    }
+
+    /// What a watcher of `keys` sees at `revision`.
+    pub fn events(&self, keys: &Keys, revision: Revision, with_previous: bool) -> Vec<Event> {
+        let (before, after) = (self.at(revision.previous()), self.at(revision));
+        let mut records: State = select(after, keys)
+            .into_iter()
+            .filter(|it| it.mod_revision == revision)
+            .map(|it| (it.key.clone(), it))
+            .collect();
+        for Record { key, .. } in
+            select(before, keys).into_iter().filter(|old| !after.contains_key(&old.key))
+        {
+            let (value, lease) = (Bytes::new(), LeaseId::NONE);
+            records.insert(
+                key.clone(),
+                Record {
+                    key,
+                    value,
+                    create_revision: Revision(0),
+                    mod_revision: revision,
+                    version: 0,
+                    lease,
+                },
+            );
+        }
+        let event = |(key, record)| Event {
+            record,
+            previous: before.get(&key).filter(|_| with_previous).cloned(),
+        };
+        records.into_iter().map(event).collect()
     }
 
     /// Runs `txn` on the state at `after`.
@@ -70,17 +111,41 @@ impl Model {
                 Op::Read { revision: Some(revision), .. } if *revision > after => {
                     return Err(Failure::FutureRevision(after));
                 }
-                Op::Read { keys, limit, revision } => {
+                Op::Read { keys, limit, revision, with_values } => {
                     let mut records =
                         select(revision.map_or(&run.state, |revision| self.at(revision)), keys);
                     let more = records.len() > *limit as usize;
                     records.truncate(*limit as usize);
+                    records
+                        .iter_mut()
+                        .filter(|_| !with_values)
+                        .for_each(|record| record.value.clear());
                     OpResult::Read { records, more }
                 }
                 Op::Put { key, value } => {
-                    put(&mut run.state, key, value.clone(), after.next());
+                    put(&mut run.state, key, value.clone(), LeaseId::NONE, after.next());
                     OpResult::Put
                 }
+                Op::Set { key, value, lease } => {
+                    let old = run.state.get(key).ok_or_else(|| Failure::NoKey(key.clone()));
+                    let value = value
+                        .clone()
+                        .map_or_else(|| old.clone().map(|old| old.value.clone()), Ok)?;
+                    let new = lease.map_or_else(|| old.map(|old| old.lease), Ok)?;
+                    if lease.is_some() && !self.has_lease(new, after) {
+                        return Err(Failure::NoLease(new));
+                    }
+                    put(&mut run.state, key, value, new, after.next());
+                    OpResult::Put
+                }
+                Op::Leased(keys, lease) => {
+                    let records =
+                        select(self.at(after), keys).into_iter().filter(|it| it.lease == *lease);
+                    let records =
+                        records.map(|record| Record { value: Bytes::new(), ..record }).collect();
+                    OpResult::Read { records, more: false }
+                }
+                Op::Release(..) => unreachable!("no client sends it"),
                 Op::Delete(keys) => {
                     let doomed = select(&run.state, keys);
                     run.state.retain(|_, record| !doomed.contains(record));
@@ -93,7 +158,8 @@ impl Model {
                         .map_or("0".into(), |record| String::from_utf8_lossy(&record.value));
                     let old: i64 = text.parse().map_err(|_| Failure::NotANumber(key.clone()))?;
                     let sum = old.checked_add(*by).ok_or_else(|| Failure::Overflow(key.clone()))?;
-                    put(&mut run.state, key, sum.to_string().into(), after.next());
+                    let lease = run.state.get(key).map_or(LeaseId::NONE, |old| old.lease);
+                    put(&mut run.state, key, sum.to_string().into(), lease, after.next());
                     OpResult::Added(sum)
                 }
                 Op::Nested(inner) => {
@@ -127,6 +193,7 @@ fn passes(guard: &Guard, record: Option<&Record>) -> bool {
             record.map_or(0, |r| r.create_revision.0).cmp(&revision.0)
         }
         (Operand::Version(version), _) => record.map_or(0, |r| r.version).cmp(version),
+        (Operand::Lease(lease), _) => record.map_or(0, |r| r.lease.0).cmp(&lease.0),
     };
     match guard.comparison {
         Comparison::Equal => ordering.is_eq(),
@@ -136,11 +203,11 @@ fn passes(guard: &Guard, record: Option<&Record>) -> bool {
     }
 }
 
-fn put(state: &mut State, key: &Key, value: Bytes, revision: Revision) {
+fn put(state: &mut State, key: &Key, value: Bytes, lease: LeaseId, revision: Revision) {
     let (create_revision, version) =
         state.get(key).map_or((revision, 1), |old| (old.create_revision, old.version + 1));
     state.insert(
         key.clone(),
-        Record { key: key.clone(), value, create_revision, mod_revision: revision, version },
+        Record { key: key.clone(), value, create_revision, mod_revision: revision, version, lease },
     );
 }

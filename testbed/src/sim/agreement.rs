@@ -3,14 +3,16 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use pulsetree_pulse::{Number, Pulse, Ticket};
-use pulsetree_quorum::{Incarnation, MemberId};
+use pulsetree_pulse::{Number, Position, Pulse, Revision, Ticket};
+use pulsetree_quorum::{Incarnation, MemberId, Time, codec};
+use pulsetree_storage::Action;
 
 use super::disk::Contents;
 
 #[derive(Default)]
 pub(super) struct Agreement {
     decided: BTreeMap<Number, Arc<Pulse>>,
+    sealed_at: BTreeMap<Position, Time>,
 }
 
 impl Agreement {
@@ -25,6 +27,23 @@ impl Agreement {
                 "{member} decided {pulse:?}, and another {first:?}"
             );
         }
+    }
+
+    /// Some member has these pulses now.
+    pub fn note_sealed(&mut self, now: Time, positions: Vec<Position>) {
+        for position in positions {
+            self.sealed_at.entry(position).or_insert(now);
+        }
+    }
+
+    /// Each decided action, with when it was sealed.
+    pub fn actions(&self) -> impl Iterator<Item = (Revision, Time, Action)> {
+        self.decided.values().flat_map(|pulse| {
+            let at = self.sealed_at[&pulse.position];
+            pulse.actions().map(move |(revision, .., bytes)| {
+                (revision, at, codec::decode(bytes).expect("a peer wrote it"))
+            })
+        })
     }
 
     pub fn check_origins(&self) {

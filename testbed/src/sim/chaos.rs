@@ -14,6 +14,8 @@ use pulsetree_storage::txn::{Op, Txn};
 
 use super::clients::Clients;
 use super::nemesis::Nemesis;
+use super::tenants::Tenants;
+use super::watchers::Watchers;
 use super::{Conditions, Path, Report, Workload, World, profile};
 use crate::history::{self, MARKER, Verdict};
 
@@ -48,13 +50,28 @@ pub fn run(seed: u64) -> Report {
     if rng.u8(0..4) > 0 {
         world.settle();
     }
-    let workload = Workload::new(rng.u64(..), rng.usize(2..12));
+    let mut workload = Workload::new(rng.u64(..), rng.usize(2..12));
+    workload.leases = rng.i64(-2..=3).max(0);
+    let (mut tenants, mut watchers) = (Tenants::new(workload.leases), Watchers::default());
+    for _ in 0..rng.u8(0..4) {
+        let (keys, with_previous) = (workload.keys(1 + rng.u8(0..2)), rng.bool());
+        // Twins share their fetches.
+        for _ in 0..rng.u8(1..=2) {
+            watchers.add(
+                keys.clone(),
+                with_previous,
+                world.now() + Duration::from_secs(rng.u64(0..3)),
+            );
+        }
+    }
     let mut clients =
         Clients::new(rng.usize(2..8), workload, Duration::from_millis(rng.u64(100..1000)));
     let calm_at = world.now() + Duration::from_millis(rng.u64(2000..8000));
     loop {
         let is_stormy = world.now() < calm_at;
         let next = nemesis.attend(&mut world, is_stormy).min(clients.attend(&mut world, is_stormy));
+        tenants.attend(&mut world, is_stormy);
+        watchers.attend(&mut world, None);
         if !is_stormy {
             world.conditions.loss = 0.0;
             if clients.is_idle() && nemesis.is_idle() {
@@ -69,8 +86,15 @@ pub fn run(seed: u64) -> Report {
         let answers = world.answers.len();
         while world.answers.len() == answers && world.step(next) {}
     }
-    check(&mut world, &clients);
-    report(&world, &clients, nemesis.rollbacks)
+    check(&mut world, &clients, &mut tenants, &mut watchers);
+    let mut report = report(&world, &clients, nemesis.rollbacks);
+    report.0.extend([
+        ("leases that ran out", tenants.lapses),
+        ("events watched", watchers.events()),
+        ("batches of events that ended inside a revision", watchers.partial_batches),
+        ("watchers told of compaction", watchers.compactions()),
+    ]);
+    report
 }
 
 fn conditions(rng: &mut fastrand::Rng) -> Conditions {
@@ -99,8 +123,16 @@ fn conditions(rng: &mut fastrand::Rng) -> Conditions {
 }
 
 /// After healing: every peer writes and reads, all copies agree, and the history holds.
-pub(super) fn check(world: &mut World, clients: &Clients) {
+pub(super) fn check(
+    world: &mut World,
+    clients: &Clients,
+    tenants: &mut Tenants,
+    watchers: &mut Watchers,
+) {
     world.settle();
+    world.run_until("every lease has run out", |world| {
+        world.cores().all(|core| core.dht().catalog().leases().iter().next().is_none())
+    });
     for (member, peer) in &world.peers {
         assert!(peer.halt.is_none(), "{member} halted: {:?}", peer.halt);
     }
@@ -113,9 +145,12 @@ pub(super) fn check(world: &mut World, clients: &Clients) {
         }
     }
     world.settle();
+    let watched = watchers.finish(world);
     let running = world.running();
     let last = world.dump(running[0]);
-    if let Err(anomaly) = history::check(&clients.history, &last) {
+    if let Err(anomaly) =
+        history::check_all(&clients.history, &tenants.check(world), &watched, &last)
+    {
         panic!("{anomaly}");
     }
     for member in running {

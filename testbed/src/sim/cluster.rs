@@ -9,7 +9,9 @@ use pulsetree_pulse::{Revision, Snapshot};
 use pulsetree_quorum::{MemberId, Time, Weight};
 use pulsetree_storage::Action;
 use pulsetree_storage::catalog::{Catalog, Profile, Replicas};
-use pulsetree_storage::dht::{Counters, Error, Fault, Policy, Reply, Request, RequestId};
+use pulsetree_storage::dht::{
+    Counters, Dht, Error, Fault, Notice, Policy, Reply, Request, RequestId, WatchId,
+};
 use pulsetree_storage::txn::{Keys, Op, OpResult, RANGE_LIMIT_MAX, Record, Txn};
 
 use super::world::Peer;
@@ -44,7 +46,11 @@ impl World {
     /// A cluster of one.
     pub fn found(seed: u64, conditions: Conditions, founder: Profile, replicas: Replicas) -> Self {
         let mut world = Self::empty(seed, conditions);
-        world.add(Catalog::FOUNDER, Catalog::founding(founder, replicas, Revision(0)), Book::new());
+        world.add(
+            Catalog::FOUNDER,
+            Catalog::founding(founder, replicas, Revision(0), &Default::default()),
+            Book::new(),
+        );
         world
     }
 
@@ -160,6 +166,23 @@ impl World {
 
     pub fn jump_clock(&mut self, member: MemberId, by: Duration) {
         self.run_mut(member).into_iter().for_each(|run| run.skew += by);
+        self.jumped += by;
+    }
+
+    /// Calls the DHT of a peer that is running and awake, as its API would.
+    pub fn with_dht<T>(&mut self, member: MemberId, call: impl FnOnce(&mut Dht) -> T) -> Option<T> {
+        let now = self.now();
+        let peer = self.peers.get_mut(&member).filter(|peer| peer.paused_until <= now)?;
+        let outcome = call(peer.run.as_mut()?.core.dht_mut());
+        self.wake(member, now);
+        Some(outcome)
+    }
+
+    /// What a watcher has been woken for, if it has.
+    pub fn take(&mut self, member: MemberId, id: WatchId) -> Option<Notice> {
+        self.with_dht(member, |_| ())?;
+        self.run_mut(member)?.woken.take(&id)?;
+        self.with_dht(member, |dht| dht.take(id))?
     }
 
     /// As on SIGTERM.
@@ -254,7 +277,12 @@ impl World {
 
     /// All the data, by one linearizable read.
     pub fn dump(&mut self, member: MemberId) -> Vec<Record> {
-        let all = Op::Read { keys: Keys::prefix(b""), limit: RANGE_LIMIT_MAX, revision: None };
+        let all = Op::Read {
+            keys: Keys::prefix(b""),
+            limit: RANGE_LIMIT_MAX,
+            revision: None,
+            with_values: true,
+        };
         let txn = Arc::new(Txn::of(vec![all]).expect("valid"));
         match self.insist(member, &Request::Transact { txn, key: None }).results.pop() {
             Some(OpResult::Read { records, more: false }) => records,

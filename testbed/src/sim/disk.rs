@@ -12,7 +12,7 @@ use pulsetree_quorum::MemberId;
 use pulsetree_storage::dht::Journal;
 use pulsetree_storage::disk::Stored;
 use pulsetree_storage::store::{Cursor, Disk, Head, Memtable, StoreError, StoreWrite};
-use pulsetree_storage::txn::Key;
+use pulsetree_storage::txn::{Key, LeaseId};
 
 #[derive(Clone)]
 pub struct Contents {
@@ -138,6 +138,10 @@ impl Disk for SimDisk {
 
     fn key_from(&self, from: &[u8]) -> Result<Option<Key>, StoreError> {
         Ok(self.contents().versions.key_from(from))
+    }
+
+    fn leased_from(&self, lease: LeaseId, from: &[u8]) -> Result<Option<Key>, StoreError> {
+        Ok(self.contents().versions.leased_from(lease, from))
     }
 
     fn changes(&self, from: &Cursor, count: usize) -> Result<Vec<Cursor>, StoreError> {

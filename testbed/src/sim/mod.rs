@@ -11,6 +11,8 @@ mod links;
 mod nemesis;
 pub mod scale;
 mod sweep;
+mod tenants;
+mod watchers;
 mod workload;
 mod world;
 

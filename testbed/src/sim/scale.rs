@@ -146,7 +146,7 @@ impl Scale {
         while !clients.is_idle() {
             self.serve(&mut clients, false);
         }
-        chaos::check(&mut self.world, &clients);
+        chaos::check(&mut self.world, &clients, &mut Default::default(), &mut Default::default());
         let ran = clients
             .history
             .iter()

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use pulsetree_pulse::Revision;
-use pulsetree_storage::txn::{Clause, Comparison, Guard, Key, Keys, Op, Operand, Txn};
+use pulsetree_storage::txn::{Clause, Comparison, Guard, Key, Keys, LeaseId, Op, Operand, Txn};
 
 use crate::history::{Kind, MARKER};
 
@@ -18,6 +18,8 @@ pub struct Workload {
     in_group: bool,
     /// A revision that some client was told.
     pub revision: Revision,
+    /// Keys are put under the leases from 1 to this.
+    pub leases: i64,
 }
 
 impl Workload {
@@ -28,6 +30,7 @@ impl Workload {
             made: 0,
             in_group: false,
             revision: Revision(0),
+            leases: 0,
         }
     }
 
@@ -72,13 +75,26 @@ impl Workload {
 
     fn op(&mut self, clauses: &mut Vec<Clause>, writes: bool, depth: u8) -> Op {
         match self.rng.u8(if writes { 0..20 } else { 14..20 }) {
+            0..=2 if self.leases > 0 => {
+                let (value, lease) = (self.value(), self.lease());
+                let [value_kept, lease_kept] = [(); 2].map(|()| self.rng.u8(0..8) == 0);
+                Op::Set {
+                    key: self.key(),
+                    value: (!value_kept).then_some(value),
+                    lease: (!lease_kept).then_some(lease),
+                }
+            }
+            18 if self.leases > 0 => {
+                Op::Leased(self.keys(1), LeaseId(self.rng.i64(1..=self.leases)))
+            }
             0..=7 => Op::Put { key: self.key(), value: self.value() },
             8..=11 => Op::Add { key: self.key(), by: self.rng.i64(-5..=5) },
             12..=13 => Op::Delete(self.keys(5)),
             19 if depth < 2 => Op::Nested(self.clause(clauses, writes, depth + 1)),
             _ => {
                 let revision = (self.rng.u8(0..6) == 0).then(|| self.recent_revision());
-                Op::Read { keys: self.keys(3), limit: self.rng.u32(1..8), revision }
+                let with_values = self.leases == 0 || self.rng.u8(0..4) > 0;
+                Op::Read { keys: self.keys(3), limit: self.rng.u32(1..8), revision, with_values }
             }
         }
     }
@@ -89,10 +105,15 @@ impl Workload {
         let operand = match self.rng.u8(0..4) {
             0 => Operand::Value(self.value()),
             1 => Operand::ModRevision(self.recent_revision()),
+            2 if self.leases > 0 && self.rng.bool() => Operand::Lease(self.lease()),
             2 => Operand::CreateRevision(self.recent_revision()),
             _ => Operand::Version(self.rng.u64(0..4)),
         };
         Guard { keys: self.keys(8), comparison: comparisons[self.rng.usize(..4)], operand }
+    }
+
+    fn lease(&mut self) -> LeaseId {
+        LeaseId(self.rng.i64(0..=self.leases))
     }
 
     fn recent_revision(&mut self) -> Revision {
@@ -105,7 +126,7 @@ impl Workload {
     }
 
     /// A range one time in `odds`, and otherwise one key.
-    fn keys(&mut self, odds: u8) -> Keys {
+    pub fn keys(&mut self, odds: u8) -> Keys {
         match self.rng.u8(0..2 * odds) {
             0 => Keys::prefix(if self.in_group { GROUP } else { "k" }.as_bytes()),
             1 => Keys::Range { start: self.key(), end: Some(self.key()) },

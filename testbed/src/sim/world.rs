@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use pulsetree::node::{Core, Frame, LogJob, Output, Tuning};
 use pulsetree_quorum::{MemberId, Time};
-use pulsetree_storage::dht::{Counters, Fault, Request, RequestId};
+use pulsetree_storage::dht::{Counters, Fault, Request, RequestId, WatchId};
 use pulsetree_storage::store::StoreWrite;
 
 use super::agreement::Agreement;
@@ -54,6 +54,8 @@ pub struct World {
     pub(super) agreement: Agreement,
     /// The counters of runs that have ended.
     pub(super) past: Vec<Counters>,
+    /// How far all clocks together have jumped.
+    pub(super) jumped: Duration,
 }
 
 pub(super) struct Peer {
@@ -68,7 +70,7 @@ pub(super) struct Peer {
 /// A peer's process.
 pub(super) struct Run {
     pub core: Core,
-    id: u64,
+    pub id: u64,
     /// How far its clock is ahead.
     pub skew: Duration,
     turn_at: Time,
@@ -78,6 +80,7 @@ pub(super) struct Run {
     log_flushing: Vec<LogJob>,
     store_flushing: Option<StoreWrite>,
     pub requests: BTreeSet<RequestId>,
+    pub woken: BTreeSet<WatchId>,
 }
 
 pub(super) enum Event {
@@ -115,6 +118,7 @@ impl World {
             requests: 0,
             agreement: Agreement::default(),
             past: Vec::new(),
+            jumped: Duration::ZERO,
         }
     }
 
@@ -145,6 +149,7 @@ impl World {
                     log_flushing: Vec::new(),
                     store_flushing: None,
                     requests: BTreeSet::new(),
+                    woken: BTreeSet::new(),
                 });
                 self.schedule(self.now, member, Event::Turn);
             }
@@ -293,6 +298,7 @@ impl World {
                         self.reset(member, neighbour, link);
                     }
                 }
+                Output::Wake(id) => assert!(run.woken.insert(id), "{member} woke {id:?} twice"),
                 // Simulated links need no holes.
                 Output::Call(_) => {}
                 Output::Reply(id, answer) => {
@@ -300,7 +306,10 @@ impl World {
                     self.answers.insert(id, Some(answer));
                 }
                 Output::Log(job) => {
+                    let pulses = job.log.iter().flat_map(|write| &write.pulses);
+                    let positions: Vec<_> = pulses.map(|pulse| pulse.position).collect();
                     run.log_queued.push(*job);
+                    self.agreement.note_sealed(now, positions);
                     self.flush_log(member);
                 }
                 Output::Store(write) => {

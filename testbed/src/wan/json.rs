@@ -4,7 +4,7 @@ use pulsetree::{Error, ErrorKind, Item, OpResult as Answer, TxnResponse};
 use pulsetree_pulse::Revision;
 use pulsetree_storage::dht::Reply;
 use pulsetree_storage::txn::{
-    Comparison, Failure, Guard, Keys, Op, OpResult, Operand, Record, Txn,
+    Comparison, Failure, Guard, Keys, LeaseId, Op, OpResult, Operand, Record, Txn,
 };
 use serde_json::{Value, json};
 
@@ -35,13 +35,14 @@ fn guard(guard: &Guard) -> Value {
         Operand::ModRevision(revision) => object["mod_revision"] = json!(revision.0),
         Operand::CreateRevision(revision) => object["create_revision"] = json!(revision.0),
         Operand::Version(version) => object["version"] = json!(version),
+        Operand::Lease(lease) => object["lease"] = json!(lease.0),
     }
     object
 }
 
 fn op(txn: &Txn, op: &Op) -> Value {
     match op {
-        Op::Read { keys: read, limit, revision } => {
+        Op::Read { keys: read, limit, revision, with_values: true } => {
             let mut object = keys(read);
             object["revision"] = json!(revision.map(|revision| revision.0));
             if let Keys::One(_) = read {
@@ -54,6 +55,7 @@ fn op(txn: &Txn, op: &Op) -> Value {
         Op::Add { key, by } => json!({"add": {"key": text(key), "by": by}}),
         Op::Delete(doomed) => json!({"delete": keys(doomed)}),
         Op::Nested(inner) => json!({"txn": clause(txn, *inner)}),
+        _ => unreachable!("the workload has no leases"),
     }
 }
 
@@ -117,5 +119,6 @@ pub(super) fn record(item: Item) -> Record {
         create_revision: Revision(item.create_revision),
         mod_revision: Revision(item.mod_revision),
         version: item.version,
+        lease: LeaseId(item.lease.map_or(0, |lease| lease.0)),
     }
 }

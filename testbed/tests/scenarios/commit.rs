@@ -211,6 +211,7 @@ fn votes_are_recovered_although_what_the_transaction_reads_has_been_compacted() 
     world.call(A, put("old", "2")).unwrap();
     world.run_for(10 * SECOND);
     let past = Op::Read {
+        with_values: true,
         keys: pulsetree_storage::txn::Keys::One("old".into()),
         limit: 1,
         revision: Some(revision),

@@ -54,8 +54,12 @@ fn a_joiner_copies_history_and_the_old_holder_drops_it() {
     world.settle();
     let key = key_held_by(&world, &[joiner]);
     world.crash(A, Crash::Kill);
-    let past =
-        txn(vec![Op::Read { keys: Keys::One(key.into()), limit: 1, revision: Some(revision) }]);
+    let past = txn(vec![Op::Read {
+        keys: Keys::One(key.into()),
+        limit: 1,
+        revision: Some(revision),
+        with_values: true,
+    }]);
     assert_eq!(value(&world.insist(joiner, &past).results), "old");
 }
 

@@ -1,0 +1,83 @@
+//! Leases, as the APIs use them.
+
+use std::sync::Arc;
+
+use pulsetree_pulse::Revision;
+use pulsetree_storage::catalog::Refusal;
+use pulsetree_storage::dht::{Error, LeaseStatus, Lost, Request};
+use pulsetree_storage::txn::{Key, LeaseId, Op, OpResult, RESULT_BYTES_MAX, Txn};
+use pulsetree_storage::{Action, Tenure};
+
+use super::Handle;
+
+/// Ids that a peer picks stay exact in languages whose numbers are doubles.
+const PICKED_ID_MAX: i64 = 1 << 53;
+
+/// A lease that does not exist gives [`Refusal::NoLease`].
+impl Handle {
+    /// Picks an id if none is given.
+    pub async fn grant(&self, id: Option<LeaseId>, seconds: u64) -> Result<LeaseId, Error> {
+        let id = id.unwrap_or_else(|| LeaseId(fastrand::i64(1..PICKED_ID_MAX)));
+        self.administer(Action::Lease(id, Tenure::Grant { seconds })).await.map(|_| id)
+    }
+
+    /// The lease then lasts its whole time from this call on.
+    pub async fn renew(&self, id: LeaseId) -> Result<LeaseStatus, Error> {
+        self.administer(Action::Lease(id, Tenure::Renew)).await?;
+        self.local_lease(id).await
+    }
+
+    /// Returns a revision at which its keys are gone.
+    pub async fn revoke(&self, id: LeaseId) -> Result<Revision, Error> {
+        self.administer(Action::Lease(id, Tenure::Revoke)).await
+    }
+
+    pub async fn lease(&self, id: LeaseId) -> Result<LeaseStatus, Error> {
+        self.catch_up().await?;
+        self.local_lease(id).await
+    }
+
+    async fn local_lease(&self, id: LeaseId) -> Result<LeaseStatus, Error> {
+        let status = self.inspect(move |driver| driver.core.dht().lease(id)).await?;
+        Ok(status.ok_or(Refusal::NoLease(id))?)
+    }
+
+    pub async fn leases(&self) -> Result<Vec<LeaseStatus>, Error> {
+        self.catch_up().await?;
+        self.local_leases().await
+    }
+
+    /// As far as this peer knows.
+    pub async fn local_leases(&self) -> Result<Vec<LeaseStatus>, Error> {
+        self.inspect(|driver| {
+            let dht = driver.core.dht();
+            dht.catalog().leases().iter().filter_map(|(id, _)| dht.lease(id)).collect()
+        })
+        .await
+    }
+
+    /// The keys that have the lease, in order. Beyond 10,000 they are not of one revision.
+    pub async fn lease_keys(&self, id: LeaseId) -> Result<Vec<Key>, Error> {
+        self.catch_up().await?;
+        let lease =
+            self.inspect(move |driver| driver.core.dht().catalog().leases().get(id).cloned());
+        let mut rest = lease.await?.ok_or(Refusal::NoLease(id))?.scope();
+        let (mut keys, mut bytes) = (Vec::new(), 0);
+        while let Some(scope) = rest.take() {
+            let txn = Txn::of(vec![Op::Leased(scope.clone(), id)])
+                .expect("the range is made of stored keys");
+            let mut reply =
+                self.request(Request::Transact { txn: Arc::new(txn), key: None }).await?;
+            let Some(page) = reply.results.pop() else { break };
+            bytes += page.bytes();
+            if bytes > RESULT_BYTES_MAX {
+                return Err(Error::Unreadable(Lost::TooLarge));
+            }
+            if let OpResult::Read { records, more } = page {
+                rest = records.last().filter(|_| more).map(|last| scope.after(&last.key));
+                keys.extend(records.into_iter().map(|record| record.key));
+            }
+        }
+        Ok(keys)
+    }
+}

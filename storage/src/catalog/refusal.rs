@@ -1,0 +1,38 @@
+use serde::{Deserialize, Serialize};
+
+use super::LEASES_MAX;
+use crate::txn::{Failure, LeaseId};
+
+/// Why an action other than a transaction changed nothing.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
+pub enum Refusal {
+    #[error(
+        "the name {0:?} is taken; choose another with --name, or use --rejoin if this machine is that peer and lost its data"
+    )]
+    NameTaken(String),
+    #[error("the cluster has used up its 65,536 member numbers")]
+    NoNumbers,
+    #[error("there is no such peer; see `pulsetree peer list`")]
+    NoSuchMember,
+    #[error("no peer would have a vote; give another peer a weight first")]
+    LastVoter,
+    #[error(
+        "{0:?} holds the last copy of some keys that can be reached or moved; start the peers that are down, or add one. If the keys are gone for good, see `pulsetree recover`"
+    )]
+    LastCopy(String),
+    #[error(
+        "the reachable peers would not hold a majority of the weight; bring more peers up first"
+    )]
+    NoMajority,
+    #[error("{0:?} is running; stop it before another peer takes its place")]
+    Running(String),
+    #[error("there is no lease {0}; it may have run out")]
+    NoLease(LeaseId),
+    #[error("there is a lease {0} already")]
+    LeaseExists(LeaseId),
+    #[error("the cluster has {LEASES_MAX} leases, which is the limit; share one among many keys")]
+    TooManyLeases,
+    /// The revision to compact to is too old or too new.
+    #[error(transparent)]
+    Revision(Failure),
+}

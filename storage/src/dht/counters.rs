@@ -1,0 +1,25 @@
+use serde::{Deserialize, Serialize};
+
+/// What this member has done since it started.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Counters {
+    /// Its own transactions that the order alone decided.
+    pub one_phase_commits: u64,
+    /// Transactions that it decided as the leader of a Paxos Commit.
+    pub paxos_commits: u64,
+    /// Those of them that it decided in a ballot of its own.
+    pub takeovers: u64,
+    /// Transactions that it ended through the log with the outcome that the data gave.
+    pub resolved_by_log: u64,
+    pub aborted_for_absence: u64,
+    /// Votes of absence that it proposed for others.
+    pub absent_votes: u64,
+    /// Attempts at a transaction of which most acceptors were out of reach.
+    pub acceptors_lost: u64,
+    /// Its own Paxos Commits that wrote to a slot in handoff.
+    pub during_handoff: u64,
+    pub versions_copied: u64,
+    pub snapshots: u64,
+    pub pulses_delivered: u64,
+    pub actions_delivered: u64,
+}

@@ -1,0 +1,141 @@
+//! Timing leases, and deleting the keys of those that end.
+//!
+//! Grants and renewals go through the log, so every member times every lease from when it
+//! delivered the last of them. That is never before the client sent it. The root logs a lapse when
+//! its own timer runs out, and a renewal that is ordered first makes the lapse void.
+//!
+//! Nobody can renew without a root, so the timers stop while there is none. Clients also need time
+//! to find the new root, so each lease then starts afresh, but only once between two renewals.
+//! However often the root changes, a dead lease outlives at most twice its time with a root.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use pulsetree_pulse::{Epoch, Revision, Synchronizer};
+use pulsetree_quorum::Time;
+
+use super::Dht;
+use crate::catalog::Refusal;
+use crate::store::StoreError;
+use crate::txn::LeaseId;
+use crate::{Action, Tenure};
+
+/// Turns are far closer than this. A longer gap means that this member was stalled.
+const GAP_MAX: Duration = Duration::from_millis(500);
+/// So that leases which run out together do not crowd out the clients' writes.
+const LAPSES_PER_TICK_MAX: usize = 200;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct LeaseStatus {
+    pub id: LeaseId,
+    /// As granted.
+    pub seconds: u64,
+    /// By this member's timer. The root's is the one that counts.
+    pub remaining: Duration,
+}
+
+#[derive(Default)]
+pub(super) struct Timers {
+    /// The time during which leases could be renewed through this member.
+    clock: Duration,
+    read_at: Time,
+    /// The epoch in which the clock is running, if it is.
+    running: Option<Epoch>,
+    timers: BTreeMap<LeaseId, Timer>,
+    /// Those for which this member has not proposed a lapse.
+    due: BTreeSet<(Duration, LeaseId)>,
+}
+
+struct Timer {
+    ends_at: Duration,
+    is_reprieved: bool,
+}
+
+impl Timers {
+    fn stop(&mut self, id: LeaseId) {
+        self.timers.remove(&id).map(|timer| self.due.remove(&(timer.ends_at, id)));
+    }
+
+    fn start(&mut self, id: LeaseId, seconds: u64, is_reprieved: bool) {
+        self.stop(id);
+        let ends_at = self.clock.saturating_add(Duration::from_secs(seconds));
+        self.timers.insert(id, Timer { ends_at, is_reprieved });
+        self.due.insert((ends_at, id));
+    }
+}
+
+impl Dht {
+    pub fn lease(&self, id: LeaseId) -> Option<LeaseStatus> {
+        let (lease, timer) = self.catalog.leases().get(id).zip(self.timers.timers.get(&id))?;
+        let remaining = timer.ends_at.saturating_sub(self.timers.clock);
+        Some(LeaseStatus { id, seconds: lease.seconds, remaining })
+    }
+
+    /// The catalog is new, and says nothing of time.
+    pub(super) fn restart_timers(&mut self) {
+        (self.timers.timers, self.timers.due) = Default::default();
+        self.catalog
+            .leases()
+            .iter()
+            .for_each(|(id, lease)| self.timers.start(id, lease.seconds, false));
+    }
+
+    /// Call it first in each turn.
+    pub(super) fn advance_timers(&mut self, order: &Synchronizer) {
+        let can_renew = order.root(self.now).is_some() && !self.is_log_full(order);
+        let (running, timers) = (can_renew.then(|| order.epoch()), &mut self.timers);
+        let gap = self.now - std::mem::replace(&mut timers.read_at, self.now);
+        let is_unbroken =
+            std::mem::replace(&mut timers.running, running) == running && gap <= GAP_MAX;
+        if can_renew && is_unbroken {
+            timers.clock += gap;
+        } else if can_renew {
+            for (id, lease) in self.catalog.leases().iter() {
+                if timers.timers.get(&id).is_some_and(|timer| !timer.is_reprieved) {
+                    timers.start(id, lease.seconds, true);
+                }
+            }
+        }
+    }
+
+    /// For the root.
+    pub(super) fn lapse_leases(&mut self) {
+        let Timers { clock, due, .. } = &mut self.timers;
+        for _ in 0..LAPSES_PER_TICK_MAX {
+            let Some(&(_, id)) = due.first().filter(|(ends_at, _)| ends_at <= clock) else {
+                return;
+            };
+            due.pop_first();
+            let lapse = self.catalog.leases().get(id).map(|lease| Tenure::Lapse(lease.renewed));
+            self.proposals.extend(lapse.map(|lapse| Action::Lease(id, lapse)));
+        }
+    }
+
+    pub(super) fn deliver_tenure(
+        &mut self,
+        revision: Revision,
+        id: LeaseId,
+        tenure: Tenure,
+    ) -> Result<Result<(), Refusal>, StoreError> {
+        let scope = match self.catalog.lease(revision, id, tenure) {
+            Ok(scope) => scope,
+            Err(refusal) => return Ok(Err(refusal)),
+        };
+        match self.catalog.leases().get(id) {
+            Some(lease) if lease.renewed == revision => self.timers.start(id, lease.seconds, false),
+            Some(_) => {}
+            None => self.timers.stop(id),
+        }
+        if let Some(scope) = scope {
+            self.watches.note_writes(revision, [scope.clone()].into_iter());
+            let (moment, slots) = (
+                self.catalog.moment(revision.previous()),
+                self.holding().written() & scope.slots(),
+            );
+            if !slots.is_empty() {
+                self.replica.release(&mut self.store, moment, id, scope, slots)?;
+            }
+        }
+        Ok(Ok(()))
+    }
+}

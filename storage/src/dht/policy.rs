@@ -1,0 +1,35 @@
+use std::time::Duration;
+
+/// Limits and periods. Members may differ in them; those for the whole cluster are the root's.
+#[derive(Clone, Debug)]
+pub struct Policy {
+    /// How long replaced versions stay readable.
+    pub retention: Duration,
+    /// How long request keys are remembered.
+    pub request_window: Duration,
+    /// How long a member may be unreachable before its copies are given up.
+    pub stale_after: Duration,
+    pub log_bytes_max: usize,
+    pub checkpoint_interval: Duration,
+    /// Versions go to disk in writes of about this size. Delivery pauses at three times as much.
+    pub memtable_bytes: usize,
+    /// How much a watcher, or a copy of slots on a LAN, asks for at once.
+    pub chunk_bytes: usize,
+    /// How many versions one step of copying, deleting, purging or compaction looks at.
+    pub scan_step: usize,
+}
+
+impl Default for Policy {
+    fn default() -> Self {
+        Self {
+            retention: Duration::from_secs(3600),
+            request_window: Duration::from_secs(600),
+            stale_after: Duration::from_secs(300),
+            log_bytes_max: 512 << 20,
+            checkpoint_interval: Duration::from_secs(2),
+            memtable_bytes: 12 << 20,
+            chunk_bytes: 256 << 10,
+            scan_step: 2048,
+        }
+    }
+}

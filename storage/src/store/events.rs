@@ -1,0 +1,132 @@
+//! Reading the store as a stream of events, for watchers.
+
+use bytes::Bytes;
+use pulsetree_pulse::Revision;
+use serde::{Deserialize, Serialize};
+
+use super::{Cursor, Store, StoreError};
+use crate::SlotSet;
+use crate::txn::{Key, Keys, Record};
+
+/// Most reads concern one recent revision, so a scan starts with steps this small.
+const STEP_FIRST: usize = 16;
+/// A single key's own versions are read in place of a scan, unless there are more than this.
+const VERSIONS_MAX: usize = 256;
+
+/// One write to one key.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Event {
+    /// For a deletion, only its key and its modify revision are set.
+    pub record: Record,
+    /// What it replaced, if there was anything and that was asked for.
+    pub previous: Option<Record>,
+}
+
+impl Event {
+    pub fn is_deletion(&self) -> bool {
+        self.record.version == 0
+    }
+
+    pub fn revision(&self) -> Revision {
+        self.record.mod_revision
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.record.bytes() + self.previous.as_ref().map_or(0, Record::bytes)
+    }
+
+    fn place(&self) -> (Revision, &Key) {
+        (self.revision(), &self.record.key)
+    }
+}
+
+/// Events in order of revision, then key.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Changes {
+    pub events: Vec<Event>,
+    /// If they were cut short, they are all that come before this.
+    pub rest: Option<Cursor>,
+}
+
+impl Changes {
+    /// Joins what disjoint sets of slots gave.
+    pub(crate) fn merge(shares: impl Iterator<Item = Changes>) -> Self {
+        let mut merged = Self::default();
+        for share in shares {
+            merged.events.extend(share.events);
+            merged.rest = merged.rest.into_iter().chain(share.rest).min();
+        }
+        merged.events.sort_by(|a, b| a.place().cmp(&b.place()));
+        merged.events.retain(|event| {
+            merged.rest.as_ref().is_none_or(|rest| event.place() < (rest.revision, &rest.key))
+        });
+        merged
+    }
+}
+
+/// Which events are wanted, and how much work they may take.
+pub(crate) struct Tail<'a> {
+    pub keys: &'a Keys,
+    pub slots: SlotSet,
+    pub from: &'a Cursor,
+    pub through: Revision,
+    pub with_previous: bool,
+    pub bytes_max: usize,
+    pub scanned_max: usize,
+}
+
+impl Store {
+    pub(crate) fn events(&self, tail: &Tail<'_>) -> Result<Changes, StoreError> {
+        let (mut events, mut bytes, mut scanned) = (Vec::new(), 0, 0);
+        let (mut found, mut step) = match self.own_versions(tail)? {
+            Some(versions) => (versions, usize::MAX),
+            None => (self.changes(tail.from, STEP_FIRST)?, STEP_FIRST),
+        };
+        loop {
+            let last =
+                found.last().filter(|last| found.len() == step && last.revision <= tail.through);
+            let next = last.map(Cursor::next);
+            for change in found.into_iter().take_while(|change| change.revision <= tail.through) {
+                if scanned > 0 && (bytes >= tail.bytes_max || scanned >= tail.scanned_max) {
+                    return Ok(Changes { events, rest: Some(change) });
+                }
+                scanned += 1;
+                if tail.keys.contains(&change.key) && tail.slots.holds_key(&change.key) {
+                    let event = self.event(change, tail.with_previous)?;
+                    bytes += event.bytes();
+                    events.push(event);
+                }
+            }
+            let Some(next) = next else { return Ok(Changes { events, rest: None }) };
+            step = (4 * step).min(tail.scanned_max.saturating_sub(scanned) + 1);
+            found = self.changes(&next, step)?;
+        }
+    }
+
+    fn own_versions(&self, tail: &Tail<'_>) -> Result<Option<Vec<Cursor>>, StoreError> {
+        let Keys::One(key) = tail.keys else { return Ok(None) };
+        let (mut versions, mut at) = (Vec::new(), tail.through);
+        while versions.len() < VERSIONS_MAX {
+            let version = self
+                .head(key, at)?
+                .map(|head| Cursor { revision: head.revision, key: key.clone() });
+            let Some(version) = version.filter(|version| version >= tail.from) else {
+                versions.reverse();
+                return Ok(Some(versions));
+            };
+            at = version.revision.previous();
+            versions.push(version);
+        }
+        Ok(None)
+    }
+
+    fn event(
+        &self,
+        Cursor { revision, key }: Cursor,
+        with_previous: bool,
+    ) -> Result<Event, StoreError> {
+        let previous = if with_previous { self.record(&key, revision.previous())? } else { None };
+        let deletion = || super::Stamp::default().record(key.clone(), revision, Bytes::new());
+        Ok(Event { record: self.record(&key, revision)?.unwrap_or_else(deletion), previous })
+    }
+}
