@@ -2,6 +2,7 @@
 
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, VecDeque};
+use std::net::SocketAddr;
 use std::time::Duration;
 
 use pulsetree_overlay::Contact;
@@ -173,6 +174,16 @@ impl Core {
         self.mesh.set_contact(contact);
     }
 
+    /// A dial of `member` at this address has worked.
+    pub fn note_reached(&mut self, member: MemberId, at: SocketAddr) {
+        self.mesh.note_reached(member, at);
+    }
+
+    /// So many bytes were put on links.
+    pub fn note_sent(&mut self, bytes: usize) {
+        self.mesh.note_sent(bytes);
+    }
+
     /// Takes a message of the network's to another member's.
     pub fn call(&mut self, to: MemberId, call: Call) {
         self.mesh.send(to, Message::Call(call));
@@ -306,10 +317,15 @@ impl Core {
             Rank::Root { epoch } => Some((Epoch(epoch), component.anchor)),
             Rank::Follower | Rank::Adrift { .. } => None,
         };
+        // The token alone makes a link, but the log may bring the next token.
+        let is_member = |child: &MemberId| {
+            self.dht.catalog().members().contains_key(child)
+                || self.order.configuration().is_voter(*child)
+        };
         self.order.set_view(pulse::View {
             reachable: component.members.clone(),
             root,
-            children: component.children(self.me).collect(),
+            children: component.children(self.me).filter(is_member).collect(),
             candidates: self.dht.candidates(),
             round_trip_max,
             lag,

@@ -10,7 +10,7 @@ use pulsetree_overlay::mesh::{Book, Lives};
 use pulsetree_overlay::net::{Identity, Keyring, Token, random};
 use pulsetree_overlay::{ClusterId, Contact};
 use pulsetree_pulse::{LogWrite, Revision, Snapshot};
-use pulsetree_quorum::{MemberId, codec};
+use pulsetree_quorum::{MemberId, MemberSet, codec};
 use pulsetree_storage::catalog::{Catalog, Profile, Replicas};
 use pulsetree_storage::disk::{DiskError, LogFile, StoreFile, guarded};
 use pulsetree_storage::txn::LeaseId;
@@ -33,8 +33,10 @@ pub(super) struct Membership {
     pub member: MemberId,
     /// As it was then. The catalog has the current one.
     pub profile: Profile,
-    /// Kept here too, so that a replaced token is not honoured again while the log is replayed.
+    /// These two follow the catalog, but never go back with it. Otherwise replaced tokens and
+    /// removed members would be admitted again while the log is replayed.
     pub keyring: Keyring,
+    pub removed: MemberSet,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -257,7 +259,9 @@ impl Files {
     ) -> Result<Membership, DataError> {
         let base = Catalog::founding(profile.clone(), replicas, revision, leases);
         let (cluster, keyring) = (ClusterId(random()), token.clone().into());
-        let membership = Membership { cluster, member: Catalog::FOUNDER, profile, keyring };
+        let removed = MemberSet::new();
+        let membership =
+            Membership { cluster, member: Catalog::FOUNDER, profile, keyring, removed };
         self.enrol(&membership, base, &Book::new()).map(|()| membership)
     }
 
@@ -277,7 +281,7 @@ impl Files {
         })
     }
 
-    /// Stores a membership whose token has been rotated.
+    /// Stores a membership that has followed the catalog.
     pub fn update(&self, membership: &Membership) -> Result<(), DataError> {
         self.set("membership", membership)?;
         self.write_token(membership.keyring.current())

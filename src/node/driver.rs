@@ -6,9 +6,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use pulsetree_overlay::net::{
-    Event, Incoming, Keyring, Link, Roster, Token, Transport, append_frame,
-};
+use pulsetree_overlay::net::{Event, Incoming, Link, Roster, Token, Transport, append_frame};
 use pulsetree_quorum::{MemberId, Time};
 use pulsetree_storage::dht::{Error, Fault, Reply, Request, RequestId, WatchId};
 use tokio::sync::{mpsc, oneshot, watch};
@@ -42,17 +40,7 @@ impl From<Event<Frame>> for Input {
 
 pub(super) enum Asker {
     Client(oneshot::Sender<Result<Reply, Error>>),
-    /// Its token may have been replaced by a rotation that this peer has yet to deliver.
-    Applicant {
-        key: Bytes,
-        generation: u32,
-        request: Bytes,
-        answer: oneshot::Sender<Bytes>,
-    },
-    Joiner {
-        key: Bytes,
-        answer: oneshot::Sender<Bytes>,
-    },
+    Joiner { key: Bytes, answer: oneshot::Sender<Bytes> },
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -103,7 +91,7 @@ impl Driver {
         calls: mpsc::Sender<Incoming>,
     ) -> Self {
         Self {
-            roster: watch::Sender::new(roster(&core, Time::ZERO, membership.keyring.clone())),
+            roster: watch::Sender::new(roster(&core, Time::ZERO, &membership)),
             core,
             membership,
             started: Instant::now(),
@@ -160,8 +148,8 @@ impl Driver {
                 self.handle(now, input)?;
             }
             self.core.turn(now)?;
-            self.follow_rotations(now)?;
-            self.dispatch(now);
+            self.follow_catalog(now)?;
+            self.dispatch();
             if now - self.roster_at >= ROSTER_INTERVAL {
                 self.roster_at = now;
                 self.observe(now)?;
@@ -188,7 +176,8 @@ impl Driver {
             }
             Input::Network(Event::Moved(contact)) => self.core.set_contact(contact),
             Input::Network(Event::Call(to, call)) => self.core.call(to, call),
-            Input::Network(Event::Up { member, link, transport }) => {
+            Input::Network(Event::Up { member, link, transport, dialed }) => {
+                dialed.into_iter().for_each(|at| self.core.note_reached(member, at));
                 self.links.insert(member, Outgoing { link, transport, frames: Vec::new() });
                 self.core.handle_link_up(now, member);
             }
@@ -196,11 +185,19 @@ impl Driver {
                 self.links.remove(&member);
                 self.core.handle_link_down(member);
             }
-            Input::Network(Event::Join { key, generation, request, answer }) => self.submit(
-                now,
-                Request::nothing(),
-                Asker::Applicant { key, generation, request, answer },
-            ),
+            Input::Network(Event::Join { key, generation, request, answer }) => {
+                match join::read_request(
+                    self.core.dht().catalog(),
+                    key.clone(),
+                    generation,
+                    &request,
+                ) {
+                    Ok(action) => {
+                        self.submit(now, Request::Administer(action), Asker::Joiner { key, answer })
+                    }
+                    Err(refusal) => drop(answer.send(refusal)),
+                }
+            }
             Input::Network(Event::Removed) => return Err(Halt::Removed),
             Input::Request(request, asker) => self.submit(now, request, asker),
             Input::Inspect(look) => look(self),
@@ -219,56 +216,44 @@ impl Driver {
 
     fn submit(&mut self, now: Time, request: Request, asker: Asker) {
         if self.stop_by.is_some() {
-            return self.answer(now, asker, Err(Error::Stopping));
+            return self.answer(asker, Err(Error::Stopping));
         }
         self.requests += 1;
         self.askers.insert(RequestId(self.requests), asker);
         self.core.submit(now, RequestId(self.requests), request);
     }
 
-    fn answer(&mut self, now: Time, asker: Asker, outcome: Result<Reply, Error>) {
-        let keyring = &self.membership.keyring;
+    fn answer(&self, asker: Asker, outcome: Result<Reply, Error>) {
         // Whoever asked may have gone.
         match asker {
             Asker::Client(answer) => drop(answer.send(outcome)),
-            Asker::Applicant { key, generation, request, answer } if outcome.is_ok() => {
-                let is_current = generation == keyring.generation();
-                match join::read_request(
-                    self.core.dht().catalog(),
-                    key.clone(),
-                    is_current,
-                    &request,
-                ) {
-                    Ok(action) => {
-                        self.submit(now, Request::Administer(action), Asker::Joiner { key, answer })
-                    }
-                    Err(refusal) => drop(answer.send(refusal)),
-                }
-            }
-            Asker::Applicant { key, answer, .. } | Asker::Joiner { key, answer } => {
-                drop(answer.send(join::write_answer(&self.core, keyring, &key, outcome)))
+            Asker::Joiner { key, answer } => {
+                drop(answer.send(join::write_answer(&self.core, &self.membership, &key, outcome)))
             }
         }
     }
 
-    /// Before any answer of this turn, since whoever gets one may rely on the old token being dead.
-    fn follow_rotations(&mut self, now: Time) -> Result<(), DataError> {
-        let keyring = &mut self.membership.keyring;
-        let before = keyring.generation();
-        for (&generation, secret) in
-            self.core.dht().catalog().tokens().range(before.saturating_add(1)..)
-        {
+    /// Takes up rotations and removals. That comes before any answer of the turn, since whoever gets
+    /// one may rely on them.
+    fn follow_catalog(&mut self, now: Time) -> Result<(), DataError> {
+        let (catalog, Membership { keyring, removed, .. }) =
+            (self.core.dht().catalog(), &mut self.membership);
+        let before = (keyring.generation(), removed.len());
+        for (&generation, secret) in catalog.tokens().range(before.0.saturating_add(1)..) {
+            tracing::info!("the cluster token has been rotated");
             Token::new(&secret.0).into_iter().for_each(|token| keyring.rotate(generation, token));
         }
-        if keyring.generation() > before {
-            tracing::info!("the cluster token has been rotated");
-            self.roster.send_replace(roster(&self.core, now, keyring.clone()));
+        if catalog.issued() as usize > catalog.members().len() + removed.len() {
+            removed.extend(catalog.removed());
+        }
+        if (keyring.generation(), removed.len()) != before {
+            self.roster.send_replace(roster(&self.core, now, &self.membership));
             self.disks.update(&self.membership)?;
         }
         Ok(())
     }
 
-    fn dispatch(&mut self, now: Time) {
+    fn dispatch(&mut self) {
         self.revision.store(self.core.dht().catalog().last_write().0, Ordering::Release);
         let mut replies = Vec::new();
         while let Some(output) = self.core.poll_output() {
@@ -293,16 +278,17 @@ impl Driver {
             }
         }
         for outgoing in self.links.values_mut().filter(|outgoing| !outgoing.frames.is_empty()) {
+            self.core.note_sent(outgoing.frames.len());
             self.bytes_sent += outgoing.frames.len() as u64;
             outgoing.link.send(std::mem::take(&mut outgoing.frames));
         }
-        replies.into_iter().for_each(|(asker, outcome)| self.answer(now, asker, outcome));
+        replies.into_iter().for_each(|(asker, outcome)| self.answer(asker, outcome));
     }
 
     /// Passes changes on to the network and the log.
     fn observe(&mut self, now: Time) -> Result<(), Halt> {
-        let roster = roster(&self.core, now, self.membership.keyring.clone());
-        if roster.is_removed(self.core.me()) {
+        let roster = roster(&self.core, now, &self.membership);
+        if roster.removed.contains(self.core.me()) {
             return Err(Halt::Removed);
         }
         self.roster.send_replace(roster);
@@ -324,24 +310,21 @@ impl Driver {
     }
 }
 
-fn roster(core: &Core, now: Time, keyring: Keyring) -> Roster {
-    let catalog = core.dht().catalog();
+fn roster(core: &Core, now: Time, Membership { keyring, removed, .. }: &Membership) -> Roster {
+    let (mesh, is_kept) = (core.mesh(), |id: &MemberId| !removed.contains(*id));
+    let members = core.dht().catalog().members().iter().filter(|(id, _)| is_kept(id));
     Roster {
-        keyring,
-        wanted: core.mesh().wanted(),
-        reachable: core.mesh().component().members.clone(),
-        silent: core.mesh().silent(now),
-        keys: catalog
-            .members()
-            .iter()
-            .map(|(&id, member)| (id, member.profile.key.clone()))
-            .collect(),
-        issued: catalog.issued(),
-        contacts: core
-            .mesh()
+        keyring: keyring.clone(),
+        keys: members.map(|(&id, member)| (id, member.profile.key.clone())).collect(),
+        removed: removed.clone(),
+        contacts: mesh.book().iter().map(|(&id, known)| (id, known.contact.clone())).collect(),
+        reached_at: mesh
             .book()
             .iter()
-            .map(|(&id, known)| (id, known.contact.clone()))
+            .filter_map(|(&id, known)| Some((id, known.reached_at?)))
             .collect(),
+        wanted: mesh.wanted().iter().filter(is_kept).collect(),
+        reachable: mesh.component().members.clone(),
+        silent: mesh.silent(now),
     }
 }

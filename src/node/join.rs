@@ -8,7 +8,7 @@ use bytes::Bytes;
 use pulsetree_overlay::mesh::{Acquaintance, Book};
 use pulsetree_overlay::net::{self, Bootstrap, Identity, Keyring, Token};
 use pulsetree_pulse::Snapshot;
-use pulsetree_quorum::{MemberId, codec};
+use pulsetree_quorum::{MemberId, MemberSet, codec};
 use pulsetree_storage::catalog::{Catalog, Profile, Refusal};
 use pulsetree_storage::dht::{Error, Reply};
 use pulsetree_storage::{Action, Change};
@@ -50,6 +50,7 @@ enum Answer {
         member: MemberId,
         profile: Profile,
         keyring: Keyring,
+        removed: MemberSet,
         base: Box<Snapshot>,
         book: Book,
     },
@@ -121,8 +122,12 @@ async fn ask(
         let answered = net::join(identity, token, address, request.clone(), report).await;
         if let Some((cluster, answer)) = answered.map_err(|refusal| refusal.to_string())? {
             match codec::decode(&answer).map_err(|error| error.to_string())? {
-                Answer::Welcome { member, profile, keyring, base, book } => {
-                    return Ok((Membership { cluster, member, profile, keyring }, *base, book));
+                Answer::Welcome { member, profile, keyring, removed, base, book } => {
+                    return Ok((
+                        Membership { cluster, member, profile, keyring, removed },
+                        *base,
+                        book,
+                    ));
                 }
                 Answer::Refused(running @ (Refusal::Running(_) | Refusal::LastCopy(_)))
                     if retries < RUNNING_RETRIES =>
@@ -144,13 +149,10 @@ async fn ask(
 pub(super) fn read_request(
     catalog: &Catalog,
     key: Bytes,
-    has_current_token: bool,
+    generation: u32,
     request: &[u8],
 ) -> Result<Action, Bytes> {
     let invalid = |cause| Bytes::from(codec::encode(&Answer::Invalid(cause)));
-    if !has_current_token {
-        return Err(invalid(net::Refusal::WrongToken.to_string()));
-    }
     let request: Request = codec::decode(request).map_err(|error| invalid(error.to_string()))?;
     for label in [&request.name].into_iter().chain(request.settings.zone.iter().flatten()) {
         check_label(label).map_err(invalid)?;
@@ -160,12 +162,12 @@ pub(super) fn read_request(
         .named(&request.name)
         .filter(|_| replace)
         .map(|old| &catalog.members()[&old].profile);
-    Ok(Action::Join { profile: request.profile(key, replaced), replace })
+    Ok(Action::Join { profile: request.profile(key, replaced), replace, generation })
 }
 
 pub(super) fn write_answer(
     core: &Core,
-    keyring: &Keyring,
+    own: &Membership,
     key: &[u8],
     outcome: Result<Reply, Error>,
 ) -> Bytes {
@@ -178,8 +180,9 @@ pub(super) fn write_answer(
                 Acquaintance { contact: core.mesh().contact().clone(), ..Acquaintance::default() },
             );
             let profile = core.dht().catalog().members()[&member].profile.clone();
-            let (keyring, base) = (keyring.clone(), Box::new(core.order().base().clone()));
-            Answer::Welcome { member, profile, keyring, base, book }
+            let Membership { keyring, removed, .. } = own.clone();
+            let base = Box::new(core.order().base().clone());
+            Answer::Welcome { member, profile, keyring, removed, base, book }
         }
         (Ok(_), None) => Answer::Refused(Refusal::NoSuchMember),
         (Err(Error::Refused(refusal)), _) => Answer::Refused(refusal),

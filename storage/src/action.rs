@@ -38,10 +38,12 @@ pub enum Action {
     Compact(Revision),
     /// Request keys last used by this revision are forgotten.
     Expire(Revision),
-    /// With `replace`, the member that has the name now starts to leave.
+    /// With `replace`, the member that has the name now starts to leave. `generation` is that of
+    /// the token which the joiner showed.
     Join {
         profile: Profile,
         replace: bool,
+        generation: u32,
     },
     Change {
         member: MemberId,

@@ -9,13 +9,14 @@ use std::path::{Path, PathBuf};
 
 use flate2::read::GzDecoder;
 use flate2::write::GzEncoder;
-use pulsetree::{Client, Op, Txn};
+use pulsetree::{Client, LeaseId, Op, Txn};
 
 use crate::support::*;
 
 const FIXTURES: [&str; 1] = ["format-1"];
 const PEERS: [&[&str]; 3] =
     [&["--replicas", "2", "--zone", "east"], &["--weight", "2"], &["--root-priority", "1"]];
+const LEASE: LeaseId = LeaseId(7);
 const TRANSFER: &str = r#"{"then": [{"add": {"key": "n/a", "by": -1}}, {"add": {"key": "n/b", "by": 1}}, {"add": {"key": "n/c", "by": 1}}]}"#;
 
 fn path(name: &str) -> PathBuf {
@@ -55,6 +56,8 @@ async fn write_a_fixture() {
         http(&cluster.peers[0], "POST /v1/txn", &["Idempotency-Key: fixture"], TRANSFER).status,
         200
     );
+    http(&cluster.peers[0], "POST /v1/leases", &[], r#"{"id": 7, "ttl": 3600}"#);
+    client.put_leased("leased", "", LEASE).await.unwrap();
     run(&cluster, 0, &["backup", "backup"]).success();
     cluster.peers.iter_mut().for_each(Peer::kill);
 
@@ -70,6 +73,7 @@ async fn write_a_fixture() {
 
 async fn assert_whole(client: &Client) {
     assert_filled(client, 100).await;
+    assert_eq!(client.lease_keys(LEASE).await.unwrap(), [b"leased"]);
     let binary = client.get(b"\xff\0").await.unwrap().unwrap();
     assert_eq!((&binary.value[..], binary.version), (&b"\0\xff"[..], 2));
     let counters = items(client, "n/").await;
@@ -90,7 +94,7 @@ async fn the_files_of_every_format_open_whole() {
         let statuses = cluster.settle().await;
         assert_eq!(
             (statuses.iter().map(|status| status.keys).sum::<u64>(), statuses[0].weight_total),
-            (2 * 104, 4)
+            (2 * 105, 4)
         );
         assert_eq!(
             http(&cluster.peers[1], "POST /v1/txn", &["Idempotency-Key: fixture"], TRANSFER).status,

@@ -35,6 +35,8 @@ pub struct Beat {
     pub(super) digest: u64,
     /// Whether the sender has a use for the link.
     pub(super) is_needed: bool,
+    /// Whether it is sending so much that its links may have queues.
+    pub(super) is_busy: bool,
 }
 
 /// The receiver's last greeting or heartbeat, and how long ago that arrived.

@@ -17,9 +17,13 @@ const DISAGREEMENTS_MAX: u32 = 10;
 const SPARE_MAX: Duration = Duration::from_secs(10);
 /// A member with fewer of the links that it wants keeps all that it has.
 const LINKS_MIN: usize = 3;
-/// A member that reaches few others tries this many more in each interval.
+/// In each interval, about this many members try one that is unreachable. One that reaches few
+/// others also tries as many by itself.
 const SEARCH_WIDTH: usize = 8;
-const SEARCH_INTERVAL: Duration = Duration::from_secs(1);
+const SEARCH_INTERVAL: Duration = Duration::from_millis(1200);
+/// A member that sends more than this between two heartbeats may be filling a thin link.
+const BUSY_BYTES: usize = 8 << 10;
+const BUSY: Duration = Duration::from_secs(3);
 /// Shorter lags are not advertised.
 const LAG_MIN: Duration = Duration::from_millis(400);
 
@@ -27,7 +31,7 @@ const LAG_MIN: Duration = Duration::from_millis(400);
 #[derive(Default)]
 pub(super) struct Search {
     next_at: Option<Time>,
-    tried: usize,
+    round: usize,
     pub members: MemberSet,
 }
 
@@ -53,6 +57,9 @@ impl<M> Mesh<M> {
         if now >= self.beat_at {
             // Half a tick early, or one late turn would put the next heartbeat off by a whole tick.
             self.beat_at = now + (BEAT - TICK / 2);
+            if std::mem::take(&mut self.sent_bytes) > BUSY_BYTES {
+                self.busy_until = now + BUSY + self.lag;
+            }
             self.beat_all(now);
             self.search(now);
         }
@@ -84,7 +91,13 @@ impl<M> Mesh<M> {
         if is_needed {
             link.needed_at = now;
         }
-        let beat = Beat { sent_at: now, echo: link.echo(now), digest: self.digest, is_needed };
+        let beat = Beat {
+            sent_at: now,
+            echo: link.echo(now),
+            digest: self.digest,
+            is_needed,
+            is_busy: now < self.busy_until,
+        };
         self.outputs.push_back(Output::Send { neighbour, frame: Frame::Beat(beat) });
     }
 
@@ -94,7 +107,9 @@ impl<M> Mesh<M> {
         if beat.is_needed {
             link.needed_at = now;
         }
-        self.changed |= beat.echo.is_some_and(|echo| link.measure(now, echo));
+        self.changed |= beat
+            .echo
+            .is_some_and(|echo| link.measure(now, echo, now < self.busy_until || beat.is_busy));
         // On a congested link, what is missing is most likely on its way.
         let agrees = beat.digest == self.digest || link.lag >= LAG_MIN;
         link.disagreements = if agrees { 0 } else { link.disagreements + 1 };
@@ -105,20 +120,25 @@ impl<M> Mesh<M> {
     }
 
     fn search(&mut self, now: Time) {
-        let (known, reachable) = (&self.known, &self.component.members);
-        if reachable.len() * 2 > known.len() {
-            self.search = Search::default();
+        let (known, reachable, round) = (&self.known, &self.component.members, self.search.round);
+        let missing = || known.iter().filter(|&member| !reachable.contains(member));
+        if missing().next().is_none() {
+            self.search = Search { round, ..Search::default() };
         } else if now >= *self.search.next_at.get_or_insert(now + SEARCH_INTERVAL) {
-            let mut missing: Vec<_> = known.iter().filter(|&m| !reachable.contains(m)).collect();
-            // Those that were within reach before go first.
-            missing.sort_by_key(|member| self.book.get(member).is_none_or(|it| it.life.is_none()));
-            let walk =
-                missing.iter().copied().cycle().skip(self.search.tried % missing.len().max(1));
-            self.search = Search {
-                next_at: Some(now + SEARCH_INTERVAL),
-                tried: self.search.tried + SEARCH_WIDTH,
-                members: walk.take(SEARCH_WIDTH).collect(),
-            };
+            let turn = |member: MemberId| usize::from(self.me.0) + usize::from(member.0) + round;
+            let stride = known.len().div_ceil(SEARCH_WIDTH);
+            let mut members: MemberSet = missing().filter(|&it| turn(it) % stride == 0).collect();
+            if reachable.len() * 2 <= known.len() {
+                // Those that could be dialed before are the likeliest, and get half the tries.
+                let was_open =
+                    |it: &MemberId| self.book.get(it).is_some_and(|it| it.reached_at.is_some());
+                for walk in [missing().filter(was_open).collect(), missing().collect::<Vec<_>>()] {
+                    let first = round * (SEARCH_WIDTH / 2) % walk.len().max(1);
+                    members.extend(walk.into_iter().cycle().skip(first).take(SEARCH_WIDTH / 2));
+                }
+            }
+            self.search =
+                Search { next_at: Some(now + SEARCH_INTERVAL), round: round + 1, members };
         }
     }
 }

@@ -5,6 +5,7 @@
 //! saying what it last heard. A restored copy or a clone then finds that it lacks something.
 
 use std::collections::BTreeMap;
+use std::net::SocketAddr;
 use std::time::Duration;
 
 use pulsetree_quorum::{Incarnation, MemberId};
@@ -75,6 +76,8 @@ pub struct Acquaintance {
     pub life: Option<Life>,
     /// That of the last link to it.
     pub round_trip: Duration,
+    /// Where a dial of it last worked.
+    pub reached_at: Option<SocketAddr>,
 }
 
 pub type Book = BTreeMap<MemberId, Acquaintance>;

@@ -101,17 +101,22 @@ impl Link {
         }
     }
 
-    /// Returns whether the round trip to advertise changed.
-    pub fn measure(&mut self, now: Time, Echo { sent_at, held }: Echo) -> bool {
+    /// Returns whether the round trip to advertise changed. While an end `is_busy` it never rises,
+    /// or a full link would draw a wider window, and push the root and the tree away.
+    pub fn measure(&mut self, now: Time, Echo { sent_at, held }: Echo, is_busy: bool) -> bool {
         self.unechoed.drain(..self.unechoed.partition_point(|&at| at <= sent_at));
         let sample = (now - sent_at).saturating_sub(held).min(DELAY_MAX);
         self.sample = self.round_trip.map_or(sample, |_| (3 * self.sample + sample) / 4);
         let sample = if sample < NEAR { Duration::ZERO } else { sample };
         let moved = match self.round_trip {
+            Some(old) if is_busy && sample > old => None,
             Some(old) if sample > old + NEAR + old / 4 => {
                 let (least, count) = self.longer.unwrap_or((sample, 0));
                 self.longer = Some((least.min(sample), count + 1));
-                self.longer.filter(|(_, count)| *count >= SAMPLES_TO_RISE).map(|(least, _)| least)
+                // Under wide jitter, the least of a few samples is always above the least of many.
+                let is_clear = |least: &Duration| *least - old > self.sample.saturating_sub(*least);
+                let longer = self.longer.take_if(|(_, count)| *count >= SAMPLES_TO_RISE);
+                longer.map(|(least, _)| least).filter(is_clear)
             }
             // Queues only ever add to a sample, so a shorter one is believed at once.
             Some(old)
@@ -137,8 +142,9 @@ mod tests {
     fn advertised(samples: impl IntoIterator<Item = u64>) -> (u128, usize) {
         let mut link = Link { alive: true, ..Link::new(Time::ZERO) };
         let echo = Echo { sent_at: Time::ZERO, held: Duration::from_millis(70) };
-        let moves =
-            |&sample: &u64| link.measure(Time::ZERO + Duration::from_millis(sample + 70), echo);
+        let moves = |&sample: &u64| {
+            link.measure(Time::ZERO + Duration::from_millis(sample + 70), echo, false)
+        };
         let changes = samples.into_iter().filter(moves).count();
         (link.advertised().unwrap().as_millis(), changes)
     }
@@ -152,6 +158,10 @@ mod tests {
             (100, 1)
         );
         assert_eq!(advertised((0..500).map(|turn| 100 + turn * 7 % 20)), (100, 1));
+        assert_eq!(
+            advertised([40].into_iter().chain((0..500).map(|turn| 60 + turn * 37 % 80))),
+            (40, 1)
+        );
         assert_eq!(advertised([100].into_iter().chain([300; 50])), (300, 2));
     }
 }

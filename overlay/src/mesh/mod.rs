@@ -11,6 +11,7 @@ mod survey;
 mod tree;
 
 use std::collections::{BTreeMap, VecDeque};
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -78,6 +79,10 @@ pub struct Mesh<M> {
     reshape_at: Option<Time>,
     tick_at: Time,
     beat_at: Time,
+    /// Since the last heartbeat.
+    sent_bytes: usize,
+    /// Until then, what this member has sent may stand in queues.
+    busy_until: Time,
     outputs: VecDeque<Output<M>>,
 }
 
@@ -136,6 +141,8 @@ impl<M> Mesh<M> {
             reshape_at: None,
             tick_at: now,
             beat_at: now,
+            sent_bytes: 0,
+            busy_until: now,
             outputs: VecDeque::new(),
         }
     }
@@ -207,6 +214,15 @@ impl<M> Mesh<M> {
     pub fn set_contact(&mut self, contact: Contact) {
         self.contact = contact;
         self.changed = true;
+    }
+
+    pub fn note_reached(&mut self, member: MemberId, at: SocketAddr) {
+        let before = self.book.entry(member).or_default().reached_at.replace(at);
+        self.book_version += u64::from(before != Some(at));
+    }
+
+    pub fn note_sent(&mut self, bytes: usize) {
+        self.sent_bytes += bytes;
     }
 
     pub fn set_rank(&mut self, rank: Rank) {

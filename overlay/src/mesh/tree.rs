@@ -37,8 +37,9 @@ impl Planner<'_> {
     /// The same, unless a tree planned afresh is much shallower or spares a slow link. That tree
     /// depends on the graph alone, so nothing moves back and forth.
     pub fn plan(&self, old: &Tree) -> Tree {
-        let nothing = Tree::new();
-        let (repaired, fresh) = (Growth::run(self, old), Growth::run(self, &nothing));
+        // As the next repair would leave it, which takes a hub's excess children where it can.
+        let first = self.repair(&Tree::new());
+        let (repaired, fresh) = (Growth::run(self, old), Growth::run(self, &first));
         let longest = repaired.attached.values().map(|node| node.edge).max().unwrap_or_default();
         let is_shallower =
             fresh.total(|node| node.delay) * 5 < repaired.total(|node| node.delay) * 4;
@@ -217,6 +218,19 @@ mod tests {
             assert!(crossings(&blind) > 2);
             assert_eq!((crossings(&tree), plan(&sites, &tree)), (2, tree.clone()));
         }
+    }
+
+    #[test]
+    fn a_hub_with_excess_children_keeps_them_where_they_are() {
+        let graph = timed(7, |a, b| match (a.min(b), a.max(b)) {
+            (0, 1 | 2) | (3.., _) => Some(100),
+            (0, _) => Some(50),
+            _ => None,
+        });
+        let planner =
+            Planner { graph: &graph, members: &Members::default(), anchor: ANCHOR, fan_out: 4 };
+        let tree = planner.plan(&planner.repair(&planner.repair(&Tree::new())));
+        assert_eq!((planner.repair(&tree), planner.plan(&tree)), (tree.clone(), tree));
     }
 
     #[test]

@@ -1,6 +1,7 @@
 //! When to try which way to which member.
 
 use std::collections::BTreeMap;
+use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
 use pulsetree_quorum::MemberId;
@@ -11,6 +12,8 @@ use crate::Contact;
 const BACKOFF_MIN: Duration = Duration::from_millis(100);
 /// A dial that has neither failed nor succeeded in this time does not hold up the next.
 const PENDING_MAX: Duration = Duration::from_millis(2500);
+/// How long an address at which another peer answered is left out.
+const TAKEN: Duration = Duration::from_secs(120);
 /// Of two members, the older waits for the newer to dial, which usually spares a second link.
 const ELDER_DELAY: Duration = Duration::from_millis(250);
 
@@ -49,6 +52,8 @@ struct Quest {
     contact: Contact,
     is_reachable: bool,
     schedules: BTreeMap<Way, Schedule>,
+    /// Its addresses at which another peer has answered, and when.
+    taken: BTreeMap<SocketAddr, Instant>,
 }
 
 struct Schedule {
@@ -92,6 +97,18 @@ impl Dialer {
         }
     }
 
+    pub fn note_taken(&mut self, member: MemberId, at: SocketAddr) {
+        if let Some(Quest { taken, .. }) = self.0.get_mut(&member) {
+            taken.retain(|_, since| since.elapsed() < TAKEN);
+            taken.insert(at, Instant::now());
+        }
+    }
+
+    pub fn is_taken(&self, member: MemberId, at: SocketAddr) -> bool {
+        let since = self.0.get(&member).and_then(|quest| quest.taken.get(&at));
+        since.is_some_and(|since| since.elapsed() < TAKEN)
+    }
+
     /// What failed before may work now.
     pub fn start_afresh(&mut self) {
         self.0.clear();
@@ -104,6 +121,6 @@ impl Quest {
         let ways = dials.into_iter().chain(is_reachable.then_some((Way::Punch, PENDING_MAX)));
         let schedules =
             ways.map(|(way, backoff)| (way, Schedule { at: start + way.delay(), backoff }));
-        Self { contact, is_reachable, schedules: schedules.collect() }
+        Self { contact, is_reachable, schedules: schedules.collect(), taken: BTreeMap::new() }
     }
 }

@@ -127,7 +127,7 @@ impl Gate {
             _ if claim.cluster != self.claim.cluster => Err(Refusal::OtherCluster),
             Some(key) if **key == *peer.to_bytes() && claim.member != self.claim.member => Ok(()),
             // It must learn this even if it has missed a rotation, or it would go on trying.
-            _ if roster.is_removed(claim.member) => Err(Refusal::Removed),
+            _ if roster.removed.contains(claim.member) => Err(Refusal::Removed),
             _ if !proven => Err(Refusal::WrongToken),
             Some(_) => Err(Refusal::WrongKey),
             None => Ok(()),

@@ -1,6 +1,7 @@
 //! What the rest of a peer sees of the network.
 
 use std::collections::BTreeMap;
+use std::net::SocketAddr;
 
 use bytes::Bytes;
 use pulsetree_quorum::{Incarnation, MemberId, MemberSet};
@@ -36,9 +37,10 @@ pub struct Config {
 pub struct Roster {
     pub keyring: Keyring,
     pub keys: BTreeMap<MemberId, Bytes>,
-    /// How many member numbers have been given out.
-    pub issued: u32,
+    pub removed: MemberSet,
     pub contacts: BTreeMap<MemberId, Contact>,
+    /// Where a dial of each last worked. A member behind NAT may have forgotten that address.
+    pub reached_at: BTreeMap<MemberId, SocketAddr>,
     /// Those to link to.
     pub wanted: MemberSet,
     /// Those that messages get to, directly or not.
@@ -48,10 +50,6 @@ pub struct Roster {
 }
 
 impl Roster {
-    pub fn is_removed(&self, member: MemberId) -> bool {
-        u32::from(member.0) < self.issued && !self.keys.contains_key(&member)
-    }
-
     pub(super) fn with_key(&self, key: &[u8]) -> Option<MemberId> {
         self.keys.iter().find(|(_, known)| **known == key).map(|(&member, _)| member)
     }
@@ -66,6 +64,8 @@ pub enum Event<F> {
         member: MemberId,
         link: Link,
         transport: Transport,
+        /// Where this peer dialed it, unless that was a hole.
+        dialed: Option<SocketAddr>,
     },
     Down(MemberId),
     /// With no frames, it says that part of one has arrived.

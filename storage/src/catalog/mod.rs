@@ -109,6 +109,12 @@ impl Catalog {
         self.issued
     }
 
+    pub fn removed(&self) -> impl Iterator<Item = MemberId> + '_ {
+        (0..self.issued)
+            .map(|number| MemberId(number as u16))
+            .filter(|id| !self.members.contains_key(id))
+    }
+
     /// The member with this name; if one is leaving it to another, that other.
     pub fn named(&self, name: &str) -> Option<MemberId> {
         self.members.iter().rfind(|(_, member)| member.profile.name == name).map(|(&id, _)| id)
@@ -245,7 +251,14 @@ impl Catalog {
             Action::Return => self.mark_returned(revision, origin),
             Action::Compact(through) => self.compact(through).map_err(Refusal::Revision)?,
             Action::Expire(through) => self.requests.expire(through),
-            Action::Join { profile, replace } => self.join(revision, profile, replace)?,
+            // It asked again because it missed the answer.
+            Action::Join { profile, .. } if self.with_key(&profile.key).is_some() => {}
+            Action::Join { generation, .. }
+                if self.tokens.keys().any(|&later| later > generation) =>
+            {
+                return Err(Refusal::OldToken);
+            }
+            Action::Join { profile, replace, .. } => self.join(revision, profile, replace)?,
             Action::Change { member, change } => self.change(revision, member, change)?,
             Action::Leave(member) => self.leave(revision, member)?,
             Action::Remove(member) => self.remove(revision, member),
@@ -296,10 +309,6 @@ impl Catalog {
     }
 
     fn join(&mut self, revision: Revision, profile: Profile, replace: bool) -> Result<(), Refusal> {
-        if self.with_key(&profile.key).is_some() {
-            // It asked again because it missed the answer.
-            return Ok(());
-        }
         let id = MemberId(u16::try_from(self.issued).map_err(|_| Refusal::NoNumbers)?);
         if let Some(old) =
             self.named(&profile.name).filter(|old| replace || !self.members[old].leaving)

@@ -26,6 +26,10 @@ pub enum Refusal {
     NoMajority,
     #[error("{0:?} is running; stop it before another peer takes its place")]
     Running(String),
+    #[error(
+        "the cluster token is wrong, as it has been rotated; run `pulsetree invite` on a member to get the new one"
+    )]
+    OldToken,
     #[error("there is no lease {0}; it may have run out")]
     NoLease(LeaseId),
     #[error("there is a lease {0} already")]

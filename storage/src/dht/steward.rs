@@ -164,7 +164,7 @@ impl Dht {
             Action::Change { member, change: Change { weight: Some(weight), .. } } => {
                 (*member, *weight)
             }
-            Action::Join { profile, replace: true }
+            Action::Join { profile, replace: true, .. }
                 if self.catalog.with_key(&profile.key).is_none() =>
             {
                 let name = profile.name.clone();

@@ -82,7 +82,8 @@ impl World {
     }
 
     pub fn join(&mut self, contact: MemberId, profile: Profile, replace: bool) -> MemberId {
-        let request = Request::Administer(Action::Join { profile: profile.clone(), replace });
+        let request =
+            Request::Administer(Action::Join { profile: profile.clone(), replace, generation: 0 });
         self.insist(contact, &request);
         self.welcome(contact, &profile).expect("the join was delivered")
     }

@@ -21,6 +21,8 @@ pub struct Path {
     /// On top of the conditions' delay.
     pub delay: Duration,
     pub bits_per_second: Option<u64>,
+    /// Whether no link can be begun in this direction, as into a NAT.
+    pub is_closed: bool,
 }
 
 /// One peer's end of a connection.
@@ -66,13 +68,14 @@ impl World {
         let delay = path.delay + self.between(self.conditions.delay);
         let end = self.run_mut(from).and_then(|run| run.links.get_mut(&to));
         let Some(end) = end.filter(|_| !frames.is_empty()) else { return };
-        let length = path.bits_per_second.map_or(Duration::ZERO, |rate| {
-            Duration::from_secs_f64(8.0 * codec::encode(&frames).len() as f64 / rate as f64)
-        });
+        let bytes = path.bits_per_second.map_or(0, |_| codec::encode(&frames).len());
+        let length =
+            Duration::from_secs_f64(8.0 * bytes as f64 / path.bits_per_second.unwrap_or(1) as f64);
         let begins_at = now.max(end.free_at);
         end.free_at = begins_at + length;
         end.arrives_at = end.arrives_at.max(end.free_at + delay);
         let End { connection, arrives_at, .. } = *end;
+        self.run_mut(from).into_iter().for_each(|run| run.core.note_sent(bytes));
         for part in 1..=length.div_duration_f32(PROGRESS_INTERVAL) as u32 {
             let at = begins_at + delay + PROGRESS_INTERVAL * part;
             self.schedule(at, to, Event::Frames { from, connection, frames: Vec::new() });
@@ -103,7 +106,7 @@ impl World {
                     self.crash(b, Crash::Kill);
                 } else if self.knows_removed(b, a) {
                     self.crash(a, Crash::Kill);
-                } else if self.rng.u8(0..4) > 0 {
+                } else if !(self.paths)(a, b).is_closed && self.rng.u8(0..4) > 0 {
                     self.connect(a, b);
                 }
             }

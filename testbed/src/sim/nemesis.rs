@@ -274,6 +274,7 @@ impl Nemesis {
                     let action = Action::Join {
                         profile: joiner.profile.clone(),
                         replace: joiner.replaces.is_some(),
+                        generation: 0,
                     };
                     joiner.asked =
                         Some((contact, world.submit(contact, Request::Administer(action))));

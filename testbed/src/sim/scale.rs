@@ -84,7 +84,7 @@ impl Scale {
     fn ask_to_join(&mut self, contact: MemberId) -> (Profile, RequestId) {
         let profile = profile(&format!("p{}", self.named), 1);
         self.named += 1;
-        let action = Action::Join { profile: profile.clone(), replace: false };
+        let action = Action::Join { profile: profile.clone(), replace: false, generation: 0 };
         (profile, self.world.submit(contact, Request::Administer(action)))
     }
 

@@ -66,9 +66,10 @@ impl Watchers {
                 None => {}
             }
             match (goal, world.rng.u8(0..100)) {
-                (Some(goal), _) => drop(world.with_dht(peer, |dht| dht.nudge(id, goal))),
-                (_, 0..10) => {
-                    drop(world.with_dht(peer, |dht| dht.nudge(id, dht.catalog().last_write())))
+                (Some(_), _) | (_, 0..10) => {
+                    world.with_dht(peer, |dht| {
+                        dht.nudge(id, goal.unwrap_or(dht.catalog().last_write()))
+                    });
                 }
                 (_, 10..12) => {
                     watcher.busy_until = world.now() + Duration::from_millis(world.rng.u64(..2000))

@@ -2,10 +2,12 @@
 
 mod commit;
 mod hostile;
+mod leases;
 mod order;
 mod replicas;
 mod support;
 mod wan;
+mod watches;
 
 use pulsetree_testbed::sim;
 

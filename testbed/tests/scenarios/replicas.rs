@@ -96,7 +96,8 @@ fn a_key_deleted_while_a_replica_was_stale_does_not_come_back() {
         world.run_for(5 * SECOND);
     }
     world.run_for(10 * SECOND);
-    assert_eq!((is_stale(&world, C), stored_versions(&world)), (true, 2 * 40));
+    // What the last write replaced is kept, for a watch that starts at the horizon.
+    assert_eq!((is_stale(&world, C), stored_versions(&world)), (true, 2 * (40 + 1)));
     world.start(C);
     world.settle();
     assert_eq!((world.count(|counters| counters.snapshots), world.dump(C).len()), (1, 40));
@@ -155,8 +156,9 @@ fn overwrites_leave_the_log_the_journal_and_the_store_bounded() {
                 && disk.versions.versions().count() < 400
         );
     }
+    world.call(B, put("last", "")).unwrap();
     world.run_for(20 * SECOND);
-    assert_eq!(stored_versions(&world), 2 * 4);
+    assert_eq!(stored_versions(&world), 2 * 5);
 }
 
 #[test]
@@ -180,8 +182,10 @@ fn a_peer_is_not_replaced_while_its_fellow_holders_are_down() {
     [E, fellow.unwrap()].into_iter().for_each(|member| world.crash(member, Crash::Kill));
     world.run_for(SECOND);
     let profile = Profile { name: "p4".into(), ..profile("new key", 1) };
-    let refusal = world
-        .call(world.root().unwrap(), Request::Administer(Action::Join { profile, replace: true }));
+    let refusal = world.call(
+        world.root().unwrap(),
+        Request::Administer(Action::Join { profile, replace: true, generation: 0 }),
+    );
     assert_eq!(refusal, Err(pulsetree_storage::catalog::Refusal::LastCopy("p4".into()).into()));
 }
 

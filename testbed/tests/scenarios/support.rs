@@ -5,11 +5,12 @@ use std::sync::Arc;
 
 use pulsetree::node::{Frame, Message};
 pub use pulsetree_quorum::MemberId;
-use pulsetree_storage::Slot;
+pub use pulsetree_storage::Tenure;
 use pulsetree_storage::catalog::{Profile, Replicas};
 pub use pulsetree_storage::dht::{Error, Request, Step};
 pub use pulsetree_storage::txn::Op;
-use pulsetree_storage::txn::{OpResult, Txn};
+use pulsetree_storage::txn::{LeaseId, OpResult, Txn};
+use pulsetree_storage::{Action, Slot};
 pub use pulsetree_testbed::sim::{Conditions, Crash, World, profile};
 
 pub const A: MemberId = MemberId(0);
@@ -48,6 +49,18 @@ pub fn put(key: &str, value: &str) -> Request {
 /// Adds 1 to each key, which makes each a part of the decision.
 pub fn add(keys: &[&str]) -> Request {
     txn(keys.iter().map(|&key| Op::Add { key: key.to_owned().into(), by: 1 }).collect())
+}
+
+pub fn tenure(lease: i64, tenure: Tenure) -> Request {
+    Request::Administer(Action::Lease(LeaseId(lease), tenure))
+}
+
+pub fn put_leased(key: &str, lease: i64) -> Request {
+    txn(vec![Op::Set {
+        key: key.to_owned().into(),
+        value: Some("leased".into()),
+        lease: Some(LeaseId(lease)),
+    }])
 }
 
 pub fn get(key: &str) -> Request {

@@ -127,7 +127,11 @@ fn neither_root_nor_tree_moves_under_jitter_at_any_distance() {
 }
 
 fn thin(bits_per_second: u64) -> impl Fn(MemberId, MemberId) -> Path {
-    move |_, _| Path { delay: 20 * MILLISECOND, bits_per_second: Some(bits_per_second) }
+    move |_, _| Path {
+        delay: 20 * MILLISECOND,
+        bits_per_second: Some(bits_per_second),
+        is_closed: false,
+    }
 }
 
 #[test]
@@ -179,6 +183,37 @@ fn peers_that_reach_only_one_other_find_it_among_many() {
     world.run_for(25 * SECOND);
     assert_eq!(world.link_count(hub), 23);
     world.call(A, add(&["a", "b", "c"])).unwrap();
+}
+
+#[test]
+fn a_majority_behind_one_nat_finds_the_only_public_peer() {
+    let is_inside = |member: MemberId| member.0 > 8 && member.0 % 8 > 0;
+    let mut world = spread(31, |_, _| 0);
+    let all = world.running();
+    all.iter().for_each(|&member| world.crash(member, Crash::Kill));
+    world.set_paths(move |from, to| Path {
+        is_closed: to != A && !(is_inside(from) && is_inside(to)),
+        ..Path::default()
+    });
+    all.iter().for_each(|&member| world.start(member));
+    world.run_for(10 * SECOND);
+    assert!(world.cores().all(|core| core.mesh().component().members.len() == 31));
+}
+
+#[test]
+fn a_link_that_stays_full_moves_neither_root_nor_tree() {
+    let mut world = spread_over(5, thin(4_000_000));
+    let (before, root) = ((epochs(&world), tree(&world)), world.root().unwrap());
+    for turn in 0..300 {
+        world.submit(root, big_put(turn % 10, 120_000));
+        world.run_for(SECOND / 5);
+        assert_eq!((epochs(&world), tree(&world)), before);
+    }
+    let round_trips = &world.core(root).unwrap().mesh().component().round_trips;
+    assert!(
+        round_trips.values().all(|round_trip| *round_trip < 50 * MILLISECOND),
+        "{round_trips:?}"
+    );
 }
 
 #[test]

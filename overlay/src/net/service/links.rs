@@ -137,7 +137,8 @@ impl<F: DeserializeOwned + Send + 'static, E: Carries<F>> Service<F, E> {
         let is_punched =
             matches!(self.intents.remove(&connection), Some(Intent::Member(_, Way::Punch)));
         let is_outside = seen_at.is_some_and(|at| self.whereabouts.is_foreign(at.ip()));
-        let mirror = socket_of(&end.remote).filter(|_| end.dialed && is_outside && !is_punched);
+        let dialed = socket_of(&end.remote).filter(|_| end.dialed && !is_punched);
+        let mirror = dialed.filter(|_| is_outside);
         if let Some(at) = seen_at {
             let sighting =
                 if end.dialed { Sighting::Source(at.ip()) } else { Sighting::Dialed(at) };
@@ -149,7 +150,7 @@ impl<F: DeserializeOwned + Send + 'static, E: Carries<F>> Service<F, E> {
             member,
             Kept { connection, peer, mirror, claim, generation, precedence, since },
         );
-        self.serve_link(member, connection, transport, stream).await;
+        self.serve_link(member, connection, transport, dialed, stream).await;
     }
 
     async fn serve_link(
@@ -157,11 +158,12 @@ impl<F: DeserializeOwned + Send + 'static, E: Carries<F>> Service<F, E> {
         member: MemberId,
         connection: ConnectionId,
         transport: Transport,
+        dialed: Option<SocketAddr>,
         stream: Stream,
     ) {
         tracing::debug!(%member, ?transport, "link made");
         let (link, serve) = link::open::<F, E>(member, stream, self.events.clone());
-        self.emit(Event::Up { member, link, transport }).await;
+        self.emit(Event::Up { member, link, transport, dialed }).await;
         self.tasks.spawn(async move {
             match serve.await {
                 Err(error) if error.kind() == std::io::ErrorKind::InvalidData => {

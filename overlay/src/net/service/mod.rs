@@ -10,7 +10,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use futures::StreamExt;
-use libp2p::swarm::{ConnectionId, SwarmEvent};
+use libp2p::swarm::{ConnectionId, DialError, SwarmEvent};
 use libp2p::{Multiaddr, PeerId, Stream};
 use pulsetree_quorum::MemberId;
 use serde::de::DeserializeOwned;
@@ -19,6 +19,7 @@ use tokio::task::JoinSet;
 
 pub use punch::{Call, Incoming};
 
+use super::address::socket_of;
 use super::admission::Claim;
 use super::dialer::{Dialer, Way};
 use super::gate::{Admitted, Gate, Rejected};
@@ -28,6 +29,7 @@ use super::{Bootstrap, Config, Event, ListenError};
 use crate::Contact;
 
 const TICK: Duration = Duration::from_millis(50);
+const FAMILIAR_INTERVAL: Duration = Duration::from_secs(5);
 
 pub(super) struct Service<F, E> {
     swarm: Swarm,
@@ -112,13 +114,17 @@ impl<F: DeserializeOwned + Send + 'static, E: Carries<F>> Service<F, E> {
     }
 
     pub async fn run(mut self) {
-        let mut tick = tokio::time::interval(TICK);
-        tick.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
+        let [mut tick, mut familiar] = [TICK, FAMILIAR_INTERVAL].map(|period| {
+            let mut interval = tokio::time::interval(period);
+            interval.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
+            interval
+        });
         loop {
             tokio::select! {
                 event = self.swarm.select_next_some() => self.handle_swarm(event).await,
                 Some(Ok(done)) = self.tasks.join_next() => self.handle_done(done).await,
                 Some(call) = self.calls.recv() => self.handle_call(call).await,
+                _ = familiar.tick() => self.note_familiar(),
                 _ = tick.tick() => {
                     self.expel();
                     self.announce().await;
@@ -154,10 +160,17 @@ impl<F: DeserializeOwned + Send + 'static, E: Carries<F>> Service<F, E> {
             SwarmEvent::ExpiredListenAddr { address, .. } => {
                 self.whereabouts.set_listening(&address, false)
             }
-            SwarmEvent::ConnectionClosed { connection_id, .. }
-            | SwarmEvent::OutgoingConnectionError { connection_id, .. } => {
+            SwarmEvent::OutgoingConnectionError { connection_id, error, .. } => {
+                if let DialError::WrongPeerId { address, .. } | DialError::LocalPeerId { address } =
+                    error
+                    && let Some((&Intent::Member(member, _), at)) =
+                        self.intents.get(&connection_id).zip(socket_of(&address))
+                {
+                    self.dialer.note_taken(member, at);
+                }
                 self.end(connection_id).await
             }
+            SwarmEvent::ConnectionClosed { connection_id, .. } => self.end(connection_id).await,
             _ => {}
         }
     }

@@ -93,7 +93,16 @@ impl<F: DeserializeOwned + Send + 'static, E: Carries<F>> Service<F, E> {
             discovered.filter_map(|(_, address)| Address::from_multiaddr(address).ok());
         let usable =
             |address: &Address| address.is_definite() && address.transports().eq([transport]);
-        told.chain(discovered).filter(usable).take(ADDRESSES_MAX).collect()
+        let reached =
+            roster.reached_at.get(&member).map(|&at| Address::from_multiaddr(&transport.at(at)));
+        reached
+            .into_iter()
+            .flatten()
+            .chain(told)
+            .chain(discovered)
+            .filter(usable)
+            .take(ADDRESSES_MAX)
+            .collect()
     }
 
     /// Dials the IP addresses now, and each name once it is resolved.
@@ -110,7 +119,17 @@ impl<F: DeserializeOwned + Send + 'static, E: Carries<F>> Service<F, E> {
         self.dial(member, way, known);
     }
 
-    pub(super) fn dial(&mut self, member: MemberId, way: Way, addresses: Vec<Multiaddr>) {
+    pub(super) fn dial(&mut self, member: MemberId, way: Way, mut addresses: Vec<Multiaddr>) {
+        addresses.sort();
+        addresses.dedup();
+        // The first handshake ends a dial, even with the wrong peer. Two sites may use the same
+        // private address, and the one next door always answers first.
+        let is_taken = |address: &Multiaddr| {
+            socket_of(address).is_some_and(|at| self.dialer.is_taken(member, at))
+        };
+        if !addresses.iter().all(is_taken) {
+            addresses.retain(|address| !is_taken(address));
+        }
         let key =
             self.gate.roster.borrow().contacts.get(&member).map(|contact| contact.key.clone());
         let peer = key.and_then(|key| PeerId::from_bytes(&key).ok());
@@ -153,6 +172,15 @@ impl<F: DeserializeOwned + Send + 'static, E: Carries<F>> Service<F, E> {
                 self.start_dial(dial.build(), Intent::Hint);
             }
         }
+    }
+
+    /// Tells the limits on strangers where members are likely to come from.
+    pub(super) fn note_familiar(&mut self) {
+        let roster = self.gate.roster.borrow();
+        let told = roster.contacts.values().flat_map(|it| it.addresses.iter().chain(&it.guesses));
+        let told = told.filter_map(|text| text.parse::<Address>().ok()?.socket());
+        let familiar = told.chain(roster.reached_at.values().copied()).map(|at| at.ip()).collect();
+        self.swarm.behaviour_mut().streams.strangers.familiar = familiar;
     }
 
     pub(super) fn handle_mdns(&mut self, event: mdns::Event) {
