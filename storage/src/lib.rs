@@ -7,8 +7,8 @@
 //! A transaction ([`txn`]) is evaluated as of its own revision against the versioned [`store`].
 //! Its outcome is therefore a function of the log, and what remains to be settled is only who
 //! knows it. The [`dht`] state machine does that: in one phase when each writer holds all that the
-//! outcome depends on, and by Paxos Commit otherwise. It also serves reads, hands slots over, and
-//! collects what is no longer needed.
+//! outcome depends on, and by Paxos Commit otherwise. It also serves reads and watchers, times leases,
+//! hands slots over, and collects what is no longer needed.
 //!
 //! [`disk`] puts the log and the store in two redb files. [`rebuild`] fills a new store from a
 //! backup or from survivors. Nothing else here touches a file.

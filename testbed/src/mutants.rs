@@ -92,6 +92,30 @@ const MUTANTS: &[Mutant] = &[
         before: " && life.writes >= known.writes",
         after: "",
     },
+    Mutant {
+        name: "let a lapse pass a renewal",
+        file: "storage/src/catalog/leases.rs",
+        before: "if renewed != lease.renewed",
+        after: "if renewed > lease.renewed",
+    },
+    Mutant {
+        name: "end a lease without its undecided keys",
+        file: "storage/src/dht/replica.rs",
+        before: "*theirs == lease",
+        after: "*theirs != lease",
+    },
+    Mutant {
+        name: "tell of progress past a backlog",
+        file: "storage/src/dht/watches.rs",
+        before: "|backlog| backlog.from.revision.previous()",
+        after: "|backlog| backlog.last",
+    },
+    Mutant {
+        name: "hide the end of a lease from watchers",
+        file: "storage/src/dht/leases.rs",
+        before: "[scope.clone()].into_iter()",
+        after: "std::iter::empty()",
+    },
 ];
 
 #[derive(Debug, thiserror::Error)]
@@ -162,7 +186,7 @@ fn copy_tree(from: &Path, to: &Path) -> io::Result<()> {
             copy_tree(&path, &to.join(name))?;
         } else if path
             .extension()
-            .is_some_and(|kind| ["rs", "toml", "lock", "txt"].iter().any(|needed| kind == *needed))
+            .is_some_and(|kind| ["rs", "toml", "lock", "txt", "proto"].iter().any(|needed| kind == *needed))
         {
             fs::copy(&path, to.join(name))?;
         }
