@@ -63,7 +63,7 @@ pub(super) async fn watch(
     let mut first = Vec::new();
     stream.write_progress(&mut first);
     let batch = stream.next_batch().await?;
-    stream.write(&batch, &mut first);
+    let first = stream.piece(&batch, first)?;
     let rest =
         futures::stream::unfold(Some(stream), async |stream| Some(stream?.next_piece().await));
     let pieces = futures::stream::iter([first]).chain(rest).map(Ok::<_, Infallible>);
@@ -85,26 +85,28 @@ struct Stream {
 }
 
 impl Stream {
-    async fn next_piece(mut self) -> (Vec<u8>, Option<Self>) {
-        let mut piece = Vec::new();
-        match self.next_batch().await {
-            Ok(batch) => {
-                self.write(&batch, &mut piece);
-                match self.open {
-                    _ if !piece.is_empty() => {}
-                    Some(_) => piece.push(b' '),
-                    None => self.write_progress(&mut piece),
-                }
-                return (piece, Some(self));
-            }
+    async fn next_piece(mut self) -> (Bytes, Option<Self>) {
+        let is_in_message = self.open.is_some();
+        match self.next_batch().await.and_then(|batch| self.piece(&batch, Vec::new())) {
+            Ok(piece) => (piece, Some(self)),
             // A client drops a message that the stream ends in.
-            Err(_) if self.open.is_some() => {}
+            Err(_) if is_in_message => (Bytes::new(), None),
             Err(error) => {
                 let body = json::encode(&ApiError::from(error).into_body());
-                piece = [b"event: error\ndata: ", &*body, b"\n\n"].concat();
+                ([b"event: error\ndata: ", &*body, b"\n\n"].concat().into(), None)
             }
         }
-        (piece, None)
+    }
+
+    /// Fails if unread answers have taken all the room. The client then resumes later.
+    fn piece(&mut self, batch: &Batch, mut piece: Vec<u8>) -> Result<Bytes, Error> {
+        self.write(batch, &mut piece);
+        match self.open {
+            _ if !piece.is_empty() => {}
+            Some(_) => piece.push(b' '),
+            None => self.write_progress(&mut piece),
+        }
+        request::hold(piece.into())
     }
 
     async fn next_batch(&mut self) -> Result<Batch, Error> {

@@ -47,8 +47,8 @@ impl Client {
     }
 
     pub async fn renew(&self, id: LeaseId) -> Result<Lease, Error> {
-        self.call(Call::new(Method::POST, format!("/v1/leases/{id}/renew"), Effect::Repeatable))
-            .await
+        let call = Call::new(Method::POST, format!("/v1/leases/{id}/renew"), Effect::Repeatable);
+        self.call(Call { is_urgent: true, ..call }).await
     }
 
     /// Ends the lease, and deletes its keys at one revision. Returns one at which they are gone.

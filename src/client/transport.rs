@@ -23,6 +23,7 @@ use crate::api::{self, BODY_BYTES_MAX};
 
 /// A peer answers within five seconds; the rest is for the network.
 const ATTEMPT_TIMEOUT: Duration = Duration::from_secs(10);
+const URGENT_TIMEOUT: Duration = Duration::from_millis(1500);
 /// Shorter than the time after which a peer closes an idle connection.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(20);
 /// How often each peer is tried, while trying again may help.
@@ -53,6 +54,8 @@ pub(super) struct Call {
     pub effect: Effect,
     pub body: Bytes,
     pub token: Option<Token>,
+    /// Whether to give each peer little time at first, since a late answer would be of no use.
+    pub is_urgent: bool,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -73,7 +76,7 @@ enum Answer {
 
 impl Call {
     pub fn new(method: Method, path: String, effect: Effect) -> Self {
-        Self { method, path, effect, body: Bytes::new(), token: None }
+        Self { method, path, effect, body: Bytes::new(), token: None, is_urgent: false }
     }
 }
 
@@ -152,9 +155,11 @@ impl Transport {
         let first = self.preferred.load(Ordering::Relaxed);
         let mut worst: Option<Error> = None;
         for round in 1..=ROUNDS_MAX {
+            let patience =
+                if call.is_urgent && round == 1 { URGENT_TIMEOUT } else { ATTEMPT_TIMEOUT };
             let mut may_pass = false;
             for index in (0..self.peers.len()).map(|offset| (first + offset) % self.peers.len()) {
-                let error = match self.attempt(&self.peers[index], call, lane).await {
+                let error = match self.attempt(&self.peers[index], call, lane, patience).await {
                     Ok(body) => {
                         self.preferred.store(index, Ordering::Relaxed);
                         return Ok(body);
@@ -191,6 +196,7 @@ impl Transport {
         peer: &Endpoint,
         call: &Call,
         lane: Option<&Lane>,
+        patience: Duration,
     ) -> Result<Answer, Failure> {
         let mut request = Request::builder().method(&call.method).uri(peer.url(&call.path));
         if let Some(authorization) = &self.authorization {
@@ -232,9 +238,8 @@ impl Transport {
             let body = Limited::new(response.into_body(), RESPONSE_BYTES_MAX).collect().await;
             Ok((status, Answer::Whole(body.map_err(|error| lost(&error))?.to_bytes())))
         };
-        let (status, answer) = tokio::time::timeout(ATTEMPT_TIMEOUT, exchange)
-            .await
-            .map_err(|_| lost(&"timed out"))??;
+        let (status, answer) =
+            tokio::time::timeout(patience, exchange).await.map_err(|_| lost(&"timed out"))??;
         let body = match answer {
             Answer::Whole(body) if !status.is_success() => body,
             answer => return Ok(answer),

@@ -7,11 +7,15 @@ use pulsetree_storage::catalog::Refusal;
 use pulsetree_storage::dht::{Error, LeaseStatus, Lost, Request};
 use pulsetree_storage::txn::{Key, LeaseId, Op, OpResult, RESULT_BYTES_MAX, Txn};
 use pulsetree_storage::{Action, Tenure};
+use tokio::sync::Semaphore;
 
 use super::Handle;
 
 /// Ids that a peer picks stay exact in languages whose numbers are doubles.
 const PICKED_ID_MAX: i64 = 1 << 53;
+
+/// A list may take the core some milliseconds.
+static LISTINGS: Semaphore = Semaphore::const_new(8);
 
 /// A lease that does not exist gives [`Refusal::NoLease`].
 impl Handle {
@@ -24,7 +28,10 @@ impl Handle {
     /// The lease then lasts its whole time from this call on.
     pub async fn renew(&self, id: LeaseId) -> Result<LeaseStatus, Error> {
         self.administer(Action::Lease(id, Tenure::Renew)).await?;
-        self.local_lease(id).await
+        // It has been renewed, so no answer may say that it has not.
+        self.local_lease(id)
+            .await
+            .map_err(|error| if error == Error::Overloaded { Error::Timeout } else { error })
     }
 
     /// Returns a revision at which its keys are gone.
@@ -49,7 +56,9 @@ impl Handle {
 
     /// As far as this peer knows.
     pub async fn local_leases(&self) -> Result<Vec<LeaseStatus>, Error> {
-        self.inspect(|driver| {
+        let turn = LISTINGS.try_acquire().map_err(|_| Error::Overloaded)?;
+        self.inspect(move |driver| {
+            let _turn = turn;
             let dht = driver.core.dht();
             dht.catalog().leases().iter().filter_map(|(id, _)| dht.lease(id)).collect()
         })

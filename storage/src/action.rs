@@ -56,6 +56,8 @@ pub enum Action {
     /// The cluster token is this from now on.
     Rotate(Secret),
     Lease(LeaseId, Tenure),
+    /// The leases' clock has stood at this many minutes for a whole minute, and moves on.
+    Elapse(u64),
 }
 
 /// What happens to a lease.

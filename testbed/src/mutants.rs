@@ -106,15 +106,15 @@ const MUTANTS: &[Mutant] = &[
     },
     Mutant {
         name: "tell of progress past a backlog",
-        file: "storage/src/dht/watches.rs",
+        file: "storage/src/dht/watches/watcher.rs",
         before: "|backlog| backlog.from.revision.previous()",
         after: "|backlog| backlog.last",
     },
     Mutant {
         name: "hide the end of a lease from watchers",
         file: "storage/src/dht/leases.rs",
-        before: "[scope.clone()].into_iter()",
-        after: "std::iter::empty()",
+        before: "[scope.clone()]",
+        after: "[]",
     },
 ];
 
@@ -184,10 +184,9 @@ fn copy_tree(from: &Path, to: &Path) -> io::Result<()> {
         let (name, path) = (entry.file_name(), entry.path());
         if path.is_dir() && !["target", ".git", "fuzz"].iter().any(|skipped| name == *skipped) {
             copy_tree(&path, &to.join(name))?;
-        } else if path
-            .extension()
-            .is_some_and(|kind| ["rs", "toml", "lock", "txt", "proto"].iter().any(|needed| kind == *needed))
-        {
+        } else if path.extension().is_some_and(|kind| {
+            ["rs", "toml", "lock", "txt", "proto"].iter().any(|needed| kind == *needed)
+        }) {
             fs::copy(&path, to.join(name))?;
         }
     }

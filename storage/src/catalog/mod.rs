@@ -263,6 +263,7 @@ impl Catalog {
             Action::Leave(member) => self.leave(revision, member)?,
             Action::Remove(member) => self.remove(revision, member),
             Action::Rotate(token) => self.rotate(token),
+            Action::Elapse(from) => self.leases.elapse(from),
         }
         self.raise_floor();
         Ok(())

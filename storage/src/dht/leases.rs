@@ -5,8 +5,9 @@
 //! its own timer runs out, and a renewal that is ordered first makes the lapse void.
 //!
 //! Nobody can renew without a root, so the timers stop while there is none. Clients also need time
-//! to find the new root, so each lease then starts afresh, but only once between two renewals.
-//! However often the root changes, a dead lease outlives at most twice its time with a root.
+//! to find the new root, so each lease is then given up to a minute again, but only once between
+//! two renewals. So changes of root cannot keep a dead lease. A restart loses the timers; while
+//! there are long leases the root logs each minute, so that it costs them a few minutes at most.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
@@ -14,7 +15,7 @@ use std::time::Duration;
 use pulsetree_pulse::{Epoch, Revision, Synchronizer};
 use pulsetree_quorum::Time;
 
-use super::Dht;
+use super::{Chore, Dht};
 use crate::catalog::Refusal;
 use crate::store::StoreError;
 use crate::txn::LeaseId;
@@ -22,6 +23,9 @@ use crate::{Action, Tenure};
 
 /// Turns are far closer than this. A longer gap means that this member was stalled.
 const GAP_MAX: Duration = Duration::from_millis(500);
+const MINUTE: Duration = Duration::from_secs(60);
+/// Shorter leases gain nothing from the slow clock.
+const LONG_SECONDS: u64 = 180;
 /// So that leases which run out together do not crowd out the clients' writes.
 const LAPSES_PER_TICK_MAX: usize = 200;
 
@@ -41,6 +45,8 @@ pub(super) struct Timers {
     read_at: Time,
     /// The epoch in which the clock is running, if it is.
     running: Option<Epoch>,
+    /// What the slow clock shows, and since when.
+    minute: (u64, Duration),
     timers: BTreeMap<LeaseId, Timer>,
     /// Those for which this member has not proposed a lapse.
     due: BTreeSet<(Duration, LeaseId)>,
@@ -56,9 +62,9 @@ impl Timers {
         self.timers.remove(&id).map(|timer| self.due.remove(&(timer.ends_at, id)));
     }
 
-    fn start(&mut self, id: LeaseId, seconds: u64, is_reprieved: bool) {
+    fn start(&mut self, id: LeaseId, length: Duration, is_reprieved: bool) {
         self.stop(id);
-        let ends_at = self.clock.saturating_add(Duration::from_secs(seconds));
+        let ends_at = self.clock.saturating_add(length);
         self.timers.insert(id, Timer { ends_at, is_reprieved });
         self.due.insert((ends_at, id));
     }
@@ -74,10 +80,10 @@ impl Dht {
     /// The catalog is new, and says nothing of time.
     pub(super) fn restart_timers(&mut self) {
         (self.timers.timers, self.timers.due) = Default::default();
-        self.catalog
-            .leases()
-            .iter()
-            .for_each(|(id, lease)| self.timers.start(id, lease.seconds, false));
+        let leases = self.catalog.leases();
+        for (id, lease) in leases.iter() {
+            self.timers.start(id, Duration::from_secs(leases.seconds_left(lease)), false);
+        }
     }
 
     /// Call it first in each turn.
@@ -91,15 +97,29 @@ impl Dht {
             timers.clock += gap;
         } else if can_renew {
             for (id, lease) in self.catalog.leases().iter() {
-                if timers.timers.get(&id).is_some_and(|timer| !timer.is_reprieved) {
-                    timers.start(id, lease.seconds, true);
+                if let Some(timer) = timers.timers.get(&id).filter(|timer| !timer.is_reprieved) {
+                    let left = timer.ends_at.saturating_sub(timers.clock);
+                    timers.start(
+                        id,
+                        left.max(MINUTE.min(Duration::from_secs(lease.seconds))),
+                        true,
+                    );
                 }
             }
         }
     }
 
     /// For the root.
-    pub(super) fn lapse_leases(&mut self) {
+    pub(super) fn lapse_leases(&mut self, order: &mut Synchronizer) {
+        let (leases, Timers { clock, minute, .. }) = (self.catalog.leases(), &mut self.timers);
+        if minute.0 != leases.minutes() || *clock - minute.1 >= MINUTE {
+            let is_due = minute.0 == leases.minutes()
+                && leases.iter().any(|(_, it)| it.seconds >= LONG_SECONDS);
+            *minute = (leases.minutes(), *clock);
+            if is_due {
+                self.chore(order, Chore::Elapse, Action::Elapse(self.timers.minute.0));
+            }
+        }
         let Timers { clock, due, .. } = &mut self.timers;
         for _ in 0..LAPSES_PER_TICK_MAX {
             let Some(&(_, id)) = due.first().filter(|(ends_at, _)| ends_at <= clock) else {
@@ -122,12 +142,14 @@ impl Dht {
             Err(refusal) => return Ok(Err(refusal)),
         };
         match self.catalog.leases().get(id) {
-            Some(lease) if lease.renewed == revision => self.timers.start(id, lease.seconds, false),
+            Some(lease) if lease.renewed == revision => {
+                self.timers.start(id, Duration::from_secs(lease.seconds), false)
+            }
             Some(_) => {}
             None => self.timers.stop(id),
         }
         if let Some(scope) = scope {
-            self.watches.note_writes(revision, [scope.clone()].into_iter());
+            self.watches.note_writes(revision, [scope.clone()]);
             let (moment, slots) = (
                 self.catalog.moment(revision.previous()),
                 self.holding().written() & scope.slots(),

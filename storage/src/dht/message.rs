@@ -66,6 +66,8 @@ pub enum Want {
         from: Cursor,
         with_previous: bool,
         bytes: u32,
+        /// Whether to scan far, and to send the first event however large it is.
+        is_long: bool,
     },
 }
 

@@ -6,7 +6,6 @@ mod counters;
 mod deliver;
 mod gather;
 mod handoff;
-mod interest;
 mod leases;
 mod message;
 mod origin;
@@ -146,6 +145,7 @@ enum Chore {
     Remove,
     Compact,
     Expire,
+    Elapse,
 }
 
 impl Dht {
@@ -264,6 +264,7 @@ impl Dht {
                 }
             }
         }
+        self.watches.tell_watchers();
         if self.catalog_version != version {
             self.tick_at = self.now;
         }
@@ -324,7 +325,7 @@ impl Dht {
         let has_work = !self.inbox.is_empty()
             || self.origin.has_unstarted()
             || self.parking.is_spent()
-            || self.watches.can_start()
+            || self.can_fetch_events()
             || self.can_collect();
         if has_work || ((order.has_delivery() || self.replica.has_partial()) && self.has_room()) {
             return Some(self.now);

@@ -13,7 +13,7 @@ use super::{Dht, Error, Lost, Output, Reply, Request, RequestId};
 use crate::catalog::{Admission, Refusal};
 use crate::store::Changes;
 use crate::txn::{Facts, Moment, Outcome, Txn};
-use crate::{Action, Proposal, SLOTS, Slot, SlotSet};
+use crate::{Action, Proposal, SLOTS, Slot, SlotSet, Tenure};
 
 /// Leaves the API time to answer within five seconds.
 const DEADLINE: Duration = Duration::from_millis(4500);
@@ -70,6 +70,11 @@ impl Request {
         Self::Transact { txn: Arc::new(txn), key: None }
     }
 
+    /// Renewals have room beyond the others', or one client's load would end another's lease.
+    fn share(&self, limit: usize) -> usize {
+        if let Self::Administer(Action::Lease(_, Tenure::Renew)) = self { 2 * limit } else { limit }
+    }
+
     fn txn(&self) -> Option<&Arc<Txn>> {
         match self {
             Self::Transact { txn, .. } | Self::ReadLocal(txn) => Some(txn),
@@ -91,7 +96,7 @@ impl Origin {
 impl Dht {
     /// Starts a request, which gets exactly one [`Output::Reply`] within five seconds.
     pub fn submit(&mut self, now: Time, id: RequestId, request: Request) {
-        if self.origin.requests.len() >= REQUESTS_MAX {
+        if self.origin.requests.len() >= request.share(REQUESTS_MAX) {
             return self.outputs.push_back(Output::Reply(id, Err(Error::Overloaded)));
         }
         self.origin
@@ -144,7 +149,9 @@ impl Dht {
                 self.origin.by_sync.push_back((order.sync(), id));
                 return Ok(Stage::Syncing);
             }
-            _ if order.backlog_bytes() > BACKLOG_BYTES_MAX => return Err(Error::Overloaded),
+            _ if order.backlog_bytes() > request.share(BACKLOG_BYTES_MAX) => {
+                return Err(Error::Overloaded);
+            }
             Request::Transact { .. }
             | Request::Administer(Action::Lease(..) | Action::Compact(_))
                 if self.is_log_full(order) =>

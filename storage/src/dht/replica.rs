@@ -115,22 +115,32 @@ impl Replica {
         if !barred.is_empty() {
             self.start(store, WorkId { revision, barred: true }, job(vec![scope.clone()]), barred)?;
         }
-        let keys = self.ever_leased(store, lease)?.unwrap_or_else(|| vec![scope]);
+        let keys = self.leased(store, lease, moment.after)?.unwrap_or_else(|| vec![scope]);
         self.start(store, WorkId { revision, barred: false }, job(keys), slots - barred)
     }
 
-    /// The keys that have had `lease`, or may get it from unfinished work, unless there are many.
-    fn ever_leased(&self, store: &Store, lease: LeaseId) -> Result<Option<Vec<Keys>>, StoreError> {
+    /// The keys that have `lease` at `at`, or may get it from unfinished work, unless there are many.
+    fn leased(
+        &self,
+        store: &Store,
+        lease: LeaseId,
+        at: Revision,
+    ) -> Result<Option<Vec<Keys>>, StoreError> {
         let ops = self.works.values().flat_map(|work| &work.job).flat_map(|job| job.txn.ops());
         let attached = ops.filter_map(Op::attaches).filter(|(_, theirs)| *theirs == lease);
         let mut keys: BTreeSet<Key> = attached.map(|(key, _)| key.clone()).collect();
         let mut from = Key::new();
-        while keys.len() <= RELEASED_KEYS_MAX.min(self.step) {
+        // The index also has the keys that once had it.
+        for _ in 0..8 * self.step {
+            if keys.len() > RELEASED_KEYS_MAX.min(self.step) {
+                break;
+            }
             let Some(key) = store.key_from(Some(lease), &from)? else {
                 return Ok(Some(keys.into_iter().map(Keys::One).collect()));
             };
             from = successor(&key);
-            keys.insert(key);
+            let stamp = store.head(&key, at)?.and_then(|head| head.stamp);
+            keys.extend(stamp.is_some_and(|stamp| stamp.lease == lease).then_some(key));
         }
         Ok(None)
     }

@@ -13,8 +13,10 @@ use crate::txn::{Op, OpResult};
 
 /// Results beyond this wait for the next turn, so that they do not pile up or starve heartbeats.
 const TURN_BYTES_MAX: usize = 8 << 20;
-/// A scan for events may look at this many steps of versions, since it skips most of them.
-const EVENT_STEPS_MAX: usize = 4;
+/// Events have a share of each turn of their own, so that watchers do not hold reads up. A version
+/// that is looked at counts as this many bytes, and a query as this many versions.
+const VERSION_BYTES: usize = 256;
+const QUERY_VERSIONS: usize = 16;
 const PARKED_MAX: usize = 16_384;
 /// Whoever asked has given up or asked again by then.
 const PARKED_TIMEOUT: Duration = Duration::from_secs(6);
@@ -26,13 +28,14 @@ pub(super) struct Parking {
     issued: u64,
     /// Those that wait for delivery, or for a later turn.
     early: Vec<u64>,
-    served_bytes: usize,
+    /// In this turn: results, then events.
+    served_bytes: [usize; 2],
 }
 
 impl Parking {
-    /// Whether this turn has served all that it may.
+    /// Whether this turn has served all that it may, of either kind.
     pub fn is_spent(&self) -> bool {
-        self.served_bytes > TURN_BYTES_MAX
+        self.served_bytes.iter().any(|&bytes| bytes > TURN_BYTES_MAX)
     }
 }
 
@@ -61,7 +64,7 @@ impl Dht {
     /// Call it once in each turn.
     pub(super) fn resume_early_queries(&mut self, has_delivered: bool) -> Result<(), StoreError> {
         let was_spent = self.parking.is_spent();
-        self.parking.served_bytes = 0;
+        self.parking.served_bytes = [0; 2];
         if !has_delivered && !was_spent {
             return Ok(());
         }
@@ -78,7 +81,9 @@ impl Dht {
         });
         let blocker = self.replica.blocker(txn.deciding_keys().chain(keys), *slots, through);
         let is_early = self.delivered < through;
-        if self.parking.is_spent() && self.parking.queries.len() < PARKED_MAX {
+        let kind = usize::from(matches!(want, Want::Events { .. }));
+        let is_spent = self.parking.served_bytes[kind] > TURN_BYTES_MAX;
+        if is_spent && self.parking.queries.len() < PARKED_MAX {
             self.parking.early.push(id);
             self.parking.queries.insert(id, parked);
             return Ok(());
@@ -86,7 +91,7 @@ impl Dht {
         let must_wait = is_early || blocker.is_some();
         let holds = self.holding().current.covers(*slots);
         let answer = if (!holds && (!is_early || *patience == Patience::None))
-            || (must_wait && self.parking.queries.len() >= PARKED_MAX)
+            || ((must_wait || is_spent) && self.parking.queries.len() >= PARKED_MAX)
         {
             Err(Unanswered::Elsewhere)
         } else if must_wait && *patience == Patience::None {
@@ -102,14 +107,12 @@ impl Dht {
             self.evaluate(&parked.query)?
         };
         let results = answer.iter().flat_map(|share| share.results.iter().flatten());
-        self.parking.served_bytes += results.map(OpResult::bytes).sum::<usize>();
-        let events = answer.iter().flat_map(|share| &share.changes.events);
-        self.parking.served_bytes += events.map(Event::bytes).sum::<usize>();
+        self.parking.served_bytes[0] += results.map(OpResult::bytes).sum::<usize>();
         self.send(parked.from, Message::Answer(parked.tag, answer));
         Ok(())
     }
 
-    fn evaluate(&self, query: &Query) -> Result<Result<Box<Share>, Unanswered>, StoreError> {
+    fn evaluate(&mut self, query: &Query) -> Result<Result<Box<Share>, Unanswered>, StoreError> {
         let Query { txn, moment, slots, want, .. } = query;
         let past = txn
             .ops()
@@ -145,23 +148,31 @@ impl Dht {
     }
 
     fn events(
-        &self,
+        &mut self,
         Query { txn, moment, slots, want, .. }: &Query,
     ) -> Result<Changes, StoreError> {
-        let (Want::Events { from, with_previous, bytes }, Some(Op::Read { keys, .. })) =
+        let (Want::Events { from, with_previous, bytes, is_long }, Some(Op::Read { keys, .. })) =
             (want, txn.ops().next())
         else {
             return Ok(Changes::default());
         };
-        self.store.events(&Tail {
+        let (changes, scanned) = self.store.events(&Tail {
             keys,
             slots: *slots,
             from,
             through: moment.after,
             with_previous: *with_previous,
             bytes_max: self.policy.chunk_bytes.min(*bytes as usize),
-            scanned_max: EVENT_STEPS_MAX * self.policy.scan_step,
-        })
+            scanned_max: if *is_long {
+                4 * self.policy.scan_step
+            } else {
+                self.policy.scan_step / 4
+            },
+            may_overflow: *is_long,
+        })?;
+        let bytes: usize = changes.events.iter().map(Event::bytes).sum();
+        self.parking.served_bytes[1] += bytes + (scanned + QUERY_VERSIONS) * VERSION_BYTES;
+        Ok(changes)
     }
 
     pub(super) fn expire_queries(&mut self) {

@@ -70,7 +70,7 @@ impl Dht {
             return;
         }
         order.reconfigure(&self.catalog.voters());
-        self.lapse_leases();
+        self.lapse_leases(order);
         if compactable > self.catalog.horizon() {
             self.chore(order, Chore::Compact, Action::Compact(compactable));
         }

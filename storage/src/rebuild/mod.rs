@@ -4,11 +4,14 @@ mod salvage;
 
 pub use salvage::{Salvage, Salvaged, Survivor};
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
+use pulsetree_pulse::Revision;
+
+use crate::SlotSet;
 use crate::disk::{DiskError, StoreFile};
 use crate::store::{Head, Stamp, Store, StoreError, Version};
-use crate::txn::{LeaseId, Record};
+use crate::txn::{Keys, LeaseId, Record};
 
 const WRITE_BYTES: usize = 32 << 20;
 
@@ -18,6 +21,8 @@ pub struct Seeder {
     file: StoreFile,
     /// The leases that the new cluster needs, each with its seconds.
     leases: BTreeMap<LeaseId, u64>,
+    /// Those of any version.
+    seen: BTreeSet<LeaseId>,
 }
 
 impl From<StoreError> for DiskError {
@@ -32,6 +37,7 @@ impl Seeder {
             store: Store::new(file.reader()?, file.load()?.ledger),
             file,
             leases: BTreeMap::new(),
+            seen: BTreeSet::new(),
         })
     }
 
@@ -48,7 +54,7 @@ impl Seeder {
     }
 
     fn insert_version(&mut self, version: Version) -> Result<(), DiskError> {
-        version.lease().map(|lease| self.leases.entry(lease).or_insert(1));
+        self.seen.extend(version.lease());
         self.store.insert_copy(version)?;
         self.write_if_large()
     }
@@ -65,6 +71,12 @@ impl Seeder {
     /// Makes everything durable, and returns how many keys are live, and their leases.
     pub fn finish(mut self) -> Result<(u64, BTreeMap<LeaseId, u64>), DiskError> {
         self.write()?;
-        Ok((self.store.key_count(crate::SlotSet::ALL), self.leases))
+        let everything = Keys::prefix(b"");
+        for &lease in &self.seen {
+            let mut keys =
+                self.store.scan_under(Some(lease), &everything, Revision(u64::MAX), SlotSet::ALL);
+            keys.next().transpose()?.map(|_| self.leases.entry(lease).or_insert(1));
+        }
+        Ok((self.store.key_count(SlotSet::ALL), self.leases))
     }
 }

@@ -73,10 +73,13 @@ pub(crate) struct Tail<'a> {
     pub with_previous: bool,
     pub bytes_max: usize,
     pub scanned_max: usize,
+    /// Whether the event that passes `bytes_max` is still included.
+    pub may_overflow: bool,
 }
 
 impl Store {
-    pub(crate) fn events(&self, tail: &Tail<'_>) -> Result<Changes, StoreError> {
+    /// Also returns how many versions it looked at.
+    pub(crate) fn events(&self, tail: &Tail<'_>) -> Result<(Changes, usize), StoreError> {
         let (mut events, mut bytes, mut scanned) = (Vec::new(), 0, 0);
         let (mut found, mut step) = match self.own_versions(tail)? {
             Some(versions) => (versions, usize::MAX),
@@ -88,16 +91,19 @@ impl Store {
             let next = last.map(Cursor::next);
             for change in found.into_iter().take_while(|change| change.revision <= tail.through) {
                 if scanned > 0 && (bytes >= tail.bytes_max || scanned >= tail.scanned_max) {
-                    return Ok(Changes { events, rest: Some(change) });
+                    return Ok((Changes { events, rest: Some(change) }, scanned));
                 }
                 scanned += 1;
                 if tail.keys.contains(&change.key) && tail.slots.holds_key(&change.key) {
-                    let event = self.event(change, tail.with_previous)?;
+                    let event = self.event(change.clone(), tail.with_previous)?;
                     bytes += event.bytes();
+                    if bytes > tail.bytes_max && !tail.may_overflow {
+                        return Ok((Changes { events, rest: Some(change) }, scanned + bytes / 256));
+                    }
                     events.push(event);
                 }
             }
-            let Some(next) = next else { return Ok(Changes { events, rest: None }) };
+            let Some(next) = next else { return Ok((Changes { events, rest: None }, scanned)) };
             step = (4 * step).min(tail.scanned_max.saturating_sub(scanned) + 1);
             found = self.changes(&next, step)?;
         }

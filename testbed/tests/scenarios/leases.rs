@@ -69,6 +69,23 @@ fn a_dead_lease_ends_though_roots_change_faster_than_it_lasts() {
 }
 
 #[test]
+fn a_long_lease_ends_though_all_peers_restart_more_often() {
+    let mut world = leased(&[1; 2], 400);
+    let granted_at = world.now();
+    while has_lease(&world) {
+        assert!(world.now() - granted_at < 800 * SECOND);
+        [A, B].into_iter().for_each(|member| world.crash(member, Crash::Kill));
+        [A, B].into_iter().for_each(|member| world.start(member));
+        world.settle();
+        let until = world.now() + 130 * SECOND;
+        while has_lease(&world) && world.now() < until {
+            world.run_for(SECOND);
+        }
+    }
+    assert!(world.now() - granted_at >= 400 * SECOND);
+}
+
+#[test]
 fn a_lapse_that_a_renewal_overtakes_is_void() {
     let mut world = leased(&[1; 3], 60);
     let granted = world.core(B).unwrap().dht().catalog().leases().get(LeaseId(1)).unwrap().renewed;

@@ -187,7 +187,7 @@ fn peers_that_reach_only_one_other_find_it_among_many() {
 
 #[test]
 fn a_majority_behind_one_nat_finds_the_only_public_peer() {
-    let is_inside = |member: MemberId| member.0 > 8 && member.0 % 8 > 0;
+    let is_inside = |member: MemberId| member.0 > 8 && !member.0.is_multiple_of(8);
     let mut world = spread(31, |_, _| 0);
     let all = world.running();
     all.iter().for_each(|&member| world.crash(member, Crash::Kill));

@@ -115,6 +115,36 @@ fn stalled_watchers_give_way_and_later_miss_nothing() {
 }
 
 #[test]
+fn watchers_of_keys_that_are_out_of_reach_hold_up_no_others_and_go_on_later() {
+    let mut world = cluster(&[1; 5], 1);
+    let (lost, kept) = (key_held_by(&world, &[B]), key_held_by(&world, &[C]));
+    let keys: Vec<_> = (0..1500).map(|n| format!("{{{lost}}}{n}")).collect();
+    let from = world.call(A, put(&keys[1499], "1")).unwrap().revision;
+    world.crash(B, Crash::PowerLoss);
+    let stranded: Vec<_> =
+        keys.iter().map(|key| watch(&mut world, E, one(key), Some(from))).collect();
+    let other = watch(&mut world, E, one(&kept), None);
+    world.call(A, put(&kept, "1")).unwrap();
+    assert_eq!(batch(&mut world, E, other).events.len(), 1);
+    world.start(B);
+    assert_eq!(batch(&mut world, E, stranded[1499]).events[0].revision(), from);
+}
+
+#[test]
+fn a_slow_watcher_is_not_told_of_compaction_that_cost_it_nothing() {
+    let mut world = cluster(&[1; 3], 3);
+    let id = watch(&mut world, B, one("key"), None);
+    world.call(A, put("key", "1")).unwrap();
+    world.call(A, put("other", "1")).unwrap();
+    let horizon = world.call(A, put("other", "2")).unwrap().revision;
+    world.call(A, Request::Administer(Action::Compact(horizon))).unwrap();
+    world.run_for(10 * SECOND);
+    world.call(A, put("key", "2")).unwrap();
+    world.run_for(SECOND);
+    assert_eq!([(); 2].map(|()| batch(&mut world, B, id).events[0].record.version), [1, 2]);
+}
+
+#[test]
 fn a_watch_may_start_at_the_horizon_but_not_before() {
     let mut world = cluster(&[1; 3], 3);
     let first = world.call(A, put("key", "old")).unwrap().revision;
