@@ -244,7 +244,14 @@ impl Catalog {
             Action::Transact(_) | Action::Resolve { .. } | Action::Lease(..) => {
                 unreachable!("these have their own calls")
             }
-            Action::Checkpointed(through) => self.checkpointed(origin, through.min(revision)),
+            Action::Checkpointed(through) => {
+                let was_lowest = self.members.get(&origin).is_some_and(|it| it.checkpoint <= self.floor);
+                self.checkpointed(origin, through.min(revision));
+                if !was_lowest {
+                    // Every member reports every few seconds, and finding the floor looks at them all.
+                    return Ok(());
+                }
+            }
             Action::Follow { grant, slots } => self.follow(revision, origin, grant, slots),
             Action::Ready { grant, slots } => self.ring.ready(revision, origin, grant, slots),
             Action::Stale(member) => drop(self.mark_stale(revision, member)),
