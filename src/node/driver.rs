@@ -71,6 +71,7 @@ pub(super) struct Driver {
     stop_by: Option<Time>,
     primary: watch::Sender<bool>,
     revision: Arc<AtomicU64>,
+    epoch: Arc<AtomicU64>,
     /// Whom to tell when each watcher has news.
     pub wakers: HashMap<WatchId, mpsc::UnboundedSender<WatchId>>,
 }
@@ -106,6 +107,7 @@ impl Driver {
             stop_by: None,
             primary: watch::Sender::new(false),
             revision: Arc::default(),
+            epoch: Arc::default(),
             wakers: HashMap::new(),
         }
     }
@@ -115,7 +117,11 @@ impl Driver {
     }
 
     pub fn standing(&self) -> Standing {
-        Standing { primary: self.primary.subscribe(), revision: self.revision.clone() }
+        Standing {
+            primary: self.primary.subscribe(),
+            revision: self.revision.clone(),
+            epoch: self.epoch.clone(),
+        }
     }
 
     fn now(&self) -> Time {
@@ -255,6 +261,9 @@ impl Driver {
 
     fn dispatch(&mut self) {
         self.revision.store(self.core.dht().catalog().last_write().0, Ordering::Release);
+        if self.core.dht().is_primary() {
+            self.epoch.store(self.core.order().epoch().0, Ordering::Relaxed);
+        }
         let mut replies = Vec::new();
         while let Some(output) = self.core.poll_output() {
             match output {

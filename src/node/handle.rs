@@ -32,6 +32,7 @@ pub(crate) struct Handle {
 pub(super) struct Standing {
     pub primary: watch::Receiver<bool>,
     pub revision: Arc<AtomicU64>,
+    pub epoch: Arc<AtomicU64>,
 }
 
 impl Handle {
@@ -43,6 +44,11 @@ impl Handle {
     /// That of the last write which this peer has delivered.
     pub fn revision(&self) -> Revision {
         Revision(self.standing.revision.load(Ordering::Acquire))
+    }
+
+    /// The last epoch in which this peer had a root.
+    pub fn epoch(&self) -> u64 {
+        self.standing.epoch.load(Ordering::Relaxed)
     }
 
     /// Whether this peer has a root. The channel closes when the peer stops.
