@@ -28,6 +28,8 @@ mod text;
 pub mod cli;
 #[doc(hidden)]
 pub mod node;
+#[doc(hidden)]
+pub use api::etcd::proto as etcd_proto;
 
 pub use client::{
     Change, Client, ClientBuilder, Comparison, Consistency, Counters, Deleted, Error, ErrorKind,

@@ -59,16 +59,24 @@ impl Caller {
         Arc::new(caller)
     }
 
-    /// Checks a request. Its token may be in `authorization`, with or without `Bearer`, or in `token`.
     pub fn check(&self, headers: &HeaderMap) -> Result<(), Denied> {
         if !self.access.is_authenticated() {
             return Ok(());
         }
+        self.check_token(Self::token(headers))
+    }
+
+    /// It may be in `authorization`, with or without `Bearer`, or in `token`.
+    pub fn token(headers: &HeaderMap) -> Option<&[u8]> {
         let value = headers.get("token").or_else(|| headers.get(header::AUTHORIZATION));
-        self.check_token(value.map(|value| match value.as_bytes().split_at_checked(7) {
+        value.map(|value| match value.as_bytes().split_at_checked(7) {
             Some((scheme, token)) if scheme.eq_ignore_ascii_case(b"bearer ") => token.trim_ascii(),
             _ => value.as_bytes(),
-        }))
+        })
+    }
+
+    pub fn scheme(&self) -> &'static str {
+        self.access.scheme()
     }
 
     /// Checks a token however it came. Success frees the connection from the lobby's limits.

@@ -39,7 +39,8 @@ pub(super) async fn health(State(peer): State<Peer>) -> Result<Response, ApiErro
             "this peer's disk is not finishing its writes",
         ))
     } else {
-        Ok(json_response(&serde_json::json!({ "healthy": true })))
+        // Tools made for etcd look for the second field.
+        Ok(json_response(&serde_json::json!({ "healthy": true, "health": "true" })))
     }
 }
 

@@ -4,6 +4,7 @@ mod access;
 mod caller;
 mod cluster;
 mod error;
+pub(crate) mod etcd;
 pub(crate) mod json;
 mod kv;
 mod leases;
@@ -51,9 +52,14 @@ impl Peer {
     }
 }
 
-pub(crate) async fn serve(listener: Listener, handle: Arc<OnceLock<Handle>>) {
+pub(crate) async fn serve(
+    listener: Listener,
+    handle: Arc<OnceLock<Handle>>,
+    member_urls: Vec<etcd::MemberUrl>,
+) {
     let access = listener.access.clone();
-    server::run(listener, router(Peer { handle, access })).await;
+    let etcd = etcd::Etcd::new(handle.clone(), member_urls);
+    server::run(listener, router(Peer { handle, access }), etcd).await;
 }
 
 fn router(peer: Peer) -> Router {
@@ -73,6 +79,7 @@ fn router(peer: Peer) -> Router {
         .route("/v1/admin/peers/{*name}", patch(cluster::admin_peer).delete(cluster::admin_peer))
         .route("/v1/admin/token", put(cluster::admin_token))
         .route("/health", get(cluster::health))
+        .route("/version", get(etcd::version))
         .fallback(async || {
             ApiError::new(
                 StatusCode::NOT_FOUND,

@@ -18,7 +18,7 @@ use super::{BODY_BYTES_MAX, TOO_LARGE};
 /// The most that the bodies of all requests under way may take.
 const BODIES_BYTES_MAX: usize = 64 << 20;
 /// How long a client may take over its body.
-const BODY_TIMEOUT: Duration = Duration::from_secs(30);
+pub(super) const BODY_TIMEOUT: Duration = Duration::from_secs(30);
 /// How much of a refused body is read and dropped. Closing on a client that is still sending
 /// would reset the connection before it saw the answer.
 const DISCARD_BYTES_MAX: usize = 64 << 20;
@@ -52,15 +52,17 @@ pub(super) fn hold(bytes: Bytes) -> Result<Bytes, dht::Error> {
     Ok(Bytes::from_owner(Payload { bytes, _room: room }))
 }
 
+/// Room is taken as bytes arrive, so that a client that only promises them holds none.
+pub(super) fn take_room(bytes: usize) -> Result<SemaphorePermit<'static>, dht::Error> {
+    ROOM.try_acquire_many(bytes as u32).map_err(|_| dht::Error::Overloaded)
+}
+
 pub(super) async fn read_body(mut body: Body, headers: &HeaderMap) -> Result<Payload, ApiError> {
     let too_large = || ApiError::new(StatusCode::PAYLOAD_TOO_LARGE, "too_large", TOO_LARGE);
     let is_too_large = body.size_hint().lower() > BODY_BYTES_MAX as u64;
     if is_too_large && headers.contains_key("expect") {
         return Err(too_large());
     }
-    // Room is taken as bytes arrive, so that a client that only promises them holds none.
-    let take_room =
-        |bytes: usize| ROOM.try_acquire_many(bytes as u32).map_err(|_| dht::Error::Overloaded);
     let read = async {
         if is_too_large {
             return Err(too_large());

@@ -11,6 +11,7 @@ use axum::Router;
 use axum::body::Body;
 use axum::http::{HeaderValue, Request, Version, header};
 use axum::response::{IntoResponse, Response};
+use futures::FutureExt;
 use hyper::body::Incoming;
 use hyper::server::conn::{http1, http2};
 use hyper::service::{Service, service_fn};
@@ -24,6 +25,7 @@ use tokio_rustls::TlsAcceptor;
 
 use super::access::Access;
 use super::caller::Caller;
+use super::etcd::{Etcd, Wire};
 use super::json::{self, ErrorBody, ErrorDetail};
 use super::lobby::{self, Lobby, Seat};
 use super::request::discard;
@@ -91,16 +93,17 @@ fn listen(address: SocketAddr) -> io::Result<TcpListener> {
 struct Server {
     access: Arc<Access>,
     routes: TowerToHyperService<Router>,
+    etcd: Arc<Etcd>,
     http1: http1::Builder,
     http2: http2::Builder<Streams>,
     complained: Mutex<Option<Instant>>,
 }
 
-pub(super) async fn run(Listener { socket, access }: Listener, routes: Router) {
+pub(super) async fn run(Listener { socket, access }: Listener, routes: Router, etcd: Arc<Etcd>) {
     let lobby = (access.is_encrypted() || access.is_authenticated()).then(Lobby::default);
     let seats = if lobby.is_some() { lobby::SEATS_MAX } else { 0 };
     let room = Arc::new(Semaphore::new(CONNECTIONS_MAX + seats));
-    let server = Arc::new(Server::new(access, routes));
+    let server = Arc::new(Server::new(access, routes, etcd));
     while let Ok(permit) = room.clone().acquire_owned().await {
         match socket.accept().await {
             Ok((stream, source)) => {
@@ -119,7 +122,7 @@ pub(super) async fn run(Listener { socket, access }: Listener, routes: Router) {
 }
 
 impl Server {
-    fn new(access: Arc<Access>, routes: Router) -> Self {
+    fn new(access: Arc<Access>, routes: Router, etcd: Arc<Etcd>) -> Self {
         let mut http1 = http1::Builder::new();
         http1
             .timer(TokioTimer::new())
@@ -137,29 +140,32 @@ impl Server {
             .keep_alive_interval(PING_INTERVAL)
             .keep_alive_timeout(PING_TIMEOUT);
         let routes = TowerToHyperService::new(routes);
-        Self { access, routes, http1, http2, complained: Mutex::default() }
+        Self { access, routes, etcd, http1, http2, complained: Mutex::default() }
     }
 
     /// Every request passes here. The body of one that is refused is never kept.
     fn dispatch(
         &self,
-        caller: &Caller,
+        caller: &Arc<Caller>,
         request: Request<Incoming>,
     ) -> impl Future<Output = Result<Response, Infallible>> + use<> {
         let verdict = caller.check(request.headers());
         let is_stranger = caller.waiting().inspect(|seat| seat.count_request()).is_some();
         // A stranger is told to leave, rather than cut off during some later request.
         let is_last = (is_stranger || verdict.is_err()) && request.version() < Version::HTTP_2;
-        let answer = match verdict {
-            // Load balancers have no credentials.
-            Err(denied) if request.uri().path() != "/health" => {
+        let answer = match (Wire::of(&request), verdict) {
+            (Some(wire), _) => {
+                Ok(self.etcd.serve(wire, caller, verdict, request).map(Ok).left_future())
+            }
+            // Load balancers have no credentials, and etcd's clients choose by the version how to get theirs.
+            (None, Err(denied)) if !["/health", "/version"].contains(&request.uri().path()) => {
                 // Dropping the body would reset the stream, and curl would report that instead of the answer.
                 if request.version() == Version::HTTP_2 {
                     tokio::spawn(discard(Body::new(request.into_body())));
                 }
                 Err(denied)
             }
-            _ => Ok(self.routes.call(request)),
+            _ => Ok(self.routes.call(request).right_future()),
         };
         async move {
             let mut response = match answer {

@@ -16,6 +16,7 @@ use super::access::ServerAccess;
 use super::input::TokenSource;
 use super::{Exit, Failure, signalled};
 use crate::api::BindError;
+use crate::api::etcd::MemberUrl;
 use crate::node::{self, Options, StartError, Tuning, check_label};
 
 pub(super) const DATA_DEFAULT: &str = "./pulsetree-data";
@@ -40,6 +41,9 @@ pub(super) struct Start {
     /// Where to listen for clients
     #[arg(long, env = "PULSETREE_API", value_name = "ADDR", default_value = "127.0.0.1:7401")]
     api: String,
+    /// Where clients reach a peer, for etcd clients that take their endpoints from the member list; repeatable
+    #[arg(long, env = "PULSETREE_MEMBER_URL", value_name = "NAME=URL", value_delimiter = ',')]
+    member_url: Vec<MemberUrl>,
     /// Any member: host, host:port, a multiaddr, or `mdns` for one on the local network; repeatable. Without one, an empty directory founds a cluster
     #[arg(long, env = "PULSETREE_BOOTSTRAP", value_name = "ADDR", value_delimiter = ',')]
     bootstrap: Vec<Bootstrap>,
@@ -124,6 +128,7 @@ impl Start {
             advertise: self.advertise,
             mdns: self.mdns,
             api: self.api,
+            member_urls: self.member_url,
             access: self.access.load()?,
             bootstrap: self.bootstrap,
             rejoin: self.rejoin,

@@ -37,6 +37,7 @@ pub(crate) struct Options {
     pub advertise: Vec<Address>,
     pub mdns: bool,
     pub api: String,
+    pub member_urls: Vec<api::etcd::MemberUrl>,
     pub access: Arc<api::Access>,
     pub bootstrap: Vec<Bootstrap>,
     pub token: Option<Token>,
@@ -83,7 +84,7 @@ pub(crate) async fn run(
     let listeners = Listeners::reserve(&options.listen).await?;
     let listener = api::bind(&options.api, &options.access).await?;
     let handle = Arc::new(OnceLock::new());
-    let server = tokio::spawn(api::serve(listener, handle.clone()));
+    let server = tokio::spawn(api::serve(listener, handle.clone(), options.member_urls.clone()));
 
     tokio::pin!(stop);
     let (files, membership) = tokio::select! {

@@ -71,12 +71,14 @@ impl Tally {
     }
 }
 
+/// The one given, or the one beside this program.
+pub(crate) fn binary(given: Option<PathBuf>) -> Result<PathBuf, BenchError> {
+    let binary = given.unwrap_or(std::env::current_exe()?.with_file_name("pulsetree"));
+    if binary.is_file() { Ok(binary) } else { Err(BenchError::NoBinary(binary)) }
+}
+
 pub fn run(options: &Options) -> Result<(), BenchError> {
-    let binary =
-        options.binary.clone().unwrap_or(std::env::current_exe()?.with_file_name("pulsetree"));
-    if !binary.is_file() {
-        return Err(BenchError::NoBinary(binary));
-    }
+    let binary = binary(options.binary.clone())?;
     tokio::runtime::Builder::new_current_thread()
         .enable_all()
         .build()?

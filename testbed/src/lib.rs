@@ -6,12 +6,15 @@
 //!   no logic with the product.
 //! - [`processes`] starts real peers on loopback, and [`mod@bench`] measures them.
 //! - [`wan`] starts them in network namespaces, behind delay, loss and NAT.
+//! - [`grpc`] is a client for the etcd API, with which [`watchers`] measures what idle watchers cost.
 //! - [`mutants`] plants bugs, to show that the checks can fail.
 
 pub mod bench;
+pub mod grpc;
 pub mod history;
 pub mod mutants;
 pub mod processes;
 pub mod sim;
 #[cfg(target_os = "linux")]
 pub mod wan;
+pub mod watchers;

@@ -28,6 +28,8 @@ enum Command {
     },
     /// Measure durable puts on real peers
     Bench(bench::Options),
+    /// Measure what idle watchers cost on real peers
+    Watchers(pulsetree_testbed::watchers::Options),
     /// Run real peers in network namespaces, behind delay, loss and NAT. Needs root
     #[cfg(target_os = "linux")]
     #[command(subcommand)]
@@ -71,6 +73,9 @@ fn main() -> ExitCode {
             sim::scale::run(seed, peers.into()).map_err(|e| e.to_string())
         }
         Command::Mutants { filter } => mutants::run(&filter).map_err(|error| error.to_string()),
+        Command::Watchers(options) => {
+            pulsetree_testbed::watchers::run(&options).map_err(|e| e.to_string())
+        }
         Command::Bench(options) => bench::run(&options).map_err(|error| error.to_string()),
         #[cfg(target_os = "linux")]
         Command::Wan(command) => command.run().map_err(|error| error.to_string()),

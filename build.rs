@@ -1,0 +1,15 @@
+//! Generates the messages of the etcd API, and their JSON forms, without `protoc`.
+
+const DIRECTORY: &str = "src/api/etcd/proto";
+
+fn main() -> Result<(), Box<dyn std::error::Error>> {
+    println!("cargo::rerun-if-changed={DIRECTORY}");
+    let files = ["cluster", "kv", "lease", "lock", "watch"].map(|name| format!("{name}.proto"));
+    let descriptors = protox::compile(files, [DIRECTORY])?;
+    let mut json = pbjson_build::Builder::new();
+    for file in &descriptors.file {
+        json.register_file_descriptor(file.clone());
+    }
+    json.preserve_proto_field_names().ignore_unknown_fields().build(&[".etcd"])?;
+    Ok(prost_build::Config::new().bytes(["."]).compile_fds(descriptors)?)
+}

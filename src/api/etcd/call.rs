@@ -1,0 +1,191 @@
+//! Taking one call from its request to its answer, or to its stream of answers.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::body::Body;
+use axum::http::{HeaderMap, HeaderValue};
+use axum::response::Response;
+use bytes::Bytes;
+use futures::future::BoxFuture;
+use futures::{FutureExt, StreamExt, TryFutureExt, stream};
+use hyper::body::Frame;
+use tokio::sync::watch;
+
+use super::inbox::Inbox;
+use super::room::Room;
+use super::status::{self, Status};
+use super::wire::{Answer, Question, Wire};
+use super::{Etcd, Node};
+use crate::api::caller::Caller;
+
+/// How long a stream that requires a leader goes on without one. An election takes less.
+const LEADERLESS_MAX: Duration = Duration::from_secs(3);
+
+pub(super) type Pending = BoxFuture<'static, Response>;
+
+pub(super) struct Call {
+    etcd: Arc<Etcd>,
+    wire: Wire,
+    inbox: Inbox,
+    requires_leader: bool,
+    /// Looks a gRPC message over before it is decoded.
+    vet: fn(&[u8]) -> Result<(), Status>,
+    may_wait: bool,
+}
+
+/// What a stream was admitted with. It ends when that no longer admits.
+pub(super) struct Pass {
+    caller: Arc<Caller>,
+    token: Option<Box<[u8]>>,
+}
+
+/// The answers on a stream. `next` is called only when the client has room for one.
+pub(super) trait Source: Send + 'static {
+    type Item: Answer;
+
+    fn next(&mut self) -> impl Future<Output = Result<Option<Self::Item>, Status>> + Send;
+}
+
+struct Flow<S> {
+    source: S,
+    wire: Wire,
+    pass: Pass,
+    interruption: BoxFuture<'static, Status>,
+}
+
+impl Pass {
+    pub fn new(caller: &Arc<Caller>, headers: &HeaderMap) -> Self {
+        Self { caller: caller.clone(), token: Caller::token(headers).map(Box::from) }
+    }
+}
+
+impl Call {
+    pub fn new(etcd: Arc<Etcd>, wire: Wire, headers: &HeaderMap, body: Body) -> Self {
+        let name = if wire == Wire::Grpc { "hasleader" } else { "grpc-metadata-hasleader" };
+        let requires_leader = headers.get(name).map(HeaderValue::as_bytes) == Some(b"true");
+        let inbox = Inbox::new(wire, body);
+        Self { etcd, wire, inbox, requires_leader, vet: |_| Ok(()), may_wait: false }
+    }
+
+    pub fn vetted(self, vet: fn(&[u8]) -> Result<(), Status>) -> Self {
+        Self { vet, ..self }
+    }
+
+    pub fn limited(mut self, bytes_max: usize) -> Self {
+        self.inbox.limit(bytes_max);
+        self
+    }
+
+    /// For a call that may wait for ever, and so must not keep room that other requests need.
+    pub fn patient(self) -> Self {
+        Self { may_wait: true, ..self }
+    }
+
+    pub fn refuse(self, status: Status) -> Pending {
+        self.inbox.close();
+        std::future::ready(self.wire.refuse(&status)).boxed()
+    }
+
+    pub fn unary<Q: Question, A: Answer, F>(
+        self,
+        handler: impl FnOnce(Arc<Node>, Q) -> F + Send + 'static,
+    ) -> Pending
+    where
+        F: Future<Output = Result<A, Status>> + Send,
+    {
+        self.bulky(|node, question| handler(node, question).map_ok(|it| (it, Room::default())))
+    }
+
+    /// A unary call whose answer may be large.
+    pub fn bulky<Q: Question, A: Answer, F>(
+        mut self,
+        handler: impl FnOnce(Arc<Node>, Q) -> F + Send + 'static,
+    ) -> Pending
+    where
+        F: Future<Output = Result<(A, Room), Status>> + Send,
+    {
+        Box::pin(async move {
+            let outcome = async {
+                let bytes = self.inbox.only().await?;
+                if self.wire == Wire::Grpc {
+                    (self.vet)(&bytes)?;
+                }
+                if self.may_wait {
+                    self.inbox.release();
+                }
+                let (question, node) = (self.wire.decode(bytes)?, self.node().await?);
+                handler(node, question).await
+            };
+            let response = match outcome.await {
+                Ok((answer, room)) => self.wire.answer(room.hold(self.wire.encode(&answer))),
+                Err(status) => self.wire.refuse(&status),
+            };
+            self.inbox.close();
+            response
+        })
+    }
+
+    pub fn streaming<S: Source>(mut self, pass: Pass, open: fn(Arc<Node>, Inbox) -> S) -> Pending {
+        Box::pin(async move {
+            let node = match self.node().await {
+                Ok(node) => node,
+                Err(status) => return self.refuse(status.resumable()).await,
+            };
+            let Self { wire, inbox, requires_leader, .. } = self;
+            let interruption = interruption(node.handle.primary(), requires_leader).boxed();
+            let mut flow = Box::new(Flow { source: open(node, inbox), wire, pass, interruption });
+            // The gateway's clients look for a failure in the HTTP status.
+            let first = if wire == Wire::Json { flow.next().await } else { Ok(None) };
+            let first = match first {
+                Ok(None) if wire == Wire::Json => return wire.answer(Bytes::new()),
+                Ok(first) => first.map(Frame::data),
+                Err(status) => return wire.refuse(&status),
+            };
+            let rest = stream::unfold(Some(flow), move |flow| async move {
+                let mut flow = flow?;
+                match flow.next().await {
+                    Ok(Some(bytes)) => Some((Frame::data(bytes), Some(flow))),
+                    end => Some((wire.end(end.err().as_ref())?, None)),
+                }
+            });
+            wire.stream(stream::iter(first).chain(rest))
+        })
+    }
+
+    // A body is not `Sync`, so a future that is sent between threads cannot share the call.
+    async fn node(&mut self) -> Result<Arc<Node>, Status> {
+        let node = self.etcd.node().await?;
+        if self.requires_leader && !*node.handle.primary().borrow() {
+            return Err(status::NO_LEADER);
+        }
+        Ok(node)
+    }
+}
+
+impl<S: Source> Flow<S> {
+    async fn next(&mut self) -> Result<Option<Bytes>, Status> {
+        let item = tokio::select! {
+            biased;
+            status = &mut self.interruption => return Err(status),
+            item = self.source.next() => item.map_err(Status::resumable)?,
+        };
+        let Some(item) = item else { return Ok(None) };
+        self.pass.caller.check_token(self.pass.token.as_deref())?;
+        let room = Room::on_stream(prost::Message::encoded_len(&item)).await;
+        Ok(Some(room.hold(self.wire.encode_item(&item))))
+    }
+}
+
+/// Completes when a stream must end, whatever it is doing.
+async fn interruption(mut primary: watch::Receiver<bool>, requires_leader: bool) -> Status {
+    while primary.wait_for(|&is_primary| requires_leader && !is_primary).await.is_ok() {
+        if tokio::time::timeout(LEADERLESS_MAX, primary.wait_for(|&is_primary| is_primary))
+            .await
+            .is_err()
+        {
+            return status::NO_LEADER;
+        }
+    }
+    status::STOPPED
+}

@@ -1,0 +1,13 @@
+//! Tests of the etcd API, on five real peers that keep three copies of each key.
+//!
+//! Those that need etcd or its clients are ignored. `.ci/etcd` installs those and runs them.
+
+mod access;
+mod clients;
+mod differential;
+mod gateway;
+mod kv;
+mod leases;
+mod locks;
+mod support;
+mod watches;
