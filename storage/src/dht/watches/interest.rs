@@ -13,8 +13,8 @@ use crate::txn::{Key, Keys};
 
 #[derive(Default)]
 pub(super) struct Interest {
-    /// By what all of a group's keys start with.
-    by_stem: BTreeMap<Key, BTreeMap<Keys, Group>>,
+    /// By what all of a group's keys start with. Most have one group, but a map has room for eleven.
+    by_stem: BTreeMap<Key, BTreeMap<Keys, Box<Group>>>,
     /// How many stems have each length.
     lengths: BTreeMap<usize, usize>,
     touched: Vec<Keys>,
@@ -40,7 +40,7 @@ impl Interest {
         let length = stem.len();
         let groups = self.by_stem.entry(stem).or_default();
         *self.lengths.entry(length).or_default() += usize::from(groups.is_empty());
-        let fresh = || Group { ids: BTreeSet::new(), slots: keys.slots(), touch: None };
+        let fresh = || Box::new(Group { ids: BTreeSet::new(), slots: keys.slots(), touch: None });
         groups.entry(keys.clone()).or_insert_with(fresh).ids.insert(id);
     }
 
@@ -67,7 +67,7 @@ impl Interest {
     fn note_write(&mut self, revision: Revision, written: &Keys) {
         let (Self { by_stem, lengths, touched }, stem, written_slots) =
             (self, written.stem(), written.slots());
-        let mut mark = |groups: &mut BTreeMap<Keys, Group>| {
+        let mut mark = |groups: &mut BTreeMap<Keys, Box<Group>>| {
             for (keys, group) in groups.iter_mut().filter(|(keys, _)| keys.overlaps(written)) {
                 touched.extend(group.touch.is_none().then(|| keys.clone()));
                 let slots = group.slots & written_slots;
