@@ -32,7 +32,12 @@ pub mod node;
 pub use api::etcd::proto as etcd_proto;
 
 pub use client::{
-    Change, Client, ClientBuilder, Comparison, Consistency, Counters, Deleted, Error, ErrorKind,
-    Event, Guard, Item, Lease, LeaseId, Op, OpResult, Page, PeerState, PeerStatus, Range, Status,
-    Txn, TxnResponse, Watch, Watcher,
+    Attempt, Begin, Change, Client, ClientBuilder, Comparison, Consistency, Counters, Deleted,
+    Error, ErrorKind, Event, Guard, Isolation, Item, Lease, LeaseId, Op, OpResult, Page, PeerState,
+    PeerStatus, PrefixIsolation, Range, Status, Transaction, Txn, TxnResponse, Watch, Watcher,
 };
+
+/// So that its example is compiled.
+#[cfg(doctest)]
+#[doc = include_str!("../docs/transactions.md")]
+struct TransactionsPage;

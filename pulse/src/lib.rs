@@ -30,6 +30,7 @@
 mod election;
 mod feed;
 mod follow;
+mod interleave;
 mod log;
 mod message;
 mod origin;
@@ -38,6 +39,7 @@ mod root;
 mod synchronizer;
 mod window;
 
+pub use interleave::Interleaving;
 pub use log::{Archive, ArchiveError, Head, LogWrite, Saved, WriteId};
 pub use message::{Append, Mark, Message, Poll, Round};
 pub use origin::{SyncId, Ticket};

@@ -174,6 +174,7 @@ impl Synchronizer {
             batches.push(batch);
         }
         root.waiting_bytes -= bytes;
+        let batches = self.interleave(batches);
         self.seal(None, batches);
     }
 

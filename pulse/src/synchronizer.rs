@@ -10,6 +10,7 @@ use pulsetree_quorum::{Configuration, Incarnation, MemberId, MemberSet, Time};
 use crate::election::{Candidate, Election};
 use crate::feed::Feed;
 use crate::follow::{Following, Upstream};
+use crate::interleave::Interleaving;
 use crate::log::Log;
 use crate::origin::Origin;
 use crate::root::Root;
@@ -49,6 +50,8 @@ pub struct Synchronizer {
     pub(crate) upstream: Option<Upstream>,
     pub(crate) feeds: BTreeMap<MemberId, Feed>,
     pub(crate) feeds_started: u64,
+    pub(crate) interleaving: Interleaving,
+    pub(crate) interleaved: u64,
     pub(crate) outputs: VecDeque<Output>,
 }
 
@@ -122,6 +125,8 @@ impl Synchronizer {
             upstream: None,
             feeds: BTreeMap::new(),
             feeds_started: 0,
+            interleaving: |_| None,
+            interleaved: 0,
             outputs: VecDeque::new(),
         }
     }

@@ -1,12 +1,13 @@
 //! The routes for status and administration.
 
 use axum::extract::{Request, State};
-use axum::http::{HeaderMap, Method, StatusCode};
+use axum::http::{HeaderMap, Method, StatusCode, Uri};
 use axum::response::Response;
 use base64::prelude::{BASE64_STANDARD, Engine};
 use pulsetree_overlay::net::Token;
 use pulsetree_quorum::Weight;
-use pulsetree_storage::catalog::Refusal;
+use pulsetree_storage::catalog::{self, Refusal};
+use pulsetree_storage::txn::{Keys, check_keys};
 use pulsetree_storage::{Action, Change, Secret, dht};
 
 use super::error::ApiError;
@@ -14,12 +15,12 @@ use super::json::{NewToken, PeerChange};
 use super::request::{self, path_tail, read_body};
 use super::{CLUSTER_TOKEN, Peer, json_response};
 use crate::node::{Handle, check_label};
-use crate::text;
+use crate::{Isolation, PrefixIsolation, text};
 
 const TOKEN_BYTES: std::ops::RangeInclusive<usize> = 16..=1024;
 
 pub(super) async fn status(State(peer): State<Peer>) -> Result<Response, ApiError> {
-    Ok(json_response(&peer.handle()?.status().await?))
+    Ok(json_response(&peer.status().await?))
 }
 
 pub(super) async fn health(State(peer): State<Peer>) -> Result<Response, ApiError> {
@@ -48,7 +49,8 @@ pub(super) async fn admin_status(
     State(peer): State<Peer>,
     headers: HeaderMap,
 ) -> Result<Response, ApiError> {
-    Ok(json_response(&authorize(&peer, &headers)?.status().await?))
+    authorize(&peer, &headers)?;
+    Ok(json_response(&peer.status().await?))
 }
 
 /// PATCH changes a peer, and DELETE starts to remove it.
@@ -90,6 +92,38 @@ pub(super) async fn admin_token(
     let token = check_token(&token)?;
     peer.access.keep_apart_from(&token).map_err(|error| error.to_string())?;
     handle.administer(Action::Rotate(Secret(token.reveal().to_owned()))).await?;
+    Ok(json_response(&serde_json::json!({})))
+}
+
+pub(super) async fn admin_isolation(
+    State(peer): State<Peer>,
+    request: Request,
+) -> Result<Response, ApiError> {
+    let (parts, body) = request.into_parts();
+    let payload = read_body(body, &parts.headers).await?;
+    let handle = authorize_change(&peer, &parts.headers).await?;
+    let PrefixIsolation { prefix, isolation } =
+        super::json::parse(&payload.bytes, "an object with `prefix` and `isolation`")?;
+    check_keys(&Keys::prefix(&prefix))?;
+    let isolation = match isolation {
+        Isolation::Strict => catalog::Isolation::Strict,
+        Isolation::Interval => catalog::Isolation::Interval,
+    };
+    handle.administer(Action::Isolate(prefix.into(), Some(isolation))).await?;
+    Ok(json_response(&serde_json::json!({})))
+}
+
+pub(super) async fn admin_unset_isolation(
+    State(peer): State<Peer>,
+    uri: Uri,
+    headers: HeaderMap,
+) -> Result<Response, ApiError> {
+    let handle = authorize_change(&peer, &headers).await?;
+    let prefix = request::Parameters::parse(&uri, &["prefix"])?
+        .bytes("prefix")
+        .ok_or("give the `prefix` to unset")?;
+    check_keys(&Keys::prefix(&prefix))?;
+    handle.administer(Action::Isolate(prefix, None)).await?;
     Ok(json_response(&serde_json::json!({})))
 }
 

@@ -7,28 +7,35 @@ use pulsetree_storage::dht::{Error, Lost};
 use pulsetree_storage::txn::{Failure, Invalid};
 
 use super::caller::Denied;
-use super::json::{ErrorBody, ErrorDetail};
+use super::json::{ErrorBody, ErrorDetail, Span};
 
 #[derive(Debug)]
 pub(super) struct ApiError {
     status: StatusCode,
     code: &'static str,
     message: String,
+    read: Option<Box<Span>>,
 }
 
 impl ApiError {
     pub fn new(status: StatusCode, code: &'static str, message: impl ToString) -> Self {
-        Self { status, code, message: message.to_string() }
+        Self { status, code, message: message.to_string(), read: None }
     }
 
     pub fn into_body(self) -> ErrorBody {
-        ErrorBody { error: ErrorDetail { code: self.code.to_owned(), message: self.message } }
+        ErrorBody {
+            error: ErrorDetail {
+                code: self.code.to_owned(),
+                message: self.message,
+                read: self.read,
+            },
+        }
     }
 }
 
 impl From<String> for ApiError {
     fn from(message: String) -> Self {
-        Self { status: StatusCode::BAD_REQUEST, code: "bad_request", message }
+        Self::new(StatusCode::BAD_REQUEST, "bad_request", message)
     }
 }
 
@@ -41,9 +48,10 @@ impl From<&str> for ApiError {
 impl From<Invalid> for ApiError {
     fn from(invalid: Invalid) -> Self {
         match invalid {
-            Invalid::LongKey(_) | Invalid::TooMany | Invalid::TooManyLeases => {
-                Self::new(StatusCode::PAYLOAD_TOO_LARGE, "too_large", invalid)
-            }
+            Invalid::LongKey(_)
+            | Invalid::TooMany
+            | Invalid::TooManyLeases
+            | Invalid::LargeDraft => Self::new(StatusCode::PAYLOAD_TOO_LARGE, "too_large", invalid),
             _ => invalid.to_string().into(),
         }
     }
@@ -57,6 +65,12 @@ impl From<Error> for ApiError {
             Error::Overloaded => (StatusCode::SERVICE_UNAVAILABLE, "overloaded"),
             Error::Stopping => (StatusCode::SERVICE_UNAVAILABLE, "stopping"),
             Error::LogFull => (StatusCode::SERVICE_UNAVAILABLE, "log_full"),
+            Error::Reserved => (StatusCode::SERVICE_UNAVAILABLE, "reserved"),
+            Error::Failed(Failure::Conflict(keys) | Failure::SnapshotGone(keys)) => {
+                let read = Some(Box::new(super::lower::raise_keys(keys)));
+                return Self { read, ..Self::new(StatusCode::CONFLICT, "conflict", error) };
+            }
+            Error::Failed(Failure::TooLong(_)) => (StatusCode::CONFLICT, "too_long"),
             Error::Aborted => (StatusCode::SERVICE_UNAVAILABLE, "aborted"),
             Error::Failed(Failure::NotANumber(_)) => (StatusCode::CONFLICT, "not_a_number"),
             Error::Failed(Failure::Overflow(_)) => (StatusCode::CONFLICT, "overflow"),

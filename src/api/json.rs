@@ -7,7 +7,7 @@ use bytes::Bytes;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Deserializer, Serialize};
 
-use crate::{Comparison, LeaseId};
+use crate::{Comparison, Isolation, LeaseId, PrefixIsolation};
 
 pub(crate) fn encode(value: &impl Serialize) -> Bytes {
     serde_json::to_vec(value).expect("our types have only string keys").into()
@@ -61,7 +61,7 @@ impl Blob {
 /// Declares a request object: optional fields that are left out when unset, and no others.
 macro_rules! object {
     ($name:ident { $($field:ident: $kind:ty),* $(; $required:ident: $required_kind:ty)? }) => {
-        #[derive(Clone, Debug, Default, Serialize, Deserialize)]
+        #[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
         #[serde(deny_unknown_fields, expecting = "an object")]
         pub(crate) struct $name {
             $(#[serde(skip_serializing_if = "Option::is_none")] pub $field: Option<$kind>,)*
@@ -88,9 +88,8 @@ impl Txn {
 
     pub fn may_write(&self) -> bool {
         self.then.iter().chain(&self.otherwise).any(|op| match op {
-            Op::Get(_) | Op::Range(_) => false,
-            Op::Put(_) | Op::Add(_) | Op::Delete(_) => true,
             Op::Txn(nested) => nested.may_write(),
+            op => !matches!(op, Op::Get(_) | Op::Range(_)),
         })
     }
 }
@@ -120,8 +119,28 @@ pub(crate) enum Op {
     Range(Range),
     Put(Put),
     Add(Add),
-    Delete(Delete),
+    Min(Limit),
+    Max(Limit),
+    Append(Append),
+    Delete(Span),
     Txn(Txn),
+}
+
+impl Op {
+    /// What it writes, unless it nests.
+    pub fn written(&self) -> Option<Span> {
+        match self {
+            Self::Put(Put { key, key_base64, .. })
+            | Self::Add(Add { key, key_base64, .. })
+            | Self::Min(Limit { key, key_base64, .. })
+            | Self::Max(Limit { key, key_base64, .. })
+            | Self::Append(Append { key, key_base64, .. }) => {
+                Some(Span { key: key.clone(), key_base64: key_base64.clone(), ..Span::default() })
+            }
+            Self::Delete(span) => Some(span.clone()),
+            Self::Get(_) | Self::Range(_) | Self::Txn(_) => None,
+        }
+    }
 }
 
 object!(Get { key: String, key_base64: String, revision: u64 });
@@ -139,7 +158,9 @@ object!(Range {
 });
 object!(Put { key: String, key_base64: String, value: String, value_base64: String, lease: i64 });
 object!(Add { key: String, key_base64: String; by: i64 });
-object!(Delete {
+object!(Limit { key: String, key_base64: String; value: i64 });
+object!(Append { key: String, key_base64: String, value: String, value_base64: String });
+object!(Span {
     key: String,
     key_base64: String,
     prefix: String,
@@ -258,6 +279,31 @@ impl TryFrom<Event> for crate::Event {
     }
 }
 
+object!(Begin { writes: Vec<Span>, timeout: u64 });
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Begun {
+    pub id: String,
+    pub revision: u64,
+}
+
+object!(Rule { prefix: String, prefix_base64: String; isolation: Isolation });
+
+impl From<PrefixIsolation> for Rule {
+    fn from(PrefixIsolation { prefix, isolation }: PrefixIsolation) -> Self {
+        let (prefix, prefix_base64) = Blob::split(prefix);
+        Self { prefix, prefix_base64, isolation }
+    }
+}
+
+impl TryFrom<Rule> for PrefixIsolation {
+    type Error = String;
+
+    fn try_from(Rule { prefix, prefix_base64, isolation }: Rule) -> Result<Self, String> {
+        Ok(Self { prefix: Blob::required("prefix", prefix, prefix_base64)?.into(), isolation })
+    }
+}
+
 object!(Grant { id: i64; ttl: u64 });
 
 #[derive(Serialize, Deserialize)]
@@ -302,6 +348,9 @@ pub(crate) struct ErrorBody {
 pub(crate) struct ErrorDetail {
     pub code: String,
     pub message: String,
+    /// For a conflict, what was read.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub read: Option<Box<Span>>,
 }
 
 #[derive(Serialize, Deserialize)]

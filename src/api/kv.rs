@@ -14,7 +14,11 @@ use pulsetree_storage::txn::{
 
 use super::error::ApiError;
 use super::request::{self, Parameters, path_tail, read_body};
-use super::{IDEMPOTENCY_KEY, IDEMPOTENCY_SEQUENCE, Peer, json, json_response, lower, with_json};
+use super::sessions::SessionId;
+use super::{
+    IDEMPOTENCY_KEY, IDEMPOTENCY_SEQUENCE, Peer, json, json_response, lower, transactions,
+    with_json,
+};
 use crate::{Deleted, Page};
 
 const ROUTE: &str = "/v1/kv/";
@@ -23,9 +27,12 @@ const IDEMPOTENCY_KEY_BYTES_MAX: usize = 256;
 pub(super) async fn put(State(peer): State<Peer>, request: Request) -> Result<Response, ApiError> {
     let (parts, body) = request.into_parts();
     let payload = read_body(body, &parts.headers).await?;
-    let lease = Parameters::parse(&parts.uri, &["lease"])?.number("lease")?;
+    let parameters = Parameters::parse(&parts.uri, &["lease", "txn"])?;
     let key = path_tail(&parts.uri, ROUTE);
-    let op = lower::put(key.clone(), payload.bytes.clone(), lease);
+    let op = lower::put(key.clone(), payload.bytes.clone(), parameters.number("lease")?);
+    if let Some(id) = transactions::named(&parameters)? {
+        return buffer(&peer, &parts.headers, id, op).await;
+    }
     let Reply { revision, .. } = write_key(&peer, &parts.headers, &key, op).await?;
     Ok((
         [(header::ETAG, format!("\"{revision}\""))],
@@ -39,11 +46,30 @@ pub(super) async fn delete(
     request: Request,
 ) -> Result<Response, ApiError> {
     let (parts, _) = request.into_parts();
-    Parameters::parse(&parts.uri, &[])?;
+    let parameters = Parameters::parse(&parts.uri, &["txn"])?;
     let key = path_tail(&parts.uri, ROUTE);
-    let reply = write_key(&peer, &parts.headers, &key, Op::Delete(Keys::One(key.clone()))).await?;
+    let op = Op::Delete(Keys::One(key.clone()));
+    if let Some(id) = transactions::named(&parameters)? {
+        return buffer(&peer, &parts.headers, id, op).await;
+    }
+    let reply = write_key(&peer, &parts.headers, &key, op).await?;
     let deleted = if let [OpResult::Deleted(count)] = reply.results[..] { count } else { 0 };
     Ok(json_response(&Deleted { revision: reply.revision.0, deleted }))
+}
+
+async fn buffer(
+    peer: &Peer,
+    headers: &HeaderMap,
+    id: SessionId,
+    op: Op,
+) -> Result<Response, ApiError> {
+    if ["If-Match", "If-None-Match"].iter().any(|name| headers.contains_key(*name)) {
+        return Err(
+            "a write in a transaction takes no conditions; read the key in it instead".into()
+        );
+    }
+    transactions::extend(peer, id, vec![op]).await?;
+    Ok(json_response(&serde_json::json!({})))
 }
 
 async fn write_key(peer: &Peer, headers: &HeaderMap, key: &Key, op: Op) -> Result<Reply, ApiError> {
@@ -79,7 +105,7 @@ fn preconditions(headers: &HeaderMap, key: &Key) -> Result<Vec<Guard>, ApiError>
 
 pub(super) async fn get(State(peer): State<Peer>, request: Request) -> Result<Response, ApiError> {
     let (parts, _) = request.into_parts();
-    let parameters = Parameters::parse(&parts.uri, &["read", "revision"])?;
+    let parameters = Parameters::parse(&parts.uri, &["read", "revision", "txn"])?;
     let revision = parameters.number("revision")?.map(Revision);
     let op = Op::Read {
         keys: Keys::One(path_tail(&parts.uri, ROUTE)),
@@ -109,7 +135,7 @@ pub(super) async fn range(
     request: Request,
 ) -> Result<Response, ApiError> {
     let parameters =
-        Parameters::parse(request.uri(), &["prefix", "limit", "after", "revision", "read"])?;
+        Parameters::parse(request.uri(), &["prefix", "limit", "after", "revision", "read", "txn"])?;
     drop(request);
     let (keys, revision) = (
         Keys::prefix(&parameters.bytes("prefix").unwrap_or_default()),
@@ -130,11 +156,19 @@ async fn read(
     parameters: &Parameters,
     op: Op,
 ) -> Result<(Revision, Vec<Record>, bool), ApiError> {
-    let mut reply =
-        transact(peer, &HeaderMap::new(), Arc::new(Txn::of(vec![op])?), parameters.is_local()?)
-            .await?;
-    match reply.results.pop() {
-        Some(OpResult::Read { records, more }) => Ok((reply.revision, records, more)),
+    let (revision, result) = match transactions::named(parameters)? {
+        Some(id) => {
+            let (snapshot, mut results) = transactions::extend(peer, id, vec![op]).await?;
+            (snapshot, results.pop().flatten())
+        }
+        None => {
+            let txn = Arc::new(Txn::of(vec![op])?);
+            let mut reply = transact(peer, &HeaderMap::new(), txn, parameters.is_local()?).await?;
+            (reply.revision, reply.results.pop())
+        }
+    };
+    match result {
+        Some(OpResult::Read { records, more }) => Ok((revision, records, more)),
         _ => unreachable!("a read gives records"),
     }
 }
@@ -142,7 +176,11 @@ async fn read(
 pub(super) async fn txn(State(peer): State<Peer>, request: Request) -> Result<Response, ApiError> {
     let (parts, body) = request.into_parts();
     let payload = read_body(body, &parts.headers).await?;
-    let is_local = Parameters::parse(&parts.uri, &["read"])?.is_local()?;
+    let parameters = Parameters::parse(&parts.uri, &["read", "txn"])?;
+    if let Some(id) = transactions::named(&parameters)? {
+        return transactions::run(&peer, id, &payload.bytes).await;
+    }
+    let is_local = parameters.is_local()?;
     let txn = Arc::new(lower::lower(json::Txn::parse(&payload.bytes)?)?);
     let reply = transact(&peer, &parts.headers, txn.clone(), is_local).await?;
     let body = json::encode(&lower::raise(&txn, reply));

@@ -4,7 +4,7 @@ use bytes::Bytes;
 use pulsetree_pulse::Revision;
 use pulsetree_storage::dht::Reply;
 use pulsetree_storage::txn::{
-    self as model, Clause, Invalid, Keys, LeaseId, OPERATIONS_MAX, Operand, Record,
+    self as model, Clause, Invalid, Keys, LeaseId, OPERATIONS_MAX, Operand, Record, Update,
 };
 
 use super::error::ApiError;
@@ -92,17 +92,45 @@ fn lower_op(op: json::Op, clauses: &mut Vec<Clause>) -> Result<model::Op, ApiErr
             Blob::required("value", fields.value, fields.value_base64)?,
             fields.lease,
         ),
-        json::Op::Add(add) => {
-            model::Op::Add { key: Blob::required("key", add.key, add.key_base64)?, by: add.by }
+        json::Op::Add(add) => update(add.key, add.key_base64, Update::Add(add.by))?,
+        json::Op::Min(min) => update(min.key, min.key_base64, Update::Min(min.value))?,
+        json::Op::Max(max) => update(max.key, max.key_base64, Update::Max(max.value))?,
+        json::Op::Append(json::Append { key, key_base64, value, value_base64 }) => {
+            update(key, key_base64, Update::Append(Blob::required("value", value, value_base64)?))?
         }
-        json::Op::Delete(delete) => model::Op::Delete(keys(
-            Blob::optional("key", delete.key, delete.key_base64)?,
-            Blob::optional("prefix", delete.prefix, delete.prefix_base64)?,
-            Blob::optional("start", delete.start, delete.start_base64)?,
-            Blob::optional("end", delete.end, delete.end_base64)?,
-        )?),
+        json::Op::Delete(doomed) => model::Op::Delete(span(doomed)?),
         json::Op::Txn(nested) => model::Op::Nested(lower_clause(nested, clauses)?),
     })
+}
+
+fn update(
+    key: Option<String>,
+    base64: Option<String>,
+    update: Update,
+) -> Result<model::Op, String> {
+    Ok(model::Op::Update { key: Blob::required("key", key, base64)?, update })
+}
+
+pub(super) fn span(span: json::Span) -> Result<Keys, ApiError> {
+    keys(
+        Blob::optional("key", span.key, span.key_base64)?,
+        Blob::optional("prefix", span.prefix, span.prefix_base64)?,
+        Blob::optional("start", span.start, span.start_base64)?,
+        Blob::optional("end", span.end, span.end_base64)?,
+    )
+}
+
+pub(super) fn raise_keys(keys: &Keys) -> json::Span {
+    let (mut span, first) = (json::Span::default(), Blob::split(keys.start()));
+    match keys {
+        Keys::One(_) => (span.key, span.key_base64) = first,
+        _ if *keys == Keys::prefix(keys.start()) => (span.prefix, span.prefix_base64) = first,
+        Keys::Range { end, .. } => {
+            (span.start, span.start_base64) = first;
+            (span.end, span.end_base64) = end.as_ref().map(Blob::split).unwrap_or_default();
+        }
+    }
+    span
 }
 
 pub(super) fn put(key: Bytes, value: Bytes, lease: Option<i64>) -> model::Op {
@@ -160,22 +188,33 @@ fn raise_clause(
     let ops = if succeeded { &clause.then } else { &clause.otherwise };
     let raised = ops.iter().map_while(|op| {
         Some(match (op, flat.next()?) {
-            (
-                model::Op::Read { keys: Keys::One(_), .. },
-                model::OpResult::Read { mut records, .. },
-            ) => OpResult::Get(records.pop().map(item)),
-            (_, model::OpResult::Read { records, more }) => {
-                OpResult::Range { items: records.into_iter().map(item).collect(), more }
-            }
             (model::Op::Nested(inner), model::OpResult::Nested(succeeded)) => {
                 OpResult::Txn { succeeded, results: raise_clause(txn, *inner, succeeded, flat) }
             }
-            (_, model::OpResult::Deleted(deleted)) => OpResult::Delete { deleted },
-            (_, model::OpResult::Added(value)) => OpResult::Add { value },
-            (_, model::OpResult::Put | model::OpResult::Nested(_)) => OpResult::Put {},
+            (op, result) => raise_result(op, result),
         })
     });
     raised.collect()
+}
+
+/// For an operation that is not nested.
+pub(super) fn raise_result(op: &model::Op, result: model::OpResult) -> OpResult {
+    match (op, result) {
+        (model::Op::Read { keys: Keys::One(_), .. }, model::OpResult::Read { mut records, .. }) => {
+            OpResult::Get(records.pop().map(item))
+        }
+        (_, model::OpResult::Read { records, more }) => {
+            OpResult::Range { items: records.into_iter().map(item).collect(), more }
+        }
+        (_, model::OpResult::Deleted(deleted)) => OpResult::Delete { deleted },
+        (model::Op::Update { update, .. }, model::OpResult::Updated(value)) => match update {
+            Update::Add(_) => OpResult::Add { value },
+            Update::Min(_) => OpResult::Min { value },
+            Update::Max(_) => OpResult::Max { value },
+            Update::Append(_) => OpResult::Append { length: value.unsigned_abs() },
+        },
+        _ => OpResult::Put {},
+    }
 }
 
 pub(super) fn item(record: Record) -> Item {

@@ -10,10 +10,13 @@ mod kv;
 mod leases;
 mod lobby;
 mod lower;
+mod metrics;
 mod request;
 mod server;
+mod sessions;
 mod socket;
 mod streams;
+mod transactions;
 mod watch;
 
 use std::sync::{Arc, OnceLock};
@@ -21,12 +24,13 @@ use std::sync::{Arc, OnceLock};
 use axum::Router;
 use axum::http::{StatusCode, header};
 use axum::response::{IntoResponse, Response};
-use axum::routing::{get, patch, post, put};
+use axum::routing::{delete, get, patch, post, put};
 
 use crate::node::Handle;
 pub(crate) use access::{Access, Settings, TlsFiles};
 use error::ApiError;
 pub(crate) use server::{BindError, Listener, bind};
+use sessions::Sessions;
 
 pub(crate) const BODY_BYTES_MAX: usize = 3 << 19;
 pub(crate) const TOO_LARGE: &str = "the request is too large; the limit is 1.5 MiB";
@@ -40,9 +44,15 @@ pub(crate) const CLUSTER_TOKEN: &str = "Pulsetree-Token";
 struct Peer {
     handle: Arc<OnceLock<Handle>>,
     access: Arc<Access>,
+    sessions: Arc<Sessions>,
 }
 
 impl Peer {
+    async fn status(&self) -> Result<crate::Status, ApiError> {
+        let status = self.handle()?.status().await?;
+        Ok(crate::Status { transactions_open: self.sessions.count() as u64, ..status })
+    }
+
     fn handle(&self) -> Result<&Handle, ApiError> {
         let message =
             "this peer is still starting or joining its cluster; see its log, or try another peer";
@@ -59,7 +69,11 @@ pub(crate) async fn serve(
 ) {
     let access = listener.access.clone();
     let etcd = etcd::Etcd::new(handle.clone(), member_urls);
-    server::run(listener, router(Peer { handle, access }), etcd).await;
+    let peer = Peer { handle, access, sessions: Arc::default() };
+    tokio::join!(
+        server::run(listener, router(peer.clone()), etcd),
+        peer.sessions.tend(&peer.handle)
+    );
 }
 
 fn router(peer: Peer) -> Router {
@@ -69,6 +83,9 @@ fn router(peer: Peer) -> Router {
         .route("/v1/kv/", key())
         .route("/v1/kv/{*key}", key())
         .route("/v1/txn", post(kv::txn))
+        .route("/v1/transactions", post(transactions::begin))
+        .route("/v1/transactions/{id}", delete(transactions::abandon))
+        .route("/v1/transactions/{id}/commit", post(transactions::commit))
         .route("/v1/watch", get(watch::watch))
         .route("/v1/leases", get(leases::list).post(leases::grant))
         .route("/v1/leases/{id}", get(leases::show).delete(leases::revoke))
@@ -78,6 +95,11 @@ fn router(peer: Peer) -> Router {
         .route("/v1/admin/status", get(cluster::admin_status))
         .route("/v1/admin/peers/{*name}", patch(cluster::admin_peer).delete(cluster::admin_peer))
         .route("/v1/admin/token", put(cluster::admin_token))
+        .route(
+            "/v1/admin/isolation",
+            put(cluster::admin_isolation).delete(cluster::admin_unset_isolation),
+        )
+        .route("/metrics", get(metrics::metrics))
         .route("/health", get(cluster::health))
         .route("/version", get(etcd::version))
         .fallback(async || {

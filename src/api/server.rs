@@ -240,7 +240,7 @@ impl Server {
             }
         };
         self.complain(source, message);
-        let error = ErrorDetail { code: code.to_owned(), message: message.to_owned() };
+        let error = ErrorDetail { code: code.to_owned(), message: message.to_owned(), read: None };
         let body = json::encode(&ErrorBody { error });
         let head = format!(
             "HTTP/1.1 400 Bad Request\r\ncontent-type: application/json\r\ncontent-length: {}\r\nconnection: close\r\n\r\n",

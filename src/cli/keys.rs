@@ -247,6 +247,12 @@ fn describe(results: &[OpResult], depth: usize, lines: &mut Vec<String>) {
             }
             OpResult::Put {} => lines.push(format!("{indent}put: done")),
             OpResult::Add { value } => lines.push(format!("{indent}add: {value}")),
+            OpResult::Min { value } => lines.push(format!("{indent}min: {value}")),
+            OpResult::Max { value } => lines.push(format!("{indent}max: {value}")),
+            OpResult::Append { length } => {
+                lines.push(format!("{indent}append: {length} bytes in all"))
+            }
+            OpResult::Buffered {} => {}
             OpResult::Delete { deleted } => lines.push(format!("{indent}delete: {deleted}")),
             OpResult::Txn { succeeded, results } => {
                 lines.push(format!("{indent}txn: {}", verdict(*succeeded)));

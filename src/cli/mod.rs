@@ -6,6 +6,7 @@ mod archive;
 mod demo;
 mod exit;
 mod input;
+mod isolation;
 mod keys;
 mod lease;
 mod rescue;
@@ -61,6 +62,9 @@ enum Command {
     /// List, change or remove peers
     #[command(subcommand)]
     Peer(admin::Peer),
+    /// Choose between strict and interval isolation, by prefix
+    #[command(subcommand)]
+    Isolation(isolation::Command),
     /// Replace the cluster token
     #[command(subcommand)]
     Token(token::Command),
@@ -143,6 +147,7 @@ async fn run(command: Command) -> Result<Exit, Failure> {
         Command::Lease(lease) => lease.run().await,
         Command::Status(target) => status::run(&target).await,
         Command::Peer(peer) => peer.run().await,
+        Command::Isolation(isolation) => isolation.run().await,
         Command::Token(token) => token.run().await,
         Command::Backup(backup) => backup.run().await,
         Command::Restore(restore) => restore.run(),

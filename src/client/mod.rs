@@ -6,6 +6,7 @@ mod error;
 mod lease;
 mod response;
 mod status;
+mod transaction;
 mod transport;
 mod txn;
 mod watch;
@@ -21,7 +22,8 @@ pub use builder::ClientBuilder;
 pub use error::{Error, ErrorKind};
 pub use lease::{Lease, LeaseId};
 pub use response::{Deleted, Item, OpResult, Page, TxnResponse};
-pub use status::{Counters, PeerState, PeerStatus, Status};
+pub use status::{Counters, Isolation, PeerState, PeerStatus, PrefixIsolation, Status};
+pub use transaction::{Attempt, Begin, Transaction};
 use transport::{Call, Effect, Transport};
 pub use txn::{Comparison, Guard, Op, Range, Txn};
 pub use watch::{Change, Event, Watch, Watcher};
@@ -157,6 +159,24 @@ impl Client {
         let call = Call::new(Method::PUT, "/v1/admin/token".to_owned(), Effect::Repeatable);
         let body = json::encode(&json::NewToken { token: new.reveal().to_owned() });
         self.transport.call(Call { token: Some(old.clone()), body, ..call }).await.map(drop)
+    }
+
+    pub(crate) async fn isolate(&self, token: &Token, rule: &PrefixIsolation) -> Result<(), Error> {
+        let call = Call::new(Method::PUT, "/v1/admin/isolation".to_owned(), Effect::Repeatable);
+        self.transport
+            .call(Call { token: Some(token.clone()), body: json::encode(rule), ..call })
+            .await
+            .map(drop)
+    }
+
+    pub(crate) async fn unset_isolation(&self, token: &Token, prefix: &[u8]) -> Result<(), Error> {
+        let prefix = percent_encoding::percent_encode(prefix, percent_encoding::NON_ALPHANUMERIC);
+        let call = Call::new(
+            Method::DELETE,
+            format!("/v1/admin/isolation?prefix={prefix}"),
+            Effect::Repeatable,
+        );
+        self.transport.call(Call { token: Some(token.clone()), ..call }).await.map(drop)
     }
 
     pub(crate) async fn one(&self, op: Op) -> Result<(u64, OpResult), Error> {

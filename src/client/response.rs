@@ -66,6 +66,21 @@ pub enum OpResult {
         value: i64,
     },
     #[non_exhaustive]
+    Min {
+        value: i64,
+    },
+    #[non_exhaustive]
+    Max {
+        value: i64,
+    },
+    #[non_exhaustive]
+    Append {
+        length: u64,
+    },
+    /// A write of an interactive transaction, which has no result before the commit.
+    #[non_exhaustive]
+    Buffered {},
+    #[non_exhaustive]
     Delete {
         deleted: u64,
     },

@@ -37,9 +37,32 @@ pub struct Status {
     pub log_bytes: u64,
     /// Transactions that wait on it for a decision or for each other.
     pub transactions_waiting: u64,
+    /// Interactive transactions that have begun at it, and not ended.
+    pub transactions_open: u64,
+    /// The prefixes with an isolation of their own.
+    pub isolation: Vec<PrefixIsolation>,
     pub counters: Counters,
     /// Every member, itself included.
     pub peers: Vec<PeerStatus>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(try_from = "crate::api::json::Rule", into = "crate::api::json::Rule")]
+#[non_exhaustive]
+pub struct PrefixIsolation {
+    pub prefix: Vec<u8>,
+    pub isolation: Isolation,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Isolation {
+    /// Serializable, in an order that agrees with real time.
+    #[default]
+    Strict,
+    /// Serializable, but a transaction may commit in the past.
+    Interval,
 }
 
 /// What a peer has done since it started.
@@ -66,6 +89,16 @@ pub struct Counters {
     pub bytes_sent: u64,
     /// To other peers, including those that it relayed but not heartbeats.
     pub messages_sent: u64,
+    /// Its clients' interactive transactions that went through the log and committed.
+    pub interactive_commits: u64,
+    /// Those of them that followed other writes ordered since their snapshots.
+    pub promoted: u64,
+    /// Those of them that committed in the past, before a write to something that they had read.
+    pub backdated: u64,
+    /// Its clients' interactive transactions that conflicted.
+    pub conflicts: u64,
+    /// Transactions that it put ahead of a write that would have made them conflict.
+    pub combined: u64,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]

@@ -56,6 +56,8 @@ pub(super) struct Call {
     pub token: Option<Token>,
     /// Whether to give each peer little time at first, since a late answer would be of no use.
     pub is_urgent: bool,
+    /// The one peer to try, once.
+    pub only: Option<usize>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -76,7 +78,7 @@ enum Answer {
 
 impl Call {
     pub fn new(method: Method, path: String, effect: Effect) -> Self {
-        Self { method, path, effect, body: Bytes::new(), token: None, is_urgent: false }
+        Self { method, path, effect, body: Bytes::new(), token: None, is_urgent: false, only: None }
     }
 }
 
@@ -110,21 +112,26 @@ impl Transport {
 
     /// Returns the body of a successful answer.
     pub async fn call(&self, call: Call) -> Result<Bytes, Error> {
+        self.call_somewhere(call).await.map(|(_, body)| body)
+    }
+
+    /// The same, with the peer that gave it.
+    pub async fn call_somewhere(&self, call: Call) -> Result<(usize, Bytes), Error> {
         match self.send(call).await? {
-            Answer::Whole(body) => Ok(body),
-            Answer::Stream(_) => Err(super::unexpected()),
+            (peer, Answer::Whole(body)) => Ok((peer, body)),
+            (_, Answer::Stream(_)) => Err(super::unexpected()),
         }
     }
 
     /// Returns the body of a successful answer to a GET, as it arrives.
     pub async fn open(&self, path: String) -> Result<Incoming, Error> {
-        match self.send(Call::new(Method::GET, path, Effect::Stream)).await? {
+        match self.send(Call::new(Method::GET, path, Effect::Stream)).await?.1 {
             Answer::Stream(body) => Ok(body),
             Answer::Whole(_) => Err(super::unexpected()),
         }
     }
 
-    async fn send(&self, call: Call) -> Result<Answer, Error> {
+    async fn send(&self, call: Call) -> Result<(usize, Answer), Error> {
         if call.body.len() > BODY_BYTES_MAX {
             return Err(Error::new(ErrorKind::Invalid, "too_large", api::TOO_LARGE));
         }
@@ -151,23 +158,27 @@ impl Transport {
         Lane { sequence: lane.sequence + 1, ..lane }
     }
 
-    async fn call_any(&self, call: &Call, lane: Option<&Lane>) -> Result<Answer, Error> {
-        let first = self.preferred.load(Ordering::Relaxed);
+    async fn call_any(&self, call: &Call, lane: Option<&Lane>) -> Result<(usize, Answer), Error> {
+        let first = call.only.unwrap_or(self.preferred.load(Ordering::Relaxed));
+        let (count, rounds) =
+            if call.only.is_some() { (1, 1) } else { (self.peers.len(), ROUNDS_MAX) };
         let mut worst: Option<Error> = None;
-        for round in 1..=ROUNDS_MAX {
+        for round in 1..=rounds {
             let patience =
                 if call.is_urgent && round == 1 { URGENT_TIMEOUT } else { ATTEMPT_TIMEOUT };
             let mut may_pass = false;
-            for index in (0..self.peers.len()).map(|offset| (first + offset) % self.peers.len()) {
+            for index in (0..count).map(|offset| (first + offset) % self.peers.len()) {
                 let error = match self.attempt(&self.peers[index], call, lane, patience).await {
                     Ok(body) => {
                         self.preferred.store(index, Ordering::Relaxed);
-                        return Ok(body);
+                        return Ok((index, body));
                     }
                     // Without a key, a refusal may be the very effect of an attempt whose answer was lost.
+                    // And one that is kept waiting by a reservation says nothing of earlier attempts.
                     Err(Failure::Final(error)) => {
                         let is_unsure = |earlier: &Error| {
-                            lane.is_none() && earlier.kind() == ErrorKind::Unknown
+                            (lane.is_none() || error.code() == "reserved")
+                                && earlier.kind() == ErrorKind::Unknown
                         };
                         return Err(worst.filter(is_unsure).unwrap_or(error));
                     }
@@ -183,7 +194,7 @@ impl Transport {
                 };
                 worst = worst.into_iter().chain([error]).max_by_key(weight);
             }
-            if !may_pass || round == ROUNDS_MAX {
+            if !may_pass || round == rounds {
                 break;
             }
             tokio::time::sleep(ROUND_PAUSE.mul_f32(round as f32 * (1.0 + fastrand::f32()))).await;
@@ -254,6 +265,9 @@ impl Transport {
         Err(match status {
             StatusCode::SERVICE_UNAVAILABLE if matches!(&*error.code, "overloaded" | "aborted") => {
                 Failure::Passing(with(ErrorKind::NotDone))
+            }
+            StatusCode::SERVICE_UNAVAILABLE if error.code == "reserved" => {
+                Failure::Final(with(ErrorKind::NotDone))
             }
             StatusCode::SERVICE_UNAVAILABLE | StatusCode::REQUEST_TIMEOUT => {
                 Failure::Here(with(ErrorKind::NotDone))

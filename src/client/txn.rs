@@ -39,7 +39,7 @@ impl Txn {
 }
 
 /// How what is stored must compare with what a guard gives.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum Comparison {
@@ -101,7 +101,7 @@ impl Guard {
 
 /// One operation. It sees the writes of those before it in the transaction.
 #[derive(Clone, Debug)]
-pub struct Op(json::Op);
+pub struct Op(pub(super) json::Op);
 
 impl Op {
     pub fn get(key: impl AsRef<[u8]>) -> Self {
@@ -152,14 +152,32 @@ impl Op {
         Self(json::Op::Add(json::Add { key, key_base64, by }))
     }
 
+    /// Lowers a decimal integer to `value`, if it is above. An absent key takes `value`.
+    pub fn min(key: impl AsRef<[u8]>, value: i64) -> Self {
+        let (key, key_base64) = Blob::split(key);
+        Self(json::Op::Min(json::Limit { key, key_base64, value }))
+    }
+
+    /// Raises a decimal integer to `value`, if it is below. An absent key takes `value`.
+    pub fn max(key: impl AsRef<[u8]>, value: i64) -> Self {
+        let (key, key_base64) = Blob::split(key);
+        Self(json::Op::Max(json::Limit { key, key_base64, value }))
+    }
+
+    /// Adds bytes to the end of a value. If that would pass 1.5 MiB, the whole transaction fails.
+    pub fn append(key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Self {
+        let ((key, key_base64), (value, value_base64)) = (Blob::split(key), Blob::split(value));
+        Self(json::Op::Append(json::Append { key, key_base64, value, value_base64 }))
+    }
+
     pub fn delete(key: impl AsRef<[u8]>) -> Self {
         let (key, key_base64) = Blob::split(key);
-        Self(json::Op::Delete(json::Delete { key, key_base64, ..Default::default() }))
+        Self(json::Op::Delete(json::Span { key, key_base64, ..Default::default() }))
     }
 
     pub fn delete_prefix(prefix: impl AsRef<[u8]>) -> Self {
         let (prefix, prefix_base64) = Blob::split(prefix);
-        Self(json::Op::Delete(json::Delete { prefix, prefix_base64, ..Default::default() }))
+        Self(json::Op::Delete(json::Span { prefix, prefix_base64, ..Default::default() }))
     }
 
     pub fn txn(txn: Txn) -> Self {
@@ -205,6 +223,10 @@ impl Range {
             .last()
             .filter(|_| page.more)
             .map(|last| self.clone().after(&last.key).revision(page.revision))
+    }
+
+    pub(super) fn prefix_asked(&self) -> &[u8] {
+        &self.prefix
     }
 
     pub(super) fn revision_asked(&self) -> Option<u64> {

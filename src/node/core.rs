@@ -133,9 +133,11 @@ impl Core {
         let vetting = VETTING_MAX.min(VETTING + round_trip.saturating_mul(LINK_ROUND_TRIPS));
         let mut mesh = Mesh::new(now, me, lives, book, contact, tuning.fan_out);
         mesh.set_members(members(&dht));
+        let mut order = Synchronizer::new(me, life.incarnation, log, start.summary, archive, seed);
+        order.set_interleaving(dht::interleave);
         Ok(Self {
             me,
-            order: Synchronizer::new(me, life.incarnation, log, start.summary, archive, seed),
+            order,
             mesh,
             dht,
             vetting_until: Some(now + vetting),
@@ -165,7 +167,7 @@ impl Core {
         &self.dht
     }
 
-    /// For its watchers. Any call counts as an input, to be followed by a turn.
+    /// For its watchers and holds. Any call counts as an input, to be followed by a turn.
     pub fn dht_mut(&mut self) -> &mut Dht {
         &mut self.dht
     }

@@ -172,6 +172,8 @@ impl Driver {
         // Leaving before the successor has been elected would cost it this peer's vote.
         let is_succeeded = !order.is_root() && self.core.dht().is_primary();
         self.askers.is_empty() && (is_succeeded || !order.configuration().is_majority(&others))
+// Peers that have only just met may not have linked to each other yet.
+&& !self.core.mesh().is_only_way()
     }
 
     fn handle(&mut self, now: Time, input: Input) -> Result<(), Halt> {

@@ -8,6 +8,7 @@ use pulsetree_overlay::net::{Roster, Token};
 use pulsetree_pulse::Revision;
 use pulsetree_quorum::MemberId;
 use pulsetree_storage::Action;
+use pulsetree_storage::catalog::Prefixes;
 use pulsetree_storage::dht::{Error, Reply, Request};
 use tokio::sync::{oneshot, watch};
 use tokio::time::{Instant, timeout_at};
@@ -73,7 +74,7 @@ impl Handle {
     pub async fn request(&self, request: Request) -> Result<Reply, Error> {
         let may_write = match &request {
             Request::Transact { txn, .. } => !txn.is_read_only(),
-            Request::ReadLocal(_) => false,
+            Request::ReadLocal(_) | Request::Preview(..) => false,
             Request::Administer(_) => true,
         };
         let (answer, answered) = oneshot::channel();
@@ -103,6 +104,20 @@ impl Handle {
 
     pub async fn status(&self) -> Result<Status, Error> {
         self.inspect(|driver| driver.status()).await
+    }
+
+    /// With the last write that this peer has delivered.
+    pub async fn prefixes(&self) -> Result<(Prefixes, Revision), Error> {
+        self.inspect(|driver| {
+            let catalog = driver.core.dht().catalog();
+            (catalog.prefixes().clone(), catalog.last_write())
+        })
+        .await
+    }
+
+    /// See [`Dht::set_hold`](pulsetree_storage::dht::Dht::set_hold).
+    pub async fn hold(&self, snapshot: Option<Revision>) -> Result<(), Error> {
+        self.inspect(move |driver| driver.core.dht_mut().set_hold(snapshot)).await
     }
 
     pub async fn member_named(&self, name: String) -> Result<Option<MemberId>, Error> {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use pulsetree_pulse::Revision;
 use pulsetree_storage::catalog::Refusal;
 use pulsetree_storage::dht::{Error, LeaseStatus, Lost, Request};
-use pulsetree_storage::txn::{Key, LeaseId, Op, OpResult, RESULT_BYTES_MAX, Txn};
+use pulsetree_storage::txn::{Key, Keys, LeaseId, Op, OpResult, RESULT_BYTES_MAX, Txn};
 use pulsetree_storage::{Action, Tenure};
 use tokio::sync::Semaphore;
 
@@ -21,8 +21,17 @@ static LISTINGS: Semaphore = Semaphore::const_new(8);
 impl Handle {
     /// Picks an id if none is given.
     pub async fn grant(&self, id: Option<LeaseId>, seconds: u64) -> Result<LeaseId, Error> {
-        let id = id.unwrap_or_else(|| LeaseId(fastrand::i64(1..PICKED_ID_MAX)));
+        let id = id.unwrap_or_else(pick);
         self.administer(Action::Lease(id, Tenure::Grant { seconds })).await.map(|_| id)
+    }
+
+    /// Reserves keys for an interactive transaction. Returns the lease to renew and revoke, and a
+    /// snapshot with every write to them.
+    pub async fn reserve(&self, keys: Vec<Keys>) -> Result<(LeaseId, Revision), Error> {
+        let id = pick();
+        // One that is granted after all runs out, so nothing is in doubt.
+        let settled = |error| if error == Error::Timeout { Error::Overloaded } else { error };
+        Ok((id, self.administer(Action::Reserve(id, keys)).await.map_err(settled)?))
     }
 
     /// The lease then lasts its whole time from this call on.
@@ -60,7 +69,10 @@ impl Handle {
         self.inspect(move |driver| {
             let _turn = turn;
             let dht = driver.core.dht();
-            dht.catalog().leases().iter().filter_map(|(id, _)| dht.lease(id)).collect()
+            let ids = dht.catalog().leases().iter().map(|(id, _)| id);
+            ids.filter(|&id| !dht.catalog().reservations().has(id))
+                .filter_map(|id| dht.lease(id))
+                .collect()
         })
         .await
     }
@@ -89,4 +101,8 @@ impl Handle {
         }
         Ok(keys)
     }
+}
+
+fn pick() -> LeaseId {
+    LeaseId(fastrand::i64(1..PICKED_ID_MAX))
 }

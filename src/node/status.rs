@@ -3,10 +3,10 @@
 use pulsetree_overlay::ClusterId;
 use pulsetree_overlay::net::{Transport, key_to_string};
 use pulsetree_quorum::{Configuration, MemberId, Time};
-use pulsetree_storage::catalog::{Member, Replicas};
+use pulsetree_storage::catalog::{self, Member, Replicas};
 
 use super::Core;
-use crate::{Counters, PeerState, PeerStatus, Status};
+use crate::{Counters, Isolation, PeerState, PeerStatus, PrefixIsolation, Status};
 
 impl Core {
     /// Whether any join, promotion, handoff or departure is unfinished, as far as this peer knows.
@@ -60,6 +60,8 @@ impl Core {
             disk_stalled: order.is_disk_stalled(now),
             log_bytes: order.log_bytes_after(catalog.floor()) as u64,
             transactions_waiting: dht.unfinished() as u64,
+            transactions_open: 0,
+            isolation: catalog.prefixes().iter().map(rule).collect(),
             counters: Counters {
                 one_phase_commits: counters.one_phase_commits,
                 paxos_commits: counters.paxos_commits,
@@ -69,6 +71,11 @@ impl Core {
                 versions_copied: counters.versions_copied,
                 pulses_delivered: counters.pulses_delivered,
                 actions_delivered: counters.actions_delivered,
+                interactive_commits: counters.interactive_commits,
+                promoted: counters.promoted,
+                backdated: counters.backdated,
+                conflicts: counters.conflicts,
+                combined: counters.combined + order.interleaved(),
                 ..Counters::default()
             },
             peers: catalog
@@ -121,4 +128,12 @@ impl Core {
     fn parent_of(&self, id: MemberId) -> Option<String> {
         self.name_of(*self.mesh().component().tree.get(&id)?)
     }
+}
+
+fn rule((prefix, isolation): (&bytes::Bytes, catalog::Isolation)) -> PrefixIsolation {
+    let isolation = match isolation {
+        catalog::Isolation::Strict => Isolation::Strict,
+        catalog::Isolation::Interval => Isolation::Interval,
+    };
+    PrefixIsolation { prefix: prefix.to_vec(), isolation }
 }

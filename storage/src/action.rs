@@ -7,12 +7,14 @@ use pulsetree_quorum::{MemberId, Weight};
 use serde::{Deserialize, Serialize};
 
 use crate::SlotSet;
-use crate::catalog::Profile;
-use crate::txn::{LeaseId, Outcome, Txn};
+use crate::catalog::{Isolation, Profile};
+use crate::txn::{Key, Keys, LeaseId, Outcome, Txn};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Action {
     Transact(Proposal),
+    /// The same, for an interactive transaction. The root can tell it by its first byte.
+    Commit(Proposal),
     /// Ends a Paxos Commit through the log; `None` aborts it. The first such entry wins.
     Resolve {
         revision: Revision,
@@ -58,6 +60,16 @@ pub enum Action {
     Lease(LeaseId, Tenure),
     /// The leases' clock has stood at this many minutes for a whole minute, and moves on.
     Elapse(u64),
+    /// The keys with this prefix have this isolation from now on; with none, that of a shorter prefix.
+    Isolate(Key, Option<Isolation>),
+    /// Grants a short lease. While it lasts, only the transaction that names it may write these keys.
+    Reserve(LeaseId, Vec<Keys>),
+}
+
+impl Action {
+    pub(crate) fn is_commit(encoded: &[u8]) -> bool {
+        encoded.first() == Some(&1)
+    }
 }
 
 /// What happens to a lease.

@@ -224,6 +224,7 @@ impl Subject for StoreFile {
         for _ in 0..rng.u8(1..30) {
             model.checkpoint += 1;
             let head = Head {
+                backdated: None,
                 revision: Revision(model.checkpoint),
                 stamp: rng.bool().then(Stamp::default),
             };

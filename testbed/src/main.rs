@@ -3,7 +3,7 @@
 use std::process::ExitCode;
 
 use clap::{Args, Parser, Subcommand};
-use pulsetree_testbed::{bench, mutants, sim};
+use pulsetree_testbed::{bench, contention, mutants, sim};
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
@@ -30,6 +30,8 @@ enum Command {
     Bench(bench::Options),
     /// Measure what idle watchers cost on real peers
     Watchers(pulsetree_testbed::watchers::Options),
+    /// Count how many overlapping interactive transactions commit on real peers
+    Contention(contention::Options),
     /// Run real peers in network namespaces, behind delay, loss and NAT. Needs root
     #[cfg(target_os = "linux")]
     #[command(subcommand)]
@@ -77,6 +79,9 @@ fn main() -> ExitCode {
             pulsetree_testbed::watchers::run(&options).map_err(|e| e.to_string())
         }
         Command::Bench(options) => bench::run(&options).map_err(|error| error.to_string()),
+        Command::Contention(options) => {
+            contention::run(&options).map_err(|error| error.to_string())
+        }
         #[cfg(target_os = "linux")]
         Command::Wan(command) => command.run().map_err(|error| error.to_string()),
     };

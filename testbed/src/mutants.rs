@@ -116,6 +116,30 @@ const MUTANTS: &[Mutant] = &[
         before: "[scope.clone()]",
         after: "[]",
     },
+    Mutant {
+        name: "backdate past a read mark",
+        file: "storage/src/txn/basis.rs",
+        before: "Some(after.max(Timestamp::of_mark(mark)))",
+        after: "Some(after.max(Timestamp::of_mark(mark.min(Revision(0)))))",
+    },
+    Mutant {
+        name: "backdate past a newer version",
+        file: "storage/src/txn/basis.rs",
+        before: "for keys in self.bounding_writes() {",
+        after: "for keys in self.bounding_writes().take(0) {",
+    },
+    Mutant {
+        name: "leave no mark for what only reads",
+        file: "storage/src/catalog/isolation.rs",
+        before: "if self.rules.is_empty() && !is_changed {",
+        after: "if !is_changed {",
+    },
+    Mutant {
+        name: "overlook a key that appeared in a range",
+        file: "storage/src/txn/basis.rs",
+        before: "next.revision <= moment.after",
+        after: "next.revision <= moment.after && matches!(keys, Keys::One(_))",
+    },
 ];
 
 #[derive(Debug, thiserror::Error)]

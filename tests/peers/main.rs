@@ -6,6 +6,7 @@ mod connections;
 mod disks;
 mod failures;
 mod fixtures;
+mod interactive;
 mod membership;
 mod pki;
 mod refusals;

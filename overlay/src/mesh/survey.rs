@@ -67,6 +67,16 @@ impl<M> Mesh<M> {
         })
     }
 
+    /// Whether some members reach each other only through this one.
+    pub fn is_only_way(&self) -> bool {
+        let mut others = self.adverts.clone();
+        others.remove(&self.me);
+        let first = self.component.members.iter().find(|&member| member != self.me);
+        first.is_some_and(|first| {
+            Graph::new(&others).routes(first).len() + 1 < self.component.members.len()
+        })
+    }
+
     /// Works the component out afresh, and advertises whatever changed here.
     fn survey(&mut self, is_calm: bool) {
         let published = self.adverts[&self.me].clone();

@@ -128,7 +128,7 @@ impl From<Error> for Status {
         match error {
             Error::NoPrimary => NO_LEADER,
             Error::Unavailable | Error::Aborted => UNHEALTHY,
-            Error::Overloaded => OVERLOADED,
+            Error::Overloaded | Error::Reserved => OVERLOADED,
             Error::Stopping => STOPPED,
             Error::Timeout => TIMEOUT,
             Error::Failed(failure) | Error::Refused(Refusal::Revision(failure)) => failure.into(),
@@ -153,7 +153,11 @@ impl From<Failure> for Status {
             Failure::FutureRevision(_) => FUTURE,
             Failure::NoKey(_) => NO_KEY,
             Failure::NoLease(_) => NO_LEASE,
-            Failure::NotANumber(_) | Failure::Overflow(_) => Self::new(FailedPrecondition, failure),
+            Failure::NotANumber(_)
+            | Failure::Overflow(_)
+            | Failure::TooLong(_)
+            | Failure::Conflict(_)
+            | Failure::SnapshotGone(_) => Self::new(FailedPrecondition, failure),
         }
     }
 }

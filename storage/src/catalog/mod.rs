@@ -1,32 +1,39 @@
 //! The metadata that every member keeps: a function of the log, and of nothing else.
 
+mod isolation;
 mod leases;
 mod member;
+mod membership;
 mod placement;
 mod refusal;
 mod requests;
+mod reservations;
 mod ring;
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use bytes::Bytes;
 use pulsetree_pulse::{Revision, Snapshot, Summary};
-use pulsetree_quorum::{Configuration, MemberId, Voters, Weight, codec};
+use pulsetree_quorum::{Configuration, MemberId, Voters, codec};
 use serde::{Deserialize, Serialize};
 
+use isolation::Marks;
+pub use isolation::{Isolation, PREFIXES_MAX, Prefixes};
 pub use leases::{LEASES_MAX, Lease, Leases};
 pub use member::{Member, Profile, Replicas};
 pub use refusal::Refusal;
 pub(crate) use requests::Admission;
 pub use requests::REQUEST_KEYS_MAX;
 use requests::Requests;
+pub use reservations::{RESERVATION_SECONDS, Reservations};
 pub use ring::{Holding, Ring};
 
-use crate::txn::{Failure, Keys, LeaseId, Moment};
-use crate::{Action, Change, Proposal, RequestKey, Secret, SlotSet, Tenure};
+use crate::txn::{Failure, Keys, LeaseId, Moment, Txn};
+use crate::{Action, Proposal, RequestKey, Secret, SlotSet, Tenure};
 
 /// How many rotations of the token a peer can miss and still know newer members by it.
 const TOKENS_MAX: usize = 32;
+const HORIZONS_MAX: usize = 64;
 
 /// Invariant: `collectable <= min(horizon - 1, floor)`, and none of the three ever falls.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -45,12 +52,18 @@ pub struct Catalog {
     horizon: Revision,
     floor: Revision,
     collectable: Revision,
+    /// The horizon as of the floor, and the later ones by the revisions that set them. A
+    /// transaction above the floor may still be judged by versions back to its own horizon.
+    horizons: BTreeMap<Revision, Revision>,
     /// Transactions above the floor that were ended through the log.
     resolved: BTreeSet<Revision>,
     requests: Requests,
     /// The last tokens that rotation brought, by generation. The founding token is generation 0.
     tokens: BTreeMap<u32, Secret>,
     leases: Leases,
+    reservations: Reservations,
+    prefixes: Prefixes,
+    marks: Marks,
 }
 
 impl Catalog {
@@ -78,6 +91,10 @@ impl Catalog {
             collectable: revision.previous(),
             resolved: BTreeSet::new(),
             requests: Requests::default(),
+            horizons: [(revision, revision)].into(),
+            reservations: Reservations::default(),
+            prefixes: Prefixes::default(),
+            marks: Marks::default(),
             tokens: BTreeMap::new(),
             leases: Leases::inherited(leases, revision),
         };
@@ -134,6 +151,14 @@ impl Catalog {
         &self.tokens
     }
 
+    pub fn prefixes(&self) -> &Prefixes {
+        &self.prefixes
+    }
+
+    pub fn reservations(&self) -> &Reservations {
+        &self.reservations
+    }
+
     pub fn leases(&self) -> &Leases {
         &self.leases
     }
@@ -171,12 +196,18 @@ impl Catalog {
         self.collectable
     }
 
-    pub(crate) fn oldest_request(&self) -> Option<Revision> {
+    pub fn oldest_request(&self) -> Option<Revision> {
         self.requests.oldest()
     }
 
-    pub(crate) fn unused_at(&self, key: RequestKey) -> Revision {
-        self.requests.unused_at(key, self.last_write)
+    pub(crate) fn unused_at(&self, key: RequestKey, txn: &Txn) -> Revision {
+        let first_tried_after = txn.basis().map_or(self.last_write, |basis| basis.sealed_after);
+        self.requests.unused_at(key, self.last_write).min(first_tried_after)
+    }
+
+    /// Whether it must wait for another's reservation. A repeat of what has run need not.
+    pub(crate) fn bars(&self, txn: &Txn, key: Option<RequestKey>) -> bool {
+        self.reservations.bars(txn) && !key.is_some_and(|key| self.requests.has_seen(key))
     }
 
     /// Whether the floor waits for this member's checkpoints.
@@ -189,23 +220,25 @@ impl Catalog {
     /// Takes a delivered transaction.
     pub(crate) fn admit(&mut self, revision: Revision, proposal: &Proposal) -> (Moment, Admission) {
         self.last_work = revision;
-        let moment = Moment {
-            lapsed: self.leases.lapsed(&proposal.txn),
-            ..self.moment(revision.previous())
+        let txn = &*proposal.txn;
+        let (lapsed, marked) = (self.leases.lapsed(txn), self.marks.on(&self.prefixes, txn));
+        let moment = Moment { lapsed, marked, ..self.moment(revision.previous()) };
+        let admission = match proposal.key {
+            _ if self.bars(txn, proposal.key.map(|(key, _)| key)) => Admission::Reserved,
+            Some((key, unused_at)) => self.requests.admit(key, unused_at, moment),
+            None => Admission::New,
         };
-        let admission = proposal
-            .key
-            .map_or(Admission::New, |(key, unused_at)| self.requests.admit(key, unused_at, moment));
         if admission == Admission::New {
             self.last_write = revision;
-            self.leases.attach(&proposal.txn);
+            self.leases.attach(txn);
+            self.marks.leave(&self.prefixes, revision, txn);
         }
         (moment, admission)
     }
 
     /// For what reads the data as of `after`, and names no lease.
     pub(crate) fn moment(&self, after: Revision) -> Moment {
-        Moment { after, horizon: self.horizon, lapsed: 0 }
+        Moment { after, horizon: self.horizon, lapsed: 0, marked: None }
     }
 
     /// Takes an action on a lease. If that ends it, returns the keys among which to delete its own.
@@ -216,7 +249,8 @@ impl Catalog {
         tenure: Tenure,
     ) -> Result<Option<Keys>, Refusal> {
         self.last_work = revision;
-        let scope = self.leases.apply(revision, id, tenure)?.and_then(|ended| ended.scope());
+        let ended = self.leases.apply(revision, id, tenure)?;
+        let scope = ended.inspect(|_| self.reservations.remove(id)).and_then(|ended| ended.scope());
         Ok(scope.inspect(|_| self.last_write = revision))
     }
 
@@ -241,11 +275,15 @@ impl Catalog {
             self.last_work = revision;
         }
         match action {
-            Action::Transact(_) | Action::Resolve { .. } | Action::Lease(..) => {
+            Action::Transact(_)
+            | Action::Commit(_)
+            | Action::Resolve { .. }
+            | Action::Lease(..) => {
                 unreachable!("these have their own calls")
             }
             Action::Checkpointed(through) => {
-                let was_lowest = self.members.get(&origin).is_some_and(|it| it.checkpoint <= self.floor);
+                let was_lowest =
+                    self.members.get(&origin).is_some_and(|it| it.checkpoint <= self.floor);
                 self.checkpointed(origin, through.min(revision));
                 if !was_lowest {
                     // Every member reports every few seconds, and finding the floor looks at them all.
@@ -256,7 +294,9 @@ impl Catalog {
             Action::Ready { grant, slots } => self.ring.ready(revision, origin, grant, slots),
             Action::Stale(member) => drop(self.mark_stale(revision, member)),
             Action::Return => self.mark_returned(revision, origin),
-            Action::Compact(through) => self.compact(through).map_err(Refusal::Revision)?,
+            Action::Compact(through) => {
+                self.compact(revision, through).map_err(Refusal::Revision)?
+            }
             Action::Expire(through) => self.requests.expire(through),
             // It asked again because it missed the answer.
             Action::Join { profile, .. } if self.with_key(&profile.key).is_some() => {}
@@ -271,12 +311,18 @@ impl Catalog {
             Action::Remove(member) => self.remove(revision, member),
             Action::Rotate(token) => self.rotate(token),
             Action::Elapse(from) => self.leases.elapse(from),
+            Action::Isolate(prefix, isolation) => self.prefixes.set(revision, prefix, isolation)?,
+            Action::Reserve(id, keys) => {
+                self.reservations.check(&keys)?;
+                self.leases.apply(revision, id, Tenure::Grant { seconds: RESERVATION_SECONDS })?;
+                self.reservations.insert(id, keys);
+            }
         }
         self.raise_floor();
         Ok(())
     }
 
-    fn compact(&mut self, through: Revision) -> Result<(), Failure> {
+    fn compact(&mut self, revision: Revision, through: Revision) -> Result<(), Failure> {
         if through <= self.horizon {
             return Err(Failure::Compacted(self.horizon));
         }
@@ -284,6 +330,11 @@ impl Catalog {
             return Err(Failure::FutureRevision(self.last_write));
         }
         self.horizon = through;
+        self.marks.collect(through.previous());
+        if self.horizons.len() >= HORIZONS_MAX {
+            self.horizons.pop_last();
+        }
+        self.horizons.insert(revision, through);
         Ok(())
     }
 
@@ -301,76 +352,6 @@ impl Catalog {
         }
     }
 
-    /// Returns whether the member's copies were given up; a slot's last never is.
-    fn mark_stale(&mut self, revision: Revision, id: MemberId) -> bool {
-        let spared = self.ring.served_where(|other| other != id) == SlotSet::ALL;
-        let Some(member) = self.members.get_mut(&id).filter(|_| spared) else { return false };
-        (member.stale, self.last_stale) = (true, revision);
-        self.ring.forget(id);
-        self.replan(revision);
-        true
-    }
-
-    fn mark_returned(&mut self, revision: Revision, id: MemberId) {
-        self.members.entry(id).and_modify(|member| member.stale = false);
-        self.replan(revision);
-    }
-
-    fn join(&mut self, revision: Revision, profile: Profile, replace: bool) -> Result<(), Refusal> {
-        let id = MemberId(u16::try_from(self.issued).map_err(|_| Refusal::NoNumbers)?);
-        if let Some(old) =
-            self.named(&profile.name).filter(|old| replace || !self.members[old].leaving)
-        {
-            if !replace {
-                return Err(Refusal::NameTaken(profile.name));
-            }
-            self.check_other_voter(old)?;
-            if !self.mark_stale(revision, old) {
-                return Err(Refusal::LastCopy(profile.name));
-            }
-            self.members.entry(old).and_modify(|member| member.leaving = true);
-        }
-        self.issued += 1;
-        self.members
-            .insert(id, Member { profile, stale: false, leaving: false, checkpoint: Revision(0) });
-        self.replan(revision);
-        Ok(())
-    }
-
-    fn change(&mut self, revision: Revision, id: MemberId, change: Change) -> Result<(), Refusal> {
-        if change.weight == Some(Weight(0)) {
-            self.check_other_voter(id)?;
-        }
-        let profile = &mut self.members.get_mut(&id).ok_or(Refusal::NoSuchMember)?.profile;
-        *profile = change.apply_to(profile.clone());
-        self.replan(revision);
-        Ok(())
-    }
-
-    fn leave(&mut self, revision: Revision, id: MemberId) -> Result<(), Refusal> {
-        let name = self.members.get(&id).ok_or(Refusal::NoSuchMember)?.profile.name.clone();
-        self.check_other_voter(id)?;
-        if !self.members.iter().any(|(&other, member)| other != id && member.takes_slots()) {
-            return Err(Refusal::LastCopy(name));
-        }
-        self.members.entry(id).and_modify(|member| member.leaving = true);
-        self.replan(revision);
-        Ok(())
-    }
-
-    /// Whether a leaving member has nothing left that others depend on, its vote aside.
-    pub(crate) fn has_left(&self, id: MemberId) -> bool {
-        self.members.get(&id).is_some_and(|member| member.leaving) && !self.is_accountable(id)
-    }
-
-    fn remove(&mut self, revision: Revision, id: MemberId) {
-        if self.has_left(id) {
-            self.members.remove(&id);
-            self.ring.forget(id);
-            self.replan(revision);
-        }
-    }
-
     fn rotate(&mut self, token: Secret) {
         let generation = match self.tokens.last_key_value() {
             // It was asked for again.
@@ -383,30 +364,18 @@ impl Catalog {
         }
     }
 
-    fn check_other_voter(&self, id: MemberId) -> Result<(), Refusal> {
-        if self.voters().iter().any(|(other, _)| other != id) {
-            Ok(())
-        } else {
-            Err(Refusal::LastVoter)
-        }
-    }
-
-    fn replan(&mut self, revision: Revision) {
-        let copies = self.copies();
-        let sites = self.members.iter().filter(|(_, member)| member.takes_slots());
-        let sites: Vec<_> =
-            sites.map(|(&id, member)| (id, member.profile.zone.as_deref())).collect();
-        self.ring.replan(revision, &sites, copies);
-    }
-
     fn raise_floor(&mut self) {
         let accountable = self.members.iter().filter(|(id, _)| self.is_accountable(**id));
         let lowest = accountable.map(|(_, member)| member.checkpoint).min();
         self.floor = self.floor.max(lowest.unwrap_or_default());
         self.resolved = self.resolved.split_off(&self.floor.next());
+        while self.horizons.keys().nth(1).is_some_and(|&set_at| set_at <= self.floor) {
+            self.horizons.pop_first();
+        }
         if !self.ring.is_handing_off() {
+            let horizon = self.horizons.values().next().copied().unwrap_or_default();
             // A watch may start at the horizon, so what was replaced and deleted there must stay.
-            self.collectable = self.horizon.previous().min(self.floor);
+            self.collectable = horizon.previous().min(self.floor);
         }
     }
 }

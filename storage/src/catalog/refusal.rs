@@ -1,6 +1,6 @@
 use serde::{Deserialize, Serialize};
 
-use super::LEASES_MAX;
+use super::{LEASES_MAX, PREFIXES_MAX};
 use crate::txn::{Failure, LeaseId};
 
 /// Why an action other than a transaction changed nothing.
@@ -36,6 +36,12 @@ pub enum Refusal {
     LeaseExists(LeaseId),
     #[error("the cluster has {LEASES_MAX} leases, which is the limit; share one among many keys")]
     TooManyLeases,
+    #[error(
+        "the cluster has {PREFIXES_MAX} prefixes with an isolation of their own, which is the limit"
+    )]
+    TooManyPrefixes,
+    #[error("an interactive transaction has reserved some of these keys; try again shortly")]
+    Reserved,
     /// The revision to compact to is too old or too new.
     #[error(transparent)]
     Revision(Failure),

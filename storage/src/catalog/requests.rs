@@ -26,6 +26,7 @@ pub(super) struct Entry {
     key: RequestKey,
     horizon: Revision,
     lapsed: u128,
+    marked: Option<Revision>,
     aborted: bool,
 }
 
@@ -41,6 +42,8 @@ pub(crate) enum Admission {
     Superseded,
     /// It was so long on its way that another attempt may have run and been forgotten.
     Late,
+    /// It may write a key that is reserved for another.
+    Reserved,
 }
 
 impl Requests {
@@ -51,6 +54,12 @@ impl Requests {
             .get(&key.id)
             .filter(|revision| self.entries[revision].key.sequence >= key.sequence);
         used.map_or(delivered, |revision| revision.previous())
+    }
+
+    /// Whether [`Self::admit`] would find that the request has run, or can no longer.
+    pub fn has_seen(&self, key: RequestKey) -> bool {
+        let entry = self.revisions.get(&key.id).map(|revision| &self.entries[revision]);
+        entry.is_some_and(|entry| (entry.key.sequence, !entry.aborted) > (key.sequence, false))
     }
 
     pub fn admit(&mut self, key: RequestKey, unused_at: Revision, moment: Moment) -> Admission {
@@ -64,6 +73,7 @@ impl Requests {
                         after: revision.previous(),
                         horizon: entry.horizon,
                         lapsed: entry.lapsed,
+                        marked: entry.marked,
                     });
                 }
                 _ => self.entries.remove(&revision),
@@ -75,7 +85,13 @@ impl Requests {
         self.revisions.insert(key.id, revision);
         self.entries.insert(
             revision,
-            Entry { key, horizon: moment.horizon, lapsed: moment.lapsed, aborted: false },
+            Entry {
+                key,
+                horizon: moment.horizon,
+                lapsed: moment.lapsed,
+                marked: moment.marked,
+                aborted: false,
+            },
         );
         if self.entries.len() > REQUEST_KEYS_MAX {
             self.expire(self.oldest().unwrap_or_default());

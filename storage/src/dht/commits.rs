@@ -134,7 +134,7 @@ impl Dht {
         match self.replica.blocker(txn.deciding_keys(), slots, moment.after) {
             Some(blocker) => self.replica.wait(blocker, Waiter::Vote(revision)),
             None => {
-                open.vote = Some(txn.observe(&self.store, moment.after, slots)?);
+                open.vote = Some(txn.observe(&self.store, *moment, slots)?);
                 self.send_vote(revision);
             }
         }

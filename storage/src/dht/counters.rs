@@ -22,4 +22,13 @@ pub struct Counters {
     pub snapshots: u64,
     pub pulses_delivered: u64,
     pub actions_delivered: u64,
+    /// Its own interactive transactions that went through the log and committed.
+    pub interactive_commits: u64,
+    /// Those of them that followed other writes ordered since their snapshots.
+    pub promoted: u64,
+    /// Those of them that stand before a write that had replaced what they read.
+    pub backdated: u64,
+    pub conflicts: u64,
+    /// Its own that it put ahead of a write that would have aborted them.
+    pub combined: u64,
 }

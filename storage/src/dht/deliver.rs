@@ -35,7 +35,7 @@ impl Dht {
         action: Action,
     ) -> Result<(), Fault> {
         match action {
-            Action::Transact(proposal) => {
+            Action::Transact(proposal) | Action::Commit(proposal) => {
                 self.deliver_transaction(revision, origin, own, proposal)?
             }
             Action::Resolve { revision: ended, outcome } => {
@@ -60,8 +60,11 @@ impl Dht {
             }
             action => {
                 let (before, was_stale) = (self.holding().following, self.is_marked_stale());
-                self.catalog_version += u64::from(!matches!(action, Action::Checkpointed(_)));
+                let reserved = if let Action::Reserve(id, _) = action { Some(id) } else { None };
+                self.catalog_version +=
+                    u64::from(!matches!(action, Action::Checkpointed(_) | Action::Reserve(..)));
                 let verdict = self.catalog.apply(revision, origin, action);
+                reserved.into_iter().for_each(|id| self.time_lease(revision, id));
                 if let Some(ticket) = own {
                     self.handle_administered(ticket, verdict);
                 }
@@ -97,11 +100,13 @@ impl Dht {
         own: Option<Ticket>,
         proposal: Proposal,
     ) -> Result<(), StoreError> {
+        let is_overtaken =
+            proposal.txn.basis().is_some_and(|it| it.snapshot < self.catalog.last_write());
         let (moment, admission) = self.catalog.admit(revision, &proposal);
         let footprint = proposal.txn.footprint();
         let is_one_phase = self.is_one_phase(footprint);
         if let Some(ticket) = own {
-            self.handle_ordered(ticket, admission, moment, is_one_phase);
+            self.handle_ordered(ticket, admission, moment, is_one_phase, is_overtaken);
         }
         if admission != Admission::New {
             return Ok(());

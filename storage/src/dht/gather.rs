@@ -217,7 +217,8 @@ impl Gather {
         let read: SlotSet = txn.walk(path).filter_map(Op::reads).map(|keys| keys.slots()).collect();
         self.query.want = Want::Results(Some(path.clone()));
         self.withdraw(|part| {
-            part.slots.meets(read) && part.share.as_ref().is_some_and(|share| share.path != *path)
+            part.slots.meets(read)
+                && part.share.as_ref().is_some_and(|share| share.path.branches != path.branches)
         });
         if !self.query.slots.is_empty() {
             return None;

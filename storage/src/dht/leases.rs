@@ -131,6 +131,17 @@ impl Dht {
         }
     }
 
+    /// The action at `revision` may have begun, renewed or ended the lease.
+    pub(super) fn time_lease(&mut self, revision: Revision, id: LeaseId) {
+        match self.catalog.leases().get(id) {
+            Some(lease) if lease.renewed == revision => {
+                self.timers.start(id, Duration::from_secs(lease.seconds), false)
+            }
+            Some(_) => {}
+            None => self.timers.stop(id),
+        }
+    }
+
     pub(super) fn deliver_tenure(
         &mut self,
         revision: Revision,
@@ -141,13 +152,7 @@ impl Dht {
             Ok(scope) => scope,
             Err(refusal) => return Ok(Err(refusal)),
         };
-        match self.catalog.leases().get(id) {
-            Some(lease) if lease.renewed == revision => {
-                self.timers.start(id, Duration::from_secs(lease.seconds), false)
-            }
-            Some(_) => {}
-            None => self.timers.stop(id),
-        }
+        self.time_lease(revision, id);
         if let Some(scope) = scope {
             self.watches.note_writes(revision, [scope.clone()]);
             let (moment, slots) = (

@@ -18,6 +18,8 @@ pub enum Message {
     Fetch(Tag, Box<Fetch>),
     /// `None` if the member asked cannot serve the fetch.
     Chunk(Tag, Option<Chunk>),
+    /// To the root: an open transaction reads at this revision.
+    Hold(Revision),
 }
 
 /// Matches an answer with its question.

@@ -1,6 +1,7 @@
 //! One member's part in the transactional DHT, without sockets, files or clocks.
 
 mod acceptors;
+mod combine;
 mod commits;
 mod counters;
 mod deliver;
@@ -24,6 +25,7 @@ use pulsetree_pulse::{ArchiveError, Delivery, Revision, Snapshot, Synchronizer, 
 use pulsetree_quorum::{Incarnation, MemberId, Time, codec};
 
 pub use acceptors::{Journal, JournalWrite};
+pub use combine::interleave;
 pub use counters::Counters;
 pub use gather::Lost;
 pub use leases::LeaseStatus;
@@ -304,6 +306,9 @@ impl Dht {
                     }
                     Some((from, Message::Fetch(tag, fetch))) => {
                         self.handle_fetch(from, tag, &fetch)?
+                    }
+                    Some((from, Message::Hold(revision))) => {
+                        self.steward.note_hold(self.now, from, revision)
                     }
                     Some((_, Message::Chunk(tag, chunk))) => self.handle_chunk(tag, chunk)?,
                     None => return Ok(()),

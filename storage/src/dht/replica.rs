@@ -209,7 +209,7 @@ impl Replica {
             Decision::Local(deciding) => {
                 match self.blocker(txn.deciding_keys(), *deciding, moment.after) {
                     Some(blocker) => return Ok(Progress::Blocked(blocker)),
-                    None => txn.decide(&txn.observe(store, moment.after, *deciding)?, *moment),
+                    None => txn.decide(&txn.observe(store, *moment, *deciding)?, *moment),
                 }
             }
         };

@@ -19,6 +19,8 @@ pub enum Request {
     Transact { txn: Arc<Txn>, key: Option<RequestKey> },
     /// A read-only transaction on a consistent but possibly old state. Needs no majority.
     ReadLocal(Arc<Txn>),
+    /// What the transaction would return if it ran right after this revision. It changes nothing.
+    Preview(Arc<Txn>, Revision),
     /// Any other action: on the members, the token, a lease or the horizon.
     Administer(Action),
 }
@@ -53,6 +55,8 @@ pub enum Error {
         "the transaction was aborted because every holder of one of its keys failed; try again"
     )]
     Aborted,
+    #[error("{}", Refusal::Reserved)]
+    Reserved,
     #[error(transparent)]
     Failed(#[from] Failure),
     #[error(transparent)]

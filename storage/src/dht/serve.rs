@@ -125,11 +125,13 @@ impl Dht {
             } else {
                 None
             })
+            // What an interactive transaction is judged by reaches back to the horizon.
+            .chain(txn.basis().map(|_| moment.horizon.previous()))
             .fold(moment.after, Ord::min);
         if oldest < self.catalog.collectable() {
             return Ok(Err(Unanswered::Compacted));
         }
-        let facts = txn.observe(&self.store, moment.after, *slots)?;
+        let facts = txn.observe(&self.store, *moment, *slots)?;
         let path = match want {
             Want::Results(Some(path)) => path.clone(),
             _ => txn.guess(&facts, *slots),

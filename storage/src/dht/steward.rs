@@ -6,7 +6,7 @@ use std::time::Duration;
 use pulsetree_pulse::{Revision, Synchronizer};
 use pulsetree_quorum::{MemberId, MemberSet, Time, Voters, Weight};
 
-use super::{Chore, Dht};
+use super::{Chore, Dht, Message};
 use crate::catalog::{Member, Refusal};
 use crate::{Action, Change, SlotSet};
 
@@ -15,6 +15,8 @@ use crate::{Action, Change, SlotSet};
 const HANDOVER_DELAY: Duration = Duration::from_secs(3);
 /// A member counts as nearer to a majority only by this much and a fifth, or the role would wander.
 const NEARER_BY: Duration = Duration::from_millis(10);
+/// How often the root is told of a hold. It forgets one after a few times as long.
+const HOLD_INTERVAL: Duration = Duration::from_millis(250);
 /// A retention period is measured in this many steps.
 const SAMPLES: u32 = 20;
 
@@ -25,6 +27,19 @@ pub(super) struct Steward {
     versions: Ages,
     request_keys: Ages,
     handed_over_at: Time,
+    /// The oldest snapshot of this member's open transactions, and when the root was last told.
+    hold: Option<Revision>,
+    hold_sent_at: Time,
+    /// Those of all members, each with when it was heard of.
+    holds: BTreeMap<MemberId, (Time, Revision)>,
+    /// When this member last was not the root.
+    followed_at: Time,
+}
+
+impl Steward {
+    pub fn note_hold(&mut self, now: Time, member: MemberId, revision: Revision) {
+        self.holds.insert(member, (now, revision));
+    }
 }
 
 /// When each of a few revisions had been delivered, by this member's own clock.
@@ -52,12 +67,43 @@ impl Ages {
 }
 
 impl Dht {
+    /// Keeps automatic compaction from passing `snapshot`, for as long as this member is reachable.
+    pub fn set_hold(&mut self, snapshot: Option<Revision>) {
+        self.steward.hold = snapshot;
+    }
+
+    /// How far compaction may go for the open transactions' sake. A new root first waits to hear.
+    fn attend_holds(&mut self, order: &Synchronizer) -> Revision {
+        let (now, patience) = (self.now, self.view.patience(6 * HOLD_INTERVAL, 2));
+        if let Some((hold, root)) = self.steward.hold.zip(order.root(now))
+            && now - self.steward.hold_sent_at >= HOLD_INTERVAL
+        {
+            self.steward.hold_sent_at = now;
+            self.send(root, Message::Hold(hold));
+        }
+        let steward = &mut self.steward;
+        steward.holds.retain(|_, (heard_at, _)| now - *heard_at < patience);
+        if !order.is_root() {
+            steward.followed_at = now;
+        }
+        let unheard = (now - steward.followed_at < patience).then_some(Revision(0));
+        steward
+            .holds
+            .values()
+            .map(|(_, hold)| *hold)
+            .chain(unheard)
+            .min()
+            .unwrap_or(Revision(u64::MAX))
+    }
+
     pub(super) fn attend_cluster(&mut self, order: &mut Synchronizer) {
+        let held = self.attend_holds(order);
         let Self { steward, catalog, view, policy, now, .. } = self;
         let absent = catalog.members().keys().filter(|&&member| !view.reaches(member));
         steward.absent_since =
             absent.map(|m| (*m, steward.absent_since.get(m).copied().unwrap_or(*now))).collect();
-        let compactable = steward.versions.older_than(policy.retention, *now, catalog.last_write());
+        let compactable =
+            steward.versions.older_than(policy.retention, *now, catalog.last_write()).min(held);
         let expirable =
             steward.request_keys.older_than(policy.request_window, *now, catalog.last_write());
         if self.is_primary
@@ -160,6 +206,7 @@ impl Dht {
     /// those that are wrong whoever is.
     pub(super) fn vet(&self, action: &Action) -> Result<(), Refusal> {
         let (member, weight) = match action {
+            Action::Reserve(_, keys) => return self.catalog.reservations().check(keys),
             Action::Leave(member) => (*member, Weight(0)),
             Action::Change { member, change: Change { weight: Some(weight), .. } } => {
                 (*member, *weight)

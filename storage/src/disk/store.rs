@@ -8,14 +8,14 @@ use std::sync::Arc;
 use bytes::Bytes;
 use pulsetree_pulse::{Revision, Snapshot};
 use redb::{
-    Database, ReadOnlyTable, ReadableDatabase, ReadableTable, StorageBackend, StorageError,
-    TableDefinition,
+    AccessGuard, Database, ReadOnlyTable, ReadableDatabase, ReadableTable, StorageBackend,
+    StorageError, TableDefinition,
 };
 
 use super::pages::Pages;
 use super::{DiskError, META, decode_row, encode_row, read_meta, write_meta};
 use crate::store::{Cursor, Disk, Head, Ledger, Stamp, StoreError, StoreWrite};
-use crate::txn::{Key, LeaseId};
+use crate::txn::{Key, LeaseId, Timestamp};
 
 const CACHE_BYTES: usize = 48 << 20;
 
@@ -23,7 +23,7 @@ type IndexKey = (&'static [u8], u64);
 type ValueKey = (u64, &'static [u8]);
 type LeaseKey = (i64, &'static [u8], u64);
 
-/// (key, revision) → the stamp, or none for a deletion.
+/// (key, revision) → the stamp, or none for a deletion; and the timestamp, if it is backdated.
 const INDEX: TableDefinition<IndexKey, &[u8]> = TableDefinition::new("index");
 /// (revision, key) → the value.
 const VALUES: TableDefinition<ValueKey, &[u8]> = TableDefinition::new("values");
@@ -96,7 +96,11 @@ impl StoreFile {
             let (key, revision) = (&*version.key, version.head.revision.0);
             index.insert(
                 (key, revision),
-                encode_row(&[key, &revision.to_le_bytes()], &version.head.stamp).as_slice(),
+                encode_row(
+                    &[key, &revision.to_le_bytes()],
+                    &(version.head.stamp, version.head.backdated),
+                )
+                .as_slice(),
             )?;
             if let Some(lease) = version.lease() {
                 leases.insert((lease.0, key, revision), ())?;
@@ -112,8 +116,10 @@ impl StoreFile {
         }
         for Cursor { revision, key } in &changes.removals {
             if let Some(row) = index.remove((&**key, revision.0))?
-                && let Some(Stamp { lease, .. }) =
-                    decode_row(&[key, &revision.0.to_le_bytes()], row.value())?
+                && let (Some(Stamp { lease, .. }), _) = decode_row::<(_, Option<Timestamp>)>(
+                    &[key, &revision.0.to_le_bytes()],
+                    row.value(),
+                )?
                 && lease != LeaseId::NONE
             {
                 leases.remove((lease.0, &**key, revision.0))?;
@@ -153,16 +159,28 @@ fn reading<T>(read: impl FnOnce() -> Result<T, DiskError>) -> Result<T, StoreErr
     super::guarded(read).map_err(|error| StoreError(error.to_string()))
 }
 
+fn head(
+    (found, row): (AccessGuard<'_, IndexKey>, AccessGuard<'_, &'static [u8]>),
+) -> Result<Head, DiskError> {
+    let (key, revision) = found.value();
+    let (stamp, backdated) = decode_row(&[key, &revision.to_le_bytes()], row.value())?;
+    Ok(Head { revision: Revision(revision), stamp, backdated })
+}
+
 impl Disk for Reader {
     fn head(&self, key: &[u8], at: Revision) -> Result<Option<Head>, StoreError> {
         reading(|| {
-            let Some(row) = self.index.range((key, 0)..=(key, at.0))?.next_back() else {
-                return Ok(None);
-            };
-            let (found, row) = row?;
-            let revision = found.value().1;
-            let stamp = decode_row(&[key, &revision.to_le_bytes()], row.value())?;
-            Ok(Some(Head { revision: Revision(revision), stamp }))
+            self.index.range((key, 0)..=(key, at.0))?.next_back().map(|row| head(row?)).transpose()
+        })
+    }
+
+    fn head_after(&self, key: &[u8], at: Revision) -> Result<Option<Head>, StoreError> {
+        reading(|| {
+            self.index
+                .range((key, at.next().0)..=(key, u64::MAX))?
+                .next()
+                .map(|row| head(row?))
+                .transpose()
         })
     }
 

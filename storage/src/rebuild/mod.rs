@@ -49,7 +49,7 @@ impl Seeder {
     pub fn insert(&mut self, record: Record) -> Result<(), DiskError> {
         let stamp =
             Stamp { created: record.create_revision, version: record.version, lease: record.lease };
-        let head = Head { revision: record.mod_revision, stamp: Some(stamp) };
+        let head = Head { revision: record.mod_revision, stamp: Some(stamp), backdated: None };
         self.insert_version(Version { key: record.key, head, value: record.value })
     }
 

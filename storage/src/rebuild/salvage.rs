@@ -173,7 +173,7 @@ impl Salvage {
                 .map_err(|error| DiskError::Damaged(error.to_string()))?;
             for (revision, batch, _, bytes) in pulse.actions() {
                 match codec::decode(bytes).map_err(|error| DiskError::Damaged(error.to_string()))? {
-                    Action::Transact(proposal) => {
+                    Action::Transact(proposal) | Action::Commit(proposal) => {
                         if let (moment, Admission::New) = catalog.admit(revision, &proposal) {
                             visit(&proposal.txn, moment)?;
                         }
@@ -218,17 +218,18 @@ impl Salvage {
         let mut undecidable = 0;
         self.replay(&mut BTreeSet::new(), |txn, moment| {
             let footprint = txn.footprint();
+            let oldest = txn.basis().map_or(moment.after, |_| moment.horizon.previous());
             let written =
                 footprint.written & slots_where(&|survivor| survivor.revision() <= moment.after);
             if written.is_empty() || self.aborted.contains(&moment.after.next()) {
                 return Ok(());
             }
-            if !slots_where(&|survivor| survivor.catalog.collectable() <= moment.after)
+            if !slots_where(&|survivor| survivor.catalog.collectable() <= oldest)
                 .covers(footprint.deciding)
             {
                 undecidable += 1;
             } else if let Ok(path) =
-                txn.decide(&txn.observe(&seeder.store, moment.after, SlotSet::ALL)?, moment)
+                txn.decide(&txn.observe(&seeder.store, moment, SlotSet::ALL)?, moment)
             {
                 let mut rest = Some(Key::new());
                 while let Some(from) = rest {

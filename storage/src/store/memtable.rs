@@ -58,6 +58,12 @@ impl Memtable {
         versions[..versions.partition_point(|version| version.head.revision <= at)].last()
     }
 
+    /// The first version of `key` after `at`.
+    pub fn next(&self, key: &[u8], at: Revision) -> Option<&Version> {
+        let versions = self.by_key.get(key)?;
+        versions.get(versions.partition_point(|version| version.head.revision <= at))
+    }
+
     pub fn key_from(&self, from: &[u8]) -> Option<Key> {
         self.by_key
             .range::<[u8], _>((Bound::Included(from), Bound::Unbounded))

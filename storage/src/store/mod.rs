@@ -16,7 +16,7 @@ pub(crate) use events::Tail;
 pub use events::{Changes, Event};
 pub use memtable::Memtable;
 
-use crate::txn::{Effects, Key, Keys, LeaseId, Record, successor};
+use crate::txn::{Effects, Key, Keys, LeaseId, Record, Timestamp, successor};
 use crate::{SLOTS, Slot, SlotSet};
 
 /// One write to one key.
@@ -42,6 +42,14 @@ pub struct Head {
     pub revision: Revision,
     /// `None` marks a deletion.
     pub stamp: Option<Stamp>,
+    /// Where it stands in the serial order, if that is before its revision.
+    pub backdated: Option<Timestamp>,
+}
+
+impl Head {
+    pub(crate) fn timestamp(self) -> Timestamp {
+        self.backdated.unwrap_or(Timestamp::of(self.revision))
+    }
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -91,6 +99,8 @@ pub struct StoreError(pub String);
 pub trait Disk: Send {
     /// The last version of `key` at or before `at`.
     fn head(&self, key: &[u8], at: Revision) -> Result<Option<Head>, StoreError>;
+    /// The first version of `key` after `at`.
+    fn head_after(&self, key: &[u8], at: Revision) -> Result<Option<Head>, StoreError>;
     /// The value of a version that exists.
     fn value(&self, key: &[u8], revision: Revision) -> Result<Bytes, StoreError>;
     /// The first key at or after `from` that has any version.
@@ -192,6 +202,12 @@ impl Store {
         if recent.is_some() { Ok(recent) } else { self.disk.head(key, at) }
     }
 
+    pub(crate) fn head_after(&self, key: &[u8], at: Revision) -> Result<Option<Head>, StoreError> {
+        let recent =
+            self.memtables().filter_map(|table| table.next(key, at)).map(|version| version.head);
+        Ok(recent.chain(self.disk.head_after(key, at)?).min_by_key(|head| head.revision))
+    }
+
     pub(crate) fn value(&self, key: &[u8], revision: Revision) -> Result<Bytes, StoreError> {
         let mut recent = self.memtables().filter_map(|table| table.latest(key, revision));
         match recent.find(|version| version.head.revision == revision) {
@@ -201,7 +217,7 @@ impl Store {
     }
 
     pub(crate) fn record(&self, key: &Key, at: Revision) -> Result<Option<Record>, StoreError> {
-        let Some(Head { revision, stamp: Some(stamp) }) = self.head(key, at)? else {
+        let Some(Head { revision, stamp: Some(stamp), .. }) = self.head(key, at)? else {
             return Ok(None);
         };
         Ok(Some(stamp.record(key.clone(), revision, self.value(key, revision)?)))
@@ -228,23 +244,31 @@ impl Store {
         let is_wanted = move |head: &Head| {
             head.stamp.is_some_and(|stamp| lease.is_none_or(|lease| stamp.lease == lease))
         };
+        let live =
+            move |key: Key| Ok(self.head(&key, at)?.filter(is_wanted).map(|head| (key, head)));
+        self.keys(lease, keys, slots).filter_map(move |key| key.and_then(live).transpose())
+    }
+
+    /// Those of `keys` in `slots` that may have any version, or with a `lease` any under it, in order.
+    pub(crate) fn keys<'a>(
+        &'a self,
+        lease: Option<LeaseId>,
+        keys: &'a Keys,
+        slots: SlotSet,
+    ) -> impl Iterator<Item = Result<Key, StoreError>> + 'a {
         let mut from = slots.meets(keys.slots()).then(|| keys.start().clone());
         let mut next = move || {
             while let Some(start) = from.take() {
-                let key = if let Keys::One(_) = keys {
-                    start
-                } else {
-                    let Some(key) = self.key_from(lease, &start)?.filter(|key| keys.contains(key))
-                    else {
-                        break;
-                    };
-                    from = Some(successor(&key));
-                    key
+                if let Keys::One(_) = keys {
+                    return Ok(Some(start));
+                }
+                let Some(key) = self.key_from(lease, &start)?.filter(|key| keys.contains(key))
+                else {
+                    break;
                 };
-                if slots.holds_key(&key)
-                    && let Some(head) = self.head(&key, at)?.filter(is_wanted)
-                {
-                    return Ok(Some((key, head)));
+                from = Some(successor(&key));
+                if slots.holds_key(&key) {
+                    return Ok(Some(key));
                 }
             }
             Ok(None)
@@ -287,7 +311,7 @@ impl Store {
                 let (stamp, value) = write.live.unzip();
                 let version = Version {
                     key,
-                    head: Head { revision, stamp },
+                    head: Head { revision, stamp, backdated: effects.backdated },
                     value: value.unwrap_or_default(),
                 };
                 if revision > self.maybe_stored {

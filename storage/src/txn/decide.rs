@@ -6,7 +6,9 @@ use std::collections::BTreeMap;
 use pulsetree_pulse::Revision;
 use serde::{Deserialize, Serialize};
 
-use super::{Comparison, Guard, Key, LeaseId, Moment, Op, Operand, Txn};
+use super::basis::Interval;
+use super::update::Outline;
+use super::{Comparison, Guard, Key, Keys, LeaseId, Moment, Op, Operand, Timestamp, Txn};
 use crate::SlotSet;
 use crate::store::{Head, Store, StoreError};
 
@@ -15,7 +17,8 @@ use crate::store::{Head, Store, StoreError};
 pub struct Facts {
     guards: Vec<Seen>,
     /// The key of each operation that can fail on it, before the transaction.
-    counters: Vec<Counter>,
+    counters: Vec<Outline>,
+    interval: Option<Interval>,
 }
 
 /// Merging takes the greater.
@@ -29,45 +32,33 @@ enum Seen {
     OneFails,
 }
 
-/// Merging takes the greater.
-#[derive(
-    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
-)]
-enum Counter {
-    #[default]
-    NoKey,
-    Number(i64),
-    NotANumber,
-}
-
-impl Counter {
-    fn of(value: &[u8]) -> Self {
-        parse_counter(value).map_or(Self::NotANumber, Self::Number)
-    }
-}
-
-pub(super) fn parse_counter(value: &[u8]) -> Option<i64> {
-    std::str::from_utf8(value).ok()?.parse().ok()
-}
-
 impl Facts {
     pub fn merge(&mut self, other: &Facts) {
-        fn raise<T: Ord + Copy + Default>(mine: &mut Vec<T>, theirs: &[T]) {
+        fn raise<T: Ord + Clone + Default>(mine: &mut Vec<T>, theirs: &[T]) {
             mine.resize(mine.len().max(theirs.len()), T::default());
-            mine.iter_mut().zip(theirs).for_each(|(mine, theirs)| *mine = (*mine).max(*theirs));
+            let lower = mine.iter_mut().zip(theirs).filter(|(mine, theirs)| **mine < **theirs);
+            lower.for_each(|(mine, theirs)| mine.clone_from(theirs));
         }
         raise(&mut self.guards, &other.guards);
         raise(&mut self.counters, &other.counters);
+        other
+            .interval
+            .into_iter()
+            .for_each(|theirs| self.interval.get_or_insert(theirs).narrow(theirs));
     }
 }
 
-/// For each clause, whether its guards held.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub struct Path(Vec<bool>);
+pub struct Path {
+    /// For each clause, whether its guards held.
+    pub(crate) branches: Vec<bool>,
+    /// Where the transaction stands in the serial order, if that is before its revision.
+    pub(crate) backdated: Option<Timestamp>,
+}
 
 impl Path {
     pub fn succeeded(&self, clause: u16) -> bool {
-        self.0.get(usize::from(clause)).is_some_and(|&succeeded| succeeded)
+        self.branches.get(usize::from(clause)).is_some_and(|&succeeded| succeeded)
     }
 }
 
@@ -76,7 +67,7 @@ pub type Outcome = Result<Path, Failure>;
 /// Why a transaction did nothing. Every replica finds the same.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize, thiserror::Error)]
 pub enum Failure {
-    #[error("cannot add to {:?}: its value is not a decimal integer", String::from_utf8_lossy(.0))]
+    #[error("cannot update {:?}: its value is not a decimal integer", String::from_utf8_lossy(.0))]
     NotANumber(Key),
     #[error("cannot add to {:?}: the sum does not fit in 64 bits", String::from_utf8_lossy(.0))]
     Overflow(Key),
@@ -88,16 +79,23 @@ pub enum Failure {
     NoKey(Key),
     #[error("there is no lease {0}; it may have run out")]
     NoLease(LeaseId),
+    #[error("cannot append to {:?}: its value would be longer than 1.5 MiB", String::from_utf8_lossy(.0))]
+    TooLong(Key),
+    #[error("another transaction has changed {0} since this one read it; try again")]
+    Conflict(Keys),
+    #[error("the snapshot in which this transaction read {0} has been compacted; try again")]
+    SnapshotGone(Keys),
 }
 
 impl Txn {
     pub(crate) fn observe(
         &self,
         store: &Store,
-        at: Revision,
+        moment: Moment,
         slots: SlotSet,
     ) -> Result<Facts, StoreError> {
-        let mut facts = Facts::default();
+        let (at, interval) = (moment.after, self.observe_interval(store, moment, slots)?);
+        let mut facts = Facts { interval, ..Facts::default() };
         for guard in self.guards() {
             let mut seen = Seen::NoKey;
             for live in store.scan(&guard.keys, at, slots) {
@@ -112,16 +110,17 @@ impl Txn {
         }
         for key in self.counters() {
             let record = if slots.holds_key(key) { store.record(key, at)? } else { None };
-            facts.counters.push(record.map_or(Counter::NoKey, |record| Counter::of(&record.value)));
+            facts.counters.push(record.map_or(Outline::NoKey, |record| Outline::of(&record.value)));
         }
         Ok(facts)
     }
 
     /// The outcome, given the facts of every slot that it depends on.
     pub fn decide(&self, facts: &Facts, moment: Moment) -> Outcome {
-        let path = self.guess(facts, SlotSet::ALL);
-        let mut counters: BTreeMap<&Key, Counter> =
-            self.counters().zip(facts.counters.iter().copied()).collect();
+        let backdated = self.place(facts.interval, moment)?;
+        let path = Path { backdated, ..self.guess(facts, SlotSet::ALL) };
+        let mut counters: BTreeMap<&Key, Outline> =
+            self.counters().zip(facts.counters.iter().cloned()).collect();
         for op in self.walk(&path) {
             match op {
                 Op::Read { revision: Some(revision), .. } if *revision < moment.horizon => {
@@ -131,31 +130,26 @@ impl Txn {
                     return Err(Failure::FutureRevision(moment.after));
                 }
                 Op::Put { key, value } => {
-                    counters.entry(key).and_modify(|counter| *counter = Counter::of(value));
+                    counters.entry(key).and_modify(|counter| *counter = Outline::of(value));
                 }
                 Op::Delete(keys) => counters
                     .iter_mut()
                     .filter(|(key, _)| keys.contains(key))
-                    .for_each(|(_, counter)| *counter = Counter::NoKey),
-                Op::Add { key, by } => {
+                    .for_each(|(_, counter)| *counter = Outline::NoKey),
+                Op::Update { key, update } => {
                     let counter = counters.entry(key).or_default();
-                    let sum = match *counter {
-                        Counter::NoKey => Some(*by),
-                        Counter::Number(number) => number.checked_add(*by),
-                        Counter::NotANumber => return Err(Failure::NotANumber(key.clone())),
-                    };
-                    *counter = Counter::Number(sum.ok_or_else(|| Failure::Overflow(key.clone()))?);
+                    *counter = update.foresee(key, counter)?;
                 }
                 Op::Set { key, value, lease } => {
                     let keeps = value.is_none() || lease.is_none();
-                    if keeps && counters.get(key).is_none_or(|counter| *counter == Counter::NoKey) {
+                    if keeps && counters.get(key).is_none_or(|counter| *counter == Outline::NoKey) {
                         return Err(Failure::NoKey(key.clone()));
                     }
                     if let Some(lease) = lease.filter(|&lease| self.has_lapsed(lease, moment)) {
                         return Err(Failure::NoLease(lease));
                     }
                     if let Some(value) = value {
-                        counters.entry(key).and_modify(|counter| *counter = Counter::of(value));
+                        counters.entry(key).and_modify(|counter| *counter = Outline::of(value));
                     }
                 }
                 Op::Read { .. } | Op::Nested(_) | Op::Leased(..) | Op::Release(..) => {}
@@ -177,12 +171,11 @@ impl Txn {
             seen => seen == Seen::AllPass,
         };
         // Counting, unlike `all`, takes every guard's fact.
-        Path(
-            self.0
-                .iter()
-                .map(|clause| clause.guards.iter().filter(|guard| !holds(guard)).count() == 0)
-                .collect(),
-        )
+        let branches = self
+            .0
+            .iter()
+            .map(|clause| clause.guards.iter().filter(|guard| !holds(guard)).count() == 0);
+        Path { branches: branches.collect(), backdated: None }
     }
 }
 

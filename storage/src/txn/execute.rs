@@ -5,9 +5,9 @@ use std::collections::BTreeMap;
 use bytes::Bytes;
 use pulsetree_pulse::Revision;
 
-use super::decide::parse_counter;
 use super::{
-    Key, Keys, LeaseId, Moment, Op, OpResult, Path, RANGE_LIMIT_MAX, RESULT_BYTES_MAX, Record, Txn,
+    Key, Keys, LeaseId, Moment, Op, OpResult, Path, RANGE_LIMIT_MAX, RESULT_BYTES_MAX, Record,
+    Timestamp, Txn,
 };
 use crate::SlotSet;
 use crate::store::{Stamp, Store, StoreError};
@@ -20,6 +20,7 @@ pub(crate) struct Effects {
     pub writes: BTreeMap<Key, Write>,
     /// If it deletes a great many keys, these writes end before this one.
     pub rest: Option<Key>,
+    pub backdated: Option<Timestamp>,
 }
 
 pub(crate) struct Write {
@@ -35,7 +36,7 @@ impl Op {
             Op::Read { .. } | Op::Leased(..) => OpResult::Read { records: Vec::new(), more: false },
             Op::Put { .. } | Op::Set { .. } => OpResult::Put,
             Op::Delete(_) | Op::Release(..) => OpResult::Deleted(0),
-            Op::Add { .. } => OpResult::Added(0),
+            Op::Update { .. } => OpResult::Updated(0),
             Op::Nested(clause) => OpResult::Nested(path.succeeded(*clause)),
         }
     }
@@ -61,7 +62,8 @@ impl Txn {
                 Op::Delete(keys) => OpResult::Deleted(run.count(keys)?),
                 _ => op.blank_result(path),
             });
-            if let (Some(sum), Some(OpResult::Added(result))) = (run.write(op)?, results.last_mut())
+            if let (Some(sum), Some(OpResult::Updated(result))) =
+                (run.write(op)?, results.last_mut())
             {
                 *result = sum;
             }
@@ -106,7 +108,7 @@ impl Txn {
             rest.iter().for_each(|rest| drop(writes.split_off(rest)));
         }
         writes.retain(|key, _| key >= from);
-        Ok(Effects { writes, rest })
+        Ok(Effects { writes, rest, backdated: path.backdated })
     }
 }
 
@@ -138,7 +140,7 @@ impl<'a> Run<'a> {
         self.writes.contains_key(key) || self.erased.iter().any(|keys| keys.contains(key))
     }
 
-    /// Returns the sum, if it was an addition to one of these slots.
+    /// Returns the result, if it was an update in one of these slots.
     fn write(&mut self, op: &Op) -> Result<Option<i64>, StoreError> {
         match op {
             Op::Put { key, value } if self.slots.holds_key(key) => {
@@ -148,11 +150,11 @@ impl<'a> Run<'a> {
                 let kept = if value.is_none() { self.value(key)? } else { None };
                 self.put(key, value.clone().or(kept).unwrap_or_default(), *lease)?;
             }
-            Op::Add { key, by } if self.slots.holds_key(key) => {
-                let before = self.value(key)?.and_then(|value| parse_counter(&value));
-                let sum = before.unwrap_or(0).wrapping_add(*by);
-                self.put(key, sum.to_string().into(), None)?;
-                return Ok(Some(sum));
+            Op::Update { key, update } if self.slots.holds_key(key) => {
+                let (value, result) =
+                    update.apply(key, self.value(key)?.as_deref()).unwrap_or_default();
+                self.put(key, value, None)?;
+                return Ok(Some(result));
             }
             Op::Delete(keys) => {
                 self.writes

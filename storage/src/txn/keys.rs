@@ -1,3 +1,5 @@
+use std::fmt;
+
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
@@ -43,6 +45,31 @@ impl Keys {
         }
     }
 
+    /// The first key after them all, if there is one.
+    pub(crate) fn end(&self) -> Option<Key> {
+        match self {
+            Self::One(key) => Some(successor(key)),
+            Self::Range { end, .. } => end.clone(),
+        }
+    }
+
+    /// A copy that does not keep a larger buffer in memory.
+    pub(crate) fn detached(&self) -> Self {
+        let copy = |key: &Key| Key::copy_from_slice(key);
+        match self {
+            Self::One(key) => Self::One(copy(key)),
+            Self::Range { start, end } => {
+                Self::Range { start: copy(start), end: end.as_ref().map(copy) }
+            }
+        }
+    }
+
+    /// About what they take in an action.
+    pub(crate) fn bytes(&self) -> usize {
+        let end = if let Self::Range { end: Some(end), .. } = self { end.len() } else { 0 };
+        8 + self.start().len() + end
+    }
+
     pub fn contains(&self, key: &[u8]) -> bool {
         match self {
             Self::One(one) => **one == *key,
@@ -54,13 +81,27 @@ impl Keys {
 
     /// What all of these keys start with.
     pub(crate) fn stem(&self) -> Key {
-        match self {
-            Self::One(key) => key.clone(),
-            Self::Range { start, end } if *end == prefix_end(start) => start.clone(),
-            Self::Range { start, end } => {
-                start.slice(..shared_length(start, end.as_deref().unwrap_or_default()))
-            }
+        let Self::Range { start, end } = self else { return self.start().clone() };
+        let mut length = shared_length(start, end.as_deref().unwrap_or_default());
+        if length < start.len() && prefix_end(&start[..=length]) == *end {
+            length += 1 + start[length + 1..].iter().take_while(|&&byte| byte == u8::MAX).count();
         }
+        start.slice(..length)
+    }
+
+    /// The same keys, in order, with none in two of the parts.
+    pub(crate) fn union(mut parts: Vec<Keys>) -> Vec<Keys> {
+        parts.retain(|keys| keys.contains(keys.start()));
+        parts.sort_by(|a, b| a.start().cmp(b.start()));
+        parts.dedup_by(|next, kept| {
+            let overlaps = kept.overlaps(next);
+            if overlaps && kept != next {
+                let end = kept.end().zip(next.end()).map(|(a, b)| a.max(b));
+                *kept = Keys::Range { start: kept.start().clone(), end };
+            }
+            overlaps
+        });
+        parts
     }
 
     pub fn overlaps(&self, other: &Keys) -> bool {
@@ -75,6 +116,20 @@ impl Keys {
         match (end, group_end) {
             (Some(end), Some(group_end)) if *end <= group_end => Slot::of(start).into(),
             _ => SlotSet::ALL,
+        }
+    }
+}
+
+impl fmt::Display for Keys {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let start = String::from_utf8_lossy(self.start());
+        match self {
+            Self::One(_) => write!(f, "the key {start:?}"),
+            _ if *self == Self::prefix(self.start()) => write!(f, "the prefix {start:?}"),
+            Self::Range { end: None, .. } => write!(f, "the range from {start:?} on"),
+            Self::Range { end: Some(end), .. } => {
+                write!(f, "the range from {start:?} to {:?}", String::from_utf8_lossy(end))
+            }
         }
     }
 }
@@ -105,6 +160,15 @@ mod tests {
         for (prefix, key) in keys.iter().flat_map(|prefix| keys.map(|key| (prefix, key))) {
             assert_eq!(Keys::prefix(prefix).contains(key), key.starts_with(prefix));
         }
+    }
+
+    #[test]
+    fn every_page_of_a_prefix_has_it_for_a_stem() {
+        for prefix in [&b"a/"[..], b"a\xff", b"\xff\xff", b""] {
+            let last_page = Keys::prefix(prefix).after(&[prefix, b"k"].concat());
+            assert_eq!([Keys::prefix(prefix).stem(), last_page.stem()], [prefix; 2]);
+        }
+        assert_eq!(Keys::Range { start: "a/k".into(), end: Some("a1".into()) }.stem(), "a");
     }
 
     #[test]

@@ -11,22 +11,32 @@
 //! 2. [`Txn::decide`] turns the facts of all slots into the [`Outcome`], and reads no data.
 //! 3. `Txn::effects` and `Txn::results` give the writes and the results that fall in some slots.
 
+mod basis;
+mod conflict;
 mod decide;
+mod draft;
 mod execute;
 mod keys;
+mod op;
 mod results;
+mod update;
 
 use bytes::Bytes;
 use pulsetree_pulse::Revision;
 use serde::{Deserialize, Serialize};
 
+pub use basis::{Basis, READS_MAX, Timestamp};
+pub(crate) use conflict::combine;
 pub use decide::{Facts, Failure, Outcome, Path};
+pub use draft::{DRAFT_BYTES_MAX, Draft};
 pub(crate) use execute::Effects;
 pub(crate) use keys::shared_length;
 pub(crate) use keys::successor;
 pub use keys::{Key, Keys};
+pub use op::Op;
 pub(crate) use results::merge;
 pub use results::{OpResult, RESULT_BYTES_MAX, Record};
+pub use update::{Update, VALUE_BYTES_MAX};
 
 use crate::SlotSet;
 
@@ -57,8 +67,8 @@ impl std::fmt::Display for LeaseId {
 
 /// Clauses side by side, the outermost first, so that no decoder need recurse. Always valid.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-#[serde(try_from = "Vec<Clause>")]
-pub struct Txn(Vec<Clause>);
+#[serde(try_from = "(Vec<Clause>, Option<Box<Basis>>)")]
+pub struct Txn(Vec<Clause>, Option<Box<Basis>>);
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Clause {
@@ -94,77 +104,6 @@ pub enum Operand {
     Lease(LeaseId),
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub enum Op {
-    /// At most `limit` records, as of `revision` if one is given.
-    Read {
-        keys: Keys,
-        limit: u32,
-        revision: Option<Revision>,
-        with_values: bool,
-    },
-    /// Takes the key out of any lease.
-    Put {
-        key: Key,
-        value: Bytes,
-    },
-    Delete(Keys),
-    /// Adds to a decimal integer. An absent key counts as 0. The key keeps its lease.
-    Add {
-        key: Key,
-        by: i64,
-    },
-    /// Runs the later clause with this index.
-    Nested(u16),
-    /// A put that may name a lease. `None` keeps what the key has, and fails if there is no key.
-    Set {
-        key: Key,
-        value: Option<Bytes>,
-        lease: Option<LeaseId>,
-    },
-    /// Reads a page of those of the keys that had the lease before the transaction, without values.
-    Leased(Keys, LeaseId),
-    /// Deletes those of the keys that have the lease. Only the end of a lease brings it, and never
-    /// with operations of other kinds.
-    Release(Keys, LeaseId),
-}
-
-impl Op {
-    pub fn get(key: Key) -> Self {
-        Self::Read { keys: Keys::One(key), limit: 1, revision: None, with_values: true }
-    }
-
-    /// The keys that it may change.
-    pub(crate) fn writes(&self) -> Option<Keys> {
-        match self {
-            Self::Put { key, .. } | Self::Add { key, .. } | Self::Set { key, .. } => {
-                Some(Keys::One(key.clone()))
-            }
-            Self::Delete(keys) | Self::Release(keys, _) => Some(keys.clone()),
-            Self::Read { .. } | Self::Nested(_) | Self::Leased(..) => None,
-        }
-    }
-
-    /// The keys that its result depends on.
-    pub(crate) fn reads(&self) -> Option<Keys> {
-        match self {
-            Self::Read { keys, .. } | Self::Leased(keys, _) => Some(keys.clone()),
-            Self::Put { .. } | Self::Set { .. } | Self::Release(..) => None,
-            _ => self.writes(),
-        }
-    }
-
-    /// The key that it puts under a lease, and that lease.
-    pub(crate) fn attaches(&self) -> Option<(&Key, LeaseId)> {
-        match self {
-            Self::Set { key, lease: Some(lease), .. } if *lease != LeaseId::NONE => {
-                Some((key, *lease))
-            }
-            _ => None,
-        }
-    }
-}
-
 /// Where in the order a transaction is evaluated.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Moment {
@@ -174,6 +113,9 @@ pub struct Moment {
     pub horizon: Revision,
     /// A bit for each of the transaction's leases, in order, that is set if there is no such lease.
     pub lapsed: u128,
+    /// If it is interactive and all its keys are under interval isolation, the latest read mark on
+    /// those that it writes.
+    pub marked: Option<Revision>,
 }
 
 /// The slots that a transaction may touch, whichever branches run.
@@ -200,6 +142,10 @@ pub enum Invalid {
     Limit,
     #[error("a transaction may put keys under at most {LEASES_MAX} leases; split it")]
     TooManyLeases,
+    #[error(
+        "an interactive transaction may read {READS_MAX} keys or ranges, and make {OPERATIONS_MAX} writes, in 1.5 MiB together; split it"
+    )]
+    LargeDraft,
     #[error("the clauses do not form a tree")]
     Shape,
 }
@@ -208,7 +154,7 @@ impl TryFrom<Vec<Clause>> for Txn {
     type Error = Invalid;
 
     fn try_from(clauses: Vec<Clause>) -> Result<Self, Invalid> {
-        let txn = Self(clauses);
+        let txn = Self(clauses, None);
         if txn.guards().count() + txn.ops().count() > OPERATIONS_MAX {
             return Err(Invalid::TooMany);
         }
@@ -227,7 +173,15 @@ impl TryFrom<Vec<Clause>> for Txn {
     }
 }
 
-fn check_keys(keys: &Keys) -> Result<(), Invalid> {
+impl TryFrom<(Vec<Clause>, Option<Box<Basis>>)> for Txn {
+    type Error = Invalid;
+
+    fn try_from((clauses, basis): (Vec<Clause>, Option<Box<Basis>>)) -> Result<Self, Invalid> {
+        basis.into_iter().try_fold(Self::try_from(clauses)?, |txn, basis| txn.with_basis(*basis))
+    }
+}
+
+pub fn check_keys(keys: &Keys) -> Result<(), Invalid> {
     // A range may start just after the longest key.
     let (length, slack) = match keys {
         Keys::One(key) if key.is_empty() => return Err(Invalid::EmptyKey),
@@ -241,6 +195,19 @@ impl Txn {
     /// Operations without guards.
     pub fn of(ops: Vec<Op>) -> Result<Self, Invalid> {
         vec![Clause { then: ops, ..Clause::default() }].try_into()
+    }
+
+    /// Makes it the commit of an interactive transaction.
+    pub fn with_basis(self, basis: Basis) -> Result<Self, Invalid> {
+        if basis.reads.len() > READS_MAX {
+            return Err(Invalid::LargeDraft);
+        }
+        basis.reads.iter().try_for_each(check_keys)?;
+        Ok(Self(self.0, Some(Box::new(basis))))
+    }
+
+    pub fn basis(&self) -> Option<&Basis> {
+        self.1.as_deref()
     }
 
     fn check_shape(&self) -> Result<(), Invalid> {
@@ -282,7 +249,7 @@ impl Txn {
     /// The keys of the operations that can fail on what is stored.
     fn counters(&self) -> impl Iterator<Item = &Key> {
         self.ops().filter_map(|op| match op {
-            Op::Add { key, .. }
+            Op::Update { key, .. }
             | Op::Set { key, value: None, .. }
             | Op::Set { key, lease: None, .. } => Some(key),
             _ => None,
@@ -300,7 +267,17 @@ impl Txn {
 
     /// The keys that its outcome depends on.
     pub(crate) fn deciding_keys(&self) -> impl Iterator<Item = Keys> {
-        self.guards().map(|guard| guard.keys.clone()).chain(self.counters().cloned().map(Keys::One))
+        let read = self.basis().into_iter().flat_map(|basis| &basis.reads);
+        let guarded = self.guards().map(|guard| &guard.keys).chain(read).cloned();
+        guarded.chain(self.counters().cloned().map(Keys::One)).chain(self.bounding_writes())
+    }
+
+    /// The keys whose present state may show in what it does or returns.
+    pub(crate) fn seen(&self) -> impl Iterator<Item = Keys> {
+        let read = self.basis().into_iter().flat_map(|basis| &basis.reads);
+        let present = self.ops().filter(|op| !matches!(op, Op::Read { revision: Some(_), .. }));
+        let guarded = self.guards().map(|guard| &guard.keys).chain(read).cloned();
+        guarded.chain(present.filter_map(Op::reads)).chain(self.counters().cloned().map(Keys::One))
     }
 
     pub(crate) fn footprint(&self) -> Footprint {

@@ -35,8 +35,8 @@ pub enum OpResult {
     },
     Put,
     Deleted(u64),
-    /// The new value.
-    Added(i64),
+    /// See [`Update`](super::Update).
+    Updated(i64),
     /// Whether the clause's guards held. The results of its operations follow.
     Nested(bool),
 }
@@ -68,7 +68,7 @@ pub(crate) fn merge(op: &Op, blank: OpResult, shares: impl Iterator<Item = OpRes
                 *count = count.saturating_add(theirs)
             }
             // Every share but that of the key's own slot is 0.
-            (OpResult::Added(sum), OpResult::Added(theirs)) => *sum |= theirs,
+            (OpResult::Updated(sum), OpResult::Updated(theirs)) => *sum |= theirs,
             _ => {}
         }
     }

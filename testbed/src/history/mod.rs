@@ -1,18 +1,20 @@
-//! Checking what clients saw for strict serializability.
+//! Checking what clients saw for strict serializability, or under interval isolation, serializability.
 //!
 //! Each writing transaction also puts a *marker* key of its own, so the final data tells which
 //! were applied, how often and at what revision, even those whose answer was lost. The checker
 //! replays those on a model in revision order, and demands that every answer matches the model and
 //! that the order agrees with real time. It needs nothing from inside the peers, except when
-//! each lease began and ended.
+//! each lease began and ended, and when isolation changed.
 
 mod model;
+mod serial;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use pulsetree_pulse::Revision;
 use pulsetree_quorum::Time;
+use pulsetree_storage::catalog::Isolation;
 use pulsetree_storage::dht::Reply;
 use pulsetree_storage::store::Event;
 use pulsetree_storage::txn::{Failure, Key, Keys, LeaseId, Record, Txn};
@@ -37,6 +39,7 @@ pub enum Kind {
     /// Every path of the transaction puts this marker once.
     Write(Key),
     Read,
+    /// Or any other read of an earlier state: a preview, or the commit of what only read.
     LocalRead,
 }
 
@@ -62,6 +65,13 @@ pub struct Watched {
 /// Each revision at which a lease began or ended, with whether it then exists.
 pub type Tenures = BTreeMap<Revision, (LeaseId, bool)>;
 
+/// What the log has that no client can tell.
+#[derive(Default)]
+pub struct Log {
+    pub tenures: Tenures,
+    pub isolations: BTreeMap<Revision, (Key, Option<Isolation>)>,
+}
+
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
 pub struct Anomaly(String);
@@ -72,13 +82,13 @@ fn anomaly<T>(what: &str, operation: &Operation) -> Result<T, Anomaly> {
 
 /// `last` is all the data, read after every operation had ended or could no longer take effect.
 pub fn check(history: &[Operation], last: &[Record]) -> Result<(), Anomaly> {
-    check_all(history, &Tenures::new(), &[], last)
+    check_all(history, &Log::default(), &[], last)
 }
 
-/// The same, with leases and watchers.
+/// The same, with leases, interval isolation and watchers.
 pub fn check_all(
     history: &[Operation],
-    tenures: &Tenures,
+    log: &Log,
     watched: &[Watched],
     last: &[Record],
 ) -> Result<(), Anomaly> {
@@ -87,7 +97,7 @@ pub fn check_all(
         .map(|record| (record.key.clone(), record.clone()))
         .partition(|(key, _)| key[0] == MARKER);
     let applied = applied(history, &markers)?;
-    let model = replay(&applied, tenures)?;
+    let model = replay(&applied, &log.tenures)?;
     if *model.at(Revision(u64::MAX)) != data {
         return Err(Anomaly(format!(
             "the data is {data:?}, not {:?}",
@@ -101,6 +111,7 @@ pub fn check_all(
         }
     }
     history.iter().try_for_each(|operation| check_answer(operation, &model, &clock, &applied))?;
+    serial::check(history, &applied, &model, log)?;
     watched.iter().try_for_each(|watched| check_events(watched, &model))
 }
 
@@ -179,6 +190,10 @@ fn check_answer(
     } else {
         clock.seen_before(operation.began)
     };
+    let run = |after| match operation.kind {
+        Kind::LocalRead => model.preview(&operation.txn, after).1,
+        _ => model.run(&operation.txn, after),
+    };
     match &operation.verdict {
         Verdict::Done(reply) => {
             if reply.revision < floor {
@@ -192,7 +207,7 @@ fn check_answer(
             } else {
                 reply.revision
             };
-            match model.run(&operation.txn, after) {
+            match run(after) {
                 Ok(run) if (run.succeeded, &run.results) == (reply.succeeded, &reply.results) => {
                     Ok(())
                 }
@@ -206,14 +221,16 @@ fn check_answer(
             }
         }
         // The model does not know when compaction runs, and a local read may lag.
-        Verdict::Failed(Failure::Compacted(_) | Failure::FutureRevision(_))
+        Verdict::Failed(Failure::Compacted(_) | Failure::SnapshotGone(_) | Failure::FutureRevision(_))
+        // These are checked with the serial order.
+        | Verdict::Failed(Failure::Conflict(_))
         | Verdict::NotDone
         | Verdict::Unknown => Ok(()),
         Verdict::Failed(failure) => {
             let mut moments =
                 [floor].into_iter().chain(model.revisions().filter(|&revision| revision > floor));
             match moments
-                .any(|after| model.run(&operation.txn, after).err().as_ref() == Some(failure))
+                .any(|after| run(after).err().as_ref() == Some(failure))
             {
                 true => Ok(()),
                 false => anomaly("a transaction failed that could not have", operation),
@@ -252,7 +269,7 @@ impl Clock {
 mod tests {
     use std::time::Duration;
 
-    use pulsetree_storage::txn::{Op, OpResult};
+    use pulsetree_storage::txn::{Basis, Op, OpResult};
 
     use super::*;
 
@@ -331,6 +348,40 @@ mod tests {
     }
 
     #[test]
+    fn a_stale_commit_passes_only_under_interval_isolation_and_in_some_serial_order() {
+        let commit = |read: &'static str, keys: [&'static str; 2], revision| {
+            let ops = keys.map(|key| Op::Put { key: key.into(), value: "x".into() });
+            let mut write = operation(
+                ops.into(),
+                Kind::Write(keys[1].into()),
+                1,
+                revision,
+                vec![OpResult::Put; 2],
+            );
+            let reads = vec![Keys::One(read.into())];
+            let basis = Basis {
+                snapshot: Revision(1),
+                reads,
+                sealed_after: Revision(1),
+                reservation: LeaseId::NONE,
+                may_backdate: true,
+            };
+            write.txn = Arc::new((*write.txn).clone().with_basis(basis).unwrap());
+            write
+        };
+        let last =
+            [record("a", "x", 5), record("b", "x", 6), record("~1", "x", 5), record("~2", "x", 6)];
+        let history =
+            |first_reads| [commit(first_reads, ["a", "~1"], 5), commit("a", ["b", "~2"], 6)];
+        let isolations = [(Revision(1), (Key::new(), Some(Isolation::Interval)))].into();
+        let interval = Log { isolations, ..Log::default() };
+        assert!(complaint(&history("c"), &last).contains("had been replaced"));
+        check_all(&history("c"), &interval, &[], &last).unwrap();
+        let skew = check_all(&history("b"), &interval, &[], &last).unwrap_err();
+        assert!(skew.0.contains("no serial order"));
+    }
+
+    #[test]
     fn missed_and_repeated_events_are_caught() {
         let (write, last) = write();
         let passes = |seen: &[usize]| {
@@ -346,7 +397,7 @@ mod tests {
                 through: Revision(5),
                 events,
             };
-            check_all(std::slice::from_ref(&write), &Tenures::new(), &[watched], &last).is_ok()
+            check_all(std::slice::from_ref(&write), &Log::default(), &[watched], &last).is_ok()
         };
         assert!(passes(&[0, 1]) && !passes(&[0]) && !passes(&[1, 0]) && !passes(&[0, 1, 1]));
     }

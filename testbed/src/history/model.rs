@@ -6,7 +6,7 @@ use bytes::Bytes;
 use pulsetree_pulse::Revision;
 use pulsetree_storage::store::Event;
 use pulsetree_storage::txn::{
-    Comparison, Failure, Guard, Key, Keys, LeaseId, Op, OpResult, Operand, Record, Txn,
+    Comparison, Failure, Guard, Key, Keys, LeaseId, Op, OpResult, Operand, Record, Txn, Update,
 };
 
 pub type State = BTreeMap<Key, Record>;
@@ -22,6 +22,9 @@ pub struct Run {
     pub succeeded: bool,
     pub results: Vec<OpResult>,
     pub state: State,
+    /// The keys whose present state it depends on, besides those that it writes.
+    pub seen: Vec<Keys>,
+    missing: Option<LeaseId>,
 }
 
 impl Default for Model {
@@ -81,10 +84,22 @@ impl Model {
 
     /// Runs `txn` on the state at `after`.
     pub fn run(&self, txn: &Txn, after: Revision) -> Result<Run, Failure> {
-        let mut run = Run { succeeded: false, results: Vec::new(), state: self.at(after).clone() };
+        let (missing, outcome) = self.preview(txn, after);
+        missing.map_or(outcome, |lease| Err(Failure::NoLease(lease)))
+    }
+
+    /// The same, but going on past a put under a lease that does not exist; with the first such.
+    pub fn preview(&self, txn: &Txn, after: Revision) -> (Option<LeaseId>, Result<Run, Failure>) {
+        let mut run = Run {
+            succeeded: false,
+            results: Vec::new(),
+            state: self.at(after).clone(),
+            seen: Vec::new(),
+            missing: None,
+        };
         run.succeeded = self.holds(txn, 0, after);
-        self.run_clause(txn, 0, after, &mut run)?;
-        Ok(run)
+        let outcome = self.run_clause(txn, 0, after, &mut run);
+        (run.missing, outcome.map(|()| run))
     }
 
     fn holds(&self, txn: &Txn, clause: u16, after: Revision) -> bool {
@@ -106,7 +121,11 @@ impl Model {
         run: &mut Run,
     ) -> Result<(), Failure> {
         let clause = &txn.clauses()[usize::from(index)];
+        run.seen.extend(clause.guards.iter().map(|guard| guard.keys.clone()));
         for op in if self.holds(txn, index, after) { &clause.then } else { &clause.otherwise } {
+            if let Op::Read { keys, revision: None, .. } | Op::Delete(keys) = op {
+                run.seen.push(keys.clone());
+            }
             let result = match op {
                 Op::Read { revision: Some(revision), .. } if *revision > after => {
                     return Err(Failure::FutureRevision(after));
@@ -133,7 +152,7 @@ impl Model {
                         .map_or_else(|| old.clone().map(|old| old.value.clone()), Ok)?;
                     let new = lease.map_or_else(|| old.map(|old| old.lease), Ok)?;
                     if lease.is_some() && !self.has_lease(new, after) {
-                        return Err(Failure::NoLease(new));
+                        run.missing.get_or_insert(new);
                     }
                     put(&mut run.state, key, value, new, after.next());
                     OpResult::Put
@@ -151,16 +170,12 @@ impl Model {
                     run.state.retain(|_, record| !doomed.contains(record));
                     OpResult::Deleted(doomed.len() as u64)
                 }
-                Op::Add { key, by } => {
-                    let text = run
-                        .state
-                        .get(key)
-                        .map_or("0".into(), |record| String::from_utf8_lossy(&record.value));
-                    let old: i64 = text.parse().map_err(|_| Failure::NotANumber(key.clone()))?;
-                    let sum = old.checked_add(*by).ok_or_else(|| Failure::Overflow(key.clone()))?;
-                    let lease = run.state.get(key).map_or(LeaseId::NONE, |old| old.lease);
-                    put(&mut run.state, key, sum.to_string().into(), lease, after.next());
-                    OpResult::Added(sum)
+                Op::Update { key, update } => {
+                    let old = run.state.get(key);
+                    let (value, result) = updated(key, old.map(|old| &old.value[..]), update)?;
+                    let lease = old.map_or(LeaseId::NONE, |old| old.lease);
+                    put(&mut run.state, key, value, lease, after.next());
+                    OpResult::Updated(result)
                 }
                 Op::Nested(inner) => {
                     run.results.push(OpResult::Nested(self.holds(txn, *inner, after)));
@@ -172,6 +187,30 @@ impl Model {
         }
         Ok(())
     }
+}
+
+/// The new value, and the result. No value here comes near the limit of appending.
+fn updated(key: &Key, old: Option<&[u8]>, update: &Update) -> Result<(Bytes, i64), Failure> {
+    let number = |absent: i64| match old.map(String::from_utf8_lossy) {
+        None => Ok(absent),
+        Some(text) => text
+            .parse()
+            .ok()
+            .filter(|_| text.len() <= 32)
+            .ok_or_else(|| Failure::NotANumber(key.clone())),
+    };
+    let new = match update {
+        Update::Add(by) => {
+            number(0)?.checked_add(*by).ok_or_else(|| Failure::Overflow(key.clone()))?
+        }
+        Update::Min(limit) => number(*limit)?.min(*limit),
+        Update::Max(limit) => number(*limit)?.max(*limit),
+        Update::Append(tail) => {
+            let value = [old.unwrap_or_default(), tail].concat();
+            return Ok((value.clone().into(), value.len() as i64));
+        }
+    };
+    Ok((new.to_string().into(), new))
 }
 
 fn select(state: &State, keys: &Keys) -> Vec<Record> {

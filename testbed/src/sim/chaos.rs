@@ -7,17 +7,17 @@ use std::time::Duration;
 
 use pulsetree::node::Tuning;
 use pulsetree_quorum::MemberId;
-use pulsetree_storage::Slot;
 use pulsetree_storage::catalog::{Catalog, Profile, Replicas};
 use pulsetree_storage::dht::{Policy, Request};
 use pulsetree_storage::txn::{Op, Txn};
+use pulsetree_storage::{Action, Slot};
 
 use super::clients::Clients;
 use super::nemesis::Nemesis;
 use super::tenants::Tenants;
 use super::watchers::Watchers;
 use super::{Conditions, Path, Report, Workload, World, profile};
-use crate::history::{self, MARKER, Verdict};
+use crate::history::{self, Log, MARKER, Verdict};
 
 /// How long after healing every request and join must have ended.
 const DRAIN_MAX: Duration = Duration::from_secs(120);
@@ -52,6 +52,8 @@ pub fn run(seed: u64) -> Report {
     }
     let mut workload = Workload::new(rng.u64(..), rng.usize(2..12));
     workload.leases = rng.i64(-2..=3).max(0);
+    workload.interactive = rng.choice([0, 2, 5, 8]).expect("not empty");
+    workload.isolates = workload.interactive > 0 && rng.u8(0..3) > 0;
     let (mut tenants, mut watchers) = (Tenants::new(workload.leases), Watchers::default());
     for _ in 0..rng.u8(0..4) {
         let (keys, with_previous) = (workload.keys(1 + rng.u8(0..2)), rng.bool());
@@ -138,7 +140,7 @@ pub(super) fn check(
     }
     // A write at each peer follows all that its clients left in doubt.
     for member in world.running() {
-        let add = Op::Add { key: format!("{}alive{member}", char::from(MARKER)).into(), by: 1 };
+        let add = Op::add(format!("{}alive{member}", char::from(MARKER)).into(), 1);
         let txn = Arc::new(Txn::of(vec![add]).expect("valid"));
         if world.core(member).is_some() {
             world.insist(member, &Request::Transact { txn, key: None });
@@ -148,9 +150,12 @@ pub(super) fn check(
     let watched = watchers.finish(world);
     let running = world.running();
     let last = world.dump(running[0]);
-    if let Err(anomaly) =
-        history::check_all(&clients.history, &tenants.check(world), &watched, &last)
-    {
+    let isolations = world.agreement.actions().filter_map(|(revision, _, action)| match action {
+        Action::Isolate(prefix, isolation) => Some((revision, (prefix, isolation))),
+        _ => None,
+    });
+    let log = Log { tenures: tenants.check(world), isolations: isolations.collect() };
+    if let Err(anomaly) = history::check_all(&clients.history, &log, &watched, &last) {
         panic!("{anomaly}");
     }
     for member in running {
@@ -183,6 +188,10 @@ fn report(world: &World, clients: &Clients, rollbacks: u64) -> Report {
         ("Paxos commits aborted for absence", world.count(|counters| counters.aborted_for_absence)),
         ("absent votes proposed", world.count(|counters| counters.absent_votes)),
         ("attempts with the acceptors lost", world.count(|counters| counters.acceptors_lost)),
+        ("interactive commits", world.count(|counters| counters.interactive_commits)),
+        ("interactive commits promoted", world.count(|counters| counters.promoted)),
+        ("interactive commits backdated", world.count(|counters| counters.backdated)),
+        ("interactive conflicts", world.count(|counters| counters.conflicts)),
         ("disks put back and refused", rollbacks),
         ("versions copied", world.count(|counters| counters.versions_copied)),
         ("snapshots installed", world.count(|counters| counters.snapshots)),

@@ -1,11 +1,15 @@
 //! Clients that record what they see, and retry as the real one does.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use pulsetree_quorum::Time;
-use pulsetree_storage::RequestKey;
+use pulsetree_storage::catalog::Isolation;
 use pulsetree_storage::dht::{Error, Request, RequestId};
+use pulsetree_storage::txn::Txn;
+use pulsetree_storage::{Action, RequestKey};
 
+use super::interactive::Interactive;
 use super::{Answer, Workload, World};
 use crate::history::{Kind, Operation, Verdict};
 
@@ -24,6 +28,7 @@ struct Client {
     sequence: u64,
     free_at: Time,
     task: Option<Task>,
+    interactive: Option<Interactive>,
 }
 
 struct Task {
@@ -47,7 +52,7 @@ impl Clients {
     }
 
     pub fn is_idle(&self) -> bool {
-        self.clients.iter().all(|client| client.task.is_none())
+        self.clients.iter().all(|client| client.task.is_none() && client.interactive.is_none())
     }
 
     /// Takes answers and sends requests. Returns when it next has anything to do, answers aside.
@@ -55,6 +60,7 @@ impl Clients {
         let mut next = world.now() + Duration::from_millis(50);
         for index in 0..self.clients.len() {
             if self.clients[index].task.is_none()
+                && self.clients[index].interactive.is_none()
                 && may_begin
                 && self.clients[index].free_at <= world.now()
             {
@@ -62,14 +68,38 @@ impl Clients {
             }
             self.advance(world, index);
             let Client { free_at, task, .. } = &self.clients[index];
-            let wake_at = task.as_ref().map_or(Some(*free_at), |task| task.impatient_at);
+            let wake_at = task
+                .as_ref()
+                .filter(|task| task.attempts > 0)
+                .map_or(Some(*free_at), |task| task.impatient_at);
             next = wake_at.filter(|at| *at > world.now()).map_or(next, |at| at.min(next));
         }
         next
     }
 
     fn begin(&mut self, world: &mut World, index: usize) {
-        let (client, (txn, kind)) = (&mut self.clients[index], self.workload.generate());
+        let client = &mut self.clients[index];
+        if self.workload.isolates && (self.history.is_empty() || world.rng.u8(0..30) == 0) {
+            let prefix = world.rng.choice(["", "", "", "k1", "k{g}"]).expect("not empty");
+            let isolation = match world.rng.u8(0..8) {
+                0 => Some(Isolation::Strict),
+                1..4 if !prefix.is_empty() => None,
+                _ => Some(Isolation::Interval),
+            };
+            let action = Action::Isolate(prefix.into(), isolation);
+            client.task = Some(Task::new(world, Request::Administer(action), Kind::LocalRead));
+            return;
+        }
+        let running = world.running();
+        if let Some(&peer) = world.rng.choice(&running)
+            && world.rng.u8(0..10) < self.workload.interactive
+        {
+            let (interactive, request) = Interactive::begin(world, &mut self.workload, peer);
+            (client.interactive, client.task) =
+                (Some(interactive), Some(Task::new(world, request, Kind::Read)));
+            return;
+        }
+        let (txn, kind) = self.workload.generate();
         client.sequence += 1;
         let request = match kind {
             Kind::LocalRead => Request::ReadLocal(txn.clone()),
@@ -80,20 +110,14 @@ impl Clients {
                 Request::Transact { txn: txn.clone(), key }
             }
         };
-        let operation = Operation {
-            txn,
-            kind,
-            began: world.now(),
-            ended: world.now(),
-            verdict: Verdict::NotDone,
-        };
-        client.task =
-            Some(Task { operation, request, attempts: 0, waiting: None, impatient_at: None });
+        client.task = Some(Task::new(world, request, kind));
     }
 
     fn advance(&mut self, world: &mut World, index: usize) {
         let client = &mut self.clients[index];
-        let Some(task) = &mut client.task else { return };
+        let Some(task) = client.task.as_mut().filter(|_| client.free_at <= world.now()) else {
+            return;
+        };
         let is_keyed = matches!(task.request, Request::Transact { key: Some(_), .. });
         let mut is_over = false;
         if let Some(id) = task.waiting {
@@ -103,7 +127,8 @@ impl Clients {
             let is_final = matches!(task.operation.verdict, Verdict::Done(_) | Verdict::Failed(_));
             is_over = is_final || !is_keyed || task.attempts == ATTEMPTS_MAX;
         }
-        let running = world.running();
+        let mut running = world.running();
+        running.retain(|&peer| client.interactive.as_ref().is_none_or(|it| it.peer == peer));
         if let Some(&peer) = world.rng.choice(&running).filter(|_| !is_over) {
             self.repeats += u64::from(task.attempts > 0);
             task.attempts += 1;
@@ -115,16 +140,40 @@ impl Clients {
             return;
         }
         let mut operation = client.task.take().expect("just seen").operation;
+        let mut next = None;
         if let Verdict::Done(reply) = &operation.verdict {
             self.workload.revision = self.workload.revision.max(reply.revision);
+            next = client.interactive.as_mut().and_then(|it| it.next(world, reply));
         }
         operation.ended = world.now();
         self.history.push(operation);
-        client.free_at = world.now() + world.between((Duration::from_micros(1), self.pause_max));
+        client.task = next.map(|(request, kind)| Task::new(world, request, kind));
+        if let Some(interactive) = client.interactive.take_if(|_| client.task.is_none()) {
+            interactive.end(world);
+        }
+        let pause_max = self.pause_max / if client.task.is_some() { 4 } else { 1 };
+        client.free_at = world.now() + world.between((Duration::from_micros(1), pause_max));
     }
 }
 
 impl Task {
+    fn new(world: &World, request: Request, kind: Kind) -> Self {
+        let txn = match &request {
+            Request::Transact { txn, .. } | Request::ReadLocal(txn) | Request::Preview(txn, _) => {
+                txn.clone()
+            }
+            Request::Administer(_) => Arc::new(Txn::of(Vec::new()).expect("it is valid")),
+        };
+        let operation = Operation {
+            txn,
+            kind,
+            began: world.now(),
+            ended: world.now(),
+            verdict: Verdict::NotDone,
+        };
+        Self { operation, request, attempts: 0, waiting: None, impatient_at: None }
+    }
+
     fn note(&mut self, answer: Answer) {
         let verdict = &mut self.operation.verdict;
         match answer {

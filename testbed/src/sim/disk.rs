@@ -127,6 +127,10 @@ impl Disk for SimDisk {
         Ok(self.contents().versions.latest(key, at).map(|version| version.head))
     }
 
+    fn head_after(&self, key: &[u8], at: Revision) -> Result<Option<Head>, StoreError> {
+        Ok(self.contents().versions.next(key, at).map(|version| version.head))
+    }
+
     fn value(&self, key: &[u8], revision: Revision) -> Result<Bytes, StoreError> {
         let disk = self.contents();
         let version =

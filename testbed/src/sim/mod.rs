@@ -7,6 +7,7 @@ mod chaos;
 mod clients;
 mod cluster;
 mod disk;
+mod interactive;
 mod links;
 mod nemesis;
 pub mod scale;

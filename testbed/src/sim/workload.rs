@@ -4,7 +4,9 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use pulsetree_pulse::Revision;
-use pulsetree_storage::txn::{Clause, Comparison, Guard, Key, Keys, LeaseId, Op, Operand, Txn};
+use pulsetree_storage::txn::{
+    Clause, Comparison, Guard, Key, Keys, LeaseId, Op, Operand, Txn, Update,
+};
 
 use crate::history::{Kind, MARKER};
 
@@ -20,6 +22,10 @@ pub struct Workload {
     pub revision: Revision,
     /// Keys are put under the leases from 1 to this.
     pub leases: i64,
+    /// How many in ten transactions are interactive.
+    pub interactive: u8,
+    /// Whether clients change the isolation now and then.
+    pub isolates: bool,
 }
 
 impl Workload {
@@ -31,6 +37,8 @@ impl Workload {
             in_group: false,
             revision: Revision(0),
             leases: 0,
+            interactive: 0,
+            isolates: false,
         }
     }
 
@@ -41,16 +49,7 @@ impl Workload {
         let mut clauses = Vec::new();
         self.clause(&mut clauses, writes, 0);
         let kind = if writes {
-            // In the slot of a key that is written anyway, so that it adds no participant.
-            let written = clauses[0].then.iter().find_map(|op| match op {
-                Op::Put { key, .. } | Op::Add { key, .. } => {
-                    Some(String::from_utf8_lossy(key).into_owned())
-                }
-                _ => None,
-            });
-            let tag = written.filter(|key| !key.starts_with(GROUP)).unwrap_or("g".into());
-            let marker: Key = format!("{}{{{tag}}}{}", char::from(MARKER), self.made).into();
-            let put = Op::Put { key: marker.clone(), value: Bytes::new() };
+            let (marker, put) = self.marker(&clauses[0].then);
             clauses[0].then.push(put.clone());
             clauses[0].otherwise.push(put);
             Kind::Write(marker)
@@ -60,6 +59,38 @@ impl Workload {
             Kind::Read
         };
         (Arc::new(clauses.try_into().expect("the workload is valid")), kind)
+    }
+
+    /// The operations of each request of an interactive transaction, and the kind of its commit.
+    pub fn generate_steps(&mut self) -> (Vec<Vec<Op>>, Kind) {
+        self.made += 1;
+        self.in_group = self.rng.u8(0..3) == 0;
+        let writes = self.rng.u8(0..4) > 0;
+        let mut steps: Vec<Vec<_>> = Vec::new();
+        for step in 0..self.rng.u8(1..4) + u8::from(writes) {
+            let ops = (0..self.rng.u8(1..3))
+                .map(|_| self.op(&mut Vec::new(), writes && step > 0, u8::MAX));
+            steps.push(ops.filter(|op| !matches!(op, Op::Leased(..))).collect());
+        }
+        if !writes {
+            return (steps, Kind::LocalRead);
+        }
+        let (marker, put) = self.marker(&steps.concat());
+        steps.push(vec![put]);
+        (steps, Kind::Write(marker))
+    }
+
+    /// In the slot of a key that is written anyway, so that it adds no participant.
+    fn marker(&self, ops: &[Op]) -> (Key, Op) {
+        let written = ops.iter().find_map(|op| match op {
+            Op::Put { key, .. } | Op::Update { key, .. } => {
+                Some(String::from_utf8_lossy(key).into_owned())
+            }
+            _ => None,
+        });
+        let tag = written.filter(|key| !key.starts_with(GROUP)).unwrap_or("g".into());
+        let marker: Key = format!("{}{{{tag}}}{}", char::from(MARKER), self.made).into();
+        (marker.clone(), Op::Put { key: marker, value: Bytes::new() })
     }
 
     fn clause(&mut self, clauses: &mut Vec<Clause>, writes: bool, depth: u8) -> u16 {
@@ -88,7 +119,15 @@ impl Workload {
                 Op::Leased(self.keys(1), LeaseId(self.rng.i64(1..=self.leases)))
             }
             0..=7 => Op::Put { key: self.key(), value: self.value() },
-            8..=11 => Op::Add { key: self.key(), by: self.rng.i64(-5..=5) },
+            8..=11 => {
+                let update = match self.rng.u8(0..8) {
+                    0 => Update::Min(self.rng.i64(-5..=20)),
+                    1 => Update::Max(self.rng.i64(-5..=20)),
+                    2 => Update::Append(self.value()),
+                    _ => Update::Add(self.rng.i64(-5..=5)),
+                };
+                Op::Update { key: self.key(), update }
+            }
             12..=13 => Op::Delete(self.keys(5)),
             19 if depth < 2 => Op::Nested(self.clause(clauses, writes, depth + 1)),
             _ => {

@@ -4,7 +4,7 @@ use pulsetree::{Error, ErrorKind, Item, OpResult as Answer, TxnResponse};
 use pulsetree_pulse::Revision;
 use pulsetree_storage::dht::Reply;
 use pulsetree_storage::txn::{
-    Comparison, Failure, Guard, Keys, LeaseId, Op, OpResult, Operand, Record, Txn,
+    Comparison, Failure, Guard, Keys, LeaseId, Op, OpResult, Operand, Record, Txn, Update,
 };
 use serde_json::{Value, json};
 
@@ -52,7 +52,12 @@ fn op(txn: &Txn, op: &Op) -> Value {
             json!({"range": object})
         }
         Op::Put { key, value } => json!({"put": {"key": text(key), "value": text(value)}}),
-        Op::Add { key, by } => json!({"add": {"key": text(key), "by": by}}),
+        Op::Update { key, update } => match update {
+            Update::Add(by) => json!({"add": {"key": text(key), "by": by}}),
+            Update::Min(value) => json!({"min": {"key": text(key), "value": value}}),
+            Update::Max(value) => json!({"max": {"key": text(key), "value": value}}),
+            Update::Append(value) => json!({"append": {"key": text(key), "value": text(value)}}),
+        },
         Op::Delete(doomed) => json!({"delete": keys(doomed)}),
         Op::Nested(inner) => json!({"txn": clause(txn, *inner)}),
         _ => unreachable!("the workload has no leases"),
@@ -102,7 +107,10 @@ fn flatten(answer: Answer) -> Vec<OpResult> {
         Answer::Get(item) => read(Vec::from_iter(item), false),
         Answer::Range { items, more, .. } => read(items, more),
         Answer::Put { .. } => OpResult::Put,
-        Answer::Add { value, .. } => OpResult::Added(value),
+        Answer::Add { value, .. } | Answer::Min { value, .. } | Answer::Max { value, .. } => {
+            OpResult::Updated(value)
+        }
+        Answer::Append { length, .. } => OpResult::Updated(length as i64),
         Answer::Delete { deleted, .. } => OpResult::Deleted(deleted),
         Answer::Txn { succeeded, results, .. } => {
             let inner = results.into_iter().flat_map(flatten);

@@ -202,7 +202,7 @@ fn an_attempt_that_was_stuck_for_longer_than_the_window_is_not_applied_again() {
 }
 
 #[test]
-fn votes_are_recovered_although_what_the_transaction_reads_has_been_compacted() {
+fn votes_are_recovered_although_what_the_transaction_reads_has_fallen_below_the_horizon() {
     let mut conditions = Conditions::default();
     conditions.tuning.policy.retention = 30 * SECOND;
     let mut world = cluster_in(conditions, &[1; 5], 1);
@@ -216,11 +216,11 @@ fn votes_are_recovered_although_what_the_transaction_reads_has_been_compacted() 
         limit: 1,
         revision: Some(revision),
     };
-    let [d_op, e_op] = [&d, &e].map(|key| Op::Add { key: key.clone().into(), by: 1 });
+    let [d_op, e_op] = [&d, &e].map(|key| Op::add(key.clone().into(), 1));
     world.tap(|_, _, frame| !matches!(message(frame), Some(pulsetree::node::Message::Dht(_))));
     world.submit(B, txn(vec![d_op, e_op, past]));
     world.run_until("it is compacted", |world| {
-        world.core(D).unwrap().dht().catalog().collectable() > revision
+        world.core(D).unwrap().dht().catalog().horizon() > revision
     });
     world.tap(|_, _, frame| step(frame).is_none());
     assert_eq!([read(&mut world, A, &d), read(&mut world, A, &e)], ["1", "1"]);

@@ -104,7 +104,7 @@ fn a_revoke_waits_for_an_undecided_put_under_its_lease_and_holds_up_no_other_key
     world.tap(|_, _, frame| step(frame).is_none());
     let set =
         Op::Set { key: key.clone().into(), value: Some("leased".into()), lease: Some(LeaseId(1)) };
-    let undecided = world.submit(A, txn(vec![set, Op::Add { key: counter.into(), by: 1 }]));
+    let undecided = world.submit(A, txn(vec![set, Op::add(counter.into(), 1)]));
     world.run_for(SECOND / 20);
     world.call(A, tenure(1, Tenure::Revoke)).unwrap();
     world.call(A, put(&bystander, "free")).unwrap();

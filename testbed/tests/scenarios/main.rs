@@ -1,7 +1,9 @@
 //! Stories told in the simulator: a claim, a setup, a fault and an outcome.
 
+mod anomalies;
 mod commit;
 mod hostile;
+mod interactive;
 mod leases;
 mod order;
 mod replicas;

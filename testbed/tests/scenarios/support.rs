@@ -6,10 +6,11 @@ use std::sync::Arc;
 use pulsetree::node::{Frame, Message};
 pub use pulsetree_quorum::MemberId;
 pub use pulsetree_storage::Tenure;
+pub use pulsetree_storage::catalog::Isolation;
 use pulsetree_storage::catalog::{Profile, Replicas};
 pub use pulsetree_storage::dht::{Error, Request, Step};
 pub use pulsetree_storage::txn::Op;
-use pulsetree_storage::txn::{LeaseId, OpResult, Txn};
+use pulsetree_storage::txn::{Draft, Failure, Keys, LeaseId, OpResult, Txn};
 use pulsetree_storage::{Action, Slot};
 pub use pulsetree_testbed::sim::{Conditions, Crash, World, profile};
 
@@ -48,7 +49,7 @@ pub fn put(key: &str, value: &str) -> Request {
 
 /// Adds 1 to each key, which makes each a part of the decision.
 pub fn add(keys: &[&str]) -> Request {
-    txn(keys.iter().map(|&key| Op::Add { key: key.to_owned().into(), by: 1 }).collect())
+    txn(keys.iter().map(|&key| Op::add(key.to_owned().into(), 1)).collect())
 }
 
 pub fn tenure(lease: i64, tenure: Tenure) -> Request {
@@ -106,5 +107,65 @@ pub fn step(frame: &Frame) -> Option<&Step> {
     match message(frame)? {
         Message::Dht(pulsetree_storage::dht::Message::Commit(_, step)) => Some(step),
         _ => None,
+    }
+}
+
+pub fn isolate(world: &mut World, isolation: Isolation) {
+    world.call(A, Request::Administer(Action::Isolate("".into(), Some(isolation)))).unwrap();
+}
+
+/// An open interactive transaction.
+pub struct Session {
+    peer: MemberId,
+    draft: Draft,
+}
+
+impl Session {
+    pub fn begin(world: &mut World, peer: MemberId) -> Self {
+        let snapshot = world.insist(peer, &Request::nothing()).revision;
+        Self { peer, draft: Draft::new(snapshot, LeaseId::NONE) }
+    }
+
+    pub fn reserving(world: &mut World, peer: MemberId, lease: i64, key: &str) -> Self {
+        let reserve = Action::Reserve(LeaseId(lease), vec![Keys::One(key.to_owned().into())]);
+        let snapshot = world.call(peer, Request::Administer(reserve)).unwrap().revision;
+        Self { peer, draft: Draft::new(snapshot, LeaseId(lease)) }
+    }
+
+    pub fn snapshot(&self) -> pulsetree_pulse::Revision {
+        self.draft.snapshot()
+    }
+
+    /// The values, joined.
+    pub fn read(&mut self, world: &mut World, keys: Keys) -> String {
+        let ops = vec![Op::Read { keys, limit: 100, revision: None, with_values: true }];
+        let preview = Arc::new(self.draft.preview(&ops).unwrap().unwrap());
+        let reply = world.insist(self.peer, &Request::Preview(preview, self.snapshot()));
+        value(&[self.draft.extend(ops, reply.results).unwrap().remove(0).unwrap()])
+    }
+
+    pub fn get(&mut self, world: &mut World, key: &str) -> String {
+        self.read(world, Keys::One(key.to_owned().into()))
+    }
+
+    pub fn put(&mut self, key: &str, value: &str) {
+        let put = Op::Put { key: key.to_owned().into(), value: value.to_owned().into() };
+        self.draft.extend(vec![put], Vec::new()).unwrap();
+    }
+
+    pub fn sealed(&self, world: &World) -> Request {
+        let catalog = world.core(self.peer).unwrap().dht().catalog();
+        let txn =
+            self.draft.commit(catalog.last_write(), |keys| catalog.prefixes().is_interval(keys));
+        Request::Transact { txn: Arc::new(txn), key: None }
+    }
+
+    /// Fails with what it conflicted on.
+    pub fn commit(self, world: &mut World) -> Result<(), Keys> {
+        match world.call(self.peer, self.sealed(world)) {
+            Ok(_) => Ok(()),
+            Err(Error::Failed(Failure::Conflict(keys))) => Err(keys),
+            Err(error) => panic!("{error}"),
+        }
     }
 }

@@ -224,3 +224,13 @@ fn forty_peers_need_no_more_links_than_sixteen_and_commit_under_churn() {
     assert!(large.links <= small.links && large.children <= 4, "{large}");
     scale.churn();
 }
+
+#[test]
+fn a_peer_knows_when_it_is_the_only_way_between_others() {
+    let mut world = cluster(&[1; 3], 0);
+    let only_ways =
+        |world: &World| [A, B, C].map(|it| world.core(it).unwrap().mesh().is_only_way());
+    assert_eq!(only_ways(&world), [false; 3]);
+    world.cut(A, C);
+    world.run_until("the link is missed", |world| only_ways(world) == [false, true, false]);
+}

@@ -1,5 +1,7 @@
 //! Seeing this member's own clients' requests through.
 
+mod ordered;
+
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
@@ -7,12 +9,11 @@ use std::time::Duration;
 use pulsetree_pulse::{Revision, SyncId, Synchronizer, Ticket};
 use pulsetree_quorum::{MemberId, Time};
 
-use super::gather::{Gathered, Purpose};
+use super::gather::Purpose;
 use super::message::{Patience, Query, Want};
 use super::{Dht, Error, Lost, Output, Reply, Request, RequestId};
-use crate::catalog::{Admission, Refusal};
-use crate::store::Changes;
-use crate::txn::{Facts, Moment, Outcome, Txn};
+use crate::catalog::Refusal;
+use crate::txn::{Facts, Moment, Txn};
 use crate::{Action, Proposal, SLOTS, Slot, SlotSet, Tenure};
 
 /// Leaves the API time to answer within five seconds.
@@ -56,6 +57,8 @@ enum Stage {
 struct Ordered {
     revision: Revision,
     is_repeat: bool,
+    /// Whether it is interactive, and another write was ordered since its snapshot.
+    is_overtaken: bool,
     awaits_decision: bool,
     /// The answer, unless the transaction is aborted for absence.
     answer: Option<Result<Reply, Error>>,
@@ -77,7 +80,7 @@ impl Request {
 
     fn txn(&self) -> Option<&Arc<Txn>> {
         match self {
-            Self::Transact { txn, .. } | Self::ReadLocal(txn) => Some(txn),
+            Self::Transact { txn, .. } | Self::ReadLocal(txn) | Self::Preview(txn, _) => Some(txn),
             Self::Administer(_) => None,
         }
     }
@@ -86,6 +89,10 @@ impl Request {
 impl Origin {
     pub fn is_idle(&self) -> bool {
         self.requests.is_empty()
+    }
+
+    pub fn request(&self, id: RequestId) -> Option<&Request> {
+        self.requests.get(&id).map(|pending| &pending.request)
     }
 
     pub fn has_unstarted(&self) -> bool {
@@ -106,7 +113,8 @@ impl Dht {
     }
 
     pub(super) fn start_requests(&mut self, order: &mut Synchronizer) {
-        for id in std::mem::take(&mut self.origin.unstarted) {
+        let unstarted = std::mem::take(&mut self.origin.unstarted);
+        for id in self.arrange(unstarted) {
             let Some(Pending { request, since, stage: Stage::Waiting, .. }) =
                 self.origin.requests.get(&id)
             else {
@@ -121,6 +129,8 @@ impl Dht {
                 Err(Error::NoPrimary)
                     if waited < WAIT_MAX && (may_return || self.reaches_majority) => {}
                 Err(Error::Unavailable) if waited < WAIT_MAX && may_return => {}
+                Err(Error::Reserved | Error::Refused(Refusal::Reserved)) if waited < WAIT_MAX => {}
+                Err(Error::Refused(Refusal::Reserved)) => self.reply(id, Err(Error::Reserved)),
                 Err(error) => self.reply(id, Err(error)),
             }
         }
@@ -132,7 +142,17 @@ impl Dht {
         id: RequestId,
         request: Request,
     ) -> Result<Stage, Error> {
-        if !self.is_primary && !matches!(request, Request::ReadLocal(_)) {
+        let is_unlogged =
+            matches!(&request, Request::Transact { txn, .. } if self.is_unlogged(txn));
+        // Its reads were of one revision, which was the latest at some time after it began.
+        if let Some(basis) = request.txn().and_then(|txn| txn.basis()).filter(|_| is_unlogged) {
+            self.reply(
+                id,
+                Ok(Reply { revision: basis.snapshot, succeeded: true, results: Vec::new() }),
+            );
+            return Ok(Stage::Reading);
+        }
+        if !self.is_primary && !matches!(request, Request::ReadLocal(_) | Request::Preview(..)) {
             return Err(Error::NoPrimary);
         }
         let footprint = request.txn().map(|txn| txn.footprint());
@@ -145,7 +165,15 @@ impl Dht {
                 self.read(id, Patience::None);
                 return Ok(Stage::Reading);
             }
-            Request::Transact { txn, .. } if txn.is_read_only() => {
+            Request::Preview(_, snapshot) if snapshot < self.catalog.horizon() => {
+                return Err(Error::Unreadable(Lost::Compacted));
+            }
+            Request::Preview(_, snapshot) => {
+                self.origin.requests.entry(id).and_modify(|pending| pending.stage = Stage::Reading);
+                self.evaluate_request(id, self.catalog.moment(snapshot), Patience::Earlier);
+                return Ok(Stage::Reading);
+            }
+            Request::Transact { .. } if is_unlogged => {
                 self.origin.by_sync.push_back((order.sync(), id));
                 return Ok(Stage::Syncing);
             }
@@ -153,17 +181,21 @@ impl Dht {
                 return Err(Error::Overloaded);
             }
             Request::Transact { .. }
-            | Request::Administer(Action::Lease(..) | Action::Compact(_))
+            | Request::Administer(Action::Lease(..) | Action::Compact(_) | Action::Reserve(..))
                 if self.is_log_full(order) =>
             {
                 return Err(Error::LogFull);
+            }
+            Request::Transact { txn, key } if self.catalog.bars(&txn, key) => {
+                return Err(Error::Reserved);
             }
             Request::Transact { txn, key } => {
                 let may_need_votes =
                     footprint.is_some_and(|footprint| !footprint.deciding.is_empty());
                 let acceptors = if may_need_votes { self.choose_acceptors(id) } else { Vec::new() };
-                let key = key.map(|key| (key, self.catalog.unused_at(key)));
-                Action::Transact(Proposal { txn, acceptors, key })
+                let key = key.map(|key| (key, self.catalog.unused_at(key, &txn)));
+                let action = if txn.basis().is_some() { Action::Commit } else { Action::Transact };
+                action(Proposal { txn, acceptors, key })
             }
             Request::Administer(action) => {
                 self.vet(&action)?;
@@ -173,6 +205,16 @@ impl Dht {
         let ticket = super::propose(order, &action);
         self.origin.by_ticket.insert(ticket, id);
         Ok(Stage::Proposed(ticket))
+    }
+
+    fn is_unlogged(&self, txn: &Txn) -> bool {
+        txn.is_read_only() && !self.catalog.prefixes().must_log(txn)
+    }
+
+    /// Has a request that came to nothing start again, as long as it may wait.
+    fn restart(&mut self, id: RequestId) {
+        self.origin.requests.entry(id).and_modify(|pending| pending.stage = Stage::Waiting);
+        self.origin.unstarted.push(id);
     }
 
     /// This member, then the live holders found by walking the ring from the request's place on it.
@@ -198,7 +240,11 @@ impl Dht {
     pub fn handle_synced(&mut self, sync: SyncId) {
         while let Some(&(_, id)) = self.origin.by_sync.front().filter(|(first, _)| *first <= sync) {
             self.origin.by_sync.pop_front();
-            self.read(id, Patience::Earlier);
+            // The isolation of its keys may have changed meanwhile.
+            match self.origin.request(id).and_then(Request::txn) {
+                Some(txn) if !self.is_unlogged(txn) => self.restart(id),
+                _ => self.read(id, Patience::Earlier),
+            }
         }
     }
 
@@ -222,130 +268,12 @@ impl Dht {
         }
         if slots.is_empty() {
             let outcome = txn.decide(&Facts::default(), moment);
-            return self.handle_gathered(id, Ok(without_reads(&txn, outcome, moment.after)));
+            return self
+                .handle_gathered(id, Ok(ordered::without_reads(&txn, outcome, moment.after)));
         }
         let query = Query { txn, moment, slots, want: Want::Results(None), patience };
         let task = self.gather(Purpose::Request(id), query);
         self.origin.requests.entry(id).and_modify(|pending| pending.gather = Some(task));
-    }
-
-    /// One of this member's own transactions was delivered.
-    pub(super) fn handle_ordered(
-        &mut self,
-        ticket: Ticket,
-        admission: Admission,
-        moment: Moment,
-        is_one_phase: bool,
-    ) {
-        let Some(id) = self.origin.by_ticket.remove(&ticket) else { return };
-        // A repeat cannot lead the first attempt's commit, so it lets a replica wait for that.
-        let (moment, patience, awaits_decision) = match admission {
-            Admission::New => (moment, Patience::Earlier, !is_one_phase),
-            Admission::Repeat(first) => (first, Patience::Itself, false),
-            Admission::Late => return self.reply(id, Err(Error::Timeout)),
-            Admission::KeyReused => return self.reply(id, Err(Error::KeyReused)),
-            Admission::Superseded => return self.reply(id, Err(Error::Superseded)),
-        };
-        let revision = moment.after.next();
-        let pending =
-            self.origin.requests.get_mut(&id).expect("only pending requests have tickets");
-        pending.stage = Stage::Ordered(Box::new(Ordered {
-            revision,
-            is_repeat: admission != Admission::New,
-            awaits_decision,
-            answer: None,
-            certain_at: revision,
-        }));
-        self.origin.by_revision.insert((revision, id));
-        if !awaits_decision
-            || pending.request.txn().is_some_and(|txn| !txn.footprint().read.is_empty())
-        {
-            self.evaluate_request(id, moment, patience);
-        }
-    }
-
-    pub(super) fn handle_administered(&mut self, ticket: Ticket, verdict: Result<(), Refusal>) {
-        if let Some(id) = self.origin.by_ticket.remove(&ticket) {
-            let reply =
-                Reply { revision: self.catalog.last_write(), succeeded: true, results: Vec::new() };
-            self.reply(id, verdict.map(|()| reply).map_err(Error::Refused));
-        }
-    }
-
-    pub(super) fn handle_gathered(&mut self, id: RequestId, gathered: Result<Gathered, Lost>) {
-        let Some(pending) = self.origin.requests.get_mut(&id) else { return };
-        let Stage::Ordered(ordered) = &mut pending.stage else {
-            let answer = gathered.map_err(Error::Unreadable).and_then(|gathered| {
-                let revision = gathered.at;
-                answer(gathered, revision, Error::Unreadable)
-            });
-            return self.reply(id, answer);
-        };
-        let revision = ordered.revision;
-        let unreported = |lost| Error::Unreported(revision, lost);
-        if let Ok(gathered) = &gathered
-            && ordered.is_repeat
-        {
-            ordered.certain_at = gathered.delivered;
-        }
-        let answer = gathered
-            .map_err(unreported)
-            .and_then(|gathered| answer(gathered, revision, unreported));
-        ordered.answer = Some(answer);
-        self.reply_if_certain(id);
-    }
-
-    /// A Paxos Commit ended; with `None`, in an abort.
-    pub(super) fn handle_concluded(&mut self, revision: Revision, outcome: Option<&Outcome>) {
-        let range = self
-            .origin
-            .by_revision
-            .range((revision, RequestId(0))..=(revision, RequestId(u64::MAX)));
-        for id in range.map(|(_, id)| *id).collect::<Vec<_>>() {
-            let Some(outcome) = outcome else {
-                self.reply(id, Err(Error::Aborted));
-                continue;
-            };
-            let pending =
-                self.origin.requests.get_mut(&id).expect("only pending requests are indexed");
-            if let Stage::Ordered(ordered) = &mut pending.stage {
-                ordered.awaits_decision = false;
-            }
-            match pending.request.txn().filter(|_| pending.gather.is_none()) {
-                Some(txn) => {
-                    let gathered = without_reads(txn, outcome.clone(), revision);
-                    self.handle_gathered(id, Ok(gathered));
-                }
-                None => self.reply_if_certain(id),
-            }
-        }
-    }
-
-    fn reply_if_certain(&mut self, id: RequestId) {
-        let Some(Stage::Ordered(ordered)) = self.origin.requests.get_mut(&id).map(|p| &mut p.stage)
-        else {
-            return;
-        };
-        if ordered.certain_at > self.delivered {
-            self.origin.behind.push(id);
-        } else if let Some(answer) = ordered.answer.take_if(|_| !ordered.awaits_decision) {
-            self.reply(id, answer);
-        }
-    }
-
-    pub(super) fn resume_repeats(&mut self) {
-        std::mem::take(&mut self.origin.behind)
-            .into_iter()
-            .for_each(|id| self.reply_if_certain(id));
-    }
-
-    /// A snapshot skipped part of the log, and with it the fate of the writes under way.
-    pub(super) fn forget_ordered(&mut self) {
-        let under_way =
-            self.origin.by_ticket.values().chain(self.origin.by_revision.iter().map(|(_, id)| id));
-        for id in under_way.copied().collect::<Vec<_>>() {
-            self.reply(id, Err(Error::Timeout));
-        }
     }
 
     /// Retries the waiting requests and ends the overdue ones.
@@ -381,22 +309,13 @@ impl Dht {
             _ => {}
         }
         pending.gather.map(|task| self.gathers.remove(&task));
+        // A read that went through the log has no outcome to be in doubt about.
+        let is_read = pending.request.txn().is_some_and(|txn| txn.is_read_only());
+        let answer = answer.map_err(|error| match error {
+            Error::Unreported(_, lost) if is_read => Error::Unreadable(lost),
+            Error::Timeout if is_read => Error::Overloaded,
+            error => error,
+        });
         self.outputs.push_back(Output::Reply(id, answer));
     }
-}
-
-/// What gathering would give for a transaction whose results depend on no data.
-fn without_reads(txn: &Txn, outcome: Outcome, at: Revision) -> Gathered {
-    let results =
-        outcome.iter().flat_map(|path| txn.walk(path).map(|op| op.blank_result(path))).collect();
-    Gathered { outcome, results: Ok(results), changes: Changes::default(), at, delivered: at }
-}
-
-fn answer(
-    gathered: Gathered,
-    revision: Revision,
-    lost: impl Fn(Lost) -> Error,
-) -> Result<Reply, Error> {
-    let succeeded = gathered.outcome?.succeeded(0);
-    Ok(Reply { revision, succeeded, results: gathered.results.map_err(lost)? })
 }

@@ -1,0 +1,174 @@
+//! The interactive transactions that are open at this peer.
+
+use std::collections::{HashMap, VecDeque};
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
+use std::time::{Duration, Instant};
+
+use pulsetree_overlay::net::random;
+use pulsetree_pulse::Revision;
+use pulsetree_storage::dht::Error;
+use pulsetree_storage::txn::{Draft, LeaseId, Txn};
+use tokio::sync::{OwnedMutexGuard, Semaphore, SemaphorePermit};
+
+use crate::node::Handle;
+
+const OPEN_MAX: usize = 4096;
+/// How many outcomes are kept for a commit that is repeated.
+const ENDED_MAX: usize = 4096;
+/// For so long at most, a transaction holds compaction back; and keeps its reservation.
+const LIFE_MAX: Duration = Duration::from_secs(600);
+const RESERVATION_MAX: Duration = Duration::from_secs(60);
+const SWEEP_INTERVAL: Duration = Duration::from_millis(250);
+const RENEWAL_INTERVAL: Duration = Duration::from_millis(700);
+
+/// The most that the reads and writes of all open transactions may take.
+static ROOM: Semaphore = Semaphore::const_new(64 << 20);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(super) struct SessionId(pub u128);
+
+#[derive(Default)]
+pub(super) struct Sessions(Mutex<Table>);
+
+#[derive(Default)]
+struct Table {
+    open: HashMap<SessionId, Entry>,
+    ended: HashMap<SessionId, Result<Revision, Error>>,
+    ended_order: VecDeque<SessionId>,
+}
+
+struct Entry {
+    session: Arc<tokio::sync::Mutex<Session>>,
+    snapshot: Revision,
+    began: Instant,
+    idle_max: Duration,
+    /// With when it was last renewed.
+    reservation: Option<(LeaseId, Instant)>,
+}
+
+pub(super) struct Session {
+    pub draft: Draft,
+    /// Set by the first attempt to commit, after which nothing may be added.
+    pub sealed: Option<Arc<Txn>>,
+    /// Whether some attempt may have been applied.
+    pub is_in_doubt: bool,
+    pub used_at: Instant,
+    room: Vec<SemaphorePermit<'static>>,
+}
+
+impl Session {
+    /// Takes room for what the draft has grown by.
+    pub fn reserve_room(&mut self) -> Result<(), Error> {
+        let held: usize = self.room.iter().map(SemaphorePermit::num_permits).sum();
+        if let Some(wanted @ 1..) = self.draft.bytes().checked_sub(held) {
+            let wanted = wanted.next_multiple_of(4096) as u32;
+            self.room.push(ROOM.try_acquire_many(wanted).map_err(|_| Error::Overloaded)?);
+        }
+        Ok(())
+    }
+}
+
+impl Sessions {
+    fn table(&self) -> MutexGuard<'_, Table> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub fn open(
+        &self,
+        snapshot: Revision,
+        reservation: LeaseId,
+        idle_max: Duration,
+    ) -> Result<SessionId, Error> {
+        let (id, now, mut table) =
+            (SessionId(u128::from_le_bytes(random())), Instant::now(), self.table());
+        if table.open.len() >= OPEN_MAX {
+            return Err(Error::Overloaded);
+        }
+        let draft = Draft::new(snapshot, reservation);
+        let session =
+            Session { draft, sealed: None, is_in_doubt: false, used_at: now, room: Vec::new() };
+        let reservation = (reservation != LeaseId::NONE).then_some((reservation, now));
+        table.open.insert(
+            id,
+            Entry {
+                session: Arc::new(session.into()),
+                snapshot,
+                began: now,
+                idle_max,
+                reservation,
+            },
+        );
+        Ok(id)
+    }
+
+    pub fn count(&self) -> usize {
+        self.table().open.len()
+    }
+
+    /// Waits for the transaction's other requests. `None` if it is not open.
+    pub async fn enter(&self, id: SessionId) -> Option<OwnedMutexGuard<Session>> {
+        let session = self.table().open.get(&id)?.session.clone();
+        let mut session = session.lock_owned().await;
+        session.used_at = Instant::now();
+        self.table().open.contains_key(&id).then_some(session)
+    }
+
+    pub fn outcome(&self, id: SessionId) -> Option<Result<Revision, Error>> {
+        self.table().ended.get(&id).cloned()
+    }
+
+    /// With the outcome of its commit, if it had one.
+    pub fn close(&self, handle: &Handle, id: SessionId, outcome: Option<Result<Revision, Error>>) {
+        let mut table = self.table();
+        table.open.remove(&id).into_iter().for_each(|mut entry| entry.release(handle));
+        if let Some(outcome) = outcome {
+            table.ended.insert(id, outcome);
+            table.ended_order.push_back(id);
+            if table.ended_order.len() > ENDED_MAX {
+                table.ended_order.pop_front().map(|oldest| table.ended.remove(&oldest));
+            }
+        }
+    }
+
+    /// Ends what is abandoned, renews reservations, and holds compaction back.
+    pub async fn tend(&self, handle: &OnceLock<Handle>) {
+        let mut told = None;
+        loop {
+            tokio::time::sleep(SWEEP_INTERVAL).await;
+            let Some(handle) = handle.get() else { continue };
+            let oldest = {
+                let open = &mut self.table().open;
+                open.retain(|_, entry| entry.tend(handle));
+                open.values().map(|entry| entry.snapshot).min()
+            };
+            if oldest != told && handle.hold(oldest).await.is_ok() {
+                told = oldest;
+            }
+        }
+    }
+}
+
+impl Entry {
+    /// Returns whether it stays.
+    fn tend(&mut self, handle: &Handle) -> bool {
+        let is_idle = self.session.try_lock().is_ok_and(|it| it.used_at.elapsed() > self.idle_max);
+        let is_over = is_idle || self.began.elapsed() > LIFE_MAX;
+        if is_over || self.began.elapsed() > RESERVATION_MAX {
+            self.release(handle);
+        } else if let Some((lease, renewed_at)) =
+            self.reservation.as_mut().filter(|(_, at)| at.elapsed() > RENEWAL_INTERVAL)
+        {
+            *renewed_at = Instant::now();
+            let (handle, lease) = (handle.clone(), *lease);
+            tokio::spawn(async move { handle.renew(lease).await });
+        }
+        !is_over
+    }
+
+    /// If this fails, the reservation runs out.
+    fn release(&mut self, handle: &Handle) {
+        if let Some(((lease, _), handle)) = self.reservation.take().map(|it| (it, handle.clone())) {
+            tokio::spawn(async move { handle.revoke(lease).await });
+        }
+    }
+}

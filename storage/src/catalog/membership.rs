@@ -1,0 +1,105 @@
+//! Members joining, changing, going stale and leaving.
+
+use pulsetree_pulse::Revision;
+use pulsetree_quorum::{MemberId, Weight};
+
+use super::{Catalog, Member, Profile, Refusal};
+use crate::{Change, SlotSet};
+
+impl Catalog {
+    /// Returns whether the member's copies were given up; a slot's last never is.
+    pub(super) fn mark_stale(&mut self, revision: Revision, id: MemberId) -> bool {
+        let spared = self.ring.served_where(|other| other != id) == SlotSet::ALL;
+        let Some(member) = self.members.get_mut(&id).filter(|_| spared) else { return false };
+        (member.stale, self.last_stale) = (true, revision);
+        self.ring.forget(id);
+        self.replan(revision);
+        true
+    }
+
+    pub(super) fn mark_returned(&mut self, revision: Revision, id: MemberId) {
+        self.members.entry(id).and_modify(|member| member.stale = false);
+        self.replan(revision);
+    }
+
+    pub(super) fn join(
+        &mut self,
+        revision: Revision,
+        profile: Profile,
+        replace: bool,
+    ) -> Result<(), Refusal> {
+        let id = MemberId(u16::try_from(self.issued).map_err(|_| Refusal::NoNumbers)?);
+        if let Some(old) =
+            self.named(&profile.name).filter(|old| replace || !self.members[old].leaving)
+        {
+            if !replace {
+                return Err(Refusal::NameTaken(profile.name));
+            }
+            self.check_other_voter(old)?;
+            if !self.mark_stale(revision, old) {
+                return Err(Refusal::LastCopy(profile.name));
+            }
+            self.members.entry(old).and_modify(|member| member.leaving = true);
+        }
+        self.issued += 1;
+        self.members
+            .insert(id, Member { profile, stale: false, leaving: false, checkpoint: Revision(0) });
+        self.replan(revision);
+        Ok(())
+    }
+
+    pub(super) fn change(
+        &mut self,
+        revision: Revision,
+        id: MemberId,
+        change: Change,
+    ) -> Result<(), Refusal> {
+        if change.weight == Some(Weight(0)) {
+            self.check_other_voter(id)?;
+        }
+        let profile = &mut self.members.get_mut(&id).ok_or(Refusal::NoSuchMember)?.profile;
+        *profile = change.apply_to(profile.clone());
+        self.replan(revision);
+        Ok(())
+    }
+
+    pub(super) fn leave(&mut self, revision: Revision, id: MemberId) -> Result<(), Refusal> {
+        let name = self.members.get(&id).ok_or(Refusal::NoSuchMember)?.profile.name.clone();
+        self.check_other_voter(id)?;
+        if !self.members.iter().any(|(&other, member)| other != id && member.takes_slots()) {
+            return Err(Refusal::LastCopy(name));
+        }
+        self.members.entry(id).and_modify(|member| member.leaving = true);
+        self.replan(revision);
+        Ok(())
+    }
+
+    /// Whether a leaving member has nothing left that others depend on, its vote aside.
+    pub(crate) fn has_left(&self, id: MemberId) -> bool {
+        self.members.get(&id).is_some_and(|member| member.leaving) && !self.is_accountable(id)
+    }
+
+    pub(super) fn remove(&mut self, revision: Revision, id: MemberId) {
+        if self.has_left(id) {
+            self.members.remove(&id);
+            self.ring.forget(id);
+            self.replan(revision);
+        }
+    }
+
+    fn check_other_voter(&self, id: MemberId) -> Result<(), Refusal> {
+        if self.voters().iter().any(|(other, _)| other != id) {
+            Ok(())
+        } else {
+            Err(Refusal::LastVoter)
+        }
+    }
+
+    fn replan(&mut self, revision: Revision) {
+        let copies = self.copies();
+        let sites = self.members.iter().filter(|(_, member)| member.takes_slots());
+        let sites: Vec<_> =
+            sites.map(|(&id, member)| (id, member.profile.zone.as_deref())).collect();
+        self.ring.replan(revision, &sites, copies);
+    }
+}

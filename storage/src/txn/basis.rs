@@ -1,0 +1,137 @@
+//! What an interactive transaction read, and where in the serial order that lets it stand.
+//!
+//! Every version has a *timestamp*: that of its revision, unless its transaction was backdated. A
+//! transaction must follow the versions that it read, and precede those that have replaced them.
+//! If none has been replaced, it stands at its own revision, whatever else has been written since
+//! its snapshot. Otherwise it conflicts, unless all its keys are under interval isolation and there
+//! is room before the first replacement, yet after every version and read mark of what it writes.
+
+use pulsetree_pulse::Revision;
+use serde::{Deserialize, Serialize};
+
+use super::{Failure, Keys, LeaseId, Moment, Op, Txn};
+use crate::SlotSet;
+use crate::store::{Store, StoreError};
+
+pub const READS_MAX: usize = 10_000;
+
+/// A place in the serial order. There is room between those of two revisions.
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
+)]
+pub struct Timestamp(u128);
+
+impl Timestamp {
+    pub(crate) fn of(revision: Revision) -> Self {
+        Self(u128::from(revision.0) << 64)
+    }
+
+    /// No reader that is marked with `revision` stands later than this.
+    fn of_mark(revision: Revision) -> Self {
+        Self(Self::of(revision).0 | 1 << 63)
+    }
+
+    fn between(self, later: Self) -> Option<Self> {
+        Some(Self(self.0.midpoint(later.0))).filter(|&middle| self < middle && middle < later)
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Basis {
+    pub snapshot: Revision,
+    /// None overlaps another.
+    pub reads: Vec<Keys>,
+    /// No attempt to commit it is at or before this, however late a repeat comes.
+    pub sealed_after: Revision,
+    /// The reservation that lets it write what others may not.
+    pub reservation: LeaseId,
+    /// Whether the holders of the keys that it only writes vote too, as backdating needs.
+    pub may_backdate: bool,
+}
+
+/// The timestamps that some slots allow a transaction.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub(super) struct Interval {
+    after: Timestamp,
+    /// With the index of the read that has been replaced then.
+    before: Option<(Timestamp, u16)>,
+}
+
+impl Interval {
+    pub fn narrow(&mut self, other: Interval) {
+        self.after = self.after.max(other.after);
+        self.before = self.before.into_iter().chain(other.before).min();
+    }
+}
+
+impl Txn {
+    /// The keys whose versions bound its interval, besides those that it read.
+    pub(super) fn bounding_writes(&self) -> impl Iterator<Item = Keys> {
+        let may_backdate = self.basis().is_some_and(|basis| basis.may_backdate);
+        self.ops().filter(move |_| may_backdate).filter_map(Op::writes)
+    }
+
+    pub(super) fn observe_interval(
+        &self,
+        store: &Store,
+        moment: Moment,
+        slots: SlotSet,
+    ) -> Result<Option<Interval>, StoreError> {
+        let Some(basis) = self.basis().filter(|basis| basis.snapshot >= moment.horizon) else {
+            return Ok(None);
+        };
+        // Holders differ in which deletions they have collected below the horizon.
+        let mut interval = Interval { after: Timestamp::of(moment.horizon), before: None };
+        for (index, keys) in (0..).zip(&basis.reads) {
+            for key in store.keys(None, keys, slots) {
+                let key = key?;
+                let next = store
+                    .head_after(&key, basis.snapshot)?
+                    .filter(|next| next.revision <= moment.after);
+                interval.narrow(Interval {
+                    after: store
+                        .head(&key, basis.snapshot)?
+                        .map(|read| read.timestamp())
+                        .unwrap_or_default(),
+                    before: next.map(|next| (next.timestamp(), index)),
+                });
+            }
+        }
+        for keys in self.bounding_writes() {
+            for key in store.keys(None, &keys, slots) {
+                let newest = store.head(&key?, moment.after)?;
+                interval.after =
+                    interval.after.max(newest.map(|it| it.timestamp()).unwrap_or_default());
+            }
+        }
+        Ok(Some(interval))
+    }
+
+    /// The timestamp of its writes, if that is not its revision's.
+    pub(super) fn place(
+        &self,
+        interval: Option<Interval>,
+        moment: Moment,
+    ) -> Result<Option<Timestamp>, Failure> {
+        let Some(basis) = self.basis().filter(|basis| !basis.reads.is_empty()) else {
+            return Ok(None);
+        };
+        if basis.snapshot < moment.horizon {
+            return Err(Failure::SnapshotGone(basis.reads[0].clone()));
+        }
+        let Some(Interval { after, before: Some((before, index)) }) = interval else {
+            return Ok(None);
+        };
+        let after = match moment.marked {
+            Some(_) if self.is_read_only() => Some(after),
+            None if self.is_read_only() => Some(Timestamp::of(basis.snapshot)),
+            Some(mark) if basis.may_backdate => Some(after.max(Timestamp::of_mark(mark))),
+            _ => None,
+        };
+        let replaced = || basis.reads.get(usize::from(index)).unwrap_or(&basis.reads[0]).clone();
+        after
+            .and_then(|after| after.between(before))
+            .map(Some)
+            .ok_or_else(|| Failure::Conflict(replaced()))
+    }
+}
