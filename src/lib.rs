@@ -34,7 +34,8 @@ pub use api::etcd::proto as etcd_proto;
 pub use client::{
     Attempt, Begin, Change, Client, ClientBuilder, Comparison, Consistency, Counters, Deleted,
     Error, ErrorKind, Event, Guard, Isolation, Item, Lease, LeaseId, Op, OpResult, Page, PeerState,
-    PeerStatus, PrefixIsolation, Range, Status, Transaction, Txn, TxnResponse, Watch, Watcher,
+    PeerStatus, PrefixIsolation, Range, Status, Tentative, TentativeId, TentativePage,
+    TentativeResponse, TentativeState, Transaction, Txn, TxnResponse, Watch, Watcher,
 };
 
 /// So that its example is compiled.

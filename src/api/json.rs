@@ -186,11 +186,13 @@ pub(crate) struct Item {
     version: u64,
     #[serde(skip_serializing_if = "Option::is_none")]
     lease: Option<i64>,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    tentative: bool,
 }
 
 impl From<crate::Item> for Item {
     fn from(
-        crate::Item { key, value, mod_revision, create_revision, version, lease }: crate::Item,
+        crate::Item { key, value, mod_revision, create_revision, version, lease, tentative }: crate::Item,
     ) -> Self {
         let ((key, key_base64), (value, value_base64)) = (Blob::split(key), Blob::split(value));
         Self {
@@ -202,6 +204,7 @@ impl From<crate::Item> for Item {
             create_revision,
             version,
             lease: lease.map(|id| id.0),
+            tentative,
         }
     }
 }
@@ -220,6 +223,7 @@ impl TryFrom<Item> for crate::Item {
             create_revision,
             version,
             lease: item.lease.map(LeaseId),
+            tentative: item.tentative,
         })
     }
 }

@@ -8,6 +8,7 @@ use axum::response::{IntoResponse, Response};
 use pulsetree_pulse::Revision;
 use pulsetree_storage::RequestKey;
 use pulsetree_storage::dht::{self, Reply};
+use pulsetree_storage::tentative::is_tentative;
 use pulsetree_storage::txn::{
     Clause, Comparison, Guard, Key, Keys, Op, OpResult, Operand, Record, Txn,
 };
@@ -16,10 +17,10 @@ use super::error::ApiError;
 use super::request::{self, Parameters, path_tail, read_body};
 use super::sessions::SessionId;
 use super::{
-    IDEMPOTENCY_KEY, IDEMPOTENCY_SEQUENCE, Peer, json, json_response, lower, transactions,
-    with_json,
+    IDEMPOTENCY_KEY, IDEMPOTENCY_SEQUENCE, Peer, json, json_response, lower, tentative,
+    transactions, with_json,
 };
-use crate::{Deleted, Page};
+use crate::{Consistency, Deleted, Page};
 
 const ROUTE: &str = "/v1/kv/";
 const IDEMPOTENCY_KEY_BYTES_MAX: usize = 256;
@@ -27,9 +28,12 @@ const IDEMPOTENCY_KEY_BYTES_MAX: usize = 256;
 pub(super) async fn put(State(peer): State<Peer>, request: Request) -> Result<Response, ApiError> {
     let (parts, body) = request.into_parts();
     let payload = read_body(body, &parts.headers).await?;
-    let parameters = Parameters::parse(&parts.uri, &["lease", "txn"])?;
+    let parameters = Parameters::parse(&parts.uri, &["lease", "txn", "mode"])?;
     let key = path_tail(&parts.uri, ROUTE);
     let op = lower::put(key.clone(), payload.bytes.clone(), parameters.number("lease")?);
+    if tentative::is_asked(&parameters, &parts.headers)? {
+        return write_key_tentatively(&peer, &parts.headers, &key, op).await;
+    }
     if let Some(id) = transactions::named(&parameters)? {
         return buffer(&peer, &parts.headers, id, op).await;
     }
@@ -46,9 +50,12 @@ pub(super) async fn delete(
     request: Request,
 ) -> Result<Response, ApiError> {
     let (parts, _) = request.into_parts();
-    let parameters = Parameters::parse(&parts.uri, &["txn"])?;
+    let parameters = Parameters::parse(&parts.uri, &["txn", "mode"])?;
     let key = path_tail(&parts.uri, ROUTE);
     let op = Op::Delete(Keys::One(key.clone()));
+    if tentative::is_asked(&parameters, &parts.headers)? {
+        return write_key_tentatively(&peer, &parts.headers, &key, op).await;
+    }
     if let Some(id) = transactions::named(&parameters)? {
         return buffer(&peer, &parts.headers, id, op).await;
     }
@@ -73,14 +80,32 @@ async fn buffer(
 }
 
 async fn write_key(peer: &Peer, headers: &HeaderMap, key: &Key, op: Op) -> Result<Reply, ApiError> {
+    let reply =
+        transact(peer, headers, conditional(headers, key, op)?, Consistency::Linearizable).await?;
+    check_condition(reply.succeeded).map(|()| reply)
+}
+
+async fn write_key_tentatively(
+    peer: &Peer,
+    headers: &HeaderMap,
+    key: &Key,
+    op: Op,
+) -> Result<Response, ApiError> {
+    let response = tentative::write(peer, conditional(headers, key, op)?).await?;
+    check_condition(response.succeeded).map(|()| tentative::answer(&response))
+}
+
+fn conditional(headers: &HeaderMap, key: &Key, op: Op) -> Result<Arc<Txn>, ApiError> {
     let clause =
         Clause { guards: preconditions(headers, key)?, then: vec![op], otherwise: Vec::new() };
-    let reply = transact(peer, headers, Arc::new(vec![clause].try_into()?), false).await?;
-    if !reply.succeeded {
-        let message = "the key is not as If-Match or If-None-Match requires; read it again";
-        return Err(ApiError::new(StatusCode::PRECONDITION_FAILED, "precondition_failed", message));
-    }
-    Ok(reply)
+    Ok(Arc::new(vec![clause].try_into()?))
+}
+
+fn check_condition(has_held: bool) -> Result<(), ApiError> {
+    let message = "the key is not as If-Match or If-None-Match requires; read it again";
+    has_held.then_some(()).ok_or_else(|| {
+        ApiError::new(StatusCode::PRECONDITION_FAILED, "precondition_failed", message)
+    })
 }
 
 fn preconditions(headers: &HeaderMap, key: &Key) -> Result<Vec<Guard>, ApiError> {
@@ -124,6 +149,7 @@ pub(super) async fn get(State(peer): State<Peer>, request: Request) -> Result<Re
     ];
     Ok((
         kind,
+        is_tentative(record.mod_revision).then_some([("Pulsetree-Tentative", "true")]),
         [(header::ETAG, format!("\"{}\"", record.mod_revision))],
         request::hold(record.value)?,
     )
@@ -163,7 +189,8 @@ async fn read(
         }
         None => {
             let txn = Arc::new(Txn::of(vec![op])?);
-            let mut reply = transact(peer, &HeaderMap::new(), txn, parameters.is_local()?).await?;
+            let mut reply =
+                transact(peer, &HeaderMap::new(), txn, parameters.consistency()?).await?;
             (reply.revision, reply.results.pop())
         }
     };
@@ -176,13 +203,17 @@ async fn read(
 pub(super) async fn txn(State(peer): State<Peer>, request: Request) -> Result<Response, ApiError> {
     let (parts, body) = request.into_parts();
     let payload = read_body(body, &parts.headers).await?;
-    let parameters = Parameters::parse(&parts.uri, &["read", "txn"])?;
+    let parameters = Parameters::parse(&parts.uri, &["read", "txn", "mode"])?;
+    let is_tentative = tentative::is_asked(&parameters, &parts.headers)?;
     if let Some(id) = transactions::named(&parameters)? {
         return transactions::run(&peer, id, &payload.bytes).await;
     }
-    let is_local = parameters.is_local()?;
+    let consistency = parameters.consistency()?;
     let txn = Arc::new(lower::lower(json::Txn::parse(&payload.bytes)?)?);
-    let reply = transact(&peer, &parts.headers, txn.clone(), is_local).await?;
+    if is_tentative {
+        return Ok(tentative::answer(&tentative::write(&peer, txn).await?));
+    }
+    let reply = transact(&peer, &parts.headers, txn.clone(), consistency).await?;
     let body = json::encode(&lower::raise(&txn, reply));
     // A write has happened, so its answer is not refused.
     Ok(with_json(if txn.is_read_only() { request::hold(body)? } else { body }))
@@ -192,12 +223,19 @@ async fn transact(
     peer: &Peer,
     headers: &HeaderMap,
     txn: Arc<Txn>,
-    is_local: bool,
+    consistency: Consistency,
 ) -> Result<Reply, ApiError> {
-    let request = match is_local {
-        true if txn.is_read_only() => dht::Request::ReadLocal(txn),
-        true => return Err("read=local is only for transactions that cannot write".into()),
-        false => dht::Request::Transact { key: request_key(headers, &txn)?, txn },
+    let request = match consistency {
+        Consistency::Linearizable => {
+            dht::Request::Transact { key: request_key(headers, &txn)?, txn }
+        }
+        _ if !txn.is_read_only() => {
+            return Err(
+                "read=local and read=tentative are only for transactions that cannot write".into(),
+            );
+        }
+        Consistency::Local => dht::Request::ReadLocal(txn),
+        Consistency::Tentative => return Ok(peer.handle()?.tentative(txn).await?.reply),
     };
     Ok(peer.handle()?.request(request).await?)
 }

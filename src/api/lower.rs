@@ -3,6 +3,7 @@
 use bytes::Bytes;
 use pulsetree_pulse::Revision;
 use pulsetree_storage::dht::Reply;
+use pulsetree_storage::tentative::is_tentative;
 use pulsetree_storage::txn::{
     self as model, Clause, Invalid, Keys, LeaseId, OPERATIONS_MAX, Operand, Record, Update,
 };
@@ -225,5 +226,6 @@ pub(super) fn item(record: Record) -> Item {
         create_revision: record.create_revision.0,
         version: record.version,
         lease: (record.lease != LeaseId::NONE).then_some(crate::LeaseId(record.lease.0)),
+        tentative: is_tentative(record.mod_revision),
     }
 }

@@ -11,11 +11,13 @@ mod leases;
 mod lobby;
 mod lower;
 mod metrics;
+pub(crate) mod raise;
 mod request;
 mod server;
 mod sessions;
 mod socket;
 mod streams;
+mod tentative;
 mod transactions;
 mod watch;
 
@@ -86,6 +88,9 @@ fn router(peer: Peer) -> Router {
         .route("/v1/transactions", post(transactions::begin))
         .route("/v1/transactions/{id}", delete(transactions::abandon))
         .route("/v1/transactions/{id}/commit", post(transactions::commit))
+        .route("/v1/tentative", get(tentative::list))
+        .route("/v1/tentative/{id}", get(tentative::show).delete(tentative::dismiss))
+        .route("/v1/tentative/{id}/retry", post(tentative::retry))
         .route("/v1/watch", get(watch::watch))
         .route("/v1/leases", get(leases::list).post(leases::grant))
         .route("/v1/leases/{id}", get(leases::show).delete(leases::revoke))

@@ -14,6 +14,7 @@ use tokio::sync::{Semaphore, SemaphorePermit};
 
 use super::error::ApiError;
 use super::{BODY_BYTES_MAX, TOO_LARGE};
+use crate::Consistency;
 
 /// The most that the bodies of all requests under way may take.
 const BODIES_BYTES_MAX: usize = 64 << 20;
@@ -160,6 +161,16 @@ impl Parameters {
         }
     }
 
+    pub fn consistency(&self) -> Result<Consistency, ApiError> {
+        match self.bytes("read").as_deref() {
+            None | Some(b"linearizable") => Ok(Consistency::Linearizable),
+            Some(b"local") => Ok(Consistency::Local),
+            Some(b"tentative") => Ok(Consistency::Tentative),
+            Some(_) => Err("read must be linearizable, local or tentative".into()),
+        }
+    }
+
+    /// For what cannot show tentative writes.
     pub fn is_local(&self) -> Result<bool, ApiError> {
         match self.bytes("read").as_deref() {
             None | Some(b"linearizable") => Ok(false),

@@ -33,7 +33,7 @@ pub(super) struct Sessions(Mutex<Table>);
 #[derive(Default)]
 struct Table {
     open: HashMap<SessionId, Entry>,
-    ended: HashMap<SessionId, Result<Revision, Error>>,
+    ended: HashMap<SessionId, Ending>,
     ended_order: VecDeque<SessionId>,
 }
 
@@ -46,10 +46,13 @@ struct Entry {
     reservation: Option<(LeaseId, Instant)>,
 }
 
+/// The outcome of a commit, with a digest of the body that it was first asked with.
+pub(super) type Ending = (u64, Result<Revision, Error>);
+
 pub(super) struct Session {
     pub draft: Draft,
     /// Set by the first attempt to commit, after which nothing may be added.
-    pub sealed: Option<Arc<Txn>>,
+    pub sealed: Option<(u64, Arc<Txn>)>,
     /// Whether some attempt may have been applied.
     pub is_in_doubt: bool,
     pub used_at: Instant,
@@ -113,12 +116,12 @@ impl Sessions {
         self.table().open.contains_key(&id).then_some(session)
     }
 
-    pub fn outcome(&self, id: SessionId) -> Option<Result<Revision, Error>> {
+    pub fn outcome(&self, id: SessionId) -> Option<Ending> {
         self.table().ended.get(&id).cloned()
     }
 
     /// With the outcome of its commit, if it had one.
-    pub fn close(&self, handle: &Handle, id: SessionId, outcome: Option<Result<Revision, Error>>) {
+    pub fn close(&self, handle: &Handle, id: SessionId, outcome: Option<Ending>) {
         let mut table = self.table();
         table.open.remove(&id).into_iter().for_each(|mut entry| entry.release(handle));
         if let Some(outcome) = outcome {

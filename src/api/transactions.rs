@@ -1,5 +1,6 @@
 //! The routes for interactive transactions.
 
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -30,7 +31,7 @@ pub(super) async fn begin(
     Parameters::parse(&parts.uri, &[])?;
     let json::Begin { writes, timeout } = match payload.bytes.trim_ascii() {
         b"" => json::Begin::default(),
-        _ => json::parse(&payload.bytes, "an object, such as {}")?,
+        _ => json::parse(&payload.bytes, r#"an object, such as {"writes": [{"key": "a"}]}"#)?,
     };
     let writes = writes.unwrap_or_default();
     let timeout =
@@ -141,20 +142,31 @@ pub(super) async fn commit(
     let answer = |outcome: Result<Revision, Error>| {
         Ok(json_response(&json::Written { revision: outcome?.0 }))
     };
+    let body = payload.bytes.trim_ascii();
+    let digest = BuildHasherDefault::<DefaultHasher>::new().hash_one(body);
+    let check_repeat =
+        |first: u64| (body.is_empty() || digest == first).then_some(()).ok_or_else(committing);
     let Some(mut session) = peer.sessions.enter(id).await else {
-        return answer(peer.sessions.outcome(id).ok_or_else(not_open)?);
+        let (first, outcome) = peer.sessions.outcome(id).ok_or_else(not_open)?;
+        return check_repeat(first).and_then(|()| answer(outcome));
     };
-    let txn = match session.sealed.clone() {
-        Some(txn) => txn,
-        None => seal(&peer, id, &mut session, &payload.bytes).await?,
+    let (first, txn) = match session.sealed.clone() {
+        Some(sealed) => sealed,
+        None => {
+            let txn = seal(&peer, id, &mut session, body).await?;
+            session.sealed.insert((digest, txn)).clone()
+        }
     };
+    check_repeat(first)?;
     // Set first, since the client may hang up and take this task with it.
     let was_in_doubt = std::mem::replace(&mut session.is_in_doubt, true);
     let key = (!txn.is_read_only()).then(|| RequestKey::new(&id.0.to_le_bytes(), 0, &txn));
     let outcome =
         handle.request(dht::Request::Transact { txn, key }).await.map(|reply| reply.revision);
     match &outcome {
-        Ok(_) | Err(Error::Failed(_)) => peer.sessions.close(handle, id, Some(outcome.clone())),
+        Ok(_) | Err(Error::Failed(_)) => {
+            peer.sessions.close(handle, id, Some((first, outcome.clone())))
+        }
         Err(error) => {
             (session.is_in_doubt, session.used_at) =
                 (was_in_doubt || error.is_unknown(), Instant::now())
@@ -174,10 +186,7 @@ async fn seal(
     if !body.trim_ascii().is_empty() {
         extend_draft(peer, id, session, operations(body)?).await?;
     }
-    Ok(session
-        .sealed
-        .insert(Arc::new(session.draft.commit(latest, |keys| prefixes.is_interval(keys))))
-        .clone())
+    Ok(Arc::new(session.draft.commit(latest, |keys| prefixes.is_interval(keys))))
 }
 
 pub(super) async fn abandon(State(peer): State<Peer>, uri: Uri) -> Result<Response, ApiError> {

@@ -67,6 +67,7 @@ impl From<crate::Error> for Failure {
     fn from(error: crate::Error) -> Self {
         let exit = match error.kind() {
             ErrorKind::Invalid => Exit::Usage,
+            ErrorKind::NotDone if error.code() == "no_such_lease" => Exit::No,
             ErrorKind::NotDone => Exit::NotDone,
             ErrorKind::Unknown => Exit::Unknown,
         };

@@ -1,13 +1,13 @@
 //! The commands that read and write keys.
 
 use std::ffi::OsString;
-use std::io::IsTerminal;
+use std::io::{IsTerminal, Write};
 use std::path::Path;
 
 use clap::{Args, ValueEnum};
 use serde_json::json;
 
-use super::{Exit, Failure, Target, input, print, print_line};
+use super::{Exit, Failure, Target, input, print, print_line, tentative};
 use crate::api::{BODY_BYTES_MAX, json};
 use crate::client::unexpected;
 use crate::text::printable;
@@ -22,8 +22,10 @@ pub(super) struct Put {
     #[arg(allow_negative_numbers = true)]
     value: Option<OsString>,
     /// Delete the key when this lease ends
-    #[arg(long, value_name = "ID", allow_negative_numbers = true)]
+    #[arg(long, value_name = "ID", allow_negative_numbers = true, conflicts_with = "tentative")]
     lease: Option<i64>,
+    #[command(flatten)]
+    mode: tentative::Mode,
     #[command(flatten)]
     target: Target,
 }
@@ -35,6 +37,9 @@ impl Put {
             None => input::read(None, BODY_BYTES_MAX)?,
         };
         let (client, key) = (self.target.client()?, self.key.as_encoded_bytes());
+        if self.mode.tentative {
+            return tentative::write(&self.target, Op::put(key, value)).await;
+        }
         let revision = match self.lease {
             Some(lease) => client.put_leased(key, value, LeaseId(lease)).await?,
             None => client.put(key, value).await?,
@@ -57,6 +62,8 @@ enum Read {
     Linearizable,
     /// Possibly old, but needs no majority
     Local,
+    /// Local, with the tentative writes that the peer knows
+    Tentative,
 }
 
 impl Reading {
@@ -64,6 +71,7 @@ impl Reading {
         Ok(target.client()?.with_consistency(match self.read {
             Read::Linearizable => Consistency::Linearizable,
             Read::Local => Consistency::Local,
+            Read::Tentative => Consistency::Tentative,
         }))
     }
 }
@@ -99,6 +107,9 @@ impl Get {
         let item = item.ok_or_else(|| {
             Failure::new(Exit::No, format!("there is no key \"{}\"", printable(key)))
         })?;
+        if item.tentative && !self.target.json {
+            let _ = writeln!(std::io::stderr(), "this value is tentative");
+        }
         if self.target.json {
             print_line(&json!(item).to_string())?;
         } else if std::io::stdout().is_terminal() {
@@ -142,7 +153,12 @@ fn json_piece(page: &Page, is_first: bool, is_last: bool) -> String {
 }
 
 pub(super) fn item_line(item: &Item) -> String {
-    format!("{}\t{}", printable(&item.key), printable(&item.value))
+    format!(
+        "{}\t{}{}",
+        printable(&item.key),
+        printable(&item.value),
+        if item.tentative { "\ttentative" } else { "" }
+    )
 }
 
 #[derive(Args)]
@@ -152,6 +168,8 @@ pub(super) struct Del {
     #[arg(long)]
     prefix: bool,
     #[command(flatten)]
+    mode: tentative::Mode,
+    #[command(flatten)]
     target: Target,
 }
 
@@ -159,6 +177,9 @@ impl Del {
     pub async fn run(self) -> Result<Exit, Failure> {
         let key = self.key.as_encoded_bytes();
         let op = if self.prefix { Op::delete_prefix(key) } else { Op::delete(key) };
+        if self.mode.tentative {
+            return tentative::write(&self.target, op).await;
+        }
         let (revision, OpResult::Delete { deleted }) = self.target.client()?.one(op).await? else {
             return Err(unexpected().into());
         };
@@ -176,12 +197,17 @@ pub(super) struct Add {
     #[arg(allow_negative_numbers = true, default_value = "1")]
     by: i64,
     #[command(flatten)]
+    mode: tentative::Mode,
+    #[command(flatten)]
     target: Target,
 }
 
 impl Add {
     pub async fn run(self) -> Result<Exit, Failure> {
         let op = Op::add(self.key.as_encoded_bytes(), self.by);
+        if self.mode.tentative {
+            return tentative::write(&self.target, op).await;
+        }
         let (revision, OpResult::Add { value }) = self.target.client()?.one(op).await? else {
             return Err(unexpected().into());
         };
@@ -201,6 +227,8 @@ pub(super) struct Txn {
     #[arg(value_name = "JSON|FILE")]
     source: Option<OsString>,
     #[command(flatten)]
+    mode: tentative::Mode,
+    #[command(flatten)]
     reading: Reading,
     #[command(flatten)]
     target: Target,
@@ -216,6 +244,9 @@ impl Txn {
             path => input::read(path.as_deref().map(Path::new), 4 * BODY_BYTES_MAX)?,
         };
         let txn = crate::Txn(json::Txn::parse(&bytes).map_err(Failure::usage)?);
+        if self.mode.tentative {
+            return tentative::report(&self.target, &self.target.client()?.tentative(&txn).await?);
+        }
         let response = self.reading.client(&self.target)?.txn(&txn).await?;
         self.target.report(&response, || {
             let mut lines =
@@ -231,7 +262,7 @@ fn verdict(succeeded: bool) -> &'static str {
     if succeeded { "succeeded" } else { "a guard was false" }
 }
 
-fn describe(results: &[OpResult], depth: usize, lines: &mut Vec<String>) {
+pub(super) fn describe(results: &[OpResult], depth: usize, lines: &mut Vec<String>) {
     let indent = "  ".repeat(depth);
     for result in results {
         match result {

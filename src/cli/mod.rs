@@ -12,6 +12,7 @@ mod lease;
 mod rescue;
 mod start;
 mod status;
+mod tentative;
 mod token;
 mod watch;
 
@@ -57,6 +58,9 @@ enum Command {
     /// Make, renew, list or end leases, whose keys go when they run out
     #[command(subcommand)]
     Lease(lease::Command),
+    /// See what became of writes that were made with --tentative
+    #[command(subcommand)]
+    Tentative(tentative::Command),
     /// Show a peer's view of the cluster, with the tree
     Status(Target),
     /// List, change or remove peers
@@ -145,6 +149,7 @@ async fn run(command: Command) -> Result<Exit, Failure> {
         Command::Txn(txn) => txn.run().await,
         Command::Watch(watch) => watch.run().await,
         Command::Lease(lease) => lease.run().await,
+        Command::Tentative(tentative) => tentative.run().await,
         Command::Status(target) => status::run(&target).await,
         Command::Peer(peer) => peer.run().await,
         Command::Isolation(isolation) => isolation.run().await,

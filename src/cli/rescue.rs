@@ -209,6 +209,7 @@ fn forecast(Recovery { salvage, names, .. }: &Recovery) -> String {
                 format!("Writes after revision {last} may be lost, even if they were acknowledged.")
             }
         }),
+        Some("Unsettled tentative transactions are left out; each peer that has any writes them to a file when it next starts.".to_owned()),
         Some(match salvage.lost.len() {
             0 => "Every key has a surviving copy.".to_owned(),
             count => format!(

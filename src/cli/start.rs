@@ -4,11 +4,12 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::Args;
-use clap::builder::BoolishValueParser;
+use clap::builder::{BoolishValueParser, OsStringValueParser, TypedValueParser};
 use pulsetree_overlay::net::{Address, BadAddress, Bootstrap};
 use pulsetree_quorum::Weight;
 use pulsetree_storage::catalog::Replicas;
 use pulsetree_storage::dht::Policy;
+use pulsetree_storage::txn::{Invalid, Key, Keys, check_keys};
 use rustix::process::{Resource, Rlimit, Signal, getpid, getrlimit, kill_process, setrlimit};
 use tokio::signal::unix::SignalKind;
 
@@ -64,6 +65,9 @@ pub(super) struct Start {
     /// Copies of each key, set when founding [default: 3]
     #[arg(long, env = "PULSETREE_REPLICAS", value_name = "N|all", value_parser = replicas)]
     replicas: Option<Replicas>,
+    /// Keep a local copy of the keys with this prefix, for use while cut off; repeatable
+    #[arg(long, env = "PULSETREE_MIRROR", value_name = "PREFIX", value_parser = OsStringValueParser::new().try_map(mirror))]
+    mirror: Vec<Key>,
     /// Set a damaged or outdated directory aside, and join as a new peer under the same name
     #[arg(long, env = "PULSETREE_REJOIN", value_parser = BoolishValueParser::new())]
     rejoin: bool,
@@ -89,6 +93,11 @@ pub(super) fn replicas(text: &str) -> Result<Replicas, &'static str> {
     } else {
         text.parse().map(Replicas::Count).map_err(|_| "expected a number from 1, or all")
     }
+}
+
+fn mirror(prefix: std::ffi::OsString) -> Result<Key, Invalid> {
+    check_keys(&Keys::prefix(prefix.as_encoded_bytes()))
+        .map(|()| prefix.into_encoded_bytes().into())
 }
 
 fn advertised(text: &str) -> Result<Address, String> {
@@ -132,7 +141,7 @@ impl Start {
             access: self.access.load()?,
             bootstrap: self.bootstrap,
             rejoin: self.rejoin,
-            tuning: Tuning { fan_out: self.fan_out.get().into(), policy },
+            tuning: Tuning { fan_out: self.fan_out.get().into(), policy, mirrors: self.mirror },
             name: self.name,
             weight: self.weight.map(Weight),
             zone: self.zone,

@@ -18,7 +18,7 @@ fn summary(status: &Status) -> String {
             "reaches a majority, and is waiting for a root"
         }
         false => {
-            "is cut off from the majority: only local reads work until more peers are reachable"
+            "is cut off from the majority: only local reads and tentative writes work until more peers are reachable"
         }
     };
     let copies = status.replicas.map_or("all".to_owned(), |count| count.to_string());
@@ -29,6 +29,11 @@ fn summary(status: &Status) -> String {
             "weight {weight_connected} of {weight_total} connected, replicas {copies}, keys on this peer {keys}"
         ),
     ];
+    lines.extend(status.mirror_revision.map(|revision| format!("mirror at revision {revision}")));
+    lines.extend(
+        (status.tentative > 0)
+            .then(|| format!("unsettled tentative transactions {}", status.tentative)),
+    );
     let warnings = [
         (status.rebalancing, "Peers are joining or leaving, or keys are moving between them."),
         (

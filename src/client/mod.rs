@@ -6,6 +6,7 @@ mod error;
 mod lease;
 mod response;
 mod status;
+mod tentative;
 mod transaction;
 mod transport;
 mod txn;
@@ -23,6 +24,7 @@ pub use error::{Error, ErrorKind};
 pub use lease::{Lease, LeaseId};
 pub use response::{Deleted, Item, OpResult, Page, TxnResponse};
 pub use status::{Counters, Isolation, PeerState, PeerStatus, PrefixIsolation, Status};
+pub use tentative::{Tentative, TentativeId, TentativePage, TentativeResponse, TentativeState};
 pub use transaction::{Attempt, Begin, Transaction};
 use transport::{Call, Effect, Transport};
 pub use txn::{Comparison, Guard, Op, Range, Txn};
@@ -48,6 +50,9 @@ pub enum Consistency {
     Linearizable,
     /// A read sees one revision, which may be old. It needs no majority.
     Local,
+    /// The same, under the tentative writes that the peer knows. [`Item::tentative`] tells them
+    /// apart. The pages of a range are not of one revision.
+    Tentative,
 }
 
 impl Client {
@@ -98,6 +103,11 @@ impl Client {
 
     /// Reads one page. [`Range::next`] gives the one after it.
     pub async fn range(&self, range: &Range) -> Result<Page, Error> {
+        let range = &if self.consistency == Consistency::Tentative {
+            range.unpinned()
+        } else {
+            range.clone()
+        };
         match self.one(Op::range(range)).await? {
             (latest, OpResult::Range { items, more }) => {
                 Ok(Page { revision: range.revision_asked().unwrap_or(latest), items, more })
@@ -123,6 +133,7 @@ impl Client {
             _ if txn.0.may_write() => ("/v1/txn", Effect::Keyed),
             Consistency::Linearizable => ("/v1/txn", Effect::None),
             Consistency::Local => ("/v1/txn?read=local", Effect::None),
+            Consistency::Tentative => ("/v1/txn?read=tentative", Effect::None),
         };
         self.call(Call {
             body: json::encode(txn),

@@ -18,6 +18,9 @@ pub struct Item {
     pub version: u64,
     /// The lease that it ends with.
     pub lease: Option<LeaseId>,
+    /// Whether it comes from a write that is not settled. Its revisions then serve only in the
+    /// guards of tentative transactions.
+    pub tentative: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -77,7 +80,7 @@ pub enum OpResult {
     Append {
         length: u64,
     },
-    /// A write of an interactive transaction, which has no result before the commit.
+    /// A write of an interactive or tentative transaction, which has no result before the commit.
     #[non_exhaustive]
     Buffered {},
     #[non_exhaustive]

@@ -39,6 +39,10 @@ pub struct Status {
     pub transactions_waiting: u64,
     /// Interactive transactions that have begun at it, and not ended.
     pub transactions_open: u64,
+    /// The tentative transactions that it holds, of which it knows no outcome.
+    pub tentative: u64,
+    /// The revision of its mirror, once that is whole.
+    pub mirror_revision: Option<u64>,
     /// The prefixes with an isolation of their own.
     pub isolation: Vec<PrefixIsolation>,
     pub counters: Counters,

@@ -2,7 +2,7 @@
 
 use std::io;
 use std::sync::Mutex;
-use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::time::Duration;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
@@ -38,6 +38,7 @@ pub(super) struct Transport {
     authorization: Option<HeaderValue>,
     /// The peer that last worked.
     preferred: AtomicUsize,
+    has_answered: AtomicBool,
     idle_lanes: Mutex<Vec<Lane>>,
 }
 
@@ -67,6 +68,8 @@ pub(super) enum Effect {
     Repeatable,
     /// A change that needs an idempotency key.
     Keyed,
+    /// A change that must not be tried again once it may have been made.
+    Once,
     /// No change, and an answer that goes on.
     Stream,
 }
@@ -106,6 +109,7 @@ impl Transport {
             peers,
             authorization,
             preferred: AtomicUsize::new(0),
+            has_answered: AtomicBool::new(false),
             idle_lanes: Mutex::default(),
         }
     }
@@ -188,6 +192,9 @@ impl Transport {
                         error
                     }
                 };
+                if call.effect == Effect::Once && error.kind() == ErrorKind::Unknown {
+                    return Err(error);
+                }
                 // Once an attempt may have been applied, no later refusal makes it "not done".
                 let weight = |error: &Error| {
                     (error.kind() == ErrorKind::Unknown, error.code() != "unreachable")
@@ -232,10 +239,15 @@ impl Transport {
         let lost = |cause: &dyn std::fmt::Display| {
             let outcome =
                 if unsure == ErrorKind::Unknown { ", so the outcome is unknown" } else { "" };
+            let hint = if self.has_answered.load(Ordering::Relaxed) {
+                ""
+            } else {
+                "; check that this is its --api port, and not its --listen port"
+            };
             Failure::Passing(Error::new(
                 unsure,
                 "no_answer",
-                format!("no answer from {peer} ({cause}){outcome}"),
+                format!("no answer from {peer} ({cause}){outcome}{hint}"),
             ))
         };
         let exchange = async {
@@ -243,6 +255,7 @@ impl Transport {
                 unsent(peer, &error).unwrap_or_else(|| lost(&root_cause(&error)))
             })?;
             let status = response.status();
+            self.has_answered.store(true, Ordering::Relaxed);
             if status.is_success() && call.effect == Effect::Stream {
                 return Ok((status, Answer::Stream(response.into_body())));
             }
@@ -272,6 +285,7 @@ impl Transport {
             StatusCode::SERVICE_UNAVAILABLE | StatusCode::REQUEST_TIMEOUT => {
                 Failure::Here(with(ErrorKind::NotDone))
             }
+            _ if error.code == "no_such_tentative" => Failure::Here(with(ErrorKind::NotDone)),
             // Peers differ in these while their settings are being changed.
             _ if matches!(&*error.code, "unauthenticated" | "tls_required") => {
                 Failure::Here(with(ErrorKind::NotDone))

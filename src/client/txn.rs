@@ -101,7 +101,7 @@ impl Guard {
 
 /// One operation. It sees the writes of those before it in the transaction.
 #[derive(Clone, Debug)]
-pub struct Op(pub(super) json::Op);
+pub struct Op(pub(crate) json::Op);
 
 impl Op {
     pub fn get(key: impl AsRef<[u8]>) -> Self {
@@ -192,6 +192,8 @@ pub struct Range {
     after: Option<Vec<u8>>,
     limit: Option<u32>,
     revision: Option<u64>,
+    /// Whether the revision only keeps it in the snapshot of an earlier page.
+    is_pinned: bool,
 }
 
 impl Range {
@@ -219,10 +221,14 @@ impl Range {
 
     /// The range that follows `page` in the same snapshot, if there is more.
     pub fn next(&self, page: &super::Page) -> Option<Self> {
-        page.items
-            .last()
-            .filter(|_| page.more)
-            .map(|last| self.clone().after(&last.key).revision(page.revision))
+        page.items.last().filter(|_| page.more).map(|last| Self {
+            is_pinned: true,
+            ..self.clone().after(&last.key).revision(page.revision)
+        })
+    }
+
+    pub(super) fn unpinned(&self) -> Self {
+        Self { revision: self.revision.filter(|_| !self.is_pinned), ..self.clone() }
     }
 
     pub(super) fn prefix_asked(&self) -> &[u8] {

@@ -1,8 +1,9 @@
-//! The mesh, the order and the DHT as one state machine. tokio and the simulator both drive it.
+//! The mesh, the order, the DHT and offline work as one state machine. tokio and the simulator both drive it.
 
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, VecDeque};
 use std::net::SocketAddr;
+use std::sync::Arc;
 use std::time::Duration;
 
 use pulsetree_overlay::Contact;
@@ -16,7 +17,9 @@ use pulsetree_storage::dht::{
     self, Dht, Fault, Journal, JournalWrite, Policy, Reply, Request, RequestId, WatchId,
 };
 use pulsetree_storage::disk::Stored;
-use pulsetree_storage::store::{Disk, Store, StoreWrite};
+use pulsetree_storage::store::{Disk, Store, StoreError, StoreWrite};
+use pulsetree_storage::tentative::{self, Accepted, Offline, ShelfWrite};
+use pulsetree_storage::txn::{Key, Txn};
 use serde::{Deserialize, Serialize};
 
 /// How long a starting member waits for its neighbours to vouch for its disk before it takes part,
@@ -35,6 +38,9 @@ pub struct Core {
     mesh: Mesh<Message>,
     order: Synchronizer,
     dht: Dht,
+    offline: Offline,
+    /// Found outside a turn.
+    fault: Option<StoreError>,
     /// While set, this member keeps to itself.
     vetting_until: Option<Time>,
     is_outdated: bool,
@@ -59,12 +65,15 @@ pub struct Boot {
     pub journal: Journal,
     pub stored: Stored,
     pub disk: Box<dyn Disk>,
+    pub offline: tentative::Boot,
 }
 
 #[derive(Clone, Debug)]
 pub struct Tuning {
     pub fan_out: usize,
     pub policy: Policy,
+    /// The prefixes to keep a local copy of.
+    pub mirrors: Vec<Key>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -72,6 +81,7 @@ pub enum Message {
     Order(pulse::Message),
     Dht(dht::Message),
     Call(Call),
+    Tentative(tentative::Message),
 }
 
 pub type Frame = mesh::Frame<Message>;
@@ -86,12 +96,15 @@ pub enum Output {
     /// For the network, which is making a link to the caller.
     Call(Incoming),
     Reply(RequestId, Result<Reply, dht::Error>),
+    Tentative(RequestId, Result<Accepted, tentative::Error>),
     /// See [`dht::Output::Wake`].
     Wake(WatchId),
     /// Store it after all earlier ones, then call [`Core::handle_logged`].
     Log(Box<LogJob>),
     /// Store it, then call [`Core::handle_store_written`].
     Store(Box<StoreWrite>),
+    /// Store it, then call [`Core::handle_shelved`].
+    Shelve(ShelfWrite),
 }
 
 /// Changes to the log file that share a flush.
@@ -114,7 +127,8 @@ pub struct Receipt {
 
 impl Core {
     pub fn new(now: Time, boot: Boot, tuning: Tuning, seed: u64) -> Result<Self, Fault> {
-        let Boot { me, lives, book, contact, log, archive, journal, stored, disk } = boot;
+        let Boot { me, lives, book, contact, log, archive, journal, stored, disk, offline } = boot;
+        let offline = Offline::new(now, offline, tuning.policy.clone(), tuning.mirrors)?;
         let life = lives.current();
         let base = &log.base;
         let checkpoint =
@@ -140,6 +154,8 @@ impl Core {
             order,
             mesh,
             dht,
+            offline,
+            fault: None,
             vetting_until: Some(now + vetting),
             is_outdated: false,
             is_retiring: false,
@@ -170,6 +186,18 @@ impl Core {
     /// For its watchers and holds. Any call counts as an input, to be followed by a turn.
     pub fn dht_mut(&mut self) -> &mut Dht {
         &mut self.dht
+    }
+
+    pub fn offline(&self) -> &Offline {
+        &self.offline
+    }
+
+    /// If it fails, so does the next turn.
+    pub fn with_offline<T>(
+        &mut self,
+        look: impl FnOnce(&mut Offline) -> Result<T, StoreError>,
+    ) -> Option<T> {
+        look(&mut self.offline).map_err(|fault| self.fault = Some(fault)).ok()
     }
 
     pub fn set_contact(&mut self, contact: Contact) {
@@ -213,6 +241,7 @@ impl Core {
                 }
             }
             Some((from, Message::Dht(message))) => self.dht.handle_message(from, message),
+            Some((from, Message::Tentative(message))) => self.offline.handle_message(from, message),
             Some((from, Message::Call(call))) => {
                 let round_trip = self.mesh.round_trip(from).unwrap_or_default();
                 self.outputs.push_back(Output::Call(Incoming { from, call, round_trip }));
@@ -223,7 +252,18 @@ impl Core {
 
     /// Starts a request, which gets exactly one [`Output::Reply`].
     pub fn submit(&mut self, now: Time, id: RequestId, request: Request) {
-        self.dht.submit(now, id, request);
+        if !matches!(&request, Request::ReadLocal(txn) if self.offline.read_mirror(id, txn)) {
+            self.dht.submit(now, id, request);
+        }
+    }
+
+    /// The same, for one [`Output::Tentative`].
+    pub fn submit_tentative(&mut self, id: RequestId, txn: Arc<Txn>) {
+        self.offline.submit(id, txn);
+    }
+
+    pub fn handle_shelved(&mut self) {
+        self.offline.handle_written();
     }
 
     pub fn handle_logged(&mut self, receipt: Receipt) {
@@ -243,6 +283,7 @@ impl Core {
     }
 
     pub fn turn(&mut self, now: Time) -> Result<(), Fault> {
+        self.fault.take().map_or(Ok(()), Err)?;
         self.survey(now);
         if self.is_outdated {
             return Err(Fault::Outdated("another peer has seen later writes from it"));
@@ -265,6 +306,8 @@ impl Core {
                 break;
             }
         }
+        self.offline.turn(now, &mut self.dht, self.order.is_root())?;
+        self.route_outputs();
         self.take_mesh_outputs();
         self.take_writes(now);
         Ok(())
@@ -315,6 +358,9 @@ impl Core {
         let view = dht::View { round_trips, lag, to_majority };
         let round_trip_max = view.round_trip_max();
         self.dht.set_view(now, view);
+        self.offline.set_neighbours(
+            component.members.iter().filter(|&it| self.mesh.is_neighbour(it)).collect(),
+        );
         let root = match component.anchor_rank {
             Rank::Root { epoch } => Some((Epoch(epoch), component.anchor)),
             Rank::Follower | Rank::Adrift { .. } => None,
@@ -349,8 +395,25 @@ impl Core {
         while let Some(output) = self.dht.poll_output() {
             match output {
                 dht::Output::Send { to, message } => self.mesh.send(to, Message::Dht(message)),
+                dht::Output::Reply(id, answer) if self.offline.asked(id) => {
+                    self.offline.handle_reply(id, answer)
+                }
+                dht::Output::Wake(id) if self.offline.watches(id) => {}
                 dht::Output::Reply(id, answer) => self.outputs.push_back(Output::Reply(id, answer)),
                 dht::Output::Wake(id) => self.outputs.push_back(Output::Wake(id)),
+            }
+        }
+        while let Some(output) = self.offline.poll_output() {
+            match output {
+                tentative::Output::Send { to, message } => {
+                    self.mesh.send(to, Message::Tentative(message))
+                }
+                tentative::Output::Answer(id, answer) => {
+                    self.outputs.push_back(Output::Tentative(id, answer))
+                }
+                tentative::Output::Read(id, answer) => {
+                    self.outputs.push_back(Output::Reply(id, answer))
+                }
             }
         }
         has_synced
@@ -388,6 +451,7 @@ impl Core {
         }
         self.outputs
             .extend(self.dht.take_store_write().map(|write| Output::Store(Box::new(write))));
+        self.outputs.extend(self.offline.take_write().map(Output::Shelve));
     }
 
     /// New addresses and restarts are stored at once. Counts of writes only ride along, or two
@@ -406,7 +470,11 @@ impl Core {
     }
 
     pub fn poll_timeout(&self) -> Time {
-        let others = [self.order.poll_timeout(), self.dht.poll_timeout(&self.order)];
+        let others = [
+            self.order.poll_timeout(),
+            self.dht.poll_timeout(&self.order),
+            self.offline.poll_timeout(),
+        ];
         others.into_iter().flatten().fold(self.mesh.poll_timeout(), Time::min)
     }
 }

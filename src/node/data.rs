@@ -5,6 +5,7 @@ use std::fs::{self, DirBuilder, File, OpenOptions, TryLockError};
 use std::io::{self, Write};
 use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
+use std::time::UNIX_EPOCH;
 
 use pulsetree_overlay::mesh::{Book, Lives};
 use pulsetree_overlay::net::{Identity, Keyring, Token, random};
@@ -12,7 +13,8 @@ use pulsetree_overlay::{ClusterId, Contact};
 use pulsetree_pulse::{LogWrite, Revision, Snapshot};
 use pulsetree_quorum::{MemberId, MemberSet, codec};
 use pulsetree_storage::catalog::{Catalog, Profile, Replicas};
-use pulsetree_storage::disk::{DiskError, LogFile, StoreFile, guarded};
+use pulsetree_storage::disk::{DiskError, LogFile, OfflineFile, StoreFile, guarded};
+use pulsetree_storage::tentative::{self, Author};
 use pulsetree_storage::txn::LeaseId;
 use redb::backends::FileBackend;
 use serde::{Deserialize, Serialize};
@@ -21,6 +23,7 @@ use super::{Boot, LogJob};
 
 const LOCK: &str = "lock";
 const LOG: &str = "log.redb";
+const OFFLINE: &str = "offline.redb";
 const STORE: &str = "store.redb";
 const SUMS: &str = "store.sums";
 const TOKEN: &str = "token";
@@ -53,6 +56,10 @@ pub(crate) enum DataError {
         "the data directory {0:?} is older than this peer's part in the cluster: it was put back from a copy, is a clone, or has lost a file. {REJOIN}"
     )]
     Outdated(PathBuf),
+    #[error(
+        "cannot use {0:?}: {1}. Move it away to start without it; tentative transactions that no other peer has are lost with it"
+    )]
+    Offline(PathBuf, DiskError),
 }
 
 pub(super) const REJOIN: &str = "Start it once with --rejoin and --bootstrap to set the directory aside and copy the data from the other peers";
@@ -128,6 +135,47 @@ impl Directory {
         Ok(Files { path: self.path.clone(), log, store })
     }
 
+    /// It outlives a rejoin, since it may have the only copy of tentative transactions. Another
+    /// cluster's are written out for a person, as this one cannot tell which of them have committed.
+    pub fn open_offline(&self, cluster: ClusterId) -> Result<OfflineFile, DataError> {
+        let (backend, path) = (self.backend(OFFLINE)?, self.path.join(OFFLINE));
+        let opened = guarded(|| {
+            OfflineFile::open(backend).and_then(|file| Ok((file.owner(cluster)?, file)))
+        });
+        let (owner, file) = opened.map_err(|error| offline_error(path.clone(), error))?;
+        if owner == cluster {
+            return Ok(file);
+        }
+        let unsettled = tentative::unsettled_in(Box::new(file));
+        let unsettled = unsettled
+            .map_err(|error| DataError::Offline(path.clone(), DiskError::Damaged(error.0)))?;
+        if !unsettled.is_empty() {
+            let saved = self.path.join(format!("unsettled-{owner}.jsonl"));
+            let save = |file: File| {
+                file.set_len(0)?;
+                let mut lines = io::BufWriter::new(file);
+                for tentative in &unsettled {
+                    serde_json::to_writer(
+                        &mut lines,
+                        &crate::api::raise::clause(&tentative.txn, 0),
+                    )?;
+                    writeln!(lines)?;
+                }
+                lines.into_inner()?.sync_all()
+            };
+            open_private(&saved)
+                .and_then(save)
+                .map_err(|error| DataError::Io(saved.clone(), error))?;
+            self.flush()?;
+            let count = unsettled.len();
+            tracing::warn!(
+                "{count} tentative transactions of an earlier cluster may or may not have committed; each line of {saved:?} is one for `pulsetree txn`"
+            );
+        }
+        fs::remove_file(&path).map_err(|error| DataError::Io(path, error))?;
+        self.open_offline(cluster)
+    }
+
     fn backend(&self, name: &str) -> Result<FileBackend, DataError> {
         let path = self.path.join(name);
         let file = open_private(&path).map_err(|error| DataError::Io(path, error))?;
@@ -191,6 +239,14 @@ impl Directory {
     }
 }
 
+fn offline_error(path: PathBuf, error: DiskError) -> DataError {
+    if let DiskError::Damaged(_) = error {
+        DataError::Offline(path, error)
+    } else {
+        DataError::Disk(path, error)
+    }
+}
+
 fn open_private(path: &Path) -> io::Result<File> {
     OpenOptions::new().read(true).write(true).create(true).truncate(false).mode(0o600).open(path)
 }
@@ -213,6 +269,13 @@ impl Files {
         work: impl FnOnce(&StoreFile) -> Result<T, DiskError>,
     ) -> Result<T, DataError> {
         guarded(|| work(&self.store)).map_err(|error| DataError::Disk(self.path.join(STORE), error))
+    }
+
+    pub fn in_offline(
+        &self,
+        work: impl FnOnce() -> Result<(), DiskError>,
+    ) -> Result<(), DataError> {
+        guarded(work).map_err(|error| offline_error(self.path.join(OFFLINE), error))
     }
 
     fn set<T: Serialize>(&self, name: &str, value: &T) -> Result<(), DataError> {
@@ -320,7 +383,7 @@ impl Files {
     }
 
     /// Begins a new run, and reads what it starts from.
-    pub fn boot(&self, membership: &Membership) -> Result<Boot, DataError> {
+    pub fn boot(&self, membership: &Membership, offline: &OfflineFile) -> Result<Boot, DataError> {
         if self.in_log(|log| log.get("outdated"))? == Some(true) {
             return Err(DataError::Outdated(self.path.clone()));
         }
@@ -340,6 +403,11 @@ impl Files {
             journal: self.in_log(LogFile::load_journal)?,
             stored: self.in_store(StoreFile::load)?,
             disk: self.in_store(StoreFile::reader)?,
+            offline: tentative::Boot {
+                rows: Box::new(offline.clone()),
+                author: Author(u64::from_le_bytes(random())),
+                since_1970: UNIX_EPOCH.elapsed().unwrap_or_default(),
+            },
         })
     }
 

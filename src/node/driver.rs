@@ -9,6 +9,8 @@ use bytes::Bytes;
 use pulsetree_overlay::net::{Event, Incoming, Link, Roster, Token, Transport, append_frame};
 use pulsetree_quorum::{MemberId, Time};
 use pulsetree_storage::dht::{Error, Fault, Reply, Request, RequestId, WatchId};
+use pulsetree_storage::tentative::{self, Accepted};
+use pulsetree_storage::txn::Txn;
 use tokio::sync::{mpsc, oneshot, watch};
 
 use super::data::{DataError, Membership};
@@ -26,9 +28,11 @@ const ROSTER_INTERVAL: Duration = Duration::from_millis(20);
 pub(super) enum Input {
     Network(Event<Frame>),
     Request(Request, Asker),
+    Tentative(Arc<Txn>, TentativeAsker),
     Inspect(Box<dyn FnOnce(&mut Driver) + Send>),
     Logged(Result<Receipt, DataError>),
     StoreWritten(Result<(), DataError>),
+    Shelved(Result<(), DataError>),
     Stop,
 }
 
@@ -37,6 +41,8 @@ impl From<Event<Frame>> for Input {
         Self::Network(event)
     }
 }
+
+type TentativeAsker = oneshot::Sender<Result<Accepted, tentative::Error>>;
 
 pub(super) enum Asker {
     Client(oneshot::Sender<Result<Reply, Error>>),
@@ -67,6 +73,7 @@ pub(super) struct Driver {
     roster: watch::Sender<Roster>,
     roster_at: Time,
     askers: HashMap<RequestId, Asker>,
+    tentative_askers: HashMap<RequestId, TentativeAsker>,
     requests: u64,
     stop_by: Option<Time>,
     primary: watch::Sender<bool>,
@@ -103,6 +110,7 @@ impl Driver {
             messages_sent: 0,
             roster_at: Time::ZERO,
             askers: HashMap::new(),
+            tentative_askers: HashMap::new(),
             requests: 0,
             stop_by: None,
             primary: watch::Sender::new(false),
@@ -141,7 +149,15 @@ impl Driver {
     pub fn run(mut self, inputs: flume::Receiver<Input>) -> Result<(), Halt> {
         let outcome = self.turns(&inputs);
         // Nothing may wait for this thread any more: not the other peers, and not the disks.
-        drop((inputs, self.links, self.askers, self.wakers, self.primary, self.core));
+        drop((
+            inputs,
+            self.links,
+            self.askers,
+            self.tentative_askers,
+            self.wakers,
+            self.primary,
+            self.core,
+        ));
         self.disks.finish();
         outcome
     }
@@ -171,9 +187,10 @@ impl Driver {
         let others = component.members.iter().filter(|&member| member != self.core.me()).collect();
         // Leaving before the successor has been elected would cost it this peer's vote.
         let is_succeeded = !order.is_root() && self.core.dht().is_primary();
-        self.askers.is_empty() && (is_succeeded || !order.configuration().is_majority(&others))
-// Peers that have only just met may not have linked to each other yet.
-&& !self.core.mesh().is_only_way()
+        // Peers that have only just met may not have linked to each other yet.
+        let is_needed = self.core.mesh().is_only_way();
+        let is_idle = self.askers.is_empty() && self.tentative_askers.is_empty();
+        is_idle && !is_needed && (is_succeeded || !order.configuration().is_majority(&others))
     }
 
     fn handle(&mut self, now: Time, input: Input) -> Result<(), Halt> {
@@ -208,6 +225,15 @@ impl Driver {
             }
             Input::Network(Event::Removed) => return Err(Halt::Removed),
             Input::Request(request, asker) => self.submit(now, request, asker),
+            Input::Tentative(_, asker) if self.stop_by.is_some() => {
+                drop(asker.send(Err(Error::Stopping.into())))
+            }
+            Input::Tentative(txn, asker) => {
+                self.requests += 1;
+                self.tentative_askers.insert(RequestId(self.requests), asker);
+                self.core.submit_tentative(RequestId(self.requests), txn);
+            }
+            Input::Shelved(outcome) => outcome.map(|()| self.core.handle_shelved())?,
             Input::Inspect(look) => look(self),
             Input::Logged(receipt) => self.core.handle_logged(receipt?),
             Input::StoreWritten(outcome) => {
@@ -281,6 +307,10 @@ impl Driver {
                 Output::Reply(id, outcome) => {
                     replies.extend(self.askers.remove(&id).zip(Some(outcome)))
                 }
+                Output::Tentative(id, outcome) => {
+                    drop(self.tentative_askers.remove(&id).map(|it| it.send(outcome)))
+                }
+                Output::Shelve(write) => self.disks.shelve(write),
                 Output::Wake(id) => {
                     let _ = self.wakers.get(&id).map(|waker| waker.send(id));
                 }

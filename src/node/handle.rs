@@ -8,7 +8,7 @@ use pulsetree_overlay::net::{Roster, Token};
 use pulsetree_pulse::Revision;
 use pulsetree_quorum::MemberId;
 use pulsetree_storage::Action;
-use pulsetree_storage::catalog::Prefixes;
+use pulsetree_storage::catalog::{Prefixes, Refusal};
 use pulsetree_storage::dht::{Error, Reply, Request};
 use tokio::sync::{oneshot, watch};
 use tokio::time::{Instant, timeout_at};
@@ -72,19 +72,31 @@ impl Handle {
     }
 
     pub async fn request(&self, request: Request) -> Result<Reply, Error> {
+        if matches!(&request, Request::Transact { txn, .. } if txn.writes_internal_keys()) {
+            return Err(Refusal::InternalKey.into());
+        }
+        self.request_unchecked(request).await
+    }
+
+    pub(super) async fn request_unchecked(&self, request: Request) -> Result<Reply, Error> {
         let may_write = match &request {
             Request::Transact { txn, .. } => !txn.is_read_only(),
-            Request::ReadLocal(_) | Request::Preview(..) => false,
+            Request::ReadLocal(_) | Request::ReadBy(..) | Request::Preview(..) => false,
             Request::Administer(_) => true,
         };
+        self.ask(may_write, |answer| Input::Request(request, Asker::Client(answer))).await?
+    }
+
+    pub(super) async fn ask<T>(
+        &self,
+        may_write: bool,
+        input: impl FnOnce(oneshot::Sender<T>) -> Input,
+    ) -> Result<T, Error> {
         let (answer, answered) = oneshot::channel();
         let start = Instant::now();
-        self.enqueue(start, Input::Request(request, Asker::Client(answer))).await?;
-        match timeout_at(start + DEADLINE, answered).await {
-            Ok(Ok(answer)) => answer,
-            _ if may_write => Err(Error::Timeout),
-            _ => Err(Error::Overloaded),
-        }
+        self.enqueue(start, input(answer)).await?;
+        let answer = timeout_at(start + DEADLINE, answered).await.ok().and_then(Result::ok);
+        answer.ok_or(if may_write { Error::Timeout } else { Error::Overloaded })
     }
 
     /// On failure the core has certainly not got the input. A send that is cancelled may have
@@ -128,14 +140,7 @@ impl Handle {
         &self,
         look: impl FnOnce(&mut Driver) -> T + Send + 'static,
     ) -> Result<T, Error> {
-        let (answer, answered) = oneshot::channel();
-        let start = Instant::now();
-        self.enqueue(start, Input::Inspect(Box::new(|driver| drop(answer.send(look(driver))))))
-            .await?;
-        timeout_at(start + DEADLINE, answered)
+        self.ask(false, |answer| Input::Inspect(Box::new(|driver| drop(answer.send(look(driver))))))
             .await
-            .ok()
-            .and_then(Result::ok)
-            .ok_or(Error::Overloaded)
     }
 }

@@ -10,6 +10,7 @@ mod leases;
 mod offline;
 mod start;
 mod status;
+mod tentative;
 mod watchers;
 
 pub use self::core::{Boot, Core, Frame, LogJob, Message, Output, Receipt, Tuning};

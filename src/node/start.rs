@@ -101,7 +101,8 @@ pub(crate) async fn run(
         Halt::Fault(fault @ (Fault::Store(_) | Fault::Log(_))) => StartError::Unreadable(fault),
         halt => StartError::Halt(halt),
     };
-    let boot = files.boot(&membership)?;
+    let offline = directory.open_offline(membership.cluster)?;
+    let boot = files.boot(&membership, &offline)?;
     let incarnation = boot.lives.current().incarnation;
     let core = Core::new(Time::ZERO, boot, options.tuning.clone(), fastrand::u64(..))
         .map_err(|f| explain(f.into()))?;
@@ -109,7 +110,7 @@ pub(crate) async fn run(
     let (inputs, received) = flume::bounded(INPUTS_MAX);
     let Membership { cluster, member, .. } = membership;
     let (caller, calls) = tokio::sync::mpsc::channel(CALLS_MAX);
-    let driver = Driver::new(core, membership, Disks::start(&files, &inputs), caller);
+    let driver = Driver::new(core, membership, Disks::start(&files, offline, &inputs), caller);
     let (identity, roster) = (files.identity()?, driver.roster());
     let standing = driver.standing();
     let config = net::Config {

@@ -61,6 +61,10 @@ impl Core {
             log_bytes: order.log_bytes_after(catalog.floor()) as u64,
             transactions_waiting: dht.unfinished() as u64,
             transactions_open: 0,
+            tentative: self.offline().unsettled() as u64,
+            mirror_revision: Some(self.offline().mirrored())
+                .filter(|(prefixes, _)| !prefixes.is_empty())
+                .map(|(_, at)| at.0),
             isolation: catalog.prefixes().iter().map(rule).collect(),
             counters: Counters {
                 one_phase_commits: counters.one_phase_commits,

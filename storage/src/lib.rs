@@ -10,7 +10,9 @@
 //! outcome depends on, and by Paxos Commit otherwise. It also serves reads and watchers, times leases,
 //! hands slots over, and collects what is no longer needed.
 //!
-//! [`disk`] puts the log and the store in two redb files. [`rebuild`] fills a new store from a
+//! [`tentative`] is a client of that, which goes on taking writes without a majority.
+//!
+//! [`disk`] puts all this in three redb files. [`rebuild`] fills a new store from a
 //! backup or from survivors. Nothing else here touches a file.
 
 mod action;
@@ -20,6 +22,7 @@ pub mod disk;
 pub mod rebuild;
 mod slot;
 pub mod store;
+pub mod tentative;
 pub mod txn;
 
 pub use action::{Action, Change, Proposal, RequestKey, Secret, Tenure};

@@ -46,7 +46,7 @@ pub enum BenchError {
     Io(#[from] std::io::Error),
     #[error("a request failed: {0}")]
     Request(#[from] pulsetree::Error),
-    #[error("{written} keys were acknowledged, but {found} are there after SIGKILL")]
+    #[error("{written} keys were acknowledged, but {found} are there in the end")]
     Lost { written: usize, found: usize },
 }
 
@@ -155,7 +155,7 @@ async fn put_until(
     Ok(())
 }
 
-async fn count_keys(client: &Client) -> Result<usize, pulsetree::Error> {
+pub(crate) async fn count_keys(client: &Client) -> Result<usize, pulsetree::Error> {
     let (mut next, mut count) = (Some(Range::prefix("key").limit(10_000)), 0);
     while let Some(range) = next {
         let page = client.range(&range).await?;
@@ -165,7 +165,7 @@ async fn count_keys(client: &Client) -> Result<usize, pulsetree::Error> {
     Ok(count)
 }
 
-fn megabytes(figures: impl Iterator<Item = Option<u64>>) -> String {
+pub(crate) fn megabytes(figures: impl Iterator<Item = Option<u64>>) -> String {
     let texts = figures.map(|bytes| {
         bytes.map_or("?".to_owned(), |bytes| format!("{:.0}", bytes as f64 / MEGABYTE))
     });

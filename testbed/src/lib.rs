@@ -4,11 +4,12 @@
 //!   links, disks and clocks. A seed replays exactly.
 //! - [`history`] checks what clients saw for strict serializability, against a model that shares
 //!   no logic with the product.
-//! - [`processes`] starts real peers on loopback, and [`mod@bench`] and [`contention`] measure them.
+//! - [`processes`] starts real peers on loopback, and [`mod@bench`], [`contention`] and [`backlog`] measure them.
 //! - [`wan`] starts them in network namespaces, behind delay, loss and NAT.
 //! - [`grpc`] is a client for the etcd API, with which [`watchers`] measures what idle watchers cost.
 //! - [`mutants`] plants bugs, to show that the checks can fail.
 
+pub mod backlog;
 pub mod bench;
 pub mod contention;
 pub mod grpc;

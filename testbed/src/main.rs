@@ -3,7 +3,7 @@
 use std::process::ExitCode;
 
 use clap::{Args, Parser, Subcommand};
-use pulsetree_testbed::{bench, contention, mutants, sim};
+use pulsetree_testbed::{backlog, bench, contention, mutants, sim};
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
@@ -32,6 +32,8 @@ enum Command {
     Watchers(pulsetree_testbed::watchers::Options),
     /// Count how many overlapping interactive transactions commit on real peers
     Contention(contention::Options),
+    /// Measure how long tentative transactions take to settle on real peers
+    Backlog(backlog::Options),
     /// Run real peers in network namespaces, behind delay, loss and NAT. Needs root
     #[cfg(target_os = "linux")]
     #[command(subcommand)]
@@ -79,6 +81,7 @@ fn main() -> ExitCode {
             pulsetree_testbed::watchers::run(&options).map_err(|e| e.to_string())
         }
         Command::Bench(options) => bench::run(&options).map_err(|error| error.to_string()),
+        Command::Backlog(options) => backlog::run(&options).map_err(|error| error.to_string()),
         Command::Contention(options) => {
             contention::run(&options).map_err(|error| error.to_string())
         }

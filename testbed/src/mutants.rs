@@ -117,6 +117,24 @@ const MUTANTS: &[Mutant] = &[
         after: "[]",
     },
     Mutant {
+        name: "settle a tentative transaction whose reads have changed",
+        file: "storage/src/tentative/record.rs",
+        before: "self.digest_of(records) == self.digest",
+        after: "self.digest_of(records) == self.digest || self.digest > 0",
+    },
+    Mutant {
+        name: "settle without guarding the ledger",
+        file: "storage/src/tentative/settle.rs",
+        before: "reads.extend(progress.into_keys()",
+        after: "reads.extend(progress.into_keys().take(0)",
+    },
+    Mutant {
+        name: "accept a tentative transaction before its flush",
+        file: "storage/src/tentative/evaluate.rs",
+        before: "self.unstored[0].push((job.id, Accepted { id: Some(tentative.id), reply }));",
+        after: "self.outputs.push_back(Output::Answer(job.id, Ok(Accepted { id: Some(tentative.id), reply })));",
+    },
+    Mutant {
         name: "backdate past a read mark",
         file: "storage/src/txn/basis.rs",
         before: "Some(after.max(Timestamp::of_mark(mark)))",

@@ -9,13 +9,16 @@ use std::path::{Path, PathBuf};
 
 use flate2::read::GzDecoder;
 use flate2::write::GzEncoder;
-use pulsetree::{Client, LeaseId, Op, Txn};
+use pulsetree::{Client, LeaseId, Op, TentativeState, Txn};
 
 use crate::support::*;
 
 const FIXTURES: [&str; 1] = ["format-1"];
-const PEERS: [&[&str]; 3] =
-    [&["--replicas", "2", "--zone", "east"], &["--weight", "2"], &["--root-priority", "1"]];
+const PEERS: [&[&str]; 3] = [
+    &["--replicas", "2", "--zone", "east"],
+    &["--weight", "2"],
+    &["--root-priority", "1", "--mirror", "key/"],
+];
 const LEASE: LeaseId = LeaseId(7);
 const TRANSFER: &str = r#"{"then": [{"add": {"key": "n/a", "by": -1}}, {"add": {"key": "n/b", "by": 1}}, {"add": {"key": "n/c", "by": 1}}]}"#;
 
@@ -59,7 +62,15 @@ async fn write_a_fixture() {
     http(&cluster.peers[0], "POST /v1/leases", &[], r#"{"id": 7, "ttl": 3600}"#);
     client.put_leased("leased", "", LEASE).await.unwrap();
     run(&cluster, 0, &["backup", "backup"]).success();
-    cluster.peers.iter_mut().for_each(Peer::kill);
+    run(&cluster, 0, &["isolation", "set", "n/", "interval"]).success();
+    let tentative = async |cluster: &Cluster, op| {
+        cluster.peers[2].client().tentative(&Txn::new().then(op)).await.unwrap().id.unwrap()
+    };
+    let aborted = tentative(&cluster, Op::add("leased", 1)).await;
+    cluster.peers[2].client().tentative_wait(aborted).await.unwrap();
+    cluster.peers[..2].iter_mut().for_each(Peer::kill);
+    tentative(&cluster, Op::add("unsettled", 1)).await;
+    cluster.peers[2].kill();
 
     let mut archive = tar::Builder::new(GzEncoder::new(
         File::create_new(path(&name)).unwrap(),
@@ -91,10 +102,28 @@ async fn the_files_of_every_format_open_whole() {
             .unpack(cluster.path())
             .unwrap();
         PEERS.iter().for_each(|arguments| cluster.add(arguments).start());
+        cluster.settle().await;
+        let unsettled =
+            eventually("it is settled", async || cluster.client().get("unsettled").await.ok()?)
+                .await;
+        assert_eq!(unsettled.value, b"1");
+        let listed = async || {
+            cluster.peers[2]
+                .client()
+                .tentative_list(None)
+                .await
+                .ok()
+                .filter(|it| it.transactions.len() == 1)
+        };
+        assert_eq!(
+            eventually("only one is left", listed).await.transactions[0].state,
+            TentativeState::Aborted
+        );
         let statuses = cluster.settle().await;
+        assert_eq!(statuses[0].isolation[0].prefix, b"n/");
         assert_eq!(
             (statuses.iter().map(|status| status.keys).sum::<u64>(), statuses[0].weight_total),
-            (2 * 105, 4)
+            (2 * 106, 4)
         );
         assert_eq!(
             http(&cluster.peers[1], "POST /v1/txn", &["Idempotency-Key: fixture"], TRANSFER).status,

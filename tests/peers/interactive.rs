@@ -43,6 +43,12 @@ async fn over_http_it_sees_its_own_writes_commits_once_and_names_a_conflict() {
     commit(&cluster.peers[0], &winner).assert_error(404, "no_such_transaction", "another peer");
     let revision = commit(peer, &winner).json()["revision"].as_u64().unwrap();
     assert_eq!(commit(peer, &winner).json()["revision"], revision);
+    let more = r#"{"then": [{"delete": {"key": "k/new"}}]}"#;
+    http(peer, &format!("POST /v1/transactions/{winner}/commit"), &[], more).assert_error(
+        409,
+        "committing",
+        "only repeat",
+    );
     let conflict = commit(peer, &loser);
     conflict.assert_error(409, "conflict", "the prefix \"k/\"");
     assert_eq!(conflict.json()["error"]["read"], json!({"prefix": "k/"}));

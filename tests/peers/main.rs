@@ -8,6 +8,7 @@ mod failures;
 mod fixtures;
 mod interactive;
 mod membership;
+mod offline;
 mod pki;
 mod refusals;
 mod rescue;

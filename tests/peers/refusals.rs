@@ -94,10 +94,10 @@ async fn malformed_and_oversized_requests_are_refused() {
     ] {
         http(peer, "POST /v1/txn", &[], body).assert_error(400, "bad_request", words);
     }
-    http(peer, "PUT /v1/kv/a?mode=x", &[], "1").assert_error(
+    http(peer, "PUT /v1/kv/a?colour=x", &[], "1").assert_error(
         400,
         "bad_request",
-        "unknown parameter \"mode\"",
+        "unknown parameter \"colour\"",
     );
     http(peer, "PUT /v1/kv/a", &["If-Match: abc"], "1").assert_error(
         400,

@@ -7,6 +7,7 @@
 
 mod addresses;
 mod commands;
+mod offline;
 mod reach;
 mod support;
 mod tree;

@@ -376,6 +376,14 @@ impl Dht {
         self.counters
     }
 
+    pub(crate) fn round_trip(&self, member: MemberId) -> Option<Duration> {
+        self.view.round_trips.get(&member).copied()
+    }
+
+    pub(crate) fn patience(&self, base: Duration, round_trips: u32) -> Duration {
+        self.view.patience(base, round_trips)
+    }
+
     fn holding(&self) -> &Holding {
         self.catalog.ring().holding(self.me)
     }

@@ -17,6 +17,10 @@ pub struct Policy {
     pub chunk_bytes: usize,
     /// How many versions one step of copying, deleting, purging or compaction looks at.
     pub scan_step: usize,
+    /// About the most memory that tentative transactions may take.
+    pub backlog_bytes: usize,
+    /// How long an aborted tentative transaction is kept.
+    pub aborted_for: Duration,
 }
 
 impl Default for Policy {
@@ -30,6 +34,8 @@ impl Default for Policy {
             memtable_bytes: 12 << 20,
             chunk_bytes: 256 << 10,
             scan_step: 2048,
+            backlog_bytes: 192 << 20,
+            aborted_for: Duration::from_secs(30 * 24 * 3600),
         }
     }
 }

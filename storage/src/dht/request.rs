@@ -19,6 +19,8 @@ pub enum Request {
     Transact { txn: Arc<Txn>, key: Option<RequestKey> },
     /// A read-only transaction on a consistent but possibly old state. Needs no majority.
     ReadLocal(Arc<Txn>),
+    /// The same, on a state no later than this revision.
+    ReadBy(Arc<Txn>, Revision),
     /// What the transaction would return if it ran right after this revision. It changes nothing.
     Preview(Arc<Txn>, Revision),
     /// Any other action: on the members, the token, a lease or the horizon.

@@ -1,9 +1,10 @@
-//! The log and the store, each in a redb file.
+//! The log, the store and the offline work, each in a redb file.
 //!
 //! redb verifies no checksums on ordinary reads, so every row carries its own, over its key too.
-//! The log, which is small, is also verified whole when it is opened; the store, page by page.
+//! The store is also verified page by page; the other two, whole when they are opened.
 
 mod log;
+mod offline;
 mod pages;
 mod store;
 
@@ -15,10 +16,11 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 pub use log::{LogBatch, LogFile};
+pub use offline::OfflineFile;
 use pulsetree_quorum::codec;
 pub use store::{StoreFile, Stored};
 
-/// The version of everything in both files.
+/// The version of everything in these files.
 pub const FORMAT: u32 = 1;
 
 /// Single values, by name.

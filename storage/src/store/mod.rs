@@ -16,7 +16,7 @@ pub(crate) use events::Tail;
 pub use events::{Changes, Event};
 pub use memtable::Memtable;
 
-use crate::txn::{Effects, Key, Keys, LeaseId, Record, Timestamp, successor};
+use crate::txn::{Effects, INTERNAL, Key, Keys, LeaseId, Record, Timestamp, successor};
 use crate::{SLOTS, Slot, SlotSet};
 
 /// One write to one key.
@@ -335,9 +335,11 @@ impl Store {
     }
 
     fn insert(&mut self, version: Version, was_live: bool) {
-        let keys = &mut self.ledger.slot_mut(Slot::of(&version.key)).keys;
-        *keys =
-            (*keys + u64::from(version.head.stamp.is_some())).saturating_sub(u64::from(was_live));
+        if !version.key.starts_with(INTERNAL) {
+            let keys = &mut self.ledger.slot_mut(Slot::of(&version.key)).keys;
+            *keys = (*keys + u64::from(version.head.stamp.is_some()))
+                .saturating_sub(u64::from(was_live));
+        }
         self.ledger.highest = self.ledger.highest.max(version.head.revision);
         self.fresh.insert(version);
     }

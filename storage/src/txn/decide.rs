@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::basis::Interval;
 use super::update::Outline;
-use super::{Comparison, Guard, Key, Keys, LeaseId, Moment, Op, Operand, Timestamp, Txn};
+use super::{Comparison, Guard, Key, Keys, LeaseId, Moment, Op, Operand, Record, Timestamp, Txn};
 use crate::SlotSet;
 use crate::store::{Head, Store, StoreError};
 
@@ -189,6 +189,20 @@ impl Guard {
             Operand::Version(version) => stamp.version.cmp(version),
             Operand::Lease(lease) => stamp.lease.cmp(lease),
         }))
+    }
+
+    /// Given the live records among its keys.
+    pub(crate) fn holds_on<'a>(&self, records: impl Iterator<Item = &'a Record>) -> bool {
+        let mut passes = records.map(|record| {
+            self.comparison.accepts(match &self.operand {
+                Operand::Value(value) => record.value.cmp(value),
+                Operand::ModRevision(revision) => record.mod_revision.cmp(revision),
+                Operand::CreateRevision(revision) => record.create_revision.cmp(revision),
+                Operand::Version(version) => record.version.cmp(version),
+                Operand::Lease(lease) => record.lease.cmp(lease),
+            })
+        });
+        passes.next().unwrap_or_else(|| self.passes_absent()) && passes.all(|it| it)
     }
 
     fn passes_absent(&self) -> bool {

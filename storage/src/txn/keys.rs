@@ -9,6 +9,9 @@ use crate::{Slot, SlotSet};
 /// Keys are ordered bytes.
 pub type Key = Bytes;
 
+/// Keys that start with this are the cluster's own. No range that starts before them includes them.
+pub(crate) const INTERNAL: &[u8] = &[u8::MAX; 16];
+
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub enum Keys {
     One(Key),
@@ -74,7 +77,9 @@ impl Keys {
         match self {
             Self::One(one) => **one == *key,
             Self::Range { start, end } => {
-                **start <= *key && end.as_ref().is_none_or(|end| *key < **end)
+                **start <= *key
+                    && end.as_ref().is_none_or(|end| *key < **end)
+                    && (key < INTERNAL || **start >= *INTERNAL)
             }
         }
     }
@@ -160,6 +165,15 @@ mod tests {
         for (prefix, key) in keys.iter().flat_map(|prefix| keys.map(|key| (prefix, key))) {
             assert_eq!(Keys::prefix(prefix).contains(key), key.starts_with(prefix));
         }
+    }
+
+    #[test]
+    fn no_range_of_a_client_has_the_internal_keys() {
+        let internal = Keys::One([INTERNAL, b"a"].concat().into());
+        assert_eq!(
+            [0, 15, 16].map(|length| Keys::prefix(&INTERNAL[..length]).overlaps(&internal)),
+            [false, false, true]
+        );
     }
 
     #[test]

@@ -30,8 +30,7 @@ pub(crate) use conflict::combine;
 pub use decide::{Facts, Failure, Outcome, Path};
 pub use draft::{DRAFT_BYTES_MAX, Draft};
 pub(crate) use execute::Effects;
-pub(crate) use keys::shared_length;
-pub(crate) use keys::successor;
+pub(crate) use keys::{INTERNAL, shared_length, successor};
 pub use keys::{Key, Keys};
 pub use op::Op;
 pub(crate) use results::merge;
@@ -237,7 +236,11 @@ impl Txn {
         self.ops().all(|op| matches!(op, Op::Read { .. } | Op::Nested(_) | Op::Leased(..)))
     }
 
-    fn guards(&self) -> impl Iterator<Item = &Guard> {
+    pub fn writes_internal_keys(&self) -> bool {
+        self.ops().filter_map(Op::writes).any(|keys| keys.start().starts_with(INTERNAL))
+    }
+
+    pub(crate) fn guards(&self) -> impl Iterator<Item = &Guard> {
         self.0.iter().flat_map(|clause| &clause.guards)
     }
 

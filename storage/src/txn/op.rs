@@ -49,7 +49,7 @@ impl Op {
     }
 
     /// About what it takes in an action.
-    pub(super) fn bytes(&self) -> usize {
+    pub(crate) fn bytes(&self) -> usize {
         let value = match self {
             Self::Put { value, .. }
             | Self::Set { value: Some(value), .. }

@@ -41,7 +41,7 @@ impl Outline {
 
 impl Update {
     /// The new value, and the result.
-    pub(super) fn apply(&self, key: &Key, old: Option<&[u8]>) -> Result<(Bytes, i64), Failure> {
+    pub(crate) fn apply(&self, key: &Key, old: Option<&[u8]>) -> Result<(Bytes, i64), Failure> {
         let number = || {
             let text = old
                 .map(|old| std::str::from_utf8(old).ok().filter(|it| it.len() <= NUMBER_BYTES_MAX));

@@ -4,10 +4,11 @@
 //! were applied, how often and at what revision, even those whose answer was lost. The checker
 //! replays those on a model in revision order, and demands that every answer matches the model and
 //! that the order agrees with real time. It needs nothing from inside the peers, except when
-//! each lease began and ended, and when isolation changed.
+//! each lease began and ended, when isolation changed, and the order within a batch of tentative ones.
 
 mod model;
 mod serial;
+mod settled;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -38,6 +39,8 @@ pub struct Operation {
 pub enum Kind {
     /// Every path of the transaction puts this marker once.
     Write(Key),
+    /// The same, but it is answered before it commits, if it ever does.
+    Tentative(Key),
     Read,
     /// Or any other read of an earlier state: a preview, or the commit of what only read.
     LocalRead,
@@ -70,6 +73,8 @@ pub type Tenures = BTreeMap<Revision, (LeaseId, bool)>;
 pub struct Log {
     pub tenures: Tenures,
     pub isolations: BTreeMap<Revision, (Key, Option<Isolation>)>,
+    /// The keys that each batch puts, in order.
+    pub puts: BTreeMap<Revision, Vec<Key>>,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -97,7 +102,12 @@ pub fn check_all(
         .map(|record| (record.key.clone(), record.clone()))
         .partition(|(key, _)| key[0] == MARKER);
     let applied = applied(history, &markers)?;
-    let model = replay(&applied, &log.tenures)?;
+    let model = replay(&applied, &settled::batches(history, &markers, log)?, &log.tenures)?;
+    let history = &history
+        .iter()
+        .filter(|it| !matches!(it.kind, Kind::Tentative(_)))
+        .cloned()
+        .collect::<Vec<_>>();
     if *model.at(Revision(u64::MAX)) != data {
         return Err(Anomaly(format!(
             "the data is {data:?}, not {:?}",
@@ -115,11 +125,17 @@ pub fn check_all(
     watched.iter().try_for_each(|watched| check_events(watched, &model))
 }
 
-fn replay(applied: &BTreeMap<Revision, &Operation>, tenures: &Tenures) -> Result<Model, Anomaly> {
+fn replay(
+    applied: &BTreeMap<Revision, &Operation>,
+    batches: &settled::Batches<'_>,
+    tenures: &Tenures,
+) -> Result<Model, Anomaly> {
     let mut model = Model::default();
     model.leases =
         tenures.iter().map(|(&revision, &(lease, exists))| ((lease, revision), exists)).collect();
-    for revision in applied.keys().chain(tenures.keys()).copied().collect::<BTreeSet<_>>() {
+    for revision in
+        applied.keys().chain(batches.keys()).chain(tenures.keys()).copied().collect::<BTreeSet<_>>()
+    {
         let mut state = match applied.get(&revision) {
             Some(operation) => match model.run(&operation.txn, revision.previous()) {
                 Ok(run) => run.state,
@@ -127,7 +143,11 @@ fn replay(applied: &BTreeMap<Revision, &Operation>, tenures: &Tenures) -> Result
                     return anomaly("a transaction that should have failed was applied", operation);
                 }
             },
-            None => model.at(revision).clone(),
+            None => settled::replay(
+                batches.get(&revision).map_or(&[], Vec::as_slice),
+                model.at(revision).clone(),
+                revision,
+            )?,
         };
         let ended = tenures.get(&revision).filter(|(_, exists)| !exists).map(|(lease, _)| *lease);
         state.retain(|key, record| key[0] != MARKER && Some(record.lease) != ended);

@@ -14,6 +14,7 @@ use pulsetree_storage::{Action, Slot};
 
 use super::clients::Clients;
 use super::nemesis::Nemesis;
+use super::outposts::Outposts;
 use super::tenants::Tenants;
 use super::watchers::Watchers;
 use super::{Conditions, Path, Report, Workload, World, profile};
@@ -41,6 +42,19 @@ pub fn run(seed: u64) -> Report {
             delay: Duration::from_millis(place(from).abs_diff(place(to))),
             ..Path::default()
         });
+    }
+    let mut outposts = Outposts::default();
+    outposts.pause_max = rng
+        .choice([None, None, Some(60), Some(400)])
+        .expect("not empty")
+        .map(Duration::from_millis);
+    // The founder has started already.
+    for member in (1..64).filter(|_| outposts.pause_max.is_some()) {
+        let prefixes: &[&'static str] =
+            rng.choice([&[][..], &["k"], &["k"], &["k1", "k{g}"]]).expect("not empty");
+        world
+            .mirrors
+            .insert(MemberId(member), prefixes.iter().map(|&prefix| prefix.into()).collect());
     }
     let mut nemesis = Nemesis::new(&mut world);
     for _ in 0..rng.choice([0, 1, 2, 2, 2, 3, 3, 4, 4, 4, 5, 6, 8]).expect("not empty") {
@@ -73,10 +87,11 @@ pub fn run(seed: u64) -> Report {
         let is_stormy = world.now() < calm_at;
         let next = nemesis.attend(&mut world, is_stormy).min(clients.attend(&mut world, is_stormy));
         tenants.attend(&mut world, is_stormy);
+        outposts.attend(&mut world, &mut clients.workload, is_stormy);
         watchers.attend(&mut world, None);
         if !is_stormy {
             world.conditions.loss = 0.0;
-            if clients.is_idle() && nemesis.is_idle() {
+            if clients.is_idle() && outposts.is_idle() && nemesis.is_idle() {
                 break;
             }
             assert!(
@@ -88,10 +103,13 @@ pub fn run(seed: u64) -> Report {
         let answers = world.answers.len();
         while world.answers.len() == answers && world.step(next) {}
     }
-    check(&mut world, &clients, &mut tenants, &mut watchers);
+    check(&mut world, &clients, &mut tenants, &mut watchers, &mut outposts, nemesis.rollbacks > 0);
     let mut report = report(&world, &clients, nemesis.rollbacks);
     report.0.extend([
         ("leases that ran out", tenants.lapses),
+        ("tentative transactions committed", outposts.committed),
+        ("tentative transactions aborted", outposts.aborted),
+        ("tentative transactions accepted while cut off", outposts.accepted_cut_off),
         ("events watched", watchers.events()),
         ("batches of events that ended inside a revision", watchers.partial_batches),
         ("watchers told of compaction", watchers.compactions()),
@@ -119,9 +137,16 @@ fn conditions(rng: &mut fastrand::Rng) -> Conditions {
         memtable_bytes: rng.usize(2_000..40_000),
         chunk_bytes: rng.usize(100..4000),
         scan_step: rng.choice([2, 3, 20, 200]).expect("not empty"),
+        backlog_bytes: rng.choice([20_000, 1 << 20, 1 << 20]).expect("not empty"),
+        ..Policy::default()
     };
     let loss = rng.choice([0.0, 0.0, 0.002, 0.02]).expect("not empty");
-    Conditions { delay, flush, loss, tuning: Tuning { fan_out: rng.usize(1..=4), policy } }
+    Conditions {
+        delay,
+        flush,
+        loss,
+        tuning: Tuning { fan_out: rng.usize(1..=4), policy, mirrors: Vec::new() },
+    }
 }
 
 /// After healing: every peer writes and reads, all copies agree, and the history holds.
@@ -130,6 +155,8 @@ pub(super) fn check(
     clients: &Clients,
     tenants: &mut Tenants,
     watchers: &mut Watchers,
+    outposts: &mut Outposts,
+    has_rolled_back: bool,
 ) {
     world.settle();
     world.run_until("every lease has run out", |world| {
@@ -138,6 +165,7 @@ pub(super) fn check(
     for (member, peer) in &world.peers {
         assert!(peer.halt.is_none(), "{member} halted: {:?}", peer.halt);
     }
+    Outposts::settle(world);
     // A write at each peer follows all that its clients left in doubt.
     for member in world.running() {
         let add = Op::add(format!("{}alive{member}", char::from(MARKER)).into(), 1);
@@ -147,6 +175,7 @@ pub(super) fn check(
         }
     }
     world.settle();
+    Outposts::settle(world);
     let watched = watchers.finish(world);
     let running = world.running();
     let last = world.dump(running[0]);
@@ -154,8 +183,21 @@ pub(super) fn check(
         Action::Isolate(prefix, isolation) => Some((revision, (prefix, isolation))),
         _ => None,
     });
-    let log = Log { tenures: tenants.check(world), isolations: isolations.collect() };
-    if let Err(anomaly) = history::check_all(&clients.history, &log, &watched, &last) {
+    let puts = world.agreement.actions().filter_map(|(revision, _, action)| {
+        let Action::Commit(proposal) = action else { return None };
+        let keys = proposal.txn.clauses()[0]
+            .then
+            .iter()
+            .filter_map(|op| if let Op::Put { key, .. } = op { Some(key.clone()) } else { None });
+        Some((revision, keys.collect()))
+    });
+    let log = Log {
+        tenures: tenants.check(world),
+        isolations: isolations.collect(),
+        puts: puts.collect(),
+    };
+    let history = [&clients.history[..], &outposts.history].concat();
+    if let Err(anomaly) = history::check_all(&history, &log, &watched, &last) {
         panic!("{anomaly}");
     }
     for member in running {
@@ -166,6 +208,7 @@ pub(super) fn check(
         let held = last.iter().filter(|record| current.contains(Slot::of(&record.key))).count();
         assert_eq!(dht.key_count(), held as u64, "{member} miscounts its keys");
     }
+    outposts.check(world, &last, has_rolled_back);
     world.agreement.check_origins();
 }
 

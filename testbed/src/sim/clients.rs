@@ -17,7 +17,7 @@ const ATTEMPTS_MAX: u8 = 3;
 
 pub(super) struct Clients {
     clients: Vec<Client>,
-    workload: Workload,
+    pub workload: Workload,
     pause_max: Duration,
     pub history: Vec<Operation>,
     pub repeats: u64,
@@ -159,9 +159,10 @@ impl Clients {
 impl Task {
     fn new(world: &World, request: Request, kind: Kind) -> Self {
         let txn = match &request {
-            Request::Transact { txn, .. } | Request::ReadLocal(txn) | Request::Preview(txn, _) => {
-                txn.clone()
-            }
+            Request::Transact { txn, .. }
+            | Request::ReadLocal(txn)
+            | Request::ReadBy(txn, _)
+            | Request::Preview(txn, _) => txn.clone(),
             Request::Administer(_) => Arc::new(Txn::of(Vec::new()).expect("it is valid")),
         };
         let operation = Operation {

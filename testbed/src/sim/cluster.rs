@@ -12,6 +12,7 @@ use pulsetree_storage::catalog::{Catalog, Profile, Replicas};
 use pulsetree_storage::dht::{
     Counters, Dht, Error, Fault, Notice, Policy, Reply, Request, RequestId, WatchId,
 };
+use pulsetree_storage::tentative::{self, Accepted, Fate};
 use pulsetree_storage::txn::{Keys, Op, OpResult, RANGE_LIMIT_MAX, Record, Txn};
 
 use super::world::Peer;
@@ -37,7 +38,7 @@ impl Default for Conditions {
             delay,
             flush: delay,
             loss: 0.0,
-            tuning: Tuning { fan_out: 4, policy: Policy::default() },
+            tuning: Tuning { fan_out: 4, policy: Policy::default(), mirrors: Vec::new() },
         }
     }
 }
@@ -179,6 +180,24 @@ impl World {
         Some(outcome)
     }
 
+    /// What a running peer knows of a tentative transaction.
+    pub fn fate(&mut self, member: MemberId, id: tentative::Id) -> Option<Fate> {
+        let core = &mut self.run_mut(member).expect("it runs").core;
+        core.with_offline(|offline| offline.report(id))
+            .expect("its disk is sound")
+            .map(|report| report.fate)
+    }
+
+    pub fn call_tentative(
+        &mut self,
+        member: MemberId,
+        txn: Arc<Txn>,
+    ) -> Result<Accepted, tentative::Error> {
+        let id = self.submit_tentative(member, txn);
+        self.run_until("the request is answered", |world| world.answers.contains_key(&id));
+        self.tentative_answer(id).flatten().expect("the peer has not crashed")
+    }
+
     /// What a watcher has been woken for, if it has.
     pub fn take(&mut self, member: MemberId, id: WatchId) -> Option<Notice> {
         self.with_dht(member, |_| ())?;
@@ -299,7 +318,7 @@ impl World {
             let (order, dht) = (core.order(), core.dht());
             let holding = dht.catalog().ring().holding(*member);
             format!(
-                "{member} root={} primary={} {:?} last={:?} decided={:?} delivered={} applied={} floor={} backlog={} {:?} reaches={:?} {holding:?} {:?}\n",
+                "{member} root={} primary={} {:?} last={:?} decided={:?} delivered={} applied={} floor={} backlog={} offline={:?} {:?} reaches={:?} {holding:?} {:?}\n",
                 order.is_root(),
                 dht.is_primary(),
                 order.epoch(),
@@ -309,6 +328,12 @@ impl World {
                 dht.applied(),
                 dht.catalog().floor(),
                 order.backlog_bytes(),
+                (
+                    core.offline().unsettled(),
+                    core.offline().outcomes_through(),
+                    core.offline().mirrored().1,
+                    dht.catalog().last_write()
+                ),
                 order.configuration(),
                 core.mesh().component().members,
                 dht.catalog().members().get(member),

@@ -1,7 +1,8 @@
-//! A peer's two files, in memory. Only confirmed writes are ever here.
+//! A peer's files, in memory. Only confirmed writes are ever here.
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex, MutexGuard};
+use std::time::Duration;
 
 use bytes::Bytes;
 use pulsetree::node::{Boot, LogJob};
@@ -12,6 +13,7 @@ use pulsetree_quorum::MemberId;
 use pulsetree_storage::dht::Journal;
 use pulsetree_storage::disk::Stored;
 use pulsetree_storage::store::{Cursor, Disk, Head, Memtable, StoreError, StoreWrite};
+use pulsetree_storage::tentative::{self, Author, Rows, ShelfWrite};
 use pulsetree_storage::txn::{Key, LeaseId};
 
 #[derive(Clone)]
@@ -25,6 +27,7 @@ pub struct Contents {
     pub journal: Journal,
     pub versions: Memtable,
     stored: Stored,
+    shelf: BTreeMap<Key, Bytes>,
     pub flushes: u64,
 }
 
@@ -43,6 +46,7 @@ impl SimDisk {
             journal: Journal::default(),
             versions: Memtable::default(),
             stored: Stored::default(),
+            shelf: BTreeMap::new(),
             flushes: 0,
         })
     }
@@ -55,7 +59,7 @@ impl SimDisk {
         self.0.lock().expect("the simulator has one thread")
     }
 
-    pub fn boot(&self, me: MemberId, nonce: u64) -> Boot {
+    pub fn boot(&self, me: MemberId, nonce: u64, since_1970: Duration) -> Boot {
         let mut disk = self.contents();
         disk.lives.begin(nonce);
         let mut log = Saved::new(disk.base.clone(), disk.promise, disk.decided);
@@ -70,6 +74,11 @@ impl SimDisk {
             journal: disk.journal.clone(),
             stored: disk.stored.clone(),
             disk: Box::new(self.clone()),
+            offline: tentative::Boot {
+                rows: Box::new(self.clone()),
+                author: Author(nonce),
+                since_1970,
+            },
         }
     }
 
@@ -100,6 +109,14 @@ impl SimDisk {
         }
     }
 
+    pub fn write_shelf(&self, write: &ShelfWrite) {
+        let shelf = &mut self.contents().shelf;
+        for (key, row) in write.iter() {
+            shelf.remove(key);
+            shelf.extend(row.clone().map(|row| (key.clone(), row)));
+        }
+    }
+
     pub fn write_store(&self, write: StoreWrite) {
         let disk = &mut *self.contents();
         disk.flushes += 1;
@@ -119,6 +136,17 @@ impl Archive for SimDisk {
             .get(&number)
             .cloned()
             .ok_or_else(|| ArchiveError { number, cause: "missing".into() })
+    }
+}
+
+impl Rows for SimDisk {
+    fn first(&self, from: &[u8]) -> Result<Option<(Key, Bytes)>, StoreError> {
+        Ok(self
+            .contents()
+            .shelf
+            .range(Key::copy_from_slice(from)..)
+            .next()
+            .map(|(key, row)| (key.clone(), row.clone())))
     }
 }
 

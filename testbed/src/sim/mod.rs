@@ -10,6 +10,7 @@ mod disk;
 mod interactive;
 mod links;
 mod nemesis;
+mod outposts;
 pub mod scale;
 mod sweep;
 mod tenants;

@@ -146,7 +146,14 @@ impl Scale {
         while !clients.is_idle() {
             self.serve(&mut clients, false);
         }
-        chaos::check(&mut self.world, &clients, &mut Default::default(), &mut Default::default());
+        chaos::check(
+            &mut self.world,
+            &clients,
+            &mut Default::default(),
+            &mut Default::default(),
+            &mut Default::default(),
+            false,
+        );
         let ran = clients
             .history
             .iter()

@@ -18,6 +18,8 @@ pub struct Workload {
     made: u64,
     /// Whether the transaction being made keeps to one group.
     in_group: bool,
+    /// Whether it keeps to what means the same in an overlay as in the end.
+    is_tentative: bool,
     /// A revision that some client was told.
     pub revision: Revision,
     /// Keys are put under the leases from 1 to this.
@@ -35,6 +37,7 @@ impl Workload {
             keys,
             made: 0,
             in_group: false,
+            is_tentative: false,
             revision: Revision(0),
             leases: 0,
             interactive: 0,
@@ -45,20 +48,28 @@ impl Workload {
     pub fn generate(&mut self) -> (Arc<Txn>, Kind) {
         self.made += 1;
         self.in_group = self.rng.u8(0..5) == 0;
-        let writes = self.rng.u8(0..10) < 6;
+        let writes = self.is_tentative || self.rng.u8(0..10) < 6;
         let mut clauses = Vec::new();
         self.clause(&mut clauses, writes, 0);
         let kind = if writes {
             let (marker, put) = self.marker(&clauses[0].then);
             clauses[0].then.push(put.clone());
             clauses[0].otherwise.push(put);
-            Kind::Write(marker)
+            if self.is_tentative { Kind::Tentative(marker) } else { Kind::Write(marker) }
         } else if self.rng.u8(0..4) == 0 {
             Kind::LocalRead
         } else {
             Kind::Read
         };
         (Arc::new(clauses.try_into().expect("the workload is valid")), kind)
+    }
+
+    pub fn generate_tentative(&mut self) -> (Arc<Txn>, Kind) {
+        let leases = std::mem::take(&mut self.leases);
+        self.is_tentative = true;
+        let generated = self.generate();
+        (self.is_tentative, self.leases) = (false, leases);
+        generated
     }
 
     /// The operations of each request of an interactive transaction, and the kind of its commit.
@@ -131,7 +142,8 @@ impl Workload {
             12..=13 => Op::Delete(self.keys(5)),
             19 if depth < 2 => Op::Nested(self.clause(clauses, writes, depth + 1)),
             _ => {
-                let revision = (self.rng.u8(0..6) == 0).then(|| self.recent_revision());
+                let revision =
+                    (!self.is_tentative && self.rng.u8(0..6) == 0).then(|| self.recent_revision());
                 let with_values = self.leases == 0 || self.rng.u8(0..4) > 0;
                 Op::Read { keys: self.keys(3), limit: self.rng.u32(1..8), revision, with_values }
             }
@@ -143,6 +155,7 @@ impl Workload {
             [Comparison::Equal, Comparison::NotEqual, Comparison::Less, Comparison::Greater];
         let operand = match self.rng.u8(0..4) {
             0 => Operand::Value(self.value()),
+            1 | 2 if self.is_tentative => Operand::CreateRevision(Revision(0)),
             1 => Operand::ModRevision(self.recent_revision()),
             2 if self.leases > 0 && self.rng.bool() => Operand::Lease(self.lease()),
             2 => Operand::CreateRevision(self.recent_revision()),

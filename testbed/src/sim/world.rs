@@ -1,12 +1,15 @@
 //! The event loop, and the disks and clocks that it simulates.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 use std::time::Duration;
 
 use pulsetree::node::{Core, Frame, LogJob, Output, Tuning};
 use pulsetree_quorum::{MemberId, Time};
 use pulsetree_storage::dht::{Counters, Fault, Request, RequestId, WatchId};
 use pulsetree_storage::store::StoreWrite;
+use pulsetree_storage::tentative::{self, Accepted, ShelfWrite};
+use pulsetree_storage::txn::{Key, Txn};
 
 use super::agreement::Agreement;
 use super::links::{End, Paths, Tap};
@@ -50,6 +53,10 @@ pub struct World {
     pub(super) tap: Option<Tap>,
     pub(super) paths: Paths,
     pub(super) answers: BTreeMap<RequestId, Answer>,
+    /// A tentative request has an empty answer above, and its real one here.
+    pub(super) tentative_answers: BTreeMap<RequestId, Result<Accepted, tentative::Error>>,
+    /// What each peer mirrors from its next start on, besides what all do.
+    pub mirrors: BTreeMap<MemberId, Vec<Key>>,
     requests: u64,
     pub(super) agreement: Agreement,
     /// The counters of runs that have ended.
@@ -79,6 +86,7 @@ pub(super) struct Run {
     log_queued: Vec<LogJob>,
     log_flushing: Vec<LogJob>,
     store_flushing: Option<StoreWrite>,
+    shelf_flushing: Option<ShelfWrite>,
     pub requests: BTreeSet<RequestId>,
     pub woken: BTreeSet<WatchId>,
 }
@@ -96,8 +104,10 @@ pub(super) enum Event {
         connection: u64,
     },
     Request(RequestId, Request),
+    Tentative(RequestId, Arc<Txn>),
     LogFlushed,
     StoreFlushed,
+    ShelfFlushed,
 }
 
 impl World {
@@ -115,6 +125,8 @@ impl World {
             tap: None,
             paths: Box::new(|_, _| Path::default()),
             answers: BTreeMap::new(),
+            tentative_answers: BTreeMap::new(),
+            mirrors: BTreeMap::new(),
             requests: 0,
             agreement: Agreement::default(),
             past: Vec::new(),
@@ -132,8 +144,12 @@ impl World {
         if peer.run.is_some() {
             return;
         }
-        let boot = peer.disk.boot(member, self.rng.u64(..));
-        match Core::new(self.now, boot, self.conditions.tuning.clone(), self.rng.u64(..)) {
+        // Wall clocks differ by up to a second.
+        let since_1970 = self.now - Time::ZERO + Duration::from_millis(self.rng.u64(..1000));
+        let (boot, mut tuning) =
+            (peer.disk.boot(member, self.rng.u64(..), since_1970), self.conditions.tuning.clone());
+        tuning.mirrors.extend(self.mirrors.get(&member).cloned().unwrap_or_default());
+        match Core::new(self.now, boot, tuning, self.rng.u64(..)) {
             Err(fault) => peer.halt = Some(fault),
             Ok(core) => {
                 self.scheduled += 1;
@@ -148,6 +164,7 @@ impl World {
                     log_queued: Vec::new(),
                     log_flushing: Vec::new(),
                     store_flushing: None,
+                    shelf_flushing: None,
                     requests: BTreeSet::new(),
                     woken: BTreeSet::new(),
                 });
@@ -168,6 +185,9 @@ impl World {
         if let Some(write) = run.store_flushing.filter(|_| self.rng.bool()) {
             self.peers[&member].disk.write_store(write);
         }
+        if let Some(write) = run.shelf_flushing.filter(|_| self.rng.bool()) {
+            self.peers[&member].disk.write_shelf(&write);
+        }
         self.answers.extend(run.requests.into_iter().map(|id| (id, None)));
         for (neighbour, link) in run.links.into_iter().filter(|_| crash == Crash::Kill) {
             self.reset(member, neighbour, link);
@@ -176,10 +196,27 @@ impl World {
 
     /// The answer comes through [`World::answer`].
     pub fn submit(&mut self, member: MemberId, request: Request) -> RequestId {
+        self.ask(member, |id| Event::Request(id, request))
+    }
+
+    /// The answer comes through [`World::tentative_answer`].
+    pub fn submit_tentative(&mut self, member: MemberId, txn: Arc<Txn>) -> RequestId {
+        self.ask(member, |id| Event::Tentative(id, txn))
+    }
+
+    /// The inner `None` means that the peer has crashed.
+    pub fn tentative_answer(
+        &mut self,
+        id: RequestId,
+    ) -> Option<Option<Result<Accepted, tentative::Error>>> {
+        self.answers.remove(&id).map(|_| self.tentative_answers.remove(&id))
+    }
+
+    fn ask(&mut self, member: MemberId, event: impl FnOnce(RequestId) -> Event) -> RequestId {
         self.requests += 1;
         let id = RequestId(self.requests);
         self.run_mut(member).expect("the peer is down").requests.insert(id);
-        self.schedule(self.now, member, Event::Request(id, request));
+        self.schedule(self.now, member, event(id));
         id
     }
 
@@ -215,7 +252,8 @@ impl World {
                 .get(&member)
                 .filter(|peer| peer.run.as_ref().is_some_and(|r| r.id == run))
         {
-            let is_flush = matches!(event, Event::LogFlushed | Event::StoreFlushed);
+            let is_flush =
+                matches!(event, Event::LogFlushed | Event::StoreFlushed | Event::ShelfFlushed);
             let free_at =
                 peer.paused_until.max(if is_flush { peer.disk_stalled_until } else { Time::ZERO });
             if free_at > self.now {
@@ -251,6 +289,11 @@ impl World {
                 }
             }
             Event::Request(id, request) => run.core.submit(clock, id, request),
+            Event::Tentative(id, txn) => run.core.submit_tentative(id, txn),
+            Event::ShelfFlushed => {
+                disk.write_shelf(&run.shelf_flushing.take().expect("a write was under way"));
+                run.core.handle_shelved();
+            }
             Event::LogFlushed => {
                 let jobs = std::mem::take(&mut run.log_flushing);
                 run.core.handle_logged(jobs[jobs.len() - 1].receipt);
@@ -304,6 +347,16 @@ impl World {
                 Output::Reply(id, answer) => {
                     assert!(run.requests.remove(&id), "{member} answered {id:?} twice");
                     self.answers.insert(id, Some(answer));
+                }
+                Output::Tentative(id, answer) => {
+                    assert!(run.requests.remove(&id), "{member} answered {id:?} twice");
+                    self.answers.insert(id, None);
+                    self.tentative_answers.insert(id, answer);
+                }
+                Output::Shelve(write) => {
+                    assert!(run.shelf_flushing.replace(write).is_none());
+                    let at = now + self.between(self.conditions.flush);
+                    self.schedule(at, member, Event::ShelfFlushed);
                 }
                 Output::Log(job) => {
                     let pulses = job.log.iter().flat_map(|write| &write.pulses);

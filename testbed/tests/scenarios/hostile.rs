@@ -14,6 +14,7 @@ use crate::support::*;
 fn run(seed: u64, mut spoil: impl FnMut(&mut Vec<u8>) + 'static) {
     let mut conditions = Conditions::default();
     conditions.tuning.policy.checkpoint_interval = SECOND / 5;
+    conditions.tuning.mirrors = vec!["k".into()];
     let mut world = cluster_in(conditions, &[1; 4], 2);
     world.lies = true;
     let joiner = world.join(A, profile("joiner", 1), false);
@@ -26,6 +27,7 @@ fn run(seed: u64, mut spoil: impl FnMut(&mut Vec<u8>) + 'static) {
     for turn in 0..100 {
         let Some(&member) = rng.choice(&world.running()) else { return };
         world.submit(member, Request::Transact { txn: workload.generate().0, key: None });
+        world.submit_tentative(member, workload.generate_tentative().0);
         world.run_for(SECOND / 25);
         match turn {
             30 => [A, joiner].into_iter().for_each(|member| world.crash(member, Crash::Kill)),
@@ -85,6 +87,7 @@ fn kind(frame: &Frame) -> String {
         Message::Order(inner) => format!("Order/{}", name(inner)),
         Message::Dht(inner) => format!("Dht/{}", name(inner)),
         Message::Call(_) => "Call".to_owned(),
+        Message::Tentative(inner) => format!("Tentative/{}", name(inner)),
     });
     [Some(name(frame)), inner, step(frame).map(|step| name(step))]
         .into_iter()

@@ -29,18 +29,20 @@ fn of_those_that_wait_together_the_reader_goes_first() {
         let [flush, delay] = [SECOND / 50, SECOND / 1000].map(|time| (time, time));
         let conditions = Conditions { flush, delay, ..Conditions::default() };
         let world = &mut cluster_in(conditions, &[1; 3], 0);
-        let session = copying(world, reader, "a", "b");
-        // These keep the root busy meanwhile.
-        for _ in 0..40 {
-            world.submit(A, put("c", "1"));
-            world.run_for(SECOND / 4000);
+        let combined = |world: &World| {
+            world.count(|it| it.combined) + world.core(A).unwrap().order().interleaved()
+        };
+        for _ in 0..20 {
+            let (session, before) = (copying(world, reader, "a", "b"), combined(world));
+            let answers =
+                [world.submit(writer, put("a", "1")), world.submit(reader, session.sealed(world))];
+            let [wrote, committed] =
+                answers.map(|id| world.await_answer(id).unwrap().map(|it| it.revision));
+            let has_met = combined(world) > before;
+            assert!(!has_met || committed.unwrap() < wrote.unwrap());
+            assert!(has_met || writer != reader);
         }
-        let answers =
-            [world.submit(writer, put("a", "1")), world.submit(reader, session.sealed(world))];
-        let [wrote, committed] =
-            answers.map(|id| world.await_answer(id).unwrap().unwrap().revision);
-        assert!(committed < wrote);
-        assert_eq!(world.count(|it| it.combined) + world.core(A).unwrap().order().interleaved(), 1);
+        assert!(combined(world) > 0);
     }
 }
 

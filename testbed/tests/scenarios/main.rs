@@ -5,6 +5,7 @@ mod commit;
 mod hostile;
 mod interactive;
 mod leases;
+mod offline;
 mod order;
 mod replicas;
 mod support;

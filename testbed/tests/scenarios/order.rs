@@ -24,13 +24,14 @@ fn epoch(world: &World, member: MemberId) -> u64 {
 /// and crashes. The survivor meets A, whose pulse numbers may be as high or higher.
 #[test]
 fn two_roots_cannot_undo_a_delivered_pulse() {
-    let leads: Vec<_> = (1..=8).map(two_roots).collect();
+    let leads: Vec<_> = (0..24).map(|run| two_roots(1 + run % 8, SECOND / 7 * run / 8)).collect();
     assert!(leads.contains(&Ordering::Equal) && leads.contains(&Ordering::Greater), "{leads:?}");
 }
 
 /// Returns how A's last pulse number compared with the survivor's when they met.
-fn two_roots(pulses: usize) -> Ordering {
+fn two_roots(pulses: u32, delay: Duration) -> Ordering {
     let mut world = cluster(&[1, 1, 1], 3);
+    world.run_for(delay);
     world.partition(&[A]);
     for _ in 0..pulses {
         world.submit(A, put("colour", "from the old root"));

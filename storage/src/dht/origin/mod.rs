@@ -80,7 +80,10 @@ impl Request {
 
     fn txn(&self) -> Option<&Arc<Txn>> {
         match self {
-            Self::Transact { txn, .. } | Self::ReadLocal(txn) | Self::Preview(txn, _) => Some(txn),
+            Self::Transact { txn, .. }
+            | Self::ReadLocal(txn)
+            | Self::ReadBy(txn, _)
+            | Self::Preview(txn, _) => Some(txn),
             Self::Administer(_) => None,
         }
     }
@@ -152,7 +155,12 @@ impl Dht {
             );
             return Ok(Stage::Reading);
         }
-        if !self.is_primary && !matches!(request, Request::ReadLocal(_) | Request::Preview(..)) {
+        if !self.is_primary
+            && !matches!(
+                request,
+                Request::ReadLocal(_) | Request::ReadBy(..) | Request::Preview(..)
+            )
+        {
             return Err(Error::NoPrimary);
         }
         let footprint = request.txn().map(|txn| txn.footprint());
@@ -162,15 +170,18 @@ impl Dht {
         }
         let action = match request {
             Request::ReadLocal(_) => {
-                self.read(id, Patience::None);
+                self.read(id, self.catalog.last_write(), Patience::None);
+                return Ok(Stage::Reading);
+            }
+            Request::ReadBy(_, revision) => {
+                self.read(id, revision, Patience::None);
                 return Ok(Stage::Reading);
             }
             Request::Preview(_, snapshot) if snapshot < self.catalog.horizon() => {
                 return Err(Error::Unreadable(Lost::Compacted));
             }
             Request::Preview(_, snapshot) => {
-                self.origin.requests.entry(id).and_modify(|pending| pending.stage = Stage::Reading);
-                self.evaluate_request(id, self.catalog.moment(snapshot), Patience::Earlier);
+                self.read(id, snapshot, Patience::Earlier);
                 return Ok(Stage::Reading);
             }
             Request::Transact { .. } if is_unlogged => {
@@ -243,16 +254,15 @@ impl Dht {
             // The isolation of its keys may have changed meanwhile.
             match self.origin.request(id).and_then(Request::txn) {
                 Some(txn) if !self.is_unlogged(txn) => self.restart(id),
-                _ => self.read(id, Patience::Earlier),
+                _ => self.read(id, self.catalog.last_write(), Patience::Earlier),
             }
         }
     }
 
-    fn read(&mut self, id: RequestId, patience: Patience) {
+    fn read(&mut self, id: RequestId, revision: Revision, patience: Patience) {
         let Some(pending) = self.origin.requests.get_mut(&id) else { return };
         pending.stage = Stage::Reading;
-        let moment = self.catalog.moment(self.catalog.last_write());
-        self.evaluate_request(id, moment, patience);
+        self.evaluate_request(id, self.catalog.moment(revision), patience);
     }
 
     fn evaluate_request(&mut self, id: RequestId, moment: Moment, patience: Patience) {

@@ -19,7 +19,7 @@ use pulsetree_pulse::Revision;
 
 use super::{Dht, Error, Output};
 use crate::store::Event;
-use crate::txn::{Invalid, Keys, Op, Txn};
+use crate::txn::{INTERNAL, Invalid, Keys, Op, Txn};
 use fetch::Fetches;
 use interest::{Interest, Touch};
 use watcher::{Stage, Watcher};
@@ -92,7 +92,7 @@ impl Watches {
 
     /// Any key may have been written after `known`, up to `last`.
     pub fn note_gap(&mut self, known: Revision, last: Revision) {
-        let everything = || [Keys::prefix(b"")];
+        let everything = || [Keys::prefix(b""), Keys::prefix(INTERNAL)];
         [known.next(), last]
             .into_iter()
             .filter(|_| known < last)
@@ -106,6 +106,11 @@ impl Dht {
         if self.watches.watchers.len() >= WATCHERS_MAX {
             return Err(Error::Overloaded);
         }
+        Ok((self.watch_for_itself(watch), self.catalog.last_write()))
+    }
+
+    /// The same, but never refused.
+    pub(crate) fn watch_for_itself(&mut self, watch: Watch) -> WatchId {
         self.watches.issued += 1;
         let (id, last) = (WatchId(self.watches.issued), self.catalog.last_write());
         let (first, slots) =
@@ -118,7 +123,12 @@ impl Dht {
         self.watches.interest.insert(&watcher.watch.keys, id);
         self.watches.watchers.insert(id, watcher);
         self.review_watcher(id);
-        Ok((id, last))
+        id
+    }
+
+    /// The watcher has taken all its events up to here.
+    pub(crate) fn watched_through(&self, id: WatchId) -> Option<Revision> {
+        Some(self.watches.watchers.get(&id)?.through(self.catalog.last_write()))
     }
 
     pub fn unwatch(&mut self, id: WatchId) {

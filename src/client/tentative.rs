@@ -1,0 +1,146 @@
+//! Writes that one peer accepts, with or without a majority, and that are settled later.
+
+use std::fmt;
+use std::str::FromStr;
+use std::time::Duration;
+
+use hyper::Method;
+use pulsetree_storage::tentative::Id;
+use serde::{Deserialize, Serialize};
+
+use super::transport::{Call, Effect};
+use super::{Client, Error, ErrorKind, OpResult, Txn};
+use crate::api::json;
+
+const POLL_MIN: Duration = Duration::from_millis(10);
+const POLL_MAX: Duration = Duration::from_millis(500);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(try_from = "String", into = "String")]
+pub struct TentativeId(pub(crate) Id);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum TentativeState {
+    /// It may still commit or abort. The other states are final.
+    Tentative,
+    Committed,
+    Aborted,
+    /// It was settled over 30 days ago, and the outcome is no longer kept.
+    Forgotten,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct TentativeResponse {
+    /// These two are `None` if the operations that ran write nothing.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub id: Option<TentativeId>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub state: Option<TentativeState>,
+    /// Whether the guards held, on what the peer knew.
+    pub succeeded: bool,
+    /// That of each write is [`OpResult::Buffered`].
+    pub results: Vec<OpResult>,
+}
+
+/// What a peer knows of a tentative transaction.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Tentative {
+    pub id: TentativeId,
+    pub state: TentativeState,
+    /// Whether it conflicts with an earlier tentative one, so that tentative reads leave it out.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub losing: bool,
+    /// Why it aborted.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub reason: Option<String>,
+    /// Its content, until it has committed or been dismissed. Lists leave it out.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub txn: Option<Txn>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct TentativePage {
+    pub transactions: Vec<Tentative>,
+    /// If there may be more, the id to list after.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub next: Option<TentativeId>,
+}
+
+impl Client {
+    /// Has one peer store the transaction, which commits later unless what it read has changed.
+    /// After an error of kind [`ErrorKind::Unknown`] it is not tried at another peer.
+    pub async fn tentative(&self, txn: &Txn) -> Result<TentativeResponse, Error> {
+        let call = Call::new(Method::POST, "/v1/txn?mode=tentative".to_owned(), Effect::Once);
+        self.call(Call { body: json::encode(txn), ..call }).await
+    }
+
+    pub async fn tentative_status(&self, id: TentativeId) -> Result<Tentative, Error> {
+        self.call(Call::new(Method::GET, format!("/v1/tentative/{id}"), Effect::None)).await
+    }
+
+    /// Waits, for as long as it takes, until its state is final. It outlasts peers that are down.
+    pub async fn tentative_wait(&self, id: TentativeId) -> Result<Tentative, Error> {
+        let mut pause = POLL_MIN;
+        loop {
+            match self.tentative_status(id).await {
+                Ok(Tentative { state: TentativeState::Tentative, .. }) => {}
+                Err(error) if pause > POLL_MIN && error.kind() == ErrorKind::NotDone => {}
+                outcome => return outcome,
+            }
+            tokio::time::sleep(pause).await;
+            pause = POLL_MAX.min(2 * pause);
+        }
+    }
+
+    /// A page of those that are unsettled, or have aborted and are not dismissed.
+    pub async fn tentative_list(&self, after: Option<TentativeId>) -> Result<TentativePage, Error> {
+        let query = after.map(|id| format!("?after={id}")).unwrap_or_default();
+        self.call(Call::new(Method::GET, format!("/v1/tentative{query}"), Effect::None)).await
+    }
+
+    /// Runs an aborted one's content again, as a new tentative transaction. The old one stays.
+    pub async fn tentative_retry(&self, id: TentativeId) -> Result<TentativeResponse, Error> {
+        self.call(Call::new(Method::POST, format!("/v1/tentative/{id}/retry"), Effect::Once)).await
+    }
+
+    /// Drops an aborted one's content, at every peer. That needs a majority.
+    pub async fn tentative_dismiss(&self, id: TentativeId) -> Result<(), Error> {
+        self.transport
+            .call(Call::new(Method::DELETE, format!("/v1/tentative/{id}"), Effect::Repeatable))
+            .await
+            .map(drop)
+    }
+}
+
+impl fmt::Display for TentativeId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
+impl FromStr for TentativeId {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self, Error> {
+        text.parse().map(Self).map_err(|error| Error::new(ErrorKind::Invalid, "bad_request", error))
+    }
+}
+
+impl TryFrom<String> for TentativeId {
+    type Error = Error;
+
+    fn try_from(text: String) -> Result<Self, Error> {
+        text.parse()
+    }
+}
+
+impl From<TentativeId> for String {
+    fn from(id: TentativeId) -> Self {
+        id.to_string()
+    }
+}

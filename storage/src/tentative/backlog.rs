@@ -1,0 +1,311 @@
+//! The tentative transactions that a member holds, in the order of the overlay.
+//!
+//! One *loses*, for the time being, if it read from one that loses or has aborted; or if the last
+//! surviving write before it, to something that it consulted, is one that it did not see. That
+//! depends on nothing but the transactions, so members that hold the same ones agree.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Bound;
+use std::sync::Arc;
+
+use pulsetree_pulse::Revision;
+
+use super::shelf::{Shelf, decode};
+use super::{Author, Id, Tentative};
+use crate::store::StoreError;
+use crate::txn::{Key, Keys, Op, successor};
+
+const ROWS: &[u8] = b"b";
+/// About what an entry takes besides its encoding: itself, and each of its steps.
+const ENTRY_BYTES: usize = 450;
+const STEP_BYTES: usize = 200;
+const UNSETTLED: Revision = Revision(u64::MAX);
+
+/// Committed ones stay until the local data includes them. They come first.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+struct Place {
+    settled: Revision,
+    clock: u64,
+    id: Id,
+}
+
+const FIRST_UNSETTLED: Place =
+    Place { settled: UNSETTLED, clock: 0, id: Id { author: Author(0), sequence: 0 } };
+const LAST: Place = Place {
+    settled: UNSETTLED,
+    clock: u64::MAX,
+    id: Id { author: Author(u64::MAX), sequence: u64::MAX },
+};
+
+pub(super) struct Entry {
+    pub tentative: Arc<Tentative>,
+    pub is_losing: bool,
+    pub bytes: usize,
+}
+
+#[derive(Default)]
+pub(super) struct Backlog {
+    entries: BTreeMap<Place, Entry>,
+    /// The clock of each unsettled one.
+    unsettled: BTreeMap<Id, u64>,
+    /// These two have only the survivors: those that write a key, and those that delete a range.
+    writers: BTreeSet<(Key, Place)>,
+    erasers: BTreeSet<Place>,
+    /// From here on, who loses must be worked out again.
+    stale_from: Option<Place>,
+    /// Rises with every change to the overlay but a new last write.
+    pub version: u64,
+    pub clock: u64,
+    pub memory: usize,
+}
+
+fn row(id: Id) -> Key {
+    [ROWS, &id.to_bytes()].concat().into()
+}
+
+impl Backlog {
+    pub fn load(shelf: &Shelf) -> Result<Self, StoreError> {
+        let mut backlog = Self::default();
+        for stored in shelf.rows(ROWS.into(), ROWS.into()) {
+            let (key, stored) = stored?;
+            let (settled, tentative) = decode(&stored)?;
+            backlog.index(settled, tentative, key.len() + stored.len());
+        }
+        Ok(backlog)
+    }
+
+    pub fn insert(&mut self, shelf: &mut Shelf, tentative: Arc<Tentative>) {
+        let bytes = shelf.set(row(tentative.id), &(UNSETTLED, &tentative));
+        self.index(UNSETTLED, tentative, bytes);
+    }
+
+    fn index(&mut self, settled: Revision, tentative: Arc<Tentative>, bytes: usize) {
+        let place = Place { settled, clock: tentative.clock, id: tentative.id };
+        self.unsettled.extend((settled == UNSETTLED).then_some((place.id, place.clock)));
+        self.clock = self.clock.max(place.clock);
+        self.stale_from = Some(self.stale_from.map_or(place, |from| from.min(place)));
+        self.show(place, &tentative, true);
+        let entry = Entry { tentative, is_losing: false, bytes };
+        self.memory += entry.memory();
+        self.entries.insert(place, entry);
+    }
+
+    fn unindex(&mut self, place: Place) -> Option<Entry> {
+        let entry = self.entries.remove(&place)?;
+        self.show(place, &entry.tentative, false);
+        self.memory -= entry.memory();
+        Some(entry)
+    }
+
+    fn show(&mut self, place: Place, tentative: &Tentative, is_shown: bool) {
+        self.version += u64::from(!is_shown || self.entries.range(place..).next().is_some());
+        for keys in tentative.writes().filter_map(Op::writes) {
+            match (keys, is_shown) {
+                (Keys::One(key), true) => self.writers.insert((key, place)),
+                (Keys::One(key), false) => self.writers.remove(&(key, place)),
+                (_, true) => self.erasers.insert(place),
+                (_, false) => self.erasers.remove(&place),
+            };
+        }
+    }
+
+    /// With a revision it has committed there, and stays in the overlay.
+    pub fn settle(&mut self, shelf: &mut Shelf, id: Id, kept_at: Option<Revision>) {
+        let place = self.unsettled.remove(&id).map(|clock| Place { settled: UNSETTLED, clock, id });
+        let Some(Entry { tentative, bytes, .. }) = place.and_then(|place| self.unindex(place))
+        else {
+            return;
+        };
+        match kept_at {
+            Some(revision) => {
+                shelf.set(row(id), &(revision, &tentative));
+                self.index(revision, tentative, bytes);
+            }
+            None => shelf.remove(row(id)),
+        }
+    }
+
+    pub fn has_committed(&self) -> bool {
+        self.entries.range(..FIRST_UNSETTLED).next().is_some()
+    }
+
+    /// Lets go of the committed ones that are no longer needed.
+    pub fn release(
+        &mut self,
+        shelf: &mut Shelf,
+        through: Revision,
+        is_needed: impl Fn(&Tentative, Revision) -> bool,
+    ) {
+        let committed =
+            self.entries.range(..FIRST_UNSETTLED).take_while(|(place, _)| place.settled <= through);
+        let done = committed.filter(|(place, entry)| !is_needed(&entry.tentative, place.settled));
+        for place in done.map(|(&place, _)| place).collect::<Vec<_>>() {
+            self.unindex(place);
+            shelf.remove(row(place.id));
+        }
+    }
+
+    pub fn unsettled_count(&self) -> usize {
+        self.unsettled.len()
+    }
+
+    /// In the order of the overlay.
+    pub fn unsettled(&self) -> impl Iterator<Item = &Entry> {
+        self.entries.range(FIRST_UNSETTLED..).map(|(_, entry)| entry)
+    }
+
+    /// The unsettled ones after `id`, in the order of their ids.
+    pub fn after(&self, id: Id) -> impl Iterator<Item = &Entry> {
+        let later = self.unsettled.range((Bound::Excluded(id), Bound::Unbounded));
+        later.map(|(&id, &clock)| &self.entries[&Place { settled: UNSETTLED, clock, id }])
+    }
+
+    pub fn get(&self, id: Id) -> Option<&Entry> {
+        self.entries.get(&Place { settled: UNSETTLED, clock: *self.unsettled.get(&id)?, id })
+    }
+
+    /// The highest unsettled sequence number of an author, or 0.
+    pub fn highest(&self, author: Author) -> u64 {
+        let own = Id { author, sequence: 0 }..=Id { author, sequence: u64::MAX };
+        self.unsettled.range(own).next_back().map_or(0, |(id, _)| id.sequence)
+    }
+
+    /// The first unsettled one of each author.
+    pub fn firsts(&self) -> impl Iterator<Item = &Tentative> {
+        let first_after = |id| self.after(id).next().map(|entry| &*entry.tentative);
+        std::iter::successors(first_after(Id::default()), move |it| {
+            first_after(Id { sequence: u64::MAX, ..it.id })
+        })
+    }
+
+    /// The keys among `keys` that survivors write, one by one.
+    pub fn written<'a>(&'a self, keys: &'a Keys) -> impl Iterator<Item = &'a Key> {
+        let first =
+            |from: Key| self.writers.range((from, Place::default())..).next().map(|(key, _)| key);
+        let next =
+            move |key: &&Key| matches!(keys, Keys::Range { .. }).then(|| first(successor(key)))?;
+        std::iter::successors(first(keys.start().clone()), next)
+            .take_while(|key| keys.contains(key))
+    }
+
+    /// Latest first.
+    fn writers(&self, key: &Key, before: Place) -> impl Iterator<Item = Place> {
+        self.writers
+            .range((key.clone(), Place::default())..(key.clone(), before))
+            .rev()
+            .map(|(_, place)| *place)
+    }
+
+    fn erasers(&self, keys: &Keys, before: Place) -> impl Iterator<Item = Place> {
+        self.erasers.range(..before).copied().filter(|place| {
+            let mut written = self.entries[place].tentative.writes().filter_map(Op::writes);
+            written.any(|range| matches!(range, Keys::Range { .. }) && range.overlaps(keys))
+        })
+    }
+
+    pub fn erases(&self, keys: &Keys) -> bool {
+        self.erasers(keys, LAST).next().is_some()
+    }
+
+    /// The last of the first `count` keys that the overlay has a value for, or of fewer if those
+    /// are large. `None` if it writes no key after that.
+    pub fn reach(&self, keys: &Keys, count: usize, bytes_max: usize) -> Option<Key> {
+        let (mut found, mut bytes, mut written) = (0, 0, self.written(keys));
+        let last = written.find(|&key| {
+            let (one, Some(place)) = (Keys::One(key.clone()), self.writers(key, LAST).next())
+            else {
+                return false;
+            };
+            let entry = &self.entries[&place];
+            let op = entry
+                .tentative
+                .writes()
+                .filter(|op| op.writes().is_some_and(|it| it.contains(key)))
+                .last();
+            if let Some(op) = op.filter(|op| !matches!(op, Op::Delete(_)))
+// What a committed one has put, the data may have lost since.
+&& place.settled == UNSETTLED
+                && self.erasers(&one, LAST).all(|it| it <= place)
+            {
+                (found, bytes) = (found + 1, bytes + op.bytes());
+            }
+            found >= count || bytes > bytes_max
+        });
+        written.next().and(last).cloned()
+    }
+
+    /// The survivors that write `key` after `last`, in order.
+    pub fn writers_after(&self, key: &Key, last: Id) -> Option<impl Iterator<Item = &Tentative>> {
+        let place = Place { settled: UNSETTLED, clock: *self.unsettled.get(&last)?, id: last };
+        let later = self
+            .writers
+            .range((Bound::Excluded((key.clone(), place)), Bound::Included((key.clone(), LAST))));
+        Some(later.map(|(_, place)| &*self.entries[place].tentative))
+    }
+
+    pub fn review_all_next(&mut self) {
+        self.stale_from = Some(Place::default());
+    }
+
+    /// Rolls the overlay back to the first change, and forward again.
+    pub fn review(
+        &mut self,
+        mut has_aborted: impl FnMut(Id) -> Result<bool, StoreError>,
+    ) -> Result<(), StoreError> {
+        let Some(from) = self.stale_from.take() else { return Ok(()) };
+        let mut aborted = BTreeMap::new();
+        let later = self
+            .entries
+            .range(from.max(FIRST_UNSETTLED)..)
+            .filter(|(_, it)| it.tentative.consulted().next().is_some());
+        for (place, tentative) in
+            later.map(|(&place, it)| (place, it.tentative.clone())).collect::<Vec<_>>()
+        {
+            let mut is_losing = tentative.consulted().any(|keys| {
+                let last = self.written(keys).filter_map(|key| self.writers(key, place).next());
+                let mut unsettled =
+                    last.chain(self.erasers(keys, place)).filter(|it| it.settled == UNSETTLED);
+                unsettled.any(|it| tentative.after.binary_search(&it.id).is_err())
+            });
+            for &source in &tentative.after {
+                is_losing |= match (self.get(source), aborted.get(&source)) {
+                    (Some(entry), _) => entry.is_losing,
+                    (None, Some(&known)) => known,
+                    (None, None) => *aborted.entry(source).or_insert(has_aborted(source)?),
+                };
+            }
+            if self
+                .entries
+                .get_mut(&place)
+                .is_some_and(|it| std::mem::replace(&mut it.is_losing, is_losing) != is_losing)
+            {
+                self.show(place, &tentative, !is_losing);
+            }
+        }
+        Ok(())
+    }
+
+    /// Whose writes a reader of `keys` sees, on top of the data at `revision`.
+    pub fn sources<'a>(&'a self, keys: &'a Keys, revision: Revision) -> impl Iterator<Item = Id> {
+        let last = self.written(keys).filter_map(|key| self.writers(key, LAST).next());
+        last.chain(self.erasers(keys, LAST))
+            .filter(move |place| place.settled > revision)
+            .map(|place| place.id)
+    }
+
+    /// What to apply to `keys` as they were at `revision`, in order.
+    pub fn overlay(&self, keys: &Keys, revision: Revision) -> Vec<&Tentative> {
+        let is_later = |place: &Place| place.settled > revision;
+        let mut places: BTreeSet<_> = self.erasers(keys, LAST).filter(is_later).collect();
+        for key in self.written(keys) {
+            places.extend(self.writers(key, LAST).take_while(is_later));
+        }
+        places.iter().map(|place| &*self.entries[place].tentative).collect()
+    }
+}
+
+impl Entry {
+    fn memory(&self) -> usize {
+        ENTRY_BYTES + self.bytes + STEP_BYTES * super::record::steps(&self.tentative.txn)
+    }
+}

@@ -1,0 +1,325 @@
+//! A durable copy of some prefixes at one revision, with a journal of its last changes.
+//!
+//! Its rows belong to a *generation*. It is filled afresh as a new one, while the old one serves.
+
+use pulsetree_pulse::Revision;
+use pulsetree_quorum::codec;
+use serde::{Deserialize, Serialize};
+
+use super::follow::Following;
+use super::shelf::{Shelf, decode};
+use crate::dht::WatchId;
+use crate::store::StoreError;
+use crate::txn::{Key, Keys, Op, Record, Txn, successor};
+
+const JOURNAL_BYTES_MAX: usize = 64 << 20;
+/// Changes are passed on in whole revisions, and one that is larger than this is not.
+const REPLAY_BYTES_MAX: usize = 4 << 20;
+const SWEEP_STEP: usize = 1024;
+const DATA: u8 = b'd';
+const JOURNAL: u8 = b'j';
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Kind {
+    Ledger,
+    Mirror,
+}
+
+/// What a copy has.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Extent {
+    /// None starts with another.
+    pub(super) prefixes: Vec<Key>,
+    pub(super) position: Revision,
+    /// The journal has every change after this.
+    since: Revision,
+}
+
+impl Extent {
+    fn covers(&self, keys: &Keys) -> bool {
+        // A prefix of a client's leaves the internal keys out.
+        !self.prefixes.is_empty()
+            && self.prefixes.iter().any(|prefix| {
+                keys.stem().starts_with(prefix) && Keys::prefix(prefix).contains(keys.start())
+            })
+    }
+
+    /// Whether its journal would take `other` forward.
+    pub(super) fn can_advance(&self, other: &Extent) -> bool {
+        (self.since..self.position).contains(&other.position)
+            && !other.prefixes.is_empty()
+            && other.prefixes.iter().all(|prefix| self.covers(&Keys::prefix(prefix)))
+    }
+}
+
+/// All the changes after one revision, up to another. A deletion has version 0.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Replay {
+    pub(super) after: Revision,
+    pub(super) through: Revision,
+    pub(super) records: Vec<Record>,
+}
+
+#[derive(Default, Serialize, Deserialize)]
+struct Header {
+    extent: Extent,
+    generation: u64,
+    /// The last generation that was begun.
+    issued: u64,
+    journal_bytes: usize,
+}
+
+pub(super) struct Copy {
+    kind: Kind,
+    header: Header,
+    /// The prefixes that it should have.
+    pub wanted: Vec<Key>,
+    pub following: Following,
+    is_filling: bool,
+    stored_position: Revision,
+    /// Rows from here on may be of abandoned generations.
+    sweep_from: Option<Key>,
+}
+
+impl Copy {
+    pub fn load(shelf: &mut Shelf, kind: Kind, mut wanted: Vec<Key>) -> Result<Self, StoreError> {
+        wanted.sort();
+        wanted.dedup_by(|next, kept| next.starts_with(kept));
+        // The ledger is empty at first, so it is whole before it has been filled.
+        let prefixes = if kind == Kind::Ledger { wanted.clone() } else { Vec::new() };
+        let blank =
+            Header { extent: Extent { prefixes, ..Extent::default() }, ..Header::default() };
+        let header = shelf.get(&header_key(kind))?.unwrap_or(blank);
+        let (stored_position, sweep_from) = (header.extent.position, Some(vec![kind as u8].into()));
+        let mut copy = Self {
+            kind,
+            header,
+            wanted,
+            following: Following::default(),
+            is_filling: false,
+            stored_position,
+            sweep_from,
+        };
+        if copy.wanted.is_empty() && !copy.prefixes().is_empty() {
+            copy.begin_fill(shelf);
+            copy.end_fill(shelf, Revision(0));
+        }
+        Ok(copy)
+    }
+
+    pub fn extent(&self) -> &Extent {
+        &self.header.extent
+    }
+
+    pub fn prefixes(&self) -> &[Key] {
+        &self.extent().prefixes
+    }
+
+    pub fn position(&self) -> Revision {
+        self.extent().position
+    }
+
+    /// Whether it has never had a row.
+    pub fn is_blank(&self) -> bool {
+        self.header.generation == 0
+            && self.header.journal_bytes == 0
+            && self.extent().since == Revision(0)
+    }
+
+    pub fn covers(&self, keys: &Keys) -> bool {
+        self.extent().covers(keys)
+    }
+
+    pub fn serves(&self, txn: &Txn) -> bool {
+        let is_served = |op: &Op| match op {
+            Op::Read { keys, revision, .. } => {
+                self.covers(keys) && revision.is_none_or(|at| at == self.position())
+            }
+            op => matches!(op, Op::Nested(_)),
+        };
+        !self.prefixes().is_empty()
+            && txn.ops().all(is_served)
+            && txn.guards().all(|guard| self.covers(&guard.keys))
+    }
+
+    pub fn watches(&self, id: WatchId) -> bool {
+        self.following.watches(id)
+    }
+
+    fn key(&self, generation: u64, part: u8, rest: &[u8]) -> Key {
+        [&[self.kind as u8][..], &generation.to_be_bytes(), &[part], rest].concat().into()
+    }
+
+    fn rows<'a>(
+        &self,
+        shelf: &'a Shelf,
+        part: u8,
+        from: &[u8],
+    ) -> impl Iterator<Item = Result<(Key, bytes::Bytes), StoreError>> + use<'a> {
+        let generation = self.header.generation;
+        shelf.rows(self.key(generation, part, b""), self.key(generation, part, from))
+    }
+
+    pub fn get(&self, shelf: &Shelf, key: &[u8]) -> Result<Option<Record>, StoreError> {
+        shelf.get(&self.key(self.header.generation, DATA, key))
+    }
+
+    /// Also returns whether there are more. It stops early at `bytes_max`, but not before the first.
+    pub fn page(
+        &self,
+        shelf: &Shelf,
+        keys: &Keys,
+        limit: usize,
+        bytes_max: usize,
+    ) -> Result<(Vec<Record>, bool), StoreError> {
+        if let Keys::One(key) = keys {
+            return Ok((Vec::from_iter(self.get(shelf, key)?), false));
+        }
+        let (mut records, mut bytes) = (Vec::new(), 0);
+        for row in self.rows(shelf, DATA, keys.start()) {
+            let record: Record = decode(&row?.1)?;
+            if !keys.contains(&record.key) {
+                break;
+            } else if records.len() == limit || bytes > bytes_max {
+                return Ok((records, true));
+            }
+            bytes += record.bytes();
+            records.push(record);
+        }
+        Ok((records, false))
+    }
+
+    /// Nothing has changed up to `revision`.
+    pub fn skip_to(&mut self, revision: Revision) {
+        self.header.extent.position = self.position().max(revision);
+    }
+
+    /// Takes all the changes after its position, up to `through`.
+    pub fn advance(
+        &mut self,
+        shelf: &mut Shelf,
+        records: &[Record],
+        through: Revision,
+    ) -> Result<(), StoreError> {
+        self.skip_to(through);
+        if records.is_empty() {
+            return Ok(());
+        }
+        let generation = self.header.generation;
+        for record in records {
+            let key = self.key(generation, DATA, &record.key);
+            if record.version == 0 {
+                shelf.remove(key)
+            } else {
+                _ = shelf.set(key, record)
+            }
+            let place = [&record.mod_revision.0.to_be_bytes()[..], &record.key].concat();
+            self.header.journal_bytes += shelf.set(self.key(generation, JOURNAL, &place), record);
+        }
+        let (mut left, mut since, mut doomed) =
+            (self.header.journal_bytes, self.extent().since, Vec::new());
+        let mut oldest = self.rows(shelf, JOURNAL, &since.0.to_be_bytes());
+        while left > JOURNAL_BYTES_MAX
+            && let Some((key, row)) = oldest.next().transpose()?
+        {
+            (left, since) =
+                (left.saturating_sub(key.len() + row.len()), decode::<Record>(&row)?.mod_revision);
+            doomed.push(key);
+        }
+        drop(oldest);
+        doomed.into_iter().for_each(|key| shelf.remove(key));
+        (self.header.journal_bytes, self.header.extent.since) = (left, since);
+        self.store(shelf);
+        Ok(())
+    }
+
+    /// About `bytes` of the changes that `other` lacks.
+    pub fn replay(
+        &self,
+        shelf: &Shelf,
+        other: &Extent,
+        bytes: usize,
+    ) -> Result<Option<Replay>, StoreError> {
+        if !self.extent().can_advance(other) {
+            return Ok(None);
+        }
+        let mut replay =
+            Replay { after: other.position, through: self.position(), records: Vec::new() };
+        let (mut scanned, mut last) = (0, other.position);
+        for row in self.rows(shelf, JOURNAL, &other.position.next().0.to_be_bytes()) {
+            let record: Record = decode(&row?.1)?;
+            if (scanned > bytes && record.mod_revision > last) || scanned > REPLAY_BYTES_MAX {
+                replay.through = record.mod_revision.previous();
+                break;
+            }
+            (scanned, last) =
+                (scanned + codec::encode(&record.key).len() + record.bytes(), record.mod_revision);
+            replay.records.extend(
+                other.prefixes.iter().any(|it| record.key.starts_with(it)).then_some(record),
+            );
+        }
+        replay.records.retain(|record| record.mod_revision <= replay.through);
+        Ok(Some(replay).filter(|it| it.through > it.after))
+    }
+
+    pub fn begin_fill(&mut self, shelf: &mut Shelf) {
+        (self.header.issued, self.is_filling) = (self.header.issued + 1, true);
+        self.sweep_from = Some(vec![self.kind as u8].into());
+        self.store(shelf);
+    }
+
+    pub fn fill(&mut self, shelf: &mut Shelf, records: &[Record]) {
+        records.iter().for_each(|record| {
+            _ = shelf.set(self.key(self.header.issued, DATA, &record.key), record)
+        });
+    }
+
+    pub fn end_fill(&mut self, shelf: &mut Shelf, position: Revision) {
+        let (extent, issued) = (
+            Extent { prefixes: self.wanted.clone(), position, since: position },
+            self.header.issued,
+        );
+        (self.header, self.is_filling) =
+            (Header { extent, generation: issued, issued, journal_bytes: 0 }, false);
+        self.sweep_from = Some(vec![self.kind as u8].into());
+        self.store(shelf);
+    }
+
+    /// So that the next run knows how far there were no changes.
+    pub fn store_position(&mut self, shelf: &mut Shelf) {
+        if self.position() > self.stored_position && !self.prefixes().is_empty() {
+            self.store(shelf);
+        }
+    }
+
+    fn store(&mut self, shelf: &mut Shelf) {
+        self.stored_position = self.position();
+        shelf.set(header_key(self.kind), &self.header);
+    }
+
+    /// Removes some rows of abandoned generations.
+    pub fn sweep(&mut self, shelf: &mut Shelf) -> Result<(), StoreError> {
+        let kept = [Some(self.header.generation), self.is_filling.then_some(self.header.issued)];
+        for _ in 0..SWEEP_STEP {
+            let Some(from) = self.sweep_from.take() else { break };
+            let Some((key, _)) =
+                shelf.rows(vec![self.kind as u8].into(), from).next().transpose()?
+            else {
+                break;
+            };
+            let generation = key[1..].first_chunk().map(|bytes| u64::from_be_bytes(*bytes));
+            self.sweep_from = Some(match generation.filter(|_| kept.contains(&generation)) {
+                Some(generation) => self.key(generation, u8::MAX, b""),
+                None => {
+                    shelf.remove(key.clone());
+                    successor(&key)
+                }
+            });
+        }
+        Ok(())
+    }
+}
+
+fn header_key(kind: Kind) -> Key {
+    vec![b'h', kind as u8].into()
+}

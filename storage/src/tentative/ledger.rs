@@ -1,0 +1,89 @@
+//! The internal keys that say what became of tentative transactions.
+//!
+//! An author has one, which says how far it is settled. All those have committed, except the ones
+//! with a key of their own.
+
+use std::sync::Arc;
+
+use pulsetree_pulse::Revision;
+use pulsetree_quorum::codec;
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use super::{Author, Id, Offline};
+use crate::store::StoreError;
+use crate::txn::{Failure, INTERNAL, Key, Keys, Op, Record, Txn};
+
+/// The tag keeps them all in one slot.
+pub(super) fn prefix() -> Key {
+    [INTERNAL, b"{tentative}"].concat().into()
+}
+
+pub(super) fn author_key(author: Author) -> Key {
+    [&prefix()[..], b"a", &Id { author, sequence: 0 }.to_bytes()].concat().into()
+}
+
+pub(super) fn aborted_prefix() -> Key {
+    [&prefix()[..], b"x"].concat().into()
+}
+
+pub(super) fn aborted_key(id: Id) -> Key {
+    [&aborted_prefix()[..], &id.to_bytes()].concat().into()
+}
+
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub(super) struct Progress {
+    pub settled: u64,
+    /// Up to here it is no longer known which have aborted.
+    pub forgotten: u64,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(super) struct Aborted {
+    /// In seconds since 1970.
+    pub at: u64,
+    pub reason: Reason,
+    /// `None` once it is dismissed.
+    pub txn: Option<Arc<Txn>>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
+pub enum Reason {
+    #[error("it read {0}, which has changed since")]
+    Changed(Keys),
+    #[error("its guard on {0} now gives the other answer")]
+    Guard(Keys),
+    #[error("it read from {0}, which aborted")]
+    Dependency(Id),
+    #[error("what it read has grown too large to compare")]
+    TooLarge,
+    #[error(transparent)]
+    Failed(Failure),
+}
+
+pub(super) fn put(key: Key, value: &impl Serialize) -> Op {
+    Op::Put { key, value: codec::encode(value).into() }
+}
+
+/// Only a member can have written one that makes no sense, and that must not stop the others.
+pub(super) fn value<T: DeserializeOwned>(record: &Record) -> Option<T> {
+    codec::decode(&record.value).ok()
+}
+
+/// The author whose key this is, and how far that is settled.
+pub(super) fn progress_in(record: &Record) -> Option<(Author, Progress)> {
+    let Id { author, .. } = Id::ending(&record.key)?;
+    (record.key == author_key(author)).then_some(author).zip(value(record))
+}
+
+impl Offline {
+    /// With the revision that last changed it.
+    pub(super) fn progress(&self, author: Author) -> Result<(Progress, Revision), StoreError> {
+        let record = self.ledger.get(&self.shelf, &author_key(author))?;
+        Ok(record.and_then(|it| Some((value(&it)?, it.mod_revision))).unwrap_or_default())
+    }
+
+    pub(super) fn aborted(&self, id: Id) -> Result<Option<Aborted>, StoreError> {
+        Ok(self.ledger.get(&self.shelf, &aborted_key(id))?.as_ref().and_then(value))
+    }
+}

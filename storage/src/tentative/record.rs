@@ -1,0 +1,187 @@
+//! A tentative transaction, as it is stored and carried.
+
+use std::fmt;
+use std::str::FromStr;
+use std::sync::Arc;
+
+use pulsetree_pulse::Revision;
+use pulsetree_quorum::codec;
+use serde::{Deserialize, Serialize};
+
+use super::Error;
+use crate::txn::{Guard, Key, Keys, Op, Path, Record, Txn, check_keys};
+
+/// These leave room for the ledger's part of a batch.
+pub(super) const STEPS_MAX: usize = 1000;
+pub(super) const BYTES_MAX: usize = 1 << 20;
+pub(super) const RANGE_KEYS_MAX: u32 = 1000;
+const DEPENDENCIES_MAX: usize = 4096;
+/// What the overlay shows has a revision from here on: above any real one, and exact in JSON.
+const REVISIONS_FROM: u64 = 1 << 52;
+
+/// Whether a record with this modify revision comes from the overlay.
+pub fn is_tentative(revision: Revision) -> bool {
+    revision.0 >= REVISIONS_FROM
+}
+
+/// One run of one member.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Author(pub u64);
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Id {
+    pub author: Author,
+    /// From 1. An author's transactions are carried and settled in this order.
+    pub sequence: u64,
+}
+
+impl Id {
+    pub(super) fn to_bytes(self) -> [u8; 16] {
+        (u128::from(self.author.0) << 64 | u128::from(self.sequence)).to_be_bytes()
+    }
+
+    pub(super) fn ending(key: &[u8]) -> Option<Self> {
+        let number = u128::from_be_bytes(*key.last_chunk()?);
+        Some(Self { author: Author((number >> 64) as u64), sequence: number as u64 })
+    }
+}
+
+impl fmt::Display for Id {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:016x}-{}", self.author.0, self.sequence)
+    }
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("the id of a tentative transaction looks like 5f0c29d1a7b34e68-1")]
+pub struct BadId;
+
+impl FromStr for Id {
+    type Err = BadId;
+
+    fn from_str(text: &str) -> Result<Self, BadId> {
+        let (author, sequence) = text.split_once('-').ok_or(BadId)?;
+        let author = Author(u64::from_str_radix(author, 16).map_err(|_| BadId)?);
+        Ok(Self { author, sequence: sequence.parse().ok().filter(|&it| it > 0).ok_or(BadId)? })
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Tentative {
+    pub id: Id,
+    /// Microseconds since 1970, but above that of every transaction that its author knew.
+    pub clock: u64,
+    /// It saw nothing later, and is settled later.
+    pub(super) born: Revision,
+    pub txn: Arc<Txn>,
+    pub path: Path,
+    /// What its reads gave. Its guards are tested again instead, but for the pinned ones.
+    pub(super) readings: Vec<Reading>,
+    /// Guards that compared revisions of the overlay, by clause and place, and whether they held.
+    pub(super) pinned: Vec<(u16, u16, bool)>,
+    /// The tentative transactions that it read from, in order.
+    pub(super) after: Vec<Id>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(super) struct Reading {
+    pub keys: Keys,
+    /// Those that came from the overlay, in order. They had no revision yet, so their values count.
+    overlaid: Vec<Key>,
+    /// Whether their versions count too, so that writing the same value again is a change.
+    with_versions: bool,
+    digest: u128,
+}
+
+impl Reading {
+    pub fn new<'a>(
+        keys: Keys,
+        with_versions: bool,
+        records: impl Iterator<Item = &'a Record> + Clone,
+    ) -> Self {
+        let overlaid = records.clone().filter(|it| is_tentative(it.mod_revision));
+        let mut reading = Self {
+            keys,
+            overlaid: overlaid.map(|it| it.key.clone()).collect(),
+            with_versions,
+            digest: 0,
+        };
+        reading.digest = reading.digest_of(records);
+        reading
+    }
+
+    pub fn matches<'a>(&self, records: impl Iterator<Item = &'a Record>) -> bool {
+        self.digest_of(records) == self.digest
+    }
+
+    fn digest_of<'a>(&self, records: impl Iterator<Item = &'a Record>) -> u128 {
+        let mut hasher = xxhash_rust::xxh3::Xxh3::new();
+        for Record { key, value, mod_revision, version, .. } in records {
+            let seen = if self.overlaid.binary_search(key).is_ok() {
+                Ok((value, self.with_versions.then_some(version)))
+            } else {
+                Err(mod_revision)
+            };
+            hasher.update(&codec::encode(&(key, seen)));
+        }
+        hasher.digest128()
+    }
+}
+
+pub(super) fn steps(txn: &Txn) -> usize {
+    txn.guards().count() + txn.ops().count()
+}
+
+pub(super) fn check_txn(txn: &Txn) -> Result<(), Error> {
+    let is_fit = |op: &Op| {
+        matches!(
+            op,
+            Op::Read { revision: None, .. }
+                | Op::Put { .. }
+                | Op::Delete(_)
+                | Op::Update { .. }
+                | Op::Nested(_)
+        )
+    };
+    if !txn.ops().all(is_fit) || txn.basis().is_some() || txn.writes_internal_keys() {
+        return Err(Error::Unfit);
+    }
+    if steps(txn) > STEPS_MAX { Err(Error::TooLarge) } else { Ok(()) }
+}
+
+impl Tentative {
+    pub(super) fn check(&self, bytes: usize) -> Result<(), Error> {
+        check_txn(&self.txn)?;
+        let is_small = bytes <= BYTES_MAX
+            && self.after.len() <= DEPENDENCIES_MAX
+            && self.readings.len() <= steps(&self.txn);
+        let is_valid = self.readings.iter().all(|it| check_keys(&it.keys).is_ok());
+        if is_small && is_valid { Ok(()) } else { Err(Error::TooLarge) }
+    }
+
+    /// What the overlay shows as the revision of its writes.
+    pub(super) fn revision(&self) -> Revision {
+        Revision(REVISIONS_FROM + self.clock.min(REVISIONS_FROM - 1))
+    }
+
+    pub fn writes(&self) -> impl Iterator<Item = &Op> {
+        self.txn.walk(&self.path).filter(|op| op.writes().is_some())
+    }
+
+    /// The clauses whose guards were tested.
+    pub(super) fn clauses(&self) -> impl Iterator<Item = (u16, &[Guard])> {
+        let nested = self
+            .txn
+            .walk(&self.path)
+            .filter_map(|op| if let Op::Nested(inner) = op { Some(*inner) } else { None });
+        [0].into_iter()
+            .chain(nested)
+            .map(|index| (index, &*self.txn.clauses()[usize::from(index)].guards))
+    }
+
+    /// The keys that it read or guarded.
+    pub(super) fn consulted(&self) -> impl Iterator<Item = &Keys> {
+        let guarded = self.clauses().flat_map(|(_, guards)| guards).map(|guard| &guard.keys);
+        guarded.chain(self.readings.iter().map(|reading| &reading.keys))
+    }
+}

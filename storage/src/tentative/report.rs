@@ -1,0 +1,99 @@
+//! What this member can tell of tentative transactions.
+
+use std::sync::Arc;
+
+use super::ledger::{self, Aborted};
+use super::record::BYTES_MAX;
+use super::{Id, Offline, Reason};
+use crate::store::StoreError;
+use crate::txn::{Clause, Comparison, Guard, Keys, Operand, Txn};
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Report {
+    pub id: Id,
+    pub fate: Fate,
+    /// It is kept until it has committed or been dismissed.
+    pub txn: Option<Arc<Txn>>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Fate {
+    /// One that is losing to another is left out of the overlay.
+    Tentative {
+        is_losing: bool,
+    },
+    Committed,
+    Aborted(Reason),
+    /// It was settled so long ago that the outcome is no longer kept.
+    Forgotten,
+}
+
+impl Offline {
+    /// `None` if this member has not heard of it.
+    pub fn report(&mut self, id: Id) -> Result<Option<Report>, StoreError> {
+        self.review()?;
+        let (fate, txn) = if let Some(entry) = self.backlog.get(id) {
+            (Fate::Tentative { is_losing: entry.is_losing }, Some(entry.tentative.txn.clone()))
+        } else if let Some(Aborted { reason, txn, .. }) = self.aborted(id)? {
+            (Fate::Aborted(reason), txn)
+        } else {
+            match self.progress(id.author)?.0 {
+                progress if id.sequence <= progress.forgotten => (Fate::Forgotten, None),
+                progress if id.sequence <= progress.settled => (Fate::Committed, None),
+                _ => return Ok(None),
+            }
+        };
+        Ok(Some(Report { id, fate, txn }))
+    }
+
+    /// The unsettled and the aborted ones after `after`, but not the dismissed. If there may be more,
+    /// also returns the id to go on after.
+    pub fn list(
+        &mut self,
+        after: Id,
+        limit: usize,
+    ) -> Result<(Vec<Report>, Option<Id>), StoreError> {
+        self.review()?;
+        let keys = Keys::prefix(&ledger::aborted_prefix()).after(&ledger::aborted_key(after));
+        let (records, more) = self.ledger.page(&self.shelf, &keys, limit, 4 * BYTES_MAX)?;
+        let mut reports: Vec<_> = self
+            .backlog
+            .after(after)
+            .take(limit + 1)
+            .map(|entry| Report {
+                id: entry.tentative.id,
+                fate: Fate::Tentative { is_losing: entry.is_losing },
+                txn: Some(entry.tentative.txn.clone()),
+            })
+            .collect();
+        reports.extend(records.iter().filter_map(|record| {
+            let Aborted { reason, txn, .. } = ledger::value(record)?;
+            Some(Report {
+                id: Id::ending(&record.key)?,
+                fate: Fate::Aborted(reason),
+                txn: Some(txn?),
+            })
+        }));
+        reports.sort_by_key(|report| report.id);
+        let scanned = records.last().filter(|_| more).and_then(|last| Id::ending(&last.key));
+        let listed =
+            reports.get(limit).and(reports.get(limit.saturating_sub(1))).map(|last| last.id);
+        let next = scanned.into_iter().chain(listed).min();
+        reports.retain(|report| next.is_none_or(|next| report.id <= next));
+        Ok((reports, next))
+    }
+
+    /// The transaction that drops the content of an aborted one.
+    pub fn dismissal(&self, id: Id) -> Result<Option<Txn>, StoreError> {
+        let key = ledger::aborted_key(id);
+        let exists = Guard {
+            keys: Keys::One(key.clone()),
+            comparison: Comparison::Greater,
+            operand: Operand::Version(0),
+        };
+        Ok(self.aborted(id)?.and_then(|row| {
+            let then = vec![ledger::put(key, &Aborted { txn: None, ..row })];
+            vec![Clause { guards: vec![exists], then, otherwise: Vec::new() }].try_into().ok()
+        }))
+    }
+}

@@ -1,0 +1,95 @@
+//! Some keys' records in memory, on which transactions are tried.
+
+use std::collections::BTreeMap;
+
+use pulsetree_pulse::Revision;
+
+use crate::txn::{Failure, Guard, Key, Keys, LeaseId, Op, OpResult, Path, Record, Txn};
+
+#[derive(Clone, Default)]
+pub(super) struct State {
+    records: BTreeMap<Key, Record>,
+    /// What each write has replaced, since the last [`Self::keep`].
+    undo: Vec<(Key, Option<Record>)>,
+}
+
+impl Extend<Record> for State {
+    fn extend<T: IntoIterator<Item = Record>>(&mut self, records: T) {
+        self.records.extend(records.into_iter().map(|record| (record.key.clone(), record)));
+    }
+}
+
+impl State {
+    pub fn select<'a>(&'a self, keys: &'a Keys) -> impl Iterator<Item = &'a Record> + Clone {
+        self.records
+            .range(keys.start().clone()..)
+            .map(|(_, it)| it)
+            .take_while(|it| keys.contains(&it.key))
+    }
+
+    pub fn holds(&self, guard: &Guard) -> bool {
+        guard.holds_on(self.select(&guard.keys))
+    }
+
+    pub fn path(&self, txn: &Txn) -> Path {
+        let branches =
+            txn.clauses().iter().map(|clause| clause.guards.iter().all(|guard| self.holds(guard)));
+        Path { branches: branches.collect(), backdated: None }
+    }
+
+    /// Any operation but a put, a delete or an update does nothing.
+    pub fn write(&mut self, op: &Op, revision: Revision) -> Result<(), Failure> {
+        let (key, value, lease) = match op {
+            Op::Put { key, value } => (key, value.clone(), LeaseId::NONE),
+            Op::Update { key, update } => {
+                let old = self.records.get(key);
+                (
+                    key,
+                    update.apply(key, old.map(|it| &it.value[..]))?.0,
+                    old.map_or(LeaseId::NONE, |it| it.lease),
+                )
+            }
+            Op::Delete(keys) => {
+                for key in self.select(keys).map(|it| it.key.clone()).collect::<Vec<_>>() {
+                    self.undo.push((key.clone(), self.records.remove(&key)));
+                }
+                return Ok(());
+            }
+            _ => return Ok(()),
+        };
+        let (create_revision, version) = self
+            .records
+            .get(key)
+            .map_or((revision, 1), |old| (old.create_revision, old.version.saturating_add(1)));
+        let record = Record {
+            key: key.clone(),
+            value,
+            create_revision,
+            mod_revision: revision,
+            version,
+            lease,
+        };
+        self.undo.push((key.clone(), self.records.insert(key.clone(), record)));
+        Ok(())
+    }
+
+    pub fn keep(&mut self) {
+        self.undo.clear();
+    }
+
+    pub fn roll_back(&mut self) {
+        while let Some((key, old)) = self.undo.pop() {
+            self.records.remove(&key);
+            self.extend(old);
+        }
+    }
+
+    /// The result of a read or a nested clause. A write's means nothing.
+    pub fn result(&self, op: &Op, path: &Path) -> OpResult {
+        let Op::Read { keys, limit, with_values, .. } = op else { return op.blank_result(path) };
+        let mut rest = self.select(keys).cloned();
+        let mut records: Vec<_> = rest.by_ref().take(*limit as usize).collect();
+        records.iter_mut().filter(|_| !with_values).for_each(|record| record.value.clear());
+        OpResult::Read { records, more: rest.next().is_some() }
+    }
+}

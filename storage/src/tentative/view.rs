@@ -1,0 +1,200 @@
+//! Laying the overlay over committed data.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use pulsetree_pulse::Revision;
+
+use super::state::State;
+use super::{Error, Id, Offline, Purpose, Tentative};
+use crate::dht::{self, Lost, Reply};
+use crate::store::StoreError;
+use crate::txn::{
+    Key, Keys, Op, OpResult, RANGE_LIMIT_MAX, RESULT_BYTES_MAX, Record, Txn, successor,
+};
+
+/// While outcomes keep coming, the whole overlay is reviewed once in this long for each transaction in it.
+const REVIEW_PAUSE: Duration = Duration::from_micros(20);
+const OVERLAID_BYTES_MAX: usize = RESULT_BYTES_MAX / 4;
+/// For keys that the overlay deletes while the holders are being asked. Beyond it, a page ends early.
+const SLACK: u32 = 16;
+const FOLDS_MAX: usize = 4096;
+const FOLD_BYTES_MAX: usize = 1024;
+
+pub(super) struct Need {
+    pub keys: Keys,
+    /// How many records are needed; and how many committed ones, as the overlay may delete some.
+    count: u32,
+    pub committed: u32,
+}
+
+/// The data that a transaction needs.
+#[derive(Default)]
+pub(super) struct View {
+    pub state: State,
+    /// The last key that is known, of each range that goes on.
+    pub cuts: BTreeMap<Keys, Key>,
+    /// Of the committed data: each part's, and the latest.
+    pub revisions: BTreeMap<Keys, Revision>,
+    pub revision: Revision,
+}
+
+/// What the overlay has made of single keys, so that a long run of updates is not applied anew for each read.
+#[derive(Default)]
+pub(super) struct Folds {
+    version: u64,
+    /// With the modify revision under it, and the last transaction that it includes.
+    records: BTreeMap<Key, (Option<Revision>, Id, Option<Record>)>,
+}
+
+/// Those of `keys` up to and with `last`.
+pub(super) fn through(keys: &Keys, last: &Key) -> Keys {
+    Keys::Range { start: keys.start().clone(), end: Some(successor(last)) }
+}
+
+impl Offline {
+    /// Works out again who loses, if that may have changed.
+    pub(super) fn review(&mut self) -> Result<(), StoreError> {
+        let mut backlog = std::mem::take(&mut self.backlog);
+        if self.has_new_outcomes
+            && self.now - self.reviewed_at >= REVIEW_PAUSE * backlog.unsettled_count() as u32
+        {
+            (self.has_new_outcomes, self.reviewed_at) = (false, self.now);
+            backlog.review_all_next();
+        }
+        let outcome = backlog.review(|id| Ok(self.aborted(id)?.is_some()));
+        self.backlog = backlog;
+        outcome
+    }
+
+    pub(super) fn needs(&mut self, txn: &Txn, purpose: Purpose) -> Result<Vec<Need>, StoreError> {
+        let deletions = txn.ops().filter_map(|op| match op {
+            Op::Delete(Keys::One(_)) => Some(1),
+            Op::Delete(_) => Some(RANGE_LIMIT_MAX),
+            _ => None,
+        });
+        let (deleted, mut counts) = (deletions.sum::<u32>(), BTreeMap::new());
+        let guarded = txn.guards().map(|guard| (&guard.keys, RANGE_LIMIT_MAX));
+        let read = txn.ops().filter_map(|op| {
+            if let Op::Read { keys, limit, .. } = op { Some((keys, limit + deleted)) } else { None }
+        });
+        for (keys, count) in guarded.chain(read) {
+            let most = counts.entry(keys.clone()).or_default();
+            *most = count.min(RANGE_LIMIT_MAX).max(*most);
+        }
+        if purpose == Purpose::Tentative && !counts.is_empty() {
+            self.review()?;
+        }
+        let needs = counts.into_iter().map(|(keys, count)| {
+            let reach = self.backlog.reach(&keys, count as usize, OVERLAID_BYTES_MAX);
+            let near = self
+                .backlog
+                .written(&keys)
+                .take_while(|key| reach.as_ref().is_none_or(|last| *key <= last));
+            let spare = if self.backlog.erases(&keys) {
+                RANGE_LIMIT_MAX
+            } else {
+                near.take(RANGE_LIMIT_MAX as usize).count() as u32
+            };
+            Need {
+                keys: keys.clone(),
+                count,
+                committed: RANGE_LIMIT_MAX.min(count + spare + SLACK),
+            }
+        });
+        Ok(needs.collect())
+    }
+
+    /// `reply` is the holders' for the `remote` needs.
+    pub(super) fn view(
+        &mut self,
+        remote: &[Need],
+        reply: Reply,
+        mirrored: &[Need],
+        purpose: Purpose,
+    ) -> Result<Result<View, Error>, StoreError> {
+        let (mut view, mut bytes, mut fetched) = (View::default(), 0, reply.results.into_iter());
+        for (index, Need { keys, count, committed }) in remote.iter().chain(mirrored).enumerate() {
+            let (records, more, revision) = match fetched.next() {
+                Some(OpResult::Read { records, more }) if index < remote.len() => {
+                    (records, more, reply.revision)
+                }
+                None if index >= remote.len() && self.mirror.covers(keys) => {
+                    let room = (RESULT_BYTES_MAX / 2).saturating_sub(bytes);
+                    let (records, more) =
+                        self.mirror.page(&self.shelf, keys, *committed as usize, room)?;
+                    (records, more, self.mirror.position())
+                }
+                _ => return Ok(Err(dht::Error::Unavailable.into())),
+            };
+            let mut cut = records.last().filter(|_| more).map(|last| last.key.clone());
+            if purpose == Purpose::Tentative {
+                self.review()?;
+                cut = cut
+                    .into_iter()
+                    .chain(self.backlog.reach(keys, *count as usize, OVERLAID_BYTES_MAX))
+                    .min();
+            }
+            let (known, mut part) =
+                (cut.as_ref().map_or(keys.clone(), |last| through(keys, last)), State::default());
+            part.extend(records);
+            if purpose == Purpose::Tentative {
+                self.overlay(&mut part, &known, revision);
+            }
+            bytes += part.select(&known).map(|record| record.bytes()).sum::<usize>();
+            if bytes > RESULT_BYTES_MAX {
+                return Ok(Err(dht::Error::Unreadable(Lost::TooLarge).into()));
+            }
+            view.state.extend(part.select(&known).cloned());
+            view.cuts.extend(cut.map(|last| (keys.clone(), last)));
+            view.revisions.insert(keys.clone(), revision);
+            view.revision = view.revision.max(revision);
+        }
+        Ok(Ok(view))
+    }
+
+    /// `state` has `keys` as of `revision`.
+    fn overlay(&mut self, state: &mut State, keys: &Keys, revision: Revision) {
+        let (backlog, folds) = (&self.backlog, &mut self.folds);
+        let (Keys::One(key), false) = (keys, backlog.has_committed() || backlog.erases(keys))
+        else {
+            apply(state, keys, backlog.overlay(keys, revision));
+            return;
+        };
+        if std::mem::replace(&mut folds.version, backlog.version) != backlog.version
+            || folds.records.len() >= FOLDS_MAX
+        {
+            folds.records.clear();
+        }
+        let base = state.select(keys).next().map(|record| record.mod_revision);
+        let fold = folds.records.remove(key).filter(|(under, ..)| *under == base);
+        let last = match fold
+            .and_then(|(_, last, record)| Some((last, record, backlog.writers_after(key, last)?)))
+        {
+            Some((last, record, later)) => {
+                *state = State::default();
+                state.extend(record);
+                apply(state, keys, later).or(Some(last))
+            }
+            None => apply(state, keys, backlog.overlay(keys, revision)),
+        };
+        let record = state.select(keys).next().cloned();
+        let last = last.filter(|_| record.as_ref().is_none_or(|it| it.bytes() <= FOLD_BYTES_MAX));
+        folds.records.extend(last.map(|last| (Key::copy_from_slice(key), (base, last, record))));
+    }
+}
+
+/// Returns the last one's id.
+fn apply<'a>(
+    state: &mut State,
+    keys: &Keys,
+    tentatives: impl IntoIterator<Item = &'a Tentative>,
+) -> Option<Id> {
+    tentatives.into_iter().fold(None, |_, tentative| {
+        let ops = tentative.writes().filter(|op| op.writes().is_some_and(|own| own.overlaps(keys)));
+        // One that fails here will abort, unless the data changes first.
+        ops.for_each(|op| drop(state.write(op, tentative.revision())));
+        state.keep();
+        Some(tentative.id)
+    })
+}
