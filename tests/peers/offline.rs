@@ -115,7 +115,7 @@ async fn over_http_tentative_data_is_told_apart_and_bad_requests_are_refused() {
         (&accepted.json()["id"], &accepted.json()["id"])
     );
 
-    let internal = format!("PUT /v1/kv/{}", "%FF".repeat(16));
+    let internal = "PUT /v1/kv/%FF%00pulsetree%00";
     for (request, header, status, code, words) in [
         (
             "GET /v1/kv?prefix=other&read=tentative",
@@ -136,7 +136,7 @@ async fn over_http_tentative_data_is_told_apart_and_bad_requests_are_refused() {
         ("PUT /v1/kv/a?mode=soon", "A: b", 400, "bad_request", "tentative"),
         ("GET /v1/tentative/1", "A: b", 400, "bad_request", "looks like"),
         ("GET /v1/tentative/1-1", "A: b", 404, "no_such_tentative", "not heard"),
-        (&internal, "A: b", 409, "refused", "own"),
+        (internal, "A: b", 409, "refused", "own"),
         (&format!("{internal}?mode=tentative"), "A: b", 400, "bad_request", "internal"),
     ] {
         http(peer, request, &[header], "").assert_error(status, code, words);

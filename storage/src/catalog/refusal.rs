@@ -42,7 +42,7 @@ pub enum Refusal {
     TooManyPrefixes,
     #[error("an interactive transaction has reserved some of these keys; try again shortly")]
     Reserved,
-    #[error("keys that start with sixteen bytes of 0xFF are pulsetree's own")]
+    #[error("keys that start with \\xff\\0pulsetree\\0 are pulsetree's own")]
     InternalKey,
     /// The revision to compact to is too old or too new.
     #[error(transparent)]

@@ -11,7 +11,7 @@ use pulsetree_pulse::Revision;
 
 use crate::SlotSet;
 use crate::store::{Store, StoreError};
-use crate::txn::{Key, Keys, LeaseId, Moment, Op, Outcome, Path, Txn, successor};
+use crate::txn::{INTERNAL, Key, Keys, LeaseId, Moment, Op, Outcome, Path, Txn, successor};
 
 /// The end of a lease with more keys than this waits for, and holds up, all that share their prefix.
 const RELEASED_KEYS_MAX: usize = 512;
@@ -276,8 +276,12 @@ impl Replica {
         let earlier = ..=WorkId { revision: through, barred: true };
         let blockers = keys.filter_map(|keys| {
             let slots = Some(slots & keys.slots()).filter(|slots| !slots.is_empty())?;
-            let written =
-                self.by_key.range(keys.start().clone()..).take_while(|(key, _)| keys.contains(key));
+            let written = self
+                .by_key
+                .range(keys.start().clone()..)
+                // A range may go on beyond the internal keys.
+                .take_while(|(key, _)| keys.contains(key) || key.starts_with(INTERNAL))
+                .filter(|(key, _)| keys.contains(key));
             let written = written.filter(|(key, _)| slots.holds_key(key));
             let single =
                 written.filter_map(|(_, writers)| writers.range(earlier).next_back()).max();

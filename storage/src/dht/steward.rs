@@ -8,6 +8,7 @@ use pulsetree_quorum::{MemberId, MemberSet, Time, Voters, Weight};
 
 use super::{Chore, Dht, Message};
 use crate::catalog::{Member, Refusal};
+use crate::txn::INTERNAL;
 use crate::{Action, Change, SlotSet};
 
 /// How long a better root must have been reachable before it is handed the role, and how long
@@ -206,6 +207,9 @@ impl Dht {
     /// those that are wrong whoever is.
     pub(super) fn vet(&self, action: &Action) -> Result<(), Refusal> {
         let (member, weight) = match action {
+            Action::Reserve(_, keys) if keys.iter().any(|it| it.start().starts_with(INTERNAL)) => {
+                return Err(Refusal::InternalKey);
+            }
             Action::Reserve(_, keys) => return self.catalog.reservations().check(keys),
             Action::Leave(member) => (*member, Weight(0)),
             Action::Change { member, change: Change { weight: Some(weight), .. } } => {

@@ -262,10 +262,12 @@ impl Store {
                 if let Keys::One(_) = keys {
                     return Ok(Some(start));
                 }
-                let Some(key) = self.key_from(lease, &start)?.filter(|key| keys.contains(key))
-                else {
-                    break;
-                };
+                let Some(key) = self.key_from(lease, &start)? else { break };
+                if !keys.contains(&key) {
+                    // The range may go on beyond the internal keys.
+                    from = Keys::prefix(INTERNAL).end().filter(|_| key.starts_with(INTERNAL));
+                    continue;
+                }
                 from = Some(successor(&key));
                 if slots.holds_key(&key) {
                     return Ok(Some(key));

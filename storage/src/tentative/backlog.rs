@@ -203,6 +203,35 @@ impl Backlog {
         })
     }
 
+    /// Without those that a later put of a single key has made irrelevant.
+    fn erasers_seen(&self, keys: &Keys, before: Place) -> impl Iterator<Item = Place> {
+        let is_put = |place: &Place| {
+            self.entries[place]
+                .tentative
+                .writes()
+                .any(|op| matches!(op, Op::Put { key, .. } if key == keys.start()))
+        };
+        let put = matches!(keys, Keys::One(_))
+            .then(|| self.writers(keys.start(), before).next().filter(is_put))
+            .flatten();
+        self.erasers(keys, before).filter(move |place| put.is_none_or(|put| *place >= put))
+    }
+
+    /// Whether one unsettled transaction deletes all of `keys`.
+    pub fn erases_all(&self, keys: &Keys) -> bool {
+        let covers = |own: Keys| {
+            own.contains(keys.start())
+                && own.end().is_none_or(|end| keys.end().is_some_and(|it| it <= end))
+        };
+        let mut unsettled = self.erasers(keys, LAST).filter(|place| place.settled == UNSETTLED);
+        unsettled.any(|place| {
+            self.entries[&place]
+                .tentative
+                .writes()
+                .any(|op| matches!(op, Op::Delete(own) if covers(own.clone())))
+        })
+    }
+
     pub fn erases(&self, keys: &Keys) -> bool {
         self.erasers(keys, LAST).next().is_some()
     }
@@ -264,7 +293,7 @@ impl Backlog {
             let mut is_losing = tentative.consulted().any(|keys| {
                 let last = self.written(keys).filter_map(|key| self.writers(key, place).next());
                 let mut unsettled =
-                    last.chain(self.erasers(keys, place)).filter(|it| it.settled == UNSETTLED);
+                    last.chain(self.erasers_seen(keys, place)).filter(|it| it.settled == UNSETTLED);
                 unsettled.any(|it| tentative.after.binary_search(&it.id).is_err())
             });
             for &source in &tentative.after {
@@ -288,7 +317,7 @@ impl Backlog {
     /// Whose writes a reader of `keys` sees, on top of the data at `revision`.
     pub fn sources<'a>(&'a self, keys: &'a Keys, revision: Revision) -> impl Iterator<Item = Id> {
         let last = self.written(keys).filter_map(|key| self.writers(key, LAST).next());
-        last.chain(self.erasers(keys, LAST))
+        last.chain(self.erasers_seen(keys, LAST))
             .filter(move |place| place.settled > revision)
             .map(|place| place.id)
     }

@@ -50,14 +50,7 @@ impl Offline {
                 Ok(Reply { revision: Revision(0), succeeded: true, results: Vec::new() }),
             );
         }
-        // Any later, the data might include a transaction that the overlay would apply again.
-        let known = self
-            .backlog
-            .firsts()
-            .map(|it| it.born)
-            .min()
-            .map(|born| born.max(self.ledger.position()));
-        job.revision = known.into_iter().fold(dht.catalog().last_write(), Ord::min);
+        job.revision = self.latest_readable().min(dht.catalog().last_write());
         if job.revision < dht.catalog().horizon() {
             return self.finish(dht, job, Err(dht::Error::Unavailable));
         }
@@ -74,13 +67,23 @@ impl Offline {
         Ok(())
     }
 
+    /// Any later, the data might include a transaction that the overlay would apply again.
+    fn latest_readable(&self) -> Revision {
+        let born = self.backlog.firsts().map(|it| it.born).min();
+        born.map_or(Revision(u64::MAX), |born| born.max(self.ledger.position()))
+    }
+
     pub(super) fn finish(
         &mut self,
-        dht: &Dht,
+        dht: &mut Dht,
         job: Job,
         reply: Result<Reply, dht::Error>,
     ) -> Result<(), StoreError> {
         let outcome = match reply {
+            // An older transaction has come meanwhile.
+            Ok(reply) if !job.remote.is_empty() && reply.revision > self.latest_readable() => {
+                return self.begin(dht, job.id, job.txn, job.purpose);
+            }
             Ok(reply) => self
                 .view(&job.remote, reply, &job.mirrored, job.purpose)?
                 .and_then(|view| self.run(dht, &job.txn, view)),

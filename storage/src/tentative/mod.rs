@@ -231,7 +231,11 @@ impl Offline {
         self.follow(dht)?;
         self.release(dht);
         self.gossip(dht)?;
-        if is_root && dht.is_primary() { self.start_batch(dht) } else { Ok(()) }
+        if is_root && dht.is_primary() {
+            return self.start_batch(dht);
+        }
+        self.rest(dht);
+        Ok(())
     }
 
     fn ask(&mut self, dht: &mut Dht, errand: Errand, request: dht::Request) {

@@ -13,7 +13,7 @@ use super::state::State;
 use super::{Author, Errand, Id, Offline, RETRY_AFTER, Reason, Tentative};
 use crate::dht::{self, Dht, Lost, Reply, Request};
 use crate::store::StoreError;
-use crate::txn::{Basis, INTERNAL, Key, Keys, LeaseId, Op, OpResult, Txn};
+use crate::txn::{Basis, Failure, Key, Keys, LeaseId, Op, OpResult, Txn};
 use crate::{Action, Tenure};
 
 const EXPIRY_INTERVAL: Duration = Duration::from_secs(2);
@@ -25,14 +25,13 @@ const EXPIRY_STEP: usize = 256;
 #[derive(Default)]
 pub(super) struct Settler {
     stage: Stage,
-    /// Batches are halved this many times, after ones that conflicted or read too much.
+    /// Batches are halved this many times, after ones that failed or read too much.
     halvings: u32,
     resume_at: Time,
     /// The ledger must have reached this before the next batch.
     awaited: Revision,
-    /// How many batches in a row have conflicted, and the keys that the last one used.
+    /// How many batches in a row have conflicted.
     conflicts: u32,
-    contested: Vec<Keys>,
     reservation: LeaseId,
     expired_at: Time,
     expire_from: Key,
@@ -62,15 +61,6 @@ impl Offline {
             ..=dht.catalog().last_write())
             .contains(&snapshot);
         if !matches!(settler.stage, Stage::Idle) || self.now < settler.resume_at || !is_readable {
-            return Ok(());
-        }
-        // A guard that goes on holding on a busy key would otherwise conflict for ever.
-        if settler.conflicts >= CONFLICTS_BEFORE_RESERVING && settler.reservation == LeaseId::NONE {
-            let lease =
-                LeaseId((self.last.author.0.wrapping_add(self.errands_issued) >> 12) as i64 | 1);
-            let action = Action::Reserve(lease, std::mem::take(&mut self.settler.contested));
-            (self.settler.stage, self.settler.reservation) = (Stage::Reserving, lease);
-            self.ask(dht, Errand::Settle, Request::Administer(action));
             return Ok(());
         }
         let mut batch = Batch {
@@ -108,7 +98,23 @@ impl Offline {
             batch.tentatives.push(tentative.clone());
         }
         if batch.tentatives.is_empty() {
+            self.rest(dht);
             return self.expire(dht, snapshot);
+        }
+        // A guard that goes on holding on a busy key would otherwise conflict for ever.
+        if self.settler.conflicts >= CONFLICTS_BEFORE_RESERVING
+            && self.settler.reservation == LeaseId::NONE
+        {
+            let lease =
+                LeaseId((self.last.author.0.wrapping_add(self.errands_issued) >> 12) as i64 | 1);
+            let used = batch
+                .tentatives
+                .iter()
+                .flat_map(|it| it.consulted().cloned().chain(it.writes().filter_map(Op::writes)));
+            let action = Action::Reserve(lease, Keys::union(used.collect()));
+            (self.settler.stage, self.settler.reservation) = (Stage::Reserving, lease);
+            self.ask(dht, Errand::Settle, Request::Administer(action));
+            return Ok(());
         }
         let updated = batch
             .tentatives
@@ -152,31 +158,49 @@ impl Offline {
                 self.commit_batch(dht, batch, Some(state));
             }
             (Stage::Reserving, Ok(reply)) => self.settler.awaited = reply.revision,
-            (stage, outcome) => {
+            (_, outcome) => {
+                let was_reserved = self.unreserve(dht);
                 let settler = &mut self.settler;
-                let lease = std::mem::take(&mut settler.reservation);
                 match outcome {
                     Ok(reply) => {
                         (settler.awaited, settler.conflicts, settler.halvings) =
                             (reply.revision, 0, settler.halvings.saturating_sub(1))
                     }
-                    Err(dht::Error::Failed(_)) => {
+                    Err(dht::Error::Failed(failure)) => {
                         (settler.awaited, settler.conflicts) =
                             (dht.catalog().last_write(), settler.conflicts.saturating_add(1));
-                        self.halve();
+                        if was_reserved || !matches!(failure, Failure::Conflict(_)) {
+                            self.halve();
+                        }
                     }
+                    // Fewer keys are more often free all at once.
+                    Err(dht::Error::Reserved) => self.halve(),
                     // If it commits after all, the next one conflicts with it on the ledger.
                     Err(_) => (settler.resume_at, settler.conflicts) = (self.now + RETRY_AFTER, 0),
                 }
-                if lease != LeaseId::NONE && !matches!(stage, Stage::Reserving) {
-                    self.ask(
-                        dht,
-                        Errand::Unanswered,
-                        Request::Administer(Action::Lease(lease, Tenure::Revoke)),
-                    );
-                }
             }
         }
+    }
+
+    /// For when it has nothing to settle, or is not the root.
+    pub(super) fn rest(&mut self, dht: &mut Dht) {
+        if matches!(self.settler.stage, Stage::Idle) {
+            self.settler.conflicts = 0;
+            self.unreserve(dht);
+        }
+    }
+
+    /// Returns whether it had a reservation.
+    fn unreserve(&mut self, dht: &mut Dht) -> bool {
+        let lease = std::mem::take(&mut self.settler.reservation);
+        if lease != LeaseId::NONE {
+            self.ask(
+                dht,
+                Errand::Unanswered,
+                Request::Administer(Action::Lease(lease, Tenure::Revoke)),
+            );
+        }
+        lease != LeaseId::NONE
     }
 
     fn halve(&mut self) {
@@ -241,8 +265,6 @@ impl Offline {
                 .map(|(author, progress)| ledger::put(ledger::author_key(author), &progress)),
         );
         let reads = Keys::union(reads);
-        let used = reads.iter().cloned().chain(ops.iter().filter_map(Op::writes));
-        self.settler.contested = used.filter(|keys| !keys.start().starts_with(INTERNAL)).collect();
         let basis = Basis {
             snapshot,
             reads,

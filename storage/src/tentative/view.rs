@@ -130,6 +130,7 @@ impl Offline {
             let mut cut = records.last().filter(|_| more).map(|last| last.key.clone());
             if purpose == Purpose::Tentative {
                 self.review()?;
+                cut.take_if(|last| self.backlog.erases_all(&keys.clone().after(last)));
                 cut = cut
                     .into_iter()
                     .chain(self.backlog.reach(keys, *count as usize, OVERLAID_BYTES_MAX))

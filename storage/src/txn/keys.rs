@@ -10,7 +10,7 @@ use crate::{Slot, SlotSet};
 pub type Key = Bytes;
 
 /// Keys that start with this are the cluster's own. No range that starts before them includes them.
-pub(crate) const INTERNAL: &[u8] = &[u8::MAX; 16];
+pub(crate) const INTERNAL: &[u8] = b"\xff\0pulsetree\0";
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub enum Keys {
@@ -79,7 +79,7 @@ impl Keys {
             Self::Range { start, end } => {
                 **start <= *key
                     && end.as_ref().is_none_or(|end| *key < **end)
-                    && (key < INTERNAL || **start >= *INTERNAL)
+                    && (!key.starts_with(INTERNAL) || start.starts_with(INTERNAL))
             }
         }
     }
@@ -171,7 +171,8 @@ mod tests {
     fn no_range_of_a_client_has_the_internal_keys() {
         let internal = Keys::One([INTERNAL, b"a"].concat().into());
         assert_eq!(
-            [0, 15, 16].map(|length| Keys::prefix(&INTERNAL[..length]).overlaps(&internal)),
+            [0, INTERNAL.len() - 1, INTERNAL.len()]
+                .map(|length| Keys::prefix(&INTERNAL[..length]).overlaps(&internal)),
             [false, false, true]
         );
     }

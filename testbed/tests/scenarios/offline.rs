@@ -277,11 +277,8 @@ fn a_guard_that_holds_on_a_busy_key_does_not_stop_the_backlog() {
     world.call(A, put("m/busy", "0")).unwrap();
     heal(world);
     cut_off(world, &[C]);
-    let id = write(
-        world,
-        C,
-        guarded("m/busy", Comparison::Greater, Operand::Version(0), put("m/order", "tea")),
-    );
+    let order = guarded("m/busy", Comparison::Greater, Operand::Version(0), add(&["m/orders"]));
+    let id = (0..3000).map(|_| write(world, C, order.clone())).last().unwrap();
     world.heal();
     for _ in 0..10_000 {
         world.submit(A, add(&["m/busy"]));
@@ -329,4 +326,88 @@ fn a_page_of_a_large_overlay_depends_only_on_what_it_shows() {
     let id = write(world, C, txn(vec![page, Op::add("n".into(), 1)]));
     heal(world);
     assert_eq!(world.fate(A, id), Some(Fate::Committed));
+}
+
+#[test]
+fn a_deleted_prefix_reads_as_empty_however_large_and_a_put_into_it_stands_alone() {
+    let world = &mut mirroring(Conditions::default(), 3, 0);
+    for key in 0..7 {
+        world.call(A, put(&format!("m/a/{key}"), &"x".repeat(1 << 20))).unwrap();
+    }
+    heal(world);
+    cut_off(world, &[C]);
+    world.call(A, put("m/room", "ann")).unwrap();
+    let keys = Keys::prefix(b"m/a/");
+    write(
+        world,
+        C,
+        guarded(
+            "m/room",
+            Comparison::Equal,
+            Operand::Version(0),
+            txn(vec![Op::Delete(keys.clone())]),
+        ),
+    );
+    let page =
+        run(world, C, txn(vec![Op::Read { keys, limit: 9, revision: None, with_values: true }]));
+    assert_eq!(page.unwrap().reply.results, [OpResult::Read { records: Vec::new(), more: false }]);
+    write(world, C, put("m/a/0", "new"));
+    let id = write(
+        world,
+        C,
+        guarded("m/a/0", Comparison::Equal, Operand::Value("new".into()), add(&["n"])),
+    );
+    heal(world);
+    assert_eq!(world.fate(A, id), Some(Fate::Committed));
+}
+
+#[test]
+fn no_client_can_reserve_the_outcomes() {
+    let reserve = pulsetree_storage::Action::Reserve(
+        pulsetree_storage::txn::LeaseId(1),
+        vec![Keys::prefix(b"\xff\0pulsetree\0")],
+    );
+    let refusal = pulsetree_storage::catalog::Refusal::InternalKey;
+    assert_eq!(cluster(&[1], 0).call(A, Request::Administer(reserve)), Err(refusal.into()));
+}
+
+#[test]
+fn ranges_pass_over_the_outcomes() {
+    let world = &mut cluster(&[1], 0);
+    let puts = [&b"a"[..], b"\xff\xff"].map(|key| Op::Put { key: key.into(), value: "x".into() });
+    let id = write(world, A, txn(puts.into()));
+    world.run_until("it is settled", |world| world.core(A).unwrap().offline().unsettled() == 0);
+    assert_eq!(world.dump(A).len(), 2);
+    assert_eq!(
+        world.call(A, txn(vec![Op::Delete(Keys::prefix(b""))])).unwrap().results,
+        [OpResult::Deleted(2)]
+    );
+    world.run_for(SECOND);
+    assert_eq!((world.dump(A).len(), world.fate(A, id)), (0, Some(Fate::Committed)));
+}
+
+#[test]
+fn a_range_waits_for_an_undecided_write_beyond_the_outcomes() {
+    let world = &mut cluster(&[1; 5], 1);
+    let ring = world.core(A).unwrap().dht().catalog().ring().clone();
+    let holds = |member, key: &[u8]| {
+        ring.holding(member).current.contains(pulsetree_storage::Slot::of(key))
+    };
+    let other = [B, C].into_iter().find(|&member| !holds(member, b"{tentative}")).unwrap();
+    let (key, elsewhere) = (&b"\xff\xff{tentative}"[..], key_held_by(world, &[other]));
+    world.tap(|_, _, frame| step(frame).is_none());
+    write(
+        world,
+        A,
+        txn(vec![Op::Put { key: key.into(), value: "x".into() }, Op::get(elsewhere.into())]),
+    );
+    world.run_until("it is under way", |world| {
+        world.cores().any(|core| core.dht().unfinished() > 0)
+    });
+    let keys = Keys::prefix(b"\xff");
+    let read =
+        world.submit(A, txn(vec![Op::Read { keys, limit: 9, revision: None, with_values: true }]));
+    world.run_for(SECOND / 10);
+    world.untap();
+    assert_eq!(value(&world.await_answer(read).unwrap().unwrap().results), "x");
 }
