@@ -40,9 +40,8 @@ enum Command {
     Wan(pulsetree_testbed::wan::Command),
     /// Plant bugs in a copy of the source, and check that the simulator's tests catch each
     Mutants {
-        /// Only those whose names contain this
-        #[arg(default_value = "", hide_default_value = true)]
-        filter: String,
+        /// Only those whose names contain one of these
+        filters: Vec<String>,
     },
 }
 
@@ -76,7 +75,7 @@ fn main() -> ExitCode {
         Command::Scale { peers, seed } => {
             sim::scale::run(seed, peers.into()).map_err(|e| e.to_string())
         }
-        Command::Mutants { filter } => mutants::run(&filter).map_err(|error| error.to_string()),
+        Command::Mutants { filters } => mutants::run(&filters).map_err(|error| error.to_string()),
         Command::Watchers(options) => {
             pulsetree_testbed::watchers::run(&options).map_err(|e| e.to_string())
         }

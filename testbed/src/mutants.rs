@@ -175,7 +175,8 @@ fn source() -> &'static Path {
 }
 
 /// Tries the mutants whose names contain `filter`.
-pub fn run(filter: &str) -> Result<(), MutantError> {
+/// Those whose names contain any of `filters`; with none, all.
+pub fn run(filters: &[String]) -> Result<(), MutantError> {
     // Apart from all other builds, and kept so that the next run is quick.
     let place = source().join("target/mutants");
     let copy = place.join("source");
@@ -192,8 +193,9 @@ pub fn run(filter: &str) -> Result<(), MutantError> {
         return Err(MutantError::Broken(format!("{failed:?} fail without any mutant")));
     }
     let mut survivors = Vec::new();
-    for Mutant { name, file, before, after } in
-        MUTANTS.iter().filter(|mutant| mutant.name.contains(filter))
+    for Mutant { name, file, before, after } in MUTANTS
+        .iter()
+        .filter(|mutant| filters.is_empty() || filters.iter().any(|it| mutant.name.contains(it)))
     {
         let (path, text) = (copy.join(file), fs::read_to_string(copy.join(file))?);
         fs::write(&path, text.replacen(before, after, 1))?;
