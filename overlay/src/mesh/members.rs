@@ -34,6 +34,10 @@ impl Members {
         self.zones.keys().copied()
     }
 
+    pub(super) fn has(&self, member: MemberId) -> bool {
+        self.zones.contains_key(&member)
+    }
+
     pub(super) fn is_removed(&self, member: MemberId) -> bool {
         u32::from(member.0) < self.issued && !self.zones.contains_key(&member)
     }

@@ -94,7 +94,9 @@ impl<M> Mesh<M> {
             self.book.entry(neighbour).and_modify(|known| known.round_trip = round_trip);
         }
         self.adverts.insert(self.me, Arc::new(own.clone()));
-        let graph = Graph::new(&self.adverts);
+        let mut graph = Graph::new(&self.adverts);
+        // One that the log does not name yet is sent no pulses, so it can pass none on.
+        graph.lame.extend(self.adverts.keys().copied().filter(|&member| !self.members.has(member)));
         self.routes = graph.routes(self.me);
         let reached = || self.routes.keys().map(|member| &self.adverts[member]);
         let lag = reached().map(|advert| advert.lag.min(DELAY_MAX)).max().unwrap_or_default();

@@ -318,7 +318,7 @@ impl World {
             let (order, dht) = (core.order(), core.dht());
             let holding = dht.catalog().ring().holding(*member);
             format!(
-                "{member} root={} primary={} {:?} last={:?} decided={:?} delivered={} applied={} floor={} backlog={} offline={:?} {:?} reaches={:?} {holding:?} {:?}\n",
+                "{member} root={} primary={} {:?} last={:?} decided={:?} delivered={} applied={} floor={} backlog={} offline={:?} {:?} reaches={:?} children={:?} {holding:?} {:?}\n",
                 order.is_root(),
                 dht.is_primary(),
                 order.epoch(),
@@ -336,6 +336,7 @@ impl World {
                 ),
                 order.configuration(),
                 core.mesh().component().members,
+                core.mesh().component().children(*member).collect::<Vec<_>>(),
                 dht.catalog().members().get(member),
             )
         };

@@ -234,3 +234,26 @@ fn a_peer_knows_when_it_is_the_only_way_between_others() {
     world.cut(A, C);
     world.run_until("the link is missed", |world| only_ways(world) == [false, true, false]);
 }
+
+/// The joiner is nearest to everyone, but the others have forgotten that its join was decided.
+#[test]
+fn no_pulse_has_to_pass_through_a_peer_that_the_root_does_not_know_yet() {
+    let mut conditions = Conditions::default();
+    conditions.tuning.fan_out = 1;
+    let mut world = cluster_in(conditions, &[1; 3], 0);
+    world.set_paths(|from, to| Path {
+        delay: MILLISECOND * if from == D || to == D { 1 } else { 30 },
+        ..Path::default()
+    });
+    world.join(A, profile("joiner", 1), false);
+    [A, B, C].into_iter().for_each(|member| world.crash(member, Crash::PowerLoss));
+    [A, B, C].into_iter().for_each(|member| world.start(member));
+    world.tap(|_, _, frame| !matches!(message(frame), Some(pulsetree::node::Message::Order(_))));
+    world.run_for(5 * SECOND);
+    let (catalog, component) =
+        world.core(A).map(|it| (it.dht().catalog(), it.mesh().component())).unwrap();
+    assert!(catalog.named("joiner").is_none() && component.members.contains(D));
+    assert_eq!((component.anchor, component.children(D).count()), (A, 0));
+    world.untap();
+    world.insist(A, &put("colour", "red"));
+}
