@@ -67,6 +67,14 @@ enum Read {
 }
 
 impl Reading {
+    /// For what would pass tentative writes off as committed.
+    pub fn committed_client(&self, target: &Target) -> Result<Client, Failure> {
+        if matches!(self.read, Read::Tentative) {
+            return Err(Failure::usage("this command takes only committed data; use --read local"));
+        }
+        self.client(target)
+    }
+
     pub fn client(&self, target: &Target) -> Result<Client, Failure> {
         Ok(target.client()?.with_consistency(match self.read {
             Read::Linearizable => Consistency::Linearizable,

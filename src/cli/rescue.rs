@@ -36,7 +36,7 @@ pub(super) struct Backup {
 impl Backup {
     pub async fn run(self) -> Result<Exit, Failure> {
         let (_, _, status) = self.admin.connect().await?;
-        let client = self.reading.client(&self.admin.target)?;
+        let client = self.reading.committed_client(&self.admin.target)?;
         let failed = |error| Failure::not_done(format!("cannot write {:?}: {error}", self.file));
         let folder =
             self.file.parent().filter(|parent| *parent != Path::new("")).unwrap_or(Path::new("."));

@@ -38,7 +38,7 @@ impl Watch {
         let watch = if self.prefix { crate::Watch::prefix(key) } else { crate::Watch::key(key) };
         let watch = self.from.into_iter().fold(watch, crate::Watch::from_revision);
         let watch = if self.previous { watch.with_previous() } else { watch };
-        let mut watcher = self.reading.client(&self.target)?.watch(&watch).await?;
+        let mut watcher = self.reading.committed_client(&self.target)?.watch(&watch).await?;
         for _ in 0..self.count.map_or(u64::MAX, Into::into) {
             let change = watcher.next().await?;
             let text =

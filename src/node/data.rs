@@ -80,7 +80,7 @@ pub(super) struct Directory {
     _lock: File,
 }
 
-/// The directory's two databases.
+/// The directory's log and store.
 #[derive(Clone)]
 pub(super) struct Files {
     path: PathBuf,

@@ -161,6 +161,10 @@ async fn the_commands_show_retry_and_dismiss_one_that_aborted() {
     );
     run(&cluster, 1, &["tentative", "wait", &id, "--timeout", "1s"])
         .assert_failure(4, "not settled");
+    for command in ["backup", "watch"] {
+        run(&cluster, 1, &[command, "shop", "--read", "tentative"])
+            .assert_failure(2, "only committed");
+    }
     run(&cluster, 1, &["tentative", "dismiss", &id]).assert_failure(3, "aborted");
     cluster.peers[1].kill();
     cluster.peers[0].start();
