@@ -4,19 +4,18 @@
 //!   links, disks and clocks. A seed replays exactly.
 //! - [`history`] checks what clients saw for strict serializability, against a model that shares
 //!   no logic with the product.
-//! - [`processes`] starts real peers on loopback, and [`mod@bench`], [`contention`] and [`backlog`] measure them.
+//! - [`processes`] starts real peers on loopback, [`etcd`] starts etcd, and [`mod@bench`] measures both.
 //! - [`wan`] starts them in network namespaces, behind delay, loss and NAT.
-//! - [`grpc`] is a client for the etcd API, with which [`watchers`] measures what idle watchers cost.
+//! - [`grpc`] is a client for the etcd API.
 //! - [`mutants`] plants bugs, to show that the checks can fail.
 
-pub mod backlog;
 pub mod bench;
-pub mod contention;
+pub mod etcd;
 pub mod grpc;
 pub mod history;
 pub mod mutants;
 pub mod processes;
 pub mod sim;
+mod usage;
 #[cfg(target_os = "linux")]
 pub mod wan;
-pub mod watchers;

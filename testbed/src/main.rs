@@ -3,7 +3,8 @@
 use std::process::ExitCode;
 
 use clap::{Args, Parser, Subcommand};
-use pulsetree_testbed::{backlog, bench, contention, mutants, sim};
+use pulsetree_testbed::bench::{self, backlog, contention, watchers};
+use pulsetree_testbed::{mutants, sim};
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
@@ -26,10 +27,10 @@ enum Command {
         #[arg(long, default_value = "0")]
         seed: u64,
     },
-    /// Measure durable puts on real peers
+    /// Measure real peers, in turn with etcd
     Bench(bench::Options),
     /// Measure what idle watchers cost on real peers
-    Watchers(pulsetree_testbed::watchers::Options),
+    Watchers(watchers::Options),
     /// Count how many overlapping interactive transactions commit on real peers
     Contention(contention::Options),
     /// Measure how long tentative transactions take to settle on real peers
@@ -77,7 +78,7 @@ fn main() -> ExitCode {
         }
         Command::Mutants { filters } => mutants::run(&filters).map_err(|error| error.to_string()),
         Command::Watchers(options) => {
-            pulsetree_testbed::watchers::run(&options).map_err(|e| e.to_string())
+            watchers::run(&options).map_err(|e| e.to_string())
         }
         Command::Bench(options) => bench::run(&options).map_err(|error| error.to_string()),
         Command::Backlog(options) => backlog::run(&options).map_err(|error| error.to_string()),

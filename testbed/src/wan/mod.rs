@@ -25,6 +25,7 @@ use std::time::{Duration, Instant};
 pub use command::Command;
 pub use namespace::{Seat, Task};
 pub use network::Network;
+pub(crate) use testbed::API;
 pub use testbed::{Testbed, cross_slot_transaction};
 pub use topology::Topology;
 

@@ -14,7 +14,7 @@ use super::{Error, Network, Result, Seat, Task, Topology, cannot, ensure, until}
 use crate::processes::TOKEN;
 
 /// The default, which each peer has to itself in its namespace.
-const API: &str = "127.0.0.1:7401";
+pub(crate) const API: &str = "127.0.0.1:7401";
 
 /// Dropping it kills the peers and removes the network.
 pub struct Testbed {

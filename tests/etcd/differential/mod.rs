@@ -8,10 +8,10 @@ mod promises;
 mod random;
 
 use std::collections::BTreeMap;
-use std::process::Stdio;
 use std::time::Duration;
 
 use prost::Message;
+use pulsetree_testbed::etcd::Etcd;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
@@ -43,7 +43,7 @@ struct Pair {
     /// Changes each request on its way to pulsetree.
     plant: fn(&mut Value),
     tally: BTreeMap<String, usize>,
-    _processes: (tokio::process::Child, Cluster),
+    _processes: (Etcd, Cluster),
 }
 
 async fn perform(channel: &Channel, op: Op) -> Result<Response, Failure> {
@@ -58,30 +58,8 @@ async fn perform(channel: &Channel, op: Op) -> Result<Response, Failure> {
 impl Pair {
     async fn new(seed: u64, plant: fn(&mut Value)) -> Self {
         let (cluster, ours) = five().await;
-        let (address, peer_url) =
-            (free_address().to_string(), format!("http://{}", free_address()));
-        let mut etcd = tokio::process::Command::new(installed("etcd"));
-        for (name, value) in [
-            ("listen-client-urls", format!("http://{address}")),
-            ("advertise-client-urls", format!("http://{address}")),
-            ("listen-peer-urls", peer_url.clone()),
-            ("initial-advertise-peer-urls", peer_url.clone()),
-            ("initial-cluster", format!("default={peer_url}")),
-            ("max-txn-ops", "1024".to_owned()),
-        ] {
-            etcd.arg(format!("--{name}={value}"));
-        }
-        let etcd = etcd
-            .current_dir(cluster.path())
-            .stderr(Stdio::null())
-            .kill_on_drop(true)
-            .spawn()
-            .unwrap();
-        let theirs = eventually("etcd serves", async || {
-            let channel = Channel::connect(&address).await.ok()?;
-            channel.range(get("a")).await.ok().map(|_| channel)
-        })
-        .await;
+        let etcd = Etcd::start(&installed("etcd"), 1, &["--max-txn-ops=1024"]).await.unwrap();
+        let theirs = Channel::connect(&etcd.addresses()[0]).await.unwrap();
         let listener = async |channel: &Channel| Listener {
             stream: channel.watch().await.unwrap(),
             heard: BTreeMap::new(),

@@ -36,7 +36,7 @@ enum Shape {
 
 pub fn run(options: &Options) -> Result<(), BenchError> {
     let binary = bench::binary(options.binary.clone())?;
-    tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(async {
+    bench::block_on(async {
         let small = measure(&binary, options.transactions / 10, Shape::Independent).await?;
         let large = measure(&binary, options.transactions, Shape::Independent).await?;
         println!("ten times the backlog took {:.1} times as long", large.div_duration_f64(small));

@@ -43,9 +43,8 @@ pub struct Options {
 }
 
 pub fn run(options: &Options) -> Result<(), Box<dyn Error>> {
-    let binary = crate::bench::binary(options.binary.clone())?;
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-    runtime.block_on(measure(options, binary))
+    let binary = super::binary(options.binary.clone())?;
+    super::block_on(measure(options, binary))
 }
 
 async fn measure(options: &Options, binary: PathBuf) -> Result<(), Box<dyn Error>> {

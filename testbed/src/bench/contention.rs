@@ -48,7 +48,7 @@ struct Trial {
 
 pub fn run(options: &Options) -> Result<(), BenchError> {
     let binary = bench::binary(options.binary.clone())?;
-    tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(async {
+    bench::block_on(async {
         let cluster = Cluster::start(binary, &[[].as_slice(); 3]).await;
         for isolation in ISOLATIONS {
             let mut command = cluster.command(["isolation", "set", isolation, isolation]);

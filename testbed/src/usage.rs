@@ -1,0 +1,20 @@
+//! What a process uses, from Linux's `/proc`.
+
+use std::fs;
+use std::time::Duration;
+
+/// A figure such as `VmRSS` or `VmHWM`, in bytes.
+pub(crate) fn memory(pid: u32, field: &str) -> Option<u64> {
+    let status = fs::read_to_string(format!("/proc/{pid}/status")).ok()?;
+    let line = status.lines().find_map(|line| line.strip_prefix(field)?.strip_prefix(':'))?;
+    line.trim().strip_suffix(" kB")?.parse::<u64>().ok().map(|kibibytes| kibibytes * 1024)
+}
+
+/// Its processor time so far, in the kernel and outside.
+pub(crate) fn cpu(pid: u32) -> Option<Duration> {
+    let stat = fs::read_to_string(format!("/proc/{pid}/stat")).ok()?;
+    // They are fields 14 and 15. The second is the name, in parentheses, which may hold anything.
+    let fields = stat.rsplit_once(')')?.1.split_whitespace().skip(11).take(2);
+    let ticks = fields.map(|field| field.parse::<u32>().ok()).sum::<Option<u32>>()?;
+    Some(Duration::from_secs(ticks.into()) / rustix::param::clock_ticks_per_second() as u32)
+}
