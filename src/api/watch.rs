@@ -53,7 +53,7 @@ pub(super) async fn watch(
     let mut stream = Stream {
         watchers,
         id,
-        primary: (!is_local).then(|| handle.primary()),
+        rootless_since: (!is_local).then(|| handle.rootless_since()),
         told: from.map_or(latest, Revision::previous),
         open: None,
         was_cut_off: false,
@@ -75,7 +75,7 @@ struct Stream {
     watchers: Watchers,
     id: WatchId,
     /// If set, the stream ends when the peer is cut off, so that the client goes to another.
-    primary: Option<Receiver<bool>>,
+    rootless_since: Option<Receiver<Option<tokio::time::Instant>>>,
     /// The last id sent.
     told: Revision,
     /// The revision whose message has been begun.
@@ -120,7 +120,7 @@ impl Stream {
                 },
             }
             // Twice in a row, so that an election ends nothing.
-            let is_cut_off = self.primary.as_ref().is_some_and(|primary| !*primary.borrow());
+            let is_cut_off = self.rootless_since.as_ref().is_some_and(|it| it.borrow().is_some());
             if std::mem::replace(&mut self.was_cut_off, is_cut_off) && is_cut_off {
                 return Err(Error::NoPrimary);
             }

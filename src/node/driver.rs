@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use bytes::Bytes;
 use pulsetree_overlay::net::{Event, Incoming, Link, Roster, Token, Transport, append_frame};
@@ -12,6 +12,7 @@ use pulsetree_storage::dht::{Error, Fault, Reply, Request, RequestId, WatchId};
 use pulsetree_storage::tentative::{self, Accepted};
 use pulsetree_storage::txn::Txn;
 use tokio::sync::{mpsc, oneshot, watch};
+use tokio::time::Instant;
 
 use super::data::{DataError, Membership};
 use super::disks::Disks;
@@ -76,7 +77,7 @@ pub(super) struct Driver {
     tentative_askers: HashMap<RequestId, TentativeAsker>,
     requests: u64,
     stop_by: Option<Time>,
-    primary: watch::Sender<bool>,
+    rootless_since: watch::Sender<Option<Instant>>,
     revision: Arc<AtomicU64>,
     epoch: Arc<AtomicU64>,
     /// Whom to tell when each watcher has news.
@@ -113,7 +114,7 @@ impl Driver {
             tentative_askers: HashMap::new(),
             requests: 0,
             stop_by: None,
-            primary: watch::Sender::new(false),
+            rootless_since: watch::Sender::new(Some(Instant::now())),
             revision: Arc::default(),
             epoch: Arc::default(),
             wakers: HashMap::new(),
@@ -126,7 +127,7 @@ impl Driver {
 
     pub fn standing(&self) -> Standing {
         Standing {
-            primary: self.primary.subscribe(),
+            rootless_since: self.rootless_since.subscribe(),
             revision: self.revision.clone(),
             epoch: self.epoch.clone(),
         }
@@ -155,7 +156,7 @@ impl Driver {
             self.askers,
             self.tentative_askers,
             self.wakers,
-            self.primary,
+            self.rootless_since,
             self.core,
         ));
         self.disks.finish();
@@ -334,9 +335,11 @@ impl Driver {
         }
         self.roster.send_replace(roster);
         let is_primary = self.core.dht().is_primary();
-        if self.primary.send_if_modified(|was| std::mem::replace(was, is_primary) != is_primary)
-            && self.stop_by.is_none()
-        {
+        if is_primary == self.rootless_since.borrow().is_none() {
+            return Ok(());
+        }
+        self.rootless_since.send_replace((!is_primary).then(Instant::now));
+        if self.stop_by.is_none() {
             let Status { root, epoch, weight_connected, weight_total, .. } = self.status();
             match root.filter(|_| is_primary) {
                 Some(root) => tracing::info!(root, epoch, "in the primary component"),

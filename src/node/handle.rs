@@ -31,7 +31,7 @@ pub(crate) struct Handle {
 /// What can be known of the core without asking it.
 #[derive(Clone)]
 pub(super) struct Standing {
-    pub primary: watch::Receiver<bool>,
+    pub rootless_since: watch::Receiver<Option<Instant>>,
     pub revision: Arc<AtomicU64>,
     pub epoch: Arc<AtomicU64>,
 }
@@ -52,9 +52,9 @@ impl Handle {
         self.standing.epoch.load(Ordering::Relaxed)
     }
 
-    /// Whether this peer has a root. The channel closes when the peer stops.
-    pub fn primary(&self) -> watch::Receiver<bool> {
-        self.standing.primary.clone()
+    /// Since when this peer has had no root, if it has none. The channel closes when the peer stops.
+    pub fn rootless_since(&self) -> watch::Receiver<Option<Instant>> {
+        self.standing.rootless_since.clone()
     }
 
     /// Returns once this peer knows of all that any other had acknowledged before.

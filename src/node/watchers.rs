@@ -89,10 +89,10 @@ impl Watchers {
                 self.taken = taken.ok()?.into();
                 continue;
             }
-            let (mut ids, mut primary) = (Vec::new(), self.handle.primary());
+            let (mut ids, mut standing) = (Vec::new(), self.handle.rootless_since());
             tokio::select! {
                 _ = self.woken.recv_many(&mut ids, TAKEN_WATCHERS_MAX) => self.take(ids),
-                _ = primary.wait_for(|_| false) => return None,
+                _ = standing.wait_for(|_| false) => return None,
             }
         }
     }

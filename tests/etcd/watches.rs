@@ -137,3 +137,25 @@ async fn streams_end_without_a_leader_if_they_require_one_and_when_the_peer_stop
     assert_status(soon(lenient.next()).await, 14, "etcdserver: server stopped");
     assert_status(soon(renewals.next()).await, 14, "etcdserver: server stopped");
 }
+
+#[tokio::test]
+async fn a_call_that_requires_a_leader_waits_while_a_peer_that_has_just_started_finds_it() {
+    let (mut cluster, _) = five().await;
+    // With one away, the others cannot all greet it, so it keeps to itself for a while.
+    cluster.peers[4].kill();
+    cluster.peers[3].kill();
+    cluster.peers[3].start();
+    let began = std::time::Instant::now();
+    let demanding = connect(&cluster.peers[3]).await.with("hasleader", "true");
+    let created = eventually("it has opened its files", async || {
+        let mut stream = demanding.watch().await.unwrap();
+        stream.ask(Verb::CreateRequest(watch(get("a"), 0)));
+        let answer = soon(stream.next()).await;
+        let is_starting = matches!(&answer, Err(Failure::Status(_, it)) if it.contains("starting"));
+        (!is_starting).then_some(answer)
+    });
+    match created.await {
+        Ok(response) => assert!(response.unwrap().created),
+        refused => assert!(began.elapsed().as_secs() >= 3, "{refused:?}"),
+    }
+}

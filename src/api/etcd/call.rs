@@ -11,6 +11,7 @@ use futures::future::BoxFuture;
 use futures::{FutureExt, StreamExt, TryFutureExt, stream};
 use hyper::body::Frame;
 use tokio::sync::watch;
+use tokio::time::{Instant, timeout_at};
 
 use super::inbox::Inbox;
 use super::room::Room;
@@ -19,7 +20,8 @@ use super::wire::{Answer, Question, Wire};
 use super::{Etcd, Node};
 use crate::api::caller::Caller;
 
-/// How long a stream that requires a leader goes on without one. An election takes less.
+/// How long this peer may lack a root before calls that require a leader fail. An election, or
+/// finding the root after a start, takes less.
 const LEADERLESS_MAX: Duration = Duration::from_secs(3);
 
 pub(super) type Pending = BoxFuture<'static, Response>;
@@ -133,7 +135,7 @@ impl Call {
                 Err(status) => return self.refuse(status.resumable()).await,
             };
             let Self { wire, inbox, requires_leader, .. } = self;
-            let interruption = interruption(node.handle.primary(), requires_leader).boxed();
+            let interruption = interruption(node.handle.rootless_since(), requires_leader).boxed();
             let mut flow = Box::new(Flow { source: open(node, inbox), wire, pass, interruption });
             // The gateway's clients look for a failure in the HTTP status.
             let first = if wire == Wire::Json { flow.next().await } else { Ok(None) };
@@ -156,8 +158,8 @@ impl Call {
     // A body is not `Sync`, so a future that is sent between threads cannot share the call.
     async fn node(&mut self) -> Result<Arc<Node>, Status> {
         let node = self.etcd.node().await?;
-        if self.requires_leader && !*node.handle.primary().borrow() {
-            return Err(status::NO_LEADER);
+        if self.requires_leader {
+            find_leader(&mut node.handle.rootless_since()).await?;
         }
         Ok(node)
     }
@@ -177,14 +179,20 @@ impl<S: Source> Flow<S> {
     }
 }
 
+type RootlessSince = watch::Receiver<Option<Instant>>;
+
+async fn find_leader(rootless_since: &mut RootlessSince) -> Result<(), Status> {
+    let Some(since) = *rootless_since.borrow() else { return Ok(()) };
+    let found = rootless_since.wait_for(|&now| now != Some(since));
+    let found = timeout_at(since + LEADERLESS_MAX, found).await.map_err(|_| status::NO_LEADER)?;
+    found.map(drop).map_err(|_| status::STOPPED)
+}
+
 /// Completes when a stream must end, whatever it is doing.
-async fn interruption(mut primary: watch::Receiver<bool>, requires_leader: bool) -> Status {
-    while primary.wait_for(|&is_primary| requires_leader && !is_primary).await.is_ok() {
-        if tokio::time::timeout(LEADERLESS_MAX, primary.wait_for(|&is_primary| is_primary))
-            .await
-            .is_err()
-        {
-            return status::NO_LEADER;
+async fn interruption(mut rootless_since: RootlessSince, requires_leader: bool) -> Status {
+    while rootless_since.wait_for(|since| requires_leader && since.is_some()).await.is_ok() {
+        if let Err(status) = find_leader(&mut rootless_since).await {
+            return status;
         }
     }
     status::STOPPED
