@@ -9,7 +9,7 @@ use crate::pulse::counter;
 use crate::{Epoch, Number, Position, Promise, Pulse, Revision, Snapshot, Summary};
 
 /// Stored pulses beyond this many bytes are read back from the archive when needed.
-const CACHE_BYTES_MAX: usize = 8 << 20;
+const CACHE_BYTES_MAX: usize = 4 << 20;
 
 counter! {
     /// Counts a member's log writes since it started.

@@ -28,8 +28,10 @@ pub(super) struct Streams;
 
 impl<F: Future<Output = ()> + Send + 'static> hyper::rt::Executor<F> for Streams {
     fn execute(&self, stream: F) {
+        // It is large, and would be copied at each step into the task.
+        let mut stream = Box::pin(stream);
         tokio::spawn(HANDED_OVER.scope(Cell::new(None), async move {
-            let (mut stream, mut stall) = (pin!(stream), pin!(None));
+            let mut stall = pin!(None);
             poll_fn(|context| {
                 if stream.as_mut().poll(context).is_ready() {
                     return Poll::Ready(());

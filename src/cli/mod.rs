@@ -10,6 +10,7 @@ mod isolation;
 mod keys;
 mod lease;
 mod rescue;
+mod runtime;
 mod start;
 mod status;
 mod tentative;
@@ -125,16 +126,7 @@ pub fn main() -> ExitCode {
         .with_target(false)
         .log_internal_errors(false);
     log.with_writer(std::io::stderr).with_ansi(std::io::stderr().is_terminal()).init();
-    // The core and the disks have threads of their own, so leave them a processor.
-    let workers =
-        std::thread::available_parallelism().map_or(1, |count| (count.get() / 2).clamp(1, 8));
-    let runtime =
-        tokio::runtime::Builder::new_multi_thread().worker_threads(workers).enable_all().build();
-    let outcome = runtime.map_err(Failure::not_done).and_then(|runtime| {
-        let outcome = runtime.block_on(run(command));
-        runtime.shutdown_timeout(std::time::Duration::from_secs(1));
-        outcome
-    });
+    let outcome = runtime::block_on(run(command)).map_err(Failure::not_done).and_then(|it| it);
     outcome.unwrap_or_else(Failure::report).into()
 }
 

@@ -13,7 +13,7 @@ use pulsetree_overlay::{ClusterId, Contact};
 use pulsetree_pulse::{LogWrite, Revision, Snapshot};
 use pulsetree_quorum::{MemberId, MemberSet, codec};
 use pulsetree_storage::catalog::{Catalog, Profile, Replicas};
-use pulsetree_storage::disk::{DiskError, LogFile, OfflineFile, StoreFile, guarded};
+use pulsetree_storage::disk::{DiskError, LogBatch, LogFile, OfflineFile, StoreFile, guarded};
 use pulsetree_storage::tentative::{self, Author};
 use pulsetree_storage::txn::LeaseId;
 use redb::backends::FileBackend;
@@ -26,6 +26,7 @@ const LOG: &str = "log.redb";
 const OFFLINE: &str = "offline.redb";
 const STORE: &str = "store.redb";
 const SUMS: &str = "store.sums";
+const TAIL: &str = "log.tail";
 const TOKEN: &str = "token";
 const TOKEN_NEW: &str = "token.new";
 
@@ -115,8 +116,9 @@ impl Directory {
     /// The peer's name, if the log can still be read, whatever the state of the store.
     pub fn stored_name(&self) -> Option<String> {
         let backend = self.has_log().then(|| self.backend(LOG).ok())??;
+        let tail = self.backend(TAIL).ok()?;
         let membership: Membership =
-            guarded(|| LogFile::open(backend)?.get("membership")).ok()??;
+            guarded(|| LogFile::open(backend, tail)?.get("membership")).ok()??;
         Some(membership.profile.name)
     }
 
@@ -130,7 +132,7 @@ impl Directory {
         let (data, sums) = (self.backend(STORE)?, self.backend(SUMS)?);
         let store = StoreFile::open(data, sums)
             .map_err(|error| DataError::Disk(self.path.join(STORE), error))?;
-        let log = LogFile::open(self.backend(LOG)?)
+        let log = LogFile::open(self.backend(LOG)?, self.backend(TAIL)?)
             .map_err(|error| DataError::Disk(self.path.join(LOG), error))?;
         Ok(Files { path: self.path.clone(), log, store })
     }
@@ -206,7 +208,7 @@ impl Directory {
 
     /// Moves the files of `other` here. If that is cut short, neither has a peer that will start.
     pub fn take_files(&self, other: Directory) -> Result<(), DataError> {
-        for name in [TOKEN, SUMS, STORE, LOG] {
+        for name in [TOKEN, SUMS, STORE, TAIL, LOG] {
             fs::rename(other.path.join(name), self.path.join(name))
                 .map_err(|error| DataError::Io(self.path.join(name), error))?;
         }
@@ -221,7 +223,7 @@ impl Directory {
 
     /// Moves the peer's files into a new subdirectory, and returns that, if there were any.
     pub fn set_aside(&self) -> Result<Option<PathBuf>, DataError> {
-        let names: Vec<_> = [TOKEN, LOG, STORE, SUMS]
+        let names: Vec<_> = [TOKEN, LOG, TAIL, STORE, SUMS]
             .into_iter()
             .filter(|name| self.path.join(name).exists())
             .collect();
@@ -279,11 +281,9 @@ impl Files {
     }
 
     fn set<T: Serialize>(&self, name: &str, value: &T) -> Result<(), DataError> {
-        self.in_log(|log| {
-            let mut batch = log.begin()?;
-            batch.set(name, value)?;
-            batch.commit()
-        })
+        let mut batch = LogBatch::default();
+        batch.set(name, value);
+        self.in_log(|log| log.commit(batch))
     }
 
     /// The peer's key, made on first use. It lives in the log file so that neither can be lost
@@ -335,13 +335,11 @@ impl Files {
         base: Snapshot,
         book: &Book,
     ) -> Result<(), DataError> {
-        self.in_log(|log| {
-            let mut batch = log.begin()?;
-            batch.set("membership", membership)?;
-            batch.set("book", book)?;
-            batch.write_log(&LogWrite { clear: true, base: Some(base), ..LogWrite::default() })?;
-            batch.commit()
-        })
+        let mut batch = LogBatch::default();
+        batch.set("membership", membership);
+        batch.set("book", book);
+        batch.write_log(&LogWrite { clear: true, base: Some(base), ..LogWrite::default() });
+        self.in_log(|log| log.commit(batch))
     }
 
     /// Stores a membership that has followed the catalog.
@@ -413,15 +411,13 @@ impl Files {
 
     /// Stores the jobs with one flush.
     pub fn write_log(&self, jobs: &[Box<LogJob>]) -> Result<(), DataError> {
-        self.in_log(|log| {
-            let mut batch = log.begin()?;
-            for job in jobs {
-                job.log.iter().try_for_each(|write| batch.write_log(write))?;
-                job.journal.iter().try_for_each(|write| batch.write_journal(write))?;
-                job.book.iter().try_for_each(|book| batch.set("book", book))?;
-            }
-            jobs.last().map_or(Ok(()), |job| batch.set("writes", &job.receipt.writes))?;
-            batch.commit()
-        })
+        let mut batch = LogBatch::default();
+        for job in jobs {
+            job.log.iter().for_each(|write| batch.write_log(write));
+            job.journal.iter().for_each(|write| batch.write_journal(write));
+            job.book.iter().for_each(|book| batch.set("book", book));
+        }
+        jobs.last().iter().for_each(|job| batch.set("writes", &job.receipt.writes));
+        self.in_log(|log| log.commit(batch))
     }
 }

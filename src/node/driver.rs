@@ -28,6 +28,8 @@ const ROSTER_INTERVAL: Duration = Duration::from_millis(20);
 
 pub(super) enum Input {
     Network(Event<Frame>),
+    /// More inputs wait in the queue of questions.
+    Questions,
     Request(Request, Asker),
     Tentative(Arc<Txn>, TentativeAsker),
     Inspect(Box<dyn FnOnce(&mut Driver) + Send>),
@@ -45,8 +47,11 @@ impl From<Event<Frame>> for Input {
 
 type TentativeAsker = oneshot::Sender<Result<Accepted, tentative::Error>>;
 
+type Client = oneshot::Sender<Result<Reply, Error>>;
+type Answer = (Client, Result<Reply, Error>);
+
 pub(super) enum Asker {
-    Client(oneshot::Sender<Result<Reply, Error>>),
+    Client(Client),
     Joiner { key: Bytes, answer: oneshot::Sender<Bytes> },
 }
 
@@ -69,6 +74,10 @@ pub(super) struct Driver {
     disks: Disks,
     links: BTreeMap<MemberId, Outgoing>,
     calls: mpsc::Sender<Incoming>,
+    questions: flume::Receiver<Input>,
+    /// Those of this turn.
+    answers: Vec<Answer>,
+    couriers: tokio::runtime::Handle,
     bytes_sent: u64,
     messages_sent: u64,
     roster: watch::Sender<Roster>,
@@ -98,6 +107,7 @@ impl Driver {
         membership: Membership,
         disks: Disks,
         calls: mpsc::Sender<Incoming>,
+        questions: flume::Receiver<Input>,
     ) -> Self {
         Self {
             roster: watch::Sender::new(roster(&core, Time::ZERO, &membership)),
@@ -107,6 +117,9 @@ impl Driver {
             disks,
             links: BTreeMap::new(),
             calls,
+            questions,
+            answers: Vec::new(),
+            couriers: tokio::runtime::Handle::current(),
             bytes_sent: 0,
             messages_sent: 0,
             roster_at: Time::ZERO,
@@ -152,6 +165,8 @@ impl Driver {
         // Nothing may wait for this thread any more: not the other peers, and not the disks.
         drop((
             inputs,
+            self.questions,
+            self.answers,
             self.links,
             self.askers,
             self.tentative_askers,
@@ -225,6 +240,11 @@ impl Driver {
                 }
             }
             Input::Network(Event::Removed) => return Err(Halt::Removed),
+            Input::Questions => {
+                for question in self.questions.clone().drain() {
+                    self.handle(now, question)?;
+                }
+            }
             Input::Request(request, asker) => self.submit(now, request, asker),
             Input::Tentative(_, asker) if self.stop_by.is_some() => {
                 drop(asker.send(Err(Error::Stopping.into())))
@@ -258,10 +278,10 @@ impl Driver {
         self.core.submit(now, RequestId(self.requests), request);
     }
 
-    fn answer(&self, asker: Asker, outcome: Result<Reply, Error>) {
+    fn answer(&mut self, asker: Asker, outcome: Result<Reply, Error>) {
         // Whoever asked may have gone.
         match asker {
-            Asker::Client(answer) => drop(answer.send(outcome)),
+            Asker::Client(answer) => self.answers.push((answer, outcome)),
             Asker::Joiner { key, answer } => {
                 drop(answer.send(join::write_answer(&self.core, &self.membership, &key, outcome)))
             }
@@ -325,6 +345,13 @@ impl Driver {
             outgoing.link.send(std::mem::take(&mut outgoing.frames));
         }
         replies.into_iter().for_each(|(asker, outcome)| self.answer(asker, outcome));
+        if !self.answers.is_empty() {
+            // Sent from here, each would wake the network's thread, and get a packet of its own.
+            let answers = std::mem::take(&mut self.answers);
+            self.couriers.spawn(async move {
+                answers.into_iter().for_each(|(asker, outcome)| drop(asker.send(outcome)));
+            });
+        }
     }
 
     /// Passes changes on to the network and the log.

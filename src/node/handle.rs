@@ -10,7 +10,7 @@ use pulsetree_quorum::MemberId;
 use pulsetree_storage::Action;
 use pulsetree_storage::catalog::{Prefixes, Refusal};
 use pulsetree_storage::dht::{Error, Reply, Request};
-use tokio::sync::{oneshot, watch};
+use tokio::sync::{Notify, oneshot, watch};
 use tokio::time::{Instant, timeout_at};
 
 use super::driver::{Asker, Driver, Input};
@@ -24,6 +24,9 @@ pub(super) const ENQUEUE_INTERVAL: Duration = Duration::from_millis(5);
 #[derive(Clone)]
 pub(crate) struct Handle {
     pub(super) inputs: flume::Sender<Input>,
+    /// The core takes these only when it is told to, so that it is woken once for many.
+    pub(super) questions: flume::Sender<Input>,
+    pub(super) asked: Arc<Notify>,
     pub(super) roster: watch::Receiver<Roster>,
     pub(super) standing: Standing,
 }
@@ -103,14 +106,27 @@ impl Handle {
     /// gone through, so this never waits inside one.
     async fn enqueue(&self, start: Instant, mut input: Input) -> Result<(), Error> {
         loop {
-            match self.inputs.try_send(input) {
-                Ok(()) => return Ok(()),
+            match self.questions.try_send(input) {
+                Ok(()) => {
+                    self.asked.notify_one();
+                    return Ok(());
+                }
                 Err(flume::TrySendError::Full(back)) if start.elapsed() < ENQUEUE_TIMEOUT => {
                     input = back
                 }
                 Err(_) => return Err(Error::Overloaded),
             }
             tokio::time::sleep(ENQUEUE_INTERVAL).await;
+        }
+    }
+
+    /// Tells the core of questions, once the tasks that were ready have had their turn to ask.
+    pub(super) async fn announce_questions(self) {
+        loop {
+            self.asked.notified().await;
+            if self.inputs.send_async(Input::Questions).await.is_err() {
+                return;
+            }
         }
     }
 

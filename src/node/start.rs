@@ -110,7 +110,9 @@ pub(crate) async fn run(
     let (inputs, received) = flume::bounded(INPUTS_MAX);
     let Membership { cluster, member, .. } = membership;
     let (caller, calls) = tokio::sync::mpsc::channel(CALLS_MAX);
-    let driver = Driver::new(core, membership, Disks::start(&files, offline, &inputs), caller);
+    let (questions, unanswered) = flume::bounded(INPUTS_MAX);
+    let disks = Disks::start(&files, offline, &inputs);
+    let driver = Driver::new(core, membership, disks, caller, unanswered);
     let (identity, roster) = (files.identity()?, driver.roster());
     let standing = driver.standing();
     let config = net::Config {
@@ -130,7 +132,15 @@ pub(crate) async fn run(
     let thread = std::thread::Builder::new().name("core".to_owned());
     thread.spawn(move || ended.send(driver.run(received))).expect("a thread can be started");
     tokio::spawn(keep_tokens_apart(options.access.clone(), roster.clone()));
-    handle.get_or_init(|| Handle { inputs: inputs.clone(), roster, standing });
+    let asked = Arc::default();
+    let handle = handle.get_or_init(|| Handle {
+        inputs: inputs.clone(),
+        questions,
+        asked,
+        roster,
+        standing,
+    });
+    tokio::spawn(handle.clone().announce_questions());
 
     let outcome = tokio::select! {
         outcome = &mut end => outcome.ok(),

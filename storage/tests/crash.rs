@@ -11,7 +11,7 @@ use pulsetree_pulse::{
 use pulsetree_quorum::commit::{Acceptor, Ballot};
 use pulsetree_quorum::{Configuration, Incarnation, MemberId, Voters};
 use pulsetree_storage::dht::JournalWrite;
-use pulsetree_storage::disk::{DiskError, LogFile, StoreFile};
+use pulsetree_storage::disk::{DiskError, LogBatch, LogFile, StoreFile};
 use pulsetree_storage::store::{Cursor, Head, Ledger, Memtable, Stamp, StoreWrite, Version};
 use redb::{BackendError, StorageBackend};
 
@@ -123,7 +123,7 @@ impl Subject for LogFile {
     type Model = LogModel;
 
     fn open(machine: &Arc<Mutex<Machine>>) -> Result<Self, DiskError> {
-        LogFile::open(File(machine.clone(), 0))
+        LogFile::open(File(machine.clone(), 0), File(machine.clone(), 1))
     }
 
     fn change(&self, model: &mut LogModel, rng: &mut fastrand::Rng) -> Result<(), DiskError> {
@@ -164,14 +164,14 @@ impl Subject for LogFile {
         model.rounds.extend(records.iter().map(|(revision, _)| (*revision, round)));
         model.rounds.retain(|revision, _| *revision > model.floor);
 
-        let mut batch = self.begin()?;
-        batch.write_log(&log)?;
+        let mut batch = LogBatch::default();
+        batch.write_log(&log);
         batch.write_journal(&JournalWrite {
             records,
             floor: model.floor,
             ..JournalWrite::default()
-        })?;
-        batch.commit()
+        });
+        self.commit(batch)
     }
 
     fn read(&self) -> Result<LogModel, DiskError> {

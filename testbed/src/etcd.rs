@@ -45,18 +45,27 @@ impl Etcd {
 
     /// Starts those that are not running.
     pub(crate) async fn start_all(&mut self) -> io::Result<()> {
-        let all: Vec<_> = self.members.iter().map(|it| format!("{}={}", it.name, it.peer_url)).collect();
-        for Member { name, api, peer_url, process } in self.members.iter_mut().filter(|it| it.process.is_none()) {
+        let all: Vec<_> =
+            self.members.iter().map(|it| format!("{}={}", it.name, it.peer_url)).collect();
+        for Member { name, api, peer_url, process } in
+            self.members.iter_mut().filter(|it| it.process.is_none())
+        {
             let (mut command, url) = (Command::new(&self.binary), format!("http://{api}"));
             command.args(["--name", name, "--initial-cluster", &all.join(",")]);
-            command.args(["--listen-peer-urls", peer_url, "--initial-advertise-peer-urls", peer_url]);
+            command.args([
+                "--listen-peer-urls",
+                peer_url,
+                "--initial-advertise-peer-urls",
+                peer_url,
+            ]);
             command.args(["--listen-client-urls", &url, "--advertise-client-urls", &url]);
             command.args(&self.arguments).current_dir(self.directory.path());
             *process = Some(command.stdin(Stdio::null()).stderr(Stdio::null()).spawn()?);
         }
         for address in self.addresses() {
             let read = RangeRequest { key: "any".into(), ..Default::default() };
-            let serves = async || Channel::connect(&address).await.ok()?.range(read.clone()).await.ok();
+            let serves =
+                async || Channel::connect(&address).await.ok()?.range(read.clone()).await.ok();
             eventually("etcd serves", serves).await;
         }
         Ok(())

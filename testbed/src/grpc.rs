@@ -5,7 +5,9 @@ use std::marker::PhantomData;
 use bytes::{Buf, Bytes, BytesMut};
 use h2::client::{ResponseFuture, SendRequest};
 use h2::{RecvStream, SendStream};
-use http::{HeaderMap, Request};
+use http::header::{CONTENT_TYPE, TE};
+use http::uri::{Authority, Scheme};
+use http::{HeaderMap, HeaderValue, Request, Uri};
 use prost::Message;
 use pulsetree::etcd_proto::watch_request::Request as WatchVerb;
 use pulsetree::etcd_proto::{
@@ -36,7 +38,7 @@ fn broken(cause: impl ToString) -> Failure {
 #[derive(Clone)]
 pub struct Channel {
     sender: SendRequest<Bytes>,
-    address: String,
+    authority: Authority,
     metadata: Vec<(&'static str, String)>,
 }
 
@@ -66,7 +68,7 @@ impl Channel {
             .handshake(socket);
         let (sender, connection) = handshake.await.map_err(broken)?;
         tokio::spawn(connection);
-        Ok(Self { sender, address: address.to_owned(), metadata: Vec::new() })
+        Ok(Self { sender, authority: address.parse().map_err(broken)?, metadata: Vec::new() })
     }
 
     /// The same connection, with a further header on every call.
@@ -79,9 +81,11 @@ impl Channel {
 
     /// `method` is a path without its first slash.
     pub async fn open<Q, A>(&self, method: &str) -> Result<Stream<Q, A>, Failure> {
-        let request = Request::post(format!("http://{}/{method}", self.address))
-            .header("content-type", "application/grpc")
-            .header("te", "trailers");
+        let uri = Uri::builder().scheme(Scheme::HTTP).authority(self.authority.clone());
+        let request =
+            Request::post(uri.path_and_query(["/", method].concat()).build().map_err(broken)?)
+                .header(CONTENT_TYPE, const { HeaderValue::from_static("application/grpc") })
+                .header(TE, const { HeaderValue::from_static("trailers") });
         let request =
             self.metadata.iter().fold(request, |it, (name, value)| it.header(*name, value));
         let mut sender = self.sender.clone().ready().await.map_err(broken)?;

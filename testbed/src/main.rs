@@ -77,9 +77,7 @@ fn main() -> ExitCode {
             sim::scale::run(seed, peers.into()).map_err(|e| e.to_string())
         }
         Command::Mutants { filters } => mutants::run(&filters).map_err(|error| error.to_string()),
-        Command::Watchers(options) => {
-            watchers::run(&options).map_err(|e| e.to_string())
-        }
+        Command::Watchers(options) => watchers::run(&options).map_err(|e| e.to_string()),
         Command::Bench(options) => bench::run(&options).map_err(|error| error.to_string()),
         Command::Backlog(options) => backlog::run(&options).map_err(|error| error.to_string()),
         Command::Contention(options) => {

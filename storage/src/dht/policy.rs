@@ -31,7 +31,7 @@ impl Default for Policy {
             stale_after: Duration::from_secs(300),
             log_bytes_max: 512 << 20,
             checkpoint_interval: Duration::from_secs(2),
-            memtable_bytes: 12 << 20,
+            memtable_bytes: 4 << 20,
             chunk_bytes: 256 << 10,
             scan_step: 2048,
             backlog_bytes: 192 << 20,

@@ -1,18 +1,24 @@
-//! The log file: pulses, the promise, acceptor records, and the peer's own settings.
+//! The log: pulses, the promise, acceptor records, and the peer's own settings.
+//!
+//! Changes are flushed to the [`Tail`], and go to redb together whenever that is full.
 
-use std::sync::Arc;
+use std::collections::BTreeMap;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-use pulsetree_pulse::{Archive, ArchiveError, LogWrite, Number, Pulse, Saved, Snapshot};
+use bytes::Bytes;
+use pulsetree_pulse::{Archive, ArchiveError, LogWrite, Number, Pulse, Revision, Saved, Snapshot};
+use pulsetree_quorum::codec;
 use redb::{
-    Database, ReadableDatabase, ReadableTable, StorageBackend, TableDefinition, WriteTransaction,
+    Database, ReadTransaction, ReadableDatabase, ReadableTable, StorageBackend, TableDefinition,
 };
-use serde::Serialize;
 use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
 
-use super::{DiskError, META, decode_row, encode_row, read_meta, write_meta};
+use super::tail::Tail;
+use super::{DiskError, META, decode, decode_row, read_meta, seal, write_meta};
 use crate::dht::{Journal, JournalWrite};
 
-const CACHE_BYTES: usize = 8 << 20;
+const CACHE_BYTES: usize = 4 << 20;
 
 /// One row for each pulse, by number.
 const PULSES: TableDefinition<u64, &[u8]> = TableDefinition::new("pulses");
@@ -20,24 +26,84 @@ const PULSES: TableDefinition<u64, &[u8]> = TableDefinition::new("pulses");
 const JOURNAL: TableDefinition<(u64, u64), &[u8]> = TableDefinition::new("journal");
 
 #[derive(Clone)]
-pub struct LogFile(Arc<Database>);
+pub struct LogFile(Arc<Shared>);
 
-/// Changes that become durable together.
-pub struct LogBatch(WriteTransaction);
+struct Shared {
+    database: Database,
+    /// `None` after a failure: a later change must never land without an earlier one.
+    writer: Mutex<Option<Writer>>,
+    /// The encoded pulses that only the tail has. Nobody holds this while waiting for the disk.
+    recent: Mutex<BTreeMap<Number, Bytes>>,
+}
+
+struct Writer {
+    tail: Tail,
+    /// What the tail holds.
+    changes: Vec<Change>,
+}
+
+/// Changes that become durable together, in this order.
+#[derive(Default)]
+pub struct LogBatch(Vec<Change>);
+
+/// A record in the tail is a list of these. Their values are encoded.
+#[derive(Serialize, Deserialize)]
+enum Change {
+    Set(String, Bytes),
+    Pulse(Number, Bytes),
+    /// Removes the pulses from the one to the other.
+    Drop(Number, Number),
+    /// Acceptor records, with their highest revision.
+    Journal(Revision, Bytes),
+    Floor(Revision),
+}
 
 impl LogFile {
-    pub fn open(backend: impl StorageBackend) -> Result<Self, DiskError> {
+    pub fn open(
+        backend: impl StorageBackend,
+        tail: impl StorageBackend,
+    ) -> Result<Self, DiskError> {
         let database = super::open(backend, CACHE_BYTES, true, |write| {
             write.open_table(PULSES)?;
             write.open_table(JOURNAL)?;
             Ok(())
         })?;
-        Ok(Self(Arc::new(database)))
+        let (tail, records) = match read_meta(&database.begin_read()?.open_table(META)?, "lap")? {
+            Some(lap) => Tail::open(tail, lap)?,
+            None => (Tail::create(tail)?, Vec::new()),
+        };
+        let mut writer = Writer { tail, changes: Vec::new() };
+        for record in records {
+            writer.changes.extend(decode::<Vec<Change>>(&record)?);
+        }
+        writer.empty_into(&database)?;
+        let (writer, recent) = (Mutex::new(Some(writer)), Mutex::default());
+        Ok(Self(Arc::new(Shared { database, writer, recent })))
+    }
+
+    /// Returns once the changes are flushed.
+    pub fn commit(&self, LogBatch(changes): LogBatch) -> Result<(), DiskError> {
+        self.0.write(|writer| {
+            let had_room = writer.tail.append(&codec::encode(&changes))?;
+            let pulses = changes.iter().filter_map(|change| match change {
+                Change::Pulse(number, pulse) => Some((*number, pulse.clone())),
+                _ => None,
+            });
+            lock(&self.0.recent).extend(pulses);
+            writer.changes.extend(changes);
+            if had_room { Ok(()) } else { self.0.empty_tail(writer) }
+        })
+    }
+
+    /// A view of all that was committed. It may have to write.
+    fn read(&self) -> Result<ReadTransaction, DiskError> {
+        self.0.write(|writer| self.0.empty_tail(writer))?;
+        Ok(self.0.database.begin_read()?)
     }
 
     /// A value stored with [`LogBatch::set`].
     pub fn get<T: DeserializeOwned>(&self, name: &str) -> Result<Option<T>, DiskError> {
-        read_meta(&self.0.begin_read()?.open_table(META)?, name)
+        read_meta(&self.read()?.open_table(META)?, name)
     }
 
     pub fn base(&self) -> Result<Option<Snapshot>, DiskError> {
@@ -50,7 +116,7 @@ impl LogFile {
         let promise = self.get("promise")?.unwrap_or_default();
         let mut saved = Saved::new(base, promise, self.get("decided")?.unwrap_or_default());
         let mut expected = saved.base.summary.position.number;
-        for row in self.0.begin_read()?.open_table(PULSES)?.range(..)? {
+        for row in self.read()?.open_table(PULSES)?.range(..)? {
             let (number, row) = row?;
             expected = expected.next();
             if number.value() != expected.0 {
@@ -63,7 +129,7 @@ impl LogFile {
 
     pub fn load_journal(&self) -> Result<Journal, DiskError> {
         let mut writes: Vec<(u64, Vec<_>)> = Vec::new();
-        for row in self.0.begin_read()?.open_table(JOURNAL)?.range(..)? {
+        for row in self.read()?.open_table(JOURNAL)?.range(..)? {
             let (key, row) = row?;
             let (_, place) = key.value();
             writes.push((place, decode_row(&[&place.to_le_bytes()], row.value())?));
@@ -79,12 +145,11 @@ impl LogFile {
         Ok(journal)
     }
 
-    pub fn begin(&self) -> Result<LogBatch, DiskError> {
-        Ok(LogBatch(self.0.begin_write()?))
-    }
-
     fn read_pulse(&self, number: Number) -> Result<Pulse, DiskError> {
-        let table = self.0.begin_read()?.open_table(PULSES)?;
+        if let Some(pulse) = lock(&self.0.recent).get(&number) {
+            return decode(pulse);
+        }
+        let table = self.0.database.begin_read()?.open_table(PULSES)?;
         let row = table
             .get(number.0)?
             .ok_or_else(|| DiskError::Damaged("the pulse is missing".into()))?;
@@ -100,56 +165,98 @@ impl Archive for LogFile {
     }
 }
 
-impl LogBatch {
-    pub fn set<T: Serialize>(&mut self, name: &str, value: &T) -> Result<(), DiskError> {
-        write_meta(&self.0, name, value)
+impl Shared {
+    fn write(
+        &self,
+        work: impl FnOnce(&mut Writer) -> Result<(), DiskError>,
+    ) -> Result<(), DiskError> {
+        let mut place = lock(&self.writer);
+        let mut writer = place.take().ok_or(redb::Error::PreviousIo)?;
+        work(&mut writer).map(|()| *place = Some(writer))
     }
 
-    pub fn write_log(&mut self, write: &LogWrite) -> Result<(), DiskError> {
-        if let Some(promise) = &write.promise {
-            self.set("promise", promise)?;
+    fn empty_tail(&self, writer: &mut Writer) -> Result<(), DiskError> {
+        if !writer.changes.is_empty() {
+            writer.empty_into(&self.database)?;
+            lock(&self.recent).clear();
         }
-        self.set("decided", &write.decided)?;
-        let mut pulses = self.0.open_table(PULSES)?;
-        if write.clear {
-            pulses.retain(|_, _| false)?;
+        Ok(())
+    }
+}
+
+/// Damage to the tail's last record looks like a write that was cut short, so none is left there.
+impl Drop for Shared {
+    fn drop(&mut self) {
+        let _ = super::guarded(|| self.write(|writer| self.empty_tail(writer)));
+    }
+}
+
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+impl Writer {
+    fn empty_into(&mut self, database: &Database) -> Result<(), DiskError> {
+        let write = database.begin_write()?;
+        let (mut pulses, mut journal) = (write.open_table(PULSES)?, write.open_table(JOURNAL)?);
+        let (mut meta, mut named) = (write.open_table(META)?, BTreeMap::new());
+        let mut floor: Revision = read_meta(&meta, "floor")?.unwrap_or_default();
+        let mut place: u64 = read_meta(&meta, "journal writes")?.unwrap_or_default();
+        let row = |key: &[u8], body: &Bytes| seal(&[key], body.to_vec());
+        for change in self.changes.drain(..) {
+            match change {
+                Change::Set(name, value) => drop(named.insert(name, value)),
+                Change::Pulse(Number(number), pulse) => {
+                    pulses.insert(number, row(&number.to_le_bytes(), &pulse).as_slice())?;
+                }
+                Change::Drop(first, last) => pulses.retain_in(first.0..=last.0, |_, _| false)?,
+                Change::Journal(highest, records) => {
+                    place += 1;
+                    journal.insert(
+                        (highest.0, place),
+                        row(&place.to_le_bytes(), &records).as_slice(),
+                    )?;
+                }
+                Change::Floor(raised) => floor = floor.max(raised),
+            }
         }
-        if let Some(first) = write.pulses.first() {
-            pulses.retain_in(first.position.number.0.., |_, _| false)?;
+        journal.retain_in(..=(floor.0, u64::MAX), |_, _| false)?;
+        for (name, value) in named {
+            meta.insert(name.as_str(), row(name.as_bytes(), &value).as_slice())?;
         }
+        drop((pulses, journal, meta));
+        write_meta(&write, "floor", &floor)?;
+        write_meta(&write, "journal writes", &place)?;
+        write_meta(&write, "lap", &self.tail.start_lap())?;
+        Ok(write.commit()?)
+    }
+}
+
+impl LogBatch {
+    pub fn set<T: Serialize>(&mut self, name: &str, value: &T) {
+        self.0.push(Change::Set(name.to_owned(), codec::encode(value).into()));
+    }
+
+    pub fn write_log(&mut self, write: &LogWrite) {
+        write.promise.iter().for_each(|promise| self.set("promise", promise));
+        self.set("decided", &write.decided);
+        let first = write.pulses.first().map(|pulse| pulse.position.number);
+        let replaced = if write.clear { Some(Number(0)) } else { first };
+        self.0.extend(replaced.map(|first| Change::Drop(first, Number(u64::MAX))));
         for pulse in &write.pulses {
-            let number = pulse.position.number.0;
-            pulses.insert(number, encode_row(&[&number.to_le_bytes()], pulse).as_slice())?;
+            let mut bytes = Vec::with_capacity(pulse.bytes());
+            codec::encode_into(pulse, &mut bytes);
+            self.0.push(Change::Pulse(pulse.position.number, bytes.into()));
         }
         if let Some(base) = &write.base {
-            pulses.retain_in(..=base.summary.position.number.0, |_, _| false)?;
-            write_meta(&self.0, "base", base)?;
+            self.0.push(Change::Drop(Number(0), base.summary.position.number));
+            self.set("base", base);
         }
-        Ok(())
     }
 
-    pub fn write_journal(&mut self, write: &JournalWrite) -> Result<(), DiskError> {
-        let (floor, place) = {
-            let meta = self.0.open_table(META)?;
-            (read_meta(&meta, "floor")?, read_meta(&meta, "journal writes")?.unwrap_or(0_u64) + 1)
-        };
-        let mut journal = self.0.open_table(JOURNAL)?;
-        if let Some(highest) = write.records.iter().map(|(revision, _)| revision.0).max() {
-            journal.insert(
-                (highest, place),
-                encode_row(&[&place.to_le_bytes()], &write.records).as_slice(),
-            )?;
-            write_meta(&self.0, "journal writes", &place)?;
-        }
-        if floor < Some(write.floor) {
-            journal.retain_in(..=(write.floor.0, u64::MAX), |_, _| false)?;
-            write_meta(&self.0, "floor", &write.floor)?;
-        }
-        Ok(())
-    }
-
-    /// Returns once the changes are flushed.
-    pub fn commit(self) -> Result<(), DiskError> {
-        Ok(self.0.commit()?)
+    pub fn write_journal(&mut self, write: &JournalWrite) {
+        let highest = write.records.iter().map(|(revision, _)| *revision).max();
+        self.0.extend(highest.map(|it| Change::Journal(it, codec::encode(&write.records).into())));
+        self.0.push(Change::Floor(write.floor));
     }
 }

@@ -1,17 +1,22 @@
 //! The log, the store and the offline work, each in a redb file.
 //!
-//! redb verifies no checksums on ordinary reads, so every row carries its own, over its key too.
-//! The store is also verified page by page; the other two, whole when they are opened.
+//! redb verifies no checksums on ordinary reads, so rows carry their own, over their keys too. The
+//! store is also verified page by page, which is all that its index has; the other two, whole when
+//! they are opened.
 
+mod index;
+mod keys;
 mod log;
 mod offline;
 mod pages;
 mod store;
+mod tail;
 
 use std::io::ErrorKind;
+use std::ops::Bound;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
-use redb::{Database, ReadableTable, StorageBackend, TableDefinition, WriteTransaction};
+use redb::{Database, ReadableTable, StorageBackend, Table, TableDefinition, WriteTransaction};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
@@ -100,22 +105,54 @@ fn write_meta<T: Serialize>(
     Ok(())
 }
 
+/// Rows come in order of their keys. Those that fall in one gap go in at once, and fill their pages.
+fn insert_sorted(
+    table: &mut Table<'_, &'static [u8], &'static [u8]>,
+    rows: impl IntoIterator<Item = (Vec<u8>, Vec<u8>)>,
+) -> Result<(), DiskError> {
+    let mut rows = rows.into_iter().peekable();
+    while let Some((first, _)) = rows.peek() {
+        let mut cursor = table.lower_bound_mut(Bound::Included(first.as_slice()))?;
+        if cursor.peek_next()?.is_some_and(|(stored, _)| stored.value() == first) {
+            cursor.remove_next()?;
+        }
+        let end = cursor.peek_next()?.map(|(stored, _)| stored.value().to_vec());
+        while let Some((key, row)) =
+            rows.next_if(|(key, _)| end.as_ref().is_none_or(|end| key < end))
+        {
+            cursor.insert_before(key.as_slice(), row.as_slice())?;
+        }
+        cursor.close()?;
+    }
+    Ok(())
+}
+
 fn checksum(key: &[&[u8]], body: &[u8]) -> [u8; 4] {
     let mut hasher = crc32fast::Hasher::new();
     key.iter().chain([&body]).for_each(|part| hasher.update(part));
     hasher.finalize().to_le_bytes()
 }
 
-/// The encoded value, then a CRC-32 of the row's key and that.
+/// The body, then a CRC-32 of the row's key and that.
+fn seal(key: &[&[u8]], mut body: Vec<u8>) -> Vec<u8> {
+    body.extend(checksum(key, &body));
+    body
+}
+
+fn unseal<'a>(key: &[&[u8]], row: &'a [u8]) -> Result<&'a [u8], DiskError> {
+    let intact = row.split_last_chunk().filter(|(body, sum)| checksum(key, body) == **sum);
+    let body = intact.map(|(body, _)| body);
+    body.ok_or_else(|| DiskError::Damaged("a record fails its checksum".into()))
+}
+
+fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, DiskError> {
+    codec::decode(bytes).map_err(|error| DiskError::Damaged(error.to_string()))
+}
+
 fn encode_row<T: Serialize + ?Sized>(key: &[&[u8]], value: &T) -> Vec<u8> {
-    let mut row = codec::encode(value);
-    row.extend(checksum(key, &row));
-    row
+    seal(key, codec::encode(value))
 }
 
 fn decode_row<T: DeserializeOwned>(key: &[&[u8]], row: &[u8]) -> Result<T, DiskError> {
-    let intact = row.split_last_chunk().filter(|(body, sum)| checksum(key, body) == **sum);
-    let (body, _) =
-        intact.ok_or_else(|| DiskError::Damaged("a record fails its checksum".into()))?;
-    codec::decode(body).map_err(|error| DiskError::Damaged(error.to_string()))
+    decode(unseal(key, row)?)
 }

@@ -7,26 +7,26 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use pulsetree_pulse::{Revision, Snapshot};
+use pulsetree_quorum::codec;
 use redb::{
-    AccessGuard, Database, ReadOnlyTable, ReadableDatabase, ReadableTable, StorageBackend,
-    StorageError, TableDefinition,
+    Database, ReadOnlyTable, ReadableDatabase, ReadableTable, ReadableTableMetadata,
+    StorageBackend, StorageError, TableDefinition, WriteTransaction,
 };
 
+use super::index::{self, Direction, Index, Run};
+use super::keys::{index_key, parse_index_key, parse_value_key, value_key};
 use super::pages::Pages;
-use super::{DiskError, META, decode_row, encode_row, read_meta, write_meta};
-use crate::store::{Cursor, Disk, Head, Ledger, Stamp, StoreError, StoreWrite};
-use crate::txn::{Key, LeaseId, Timestamp};
+use super::{DiskError, META, decode, insert_sorted, read_meta, seal, unseal, write_meta};
+use crate::store::{Cursor, Disk, Head, Ledger, StoreError, StoreWrite, Version};
+use crate::txn::{Key, LeaseId};
 
-const CACHE_BYTES: usize = 48 << 20;
+/// The system's own cache is behind it, and costs only a call and a checksum more.
+const CACHE_BYTES: usize = 12 << 20;
 
-type IndexKey = (&'static [u8], u64);
-type ValueKey = (u64, &'static [u8]);
 type LeaseKey = (i64, &'static [u8], u64);
 
-/// (key, revision) → the stamp, or none for a deletion; and the timestamp, if it is backdated.
-const INDEX: TableDefinition<IndexKey, &[u8]> = TableDefinition::new("index");
-/// (revision, key) → the value.
-const VALUES: TableDefinition<ValueKey, &[u8]> = TableDefinition::new("values");
+/// (revision, key) → the value. The index has (key, revision) → the rest of its [`Head`].
+const VALUES: TableDefinition<&[u8], &[u8]> = TableDefinition::new("values");
 /// (lease, key, revision) for each version that has a lease.
 const LEASES: TableDefinition<LeaseKey, ()> = TableDefinition::new("leases");
 
@@ -54,7 +54,7 @@ impl StoreFile {
         let pages = Pages::new(data, sums).map_err(StorageError::from)?;
         let open = |verify_whole| {
             super::open(pages.clone(), CACHE_BYTES, verify_whole, |write| {
-                write.open_table(INDEX)?;
+                Index::open(write)?;
                 write.open_table(VALUES)?;
                 write.open_table(LEASES)?;
                 Ok(())
@@ -89,44 +89,9 @@ impl StoreFile {
         let mut write = self.0.begin_write()?;
         // Otherwise opening after a crash walks the whole file.
         write.set_quick_repair(true);
-        let (mut index, mut values) = (write.open_table(INDEX)?, write.open_table(VALUES)?);
-        let mut leases = write.open_table(LEASES)?;
-        let mut versions: Vec<_> = changes.versions.versions().collect();
-        for version in &versions {
-            let (key, revision) = (&*version.key, version.head.revision.0);
-            index.insert(
-                (key, revision),
-                encode_row(
-                    &[key, &revision.to_le_bytes()],
-                    &(version.head.stamp, version.head.backdated),
-                )
-                .as_slice(),
-            )?;
-            if let Some(lease) = version.lease() {
-                leases.insert((lease.0, key, revision), ())?;
-            }
-        }
-        versions.sort_by_key(|version| version.head.revision);
-        for version in versions {
-            let (key, revision) = (&*version.key, version.head.revision.0);
-            values.insert(
-                (revision, key),
-                encode_row(&[key, &revision.to_le_bytes()], &version.value).as_slice(),
-            )?;
-        }
-        for Cursor { revision, key } in &changes.removals {
-            if let Some(row) = index.remove((&**key, revision.0))?
-                && let (Some(Stamp { lease, .. }), _) = decode_row::<(_, Option<Timestamp>)>(
-                    &[key, &revision.0.to_le_bytes()],
-                    row.value(),
-                )?
-                && lease != LeaseId::NONE
-            {
-                leases.remove((lease.0, &**key, revision.0))?;
-            }
-            values.remove((revision.0, &**key))?;
-        }
-        drop((index, values, leases));
+        write_leases(&write, changes)?;
+        write_index(&write, changes)?;
+        write_values(&write, changes)?;
         write_meta(&write, "ledger", &changes.ledger)?;
         if let Some(checkpoint) = &changes.checkpoint {
             write_meta(&write, "checkpoint", checkpoint)?;
@@ -135,10 +100,62 @@ impl StoreFile {
     }
 }
 
+fn write_leases(write: &WriteTransaction, changes: &StoreWrite) -> Result<(), DiskError> {
+    let (mut leases, index) = (write.open_table(LEASES)?, Index::open(write)?);
+    for version in changes.versions.versions() {
+        if let Some(lease) = version.head.lease() {
+            leases.insert((lease.0, &*version.key, version.head.revision.0), ())?;
+        }
+    }
+    if leases.is_empty()? {
+        return Ok(());
+    }
+    for Cursor { revision, key } in &changes.removals {
+        let place = index_key(key, *revision);
+        let stored =
+            index.find(Direction::Backward, &place, Some(&place))?.map(head).transpose()?;
+        let fresh = changes.versions.latest(key, *revision).map(|version| version.head);
+        for lease in stored.into_iter().chain(fresh).filter_map(Head::lease) {
+            leases.remove((lease.0, &**key, revision.0))?;
+        }
+    }
+    Ok(())
+}
+
+fn write_index(write: &WriteTransaction, changes: &StoreWrite) -> Result<(), DiskError> {
+    let (mut run, mut body) = (Run::default(), Vec::new());
+    for Version { key, head, .. } in changes.versions.versions() {
+        body.clear();
+        codec::encode_into(&(head.stamp, head.backdated), &mut body);
+        run.push(&index_key(key, head.revision), &body);
+    }
+    for Cursor { revision, key } in &changes.removals {
+        run.push(&index_key(key, *revision), &[]);
+    }
+    Index::open(write)?.apply(write, run)
+}
+
+fn write_values(write: &WriteTransaction, changes: &StoreWrite) -> Result<(), DiskError> {
+    let mut values = write.open_table(VALUES)?;
+    let mut versions: Vec<_> = changes.versions.versions().collect();
+    versions.sort_by_key(|version| version.head.revision);
+    let row = |Version { key, head, value }: &Version| {
+        let (key, mut body) = (value_key(head.revision, key), Vec::with_capacity(value.len() + 4));
+        body.extend_from_slice(value);
+        let row = seal(&[&key], body);
+        (key, row)
+    };
+    insert_sorted(&mut values, versions.into_iter().map(row))?;
+    for Cursor { revision, key } in &changes.removals {
+        values.remove(value_key(*revision, key).as_slice())?;
+    }
+    Ok(())
+}
+
 /// Holds one read transaction, renewed after each write so that freed pages can be reused.
 struct Reader {
-    index: ReadOnlyTable<IndexKey, &'static [u8]>,
-    values: ReadOnlyTable<ValueKey, &'static [u8]>,
+    index: index::Reader,
+    values: ReadOnlyTable<&'static [u8], &'static [u8]>,
     leases: ReadOnlyTable<LeaseKey, ()>,
     file: StoreFile,
 }
@@ -147,7 +164,7 @@ impl Reader {
     fn new(file: StoreFile) -> Result<Self, DiskError> {
         let read = file.0.begin_read()?;
         Ok(Self {
-            index: read.open_table(INDEX)?,
+            index: index::Reader::new(&read)?,
             values: read.open_table(VALUES)?,
             leases: read.open_table(LEASES)?,
             file,
@@ -159,43 +176,35 @@ fn reading<T>(read: impl FnOnce() -> Result<T, DiskError>) -> Result<T, StoreErr
     super::guarded(read).map_err(|error| StoreError(error.to_string()))
 }
 
-fn head(
-    (found, row): (AccessGuard<'_, IndexKey>, AccessGuard<'_, &'static [u8]>),
-) -> Result<Head, DiskError> {
-    let (key, revision) = found.value();
-    let (stamp, backdated) = decode_row(&[key, &revision.to_le_bytes()], row.value())?;
-    Ok(Head { revision: Revision(revision), stamp, backdated })
+fn head((key, body): (Vec<u8>, Vec<u8>)) -> Result<Head, DiskError> {
+    let (stamp, backdated) = decode(&body)?;
+    Ok(Head { revision: parse_index_key(&key)?.revision, stamp, backdated })
 }
 
 impl Disk for Reader {
     fn head(&self, key: &[u8], at: Revision) -> Result<Option<Head>, StoreError> {
-        reading(|| {
-            self.index.range((key, 0)..=(key, at.0))?.next_back().map(|row| head(row?)).transpose()
-        })
+        let [from, to] = [at, Revision(0)].map(|revision| index_key(key, revision));
+        reading(|| self.index.find(Direction::Backward, &from, Some(&to))?.map(head).transpose())
     }
 
     fn head_after(&self, key: &[u8], at: Revision) -> Result<Option<Head>, StoreError> {
-        reading(|| {
-            self.index
-                .range((key, at.next().0)..=(key, u64::MAX))?
-                .next()
-                .map(|row| head(row?))
-                .transpose()
-        })
+        let [from, to] = [at.next(), Revision(u64::MAX)].map(|revision| index_key(key, revision));
+        reading(|| self.index.find(Direction::Forward, &from, Some(&to))?.map(head).transpose())
     }
 
     fn value(&self, key: &[u8], revision: Revision) -> Result<Bytes, StoreError> {
         reading(|| {
-            let row = self.values.get((revision.0, key))?;
+            let key = value_key(revision, key);
+            let row = self.values.get(key.as_slice())?;
             let row = row.ok_or_else(|| DiskError::Damaged("a value is missing".into()))?;
-            decode_row(&[key, &revision.0.to_le_bytes()], row.value())
+            unseal(&[&key], row.value()).map(Bytes::copy_from_slice)
         })
     }
 
     fn key_from(&self, from: &[u8]) -> Result<Option<Key>, StoreError> {
         reading(|| {
-            let first = self.index.range((from, 0)..)?.next().transpose()?;
-            Ok(first.map(|(found, _)| Bytes::copy_from_slice(found.value().0)))
+            let first = self.index.find(Direction::Forward, &index_key(from, Revision(0)), None)?;
+            first.map(|(found, _)| Ok(parse_index_key(&found)?.key)).transpose()
         })
     }
 
@@ -209,13 +218,8 @@ impl Disk for Reader {
 
     fn changes(&self, from: &Cursor, count: usize) -> Result<Vec<Cursor>, StoreError> {
         reading(|| {
-            let rows = self.values.range((from.revision.0, &*from.key)..)?.take(count);
-            rows.map(|row| {
-                let (found, _) = row?;
-                let (revision, key) = found.value();
-                Ok(Cursor { revision: Revision(revision), key: Bytes::copy_from_slice(key) })
-            })
-            .collect()
+            let rows = self.values.range(value_key(from.revision, &from.key).as_slice()..)?;
+            rows.take(count).map(|row| parse_value_key(row?.0.value())).collect()
         })
     }
 

@@ -54,7 +54,7 @@ impl Seeder {
     }
 
     fn insert_version(&mut self, version: Version) -> Result<(), DiskError> {
-        self.seen.extend(version.lease());
+        self.seen.extend(version.head.lease());
         self.store.insert_copy(version)?;
         self.write_if_large()
     }

@@ -6,6 +6,8 @@ use pulsetree_pulse::Revision;
 use super::{Cursor, Version};
 use crate::txn::{Key, LeaseId};
 
+const FILTER_WORDS: usize = 2048;
+
 /// Versions in memory, in each of the orders that the store is read in.
 #[derive(Clone, Debug, Default)]
 pub struct Memtable {
@@ -13,6 +15,8 @@ pub struct Memtable {
     by_key: BTreeMap<Key, Vec<Version>>,
     by_revision: BTreeSet<Cursor>,
     by_lease: BTreeSet<(LeaseId, Key, Revision)>,
+    /// A bit for the hash of each key that it has had. Most lookups are of other keys, and end here.
+    filter: Vec<u64>,
     bytes: usize,
 }
 
@@ -20,6 +24,9 @@ impl Memtable {
     pub fn insert(&mut self, version: Version) {
         if self.by_revision.insert(version.cursor()) {
             self.bytes += 200 + version.key.len() + version.value.len();
+            let (word, bit) = filter_place(&version.key);
+            self.filter.resize(FILTER_WORDS, 0);
+            self.filter[word] |= bit;
             self.by_lease.extend(lease_entry(&version));
             let versions =
                 self.by_key.entry(version.key.clone()).or_insert_with(|| Vec::with_capacity(1));
@@ -52,15 +59,21 @@ impl Memtable {
         self.by_key.values().flatten()
     }
 
+    fn of_key(&self, key: &[u8]) -> Option<&[Version]> {
+        let (word, bit) = filter_place(key);
+        self.filter.get(word).filter(|&word| word & bit != 0)?;
+        self.by_key.get(key).map(Vec::as_slice)
+    }
+
     /// The last version of `key` at or before `at`.
     pub fn latest(&self, key: &[u8], at: Revision) -> Option<&Version> {
-        let versions = self.by_key.get(key)?;
+        let versions = self.of_key(key)?;
         versions[..versions.partition_point(|version| version.head.revision <= at)].last()
     }
 
     /// The first version of `key` after `at`.
     pub fn next(&self, key: &[u8], at: Revision) -> Option<&Version> {
-        let versions = self.by_key.get(key)?;
+        let versions = self.of_key(key)?;
         versions.get(versions.partition_point(|version| version.head.revision <= at))
     }
 
@@ -81,6 +94,12 @@ impl Memtable {
     }
 }
 
+fn filter_place(key: &[u8]) -> (usize, u64) {
+    // The low bits choose the key's slot.
+    let hash = xxhash_rust::xxh3::xxh3_64(key) >> 32;
+    (hash as usize / 64 % FILTER_WORDS, 1 << (hash % 64))
+}
+
 fn lease_entry(version: &Version) -> Option<(LeaseId, Key, Revision)> {
-    Some((version.lease()?, version.key.clone(), version.head.revision))
+    Some((version.head.lease()?, version.key.clone(), version.head.revision))
 }

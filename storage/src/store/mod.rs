@@ -3,6 +3,7 @@
 //! New versions gather in memory and go to the [`Disk`] in bulk. They need not be durable sooner,
 //! since the log can rebuild them. A version never changes, so applying a write again is harmless.
 
+mod cache;
 mod events;
 mod memtable;
 
@@ -28,10 +29,6 @@ pub struct Version {
 }
 
 impl Version {
-    pub(crate) fn lease(&self) -> Option<LeaseId> {
-        self.head.stamp.map(|stamp| stamp.lease).filter(|&lease| lease != LeaseId::NONE)
-    }
-
     pub fn cursor(&self) -> Cursor {
         Cursor { revision: self.head.revision, key: self.key.clone() }
     }
@@ -47,6 +44,10 @@ pub struct Head {
 }
 
 impl Head {
+    pub(crate) fn lease(self) -> Option<LeaseId> {
+        self.stamp.map(|stamp| stamp.lease).filter(|&lease| lease != LeaseId::NONE)
+    }
+
     pub(crate) fn timestamp(self) -> Timestamp {
         self.backdated.unwrap_or(Timestamp::of(self.revision))
     }
@@ -172,6 +173,9 @@ pub struct Store {
     /// The versions of the write in flight.
     flushing: Option<Arc<Memtable>>,
     removals: Vec<Cursor>,
+    /// The removals of the write in flight.
+    removing: Vec<Cursor>,
+    latest: cache::Latest,
     pub(crate) ledger: Ledger,
     /// Versions up to here may be stored already: replay and handoff can both bring them again.
     maybe_stored: Revision,
@@ -185,6 +189,8 @@ impl Store {
             fresh: Memtable::default(),
             flushing: None,
             removals: Vec::new(),
+            removing: Vec::new(),
+            latest: cache::Latest::new(),
             ledger,
             maybe_stored,
         }
@@ -195,6 +201,9 @@ impl Store {
     }
 
     pub(crate) fn head(&self, key: &[u8], at: Revision) -> Result<Option<Head>, StoreError> {
+        if let Some(head) = self.latest.get(key, at, |head, _| head) {
+            return Ok(Some(head));
+        }
         let recent =
             self.memtables().filter_map(|table| table.latest(key, at)).map(|version| version.head);
         let recent = recent.max_by_key(|head| head.revision);
@@ -221,6 +230,25 @@ impl Store {
             return Ok(None);
         };
         Ok(Some(stamp.record(key.clone(), revision, self.value(key, revision)?)))
+    }
+
+    /// The same, for a client, who may well ask again.
+    pub(crate) fn read(&self, key: &Key, at: Revision) -> Result<Option<Record>, StoreError> {
+        let record = |head: Head, value: &Bytes| {
+            head.stamp.map(|stamp| stamp.record(key.clone(), head.revision, value.clone()))
+        };
+        if let Some(record) = self.latest.get(key, at, record) {
+            return Ok(record);
+        }
+        match self.head(key, Revision(u64::MAX))? {
+            None => Ok(None),
+            Some(last) if last.revision > at => self.record(key, at),
+            Some(last) => {
+                let value = self.value(key, last.revision)?;
+                self.latest.keep(key, last, value.clone());
+                Ok(record(last, &value))
+            }
+        }
     }
 
     /// The keys in `slots` that are live at `at`, in order.
@@ -343,6 +371,7 @@ impl Store {
                 .saturating_sub(u64::from(was_live));
         }
         self.ledger.highest = self.ledger.highest.max(version.head.revision);
+        self.latest.note_inserted(&version.key);
         self.fresh.insert(version);
     }
 
@@ -367,6 +396,7 @@ impl Store {
     pub(crate) fn begin_write(&mut self, checkpoint: Option<Snapshot>) -> StoreWrite {
         assert!(self.flushing.is_none(), "one write at a time");
         let versions = self.flushing.insert(Arc::new(std::mem::take(&mut self.fresh))).clone();
+        self.removing.clone_from(&self.removals);
         StoreWrite {
             versions,
             removals: std::mem::take(&mut self.removals),
@@ -377,6 +407,7 @@ impl Store {
 
     pub(crate) fn end_write(&mut self) -> Result<(), StoreError> {
         self.flushing = None;
+        self.removing.drain(..).for_each(|version| self.latest.note_removed(&version));
         self.disk.refresh()
     }
 }

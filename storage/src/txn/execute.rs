@@ -226,6 +226,14 @@ impl<'a> Run<'a> {
         revision: Option<Revision>,
         with_values: bool,
     ) -> Result<OpResult, StoreError> {
+        if let Keys::One(key) = keys
+            && with_values
+            && self.slots.holds_key(key)
+            && (revision.is_some() || !self.is_changed(key))
+        {
+            let records = self.store.read(key, revision.unwrap_or(self.at))?.into_iter().collect();
+            return Ok(OpResult::Read { records, more: false });
+        }
         let none = BTreeMap::new();
         let writes = if revision.is_some() { &none } else { &self.writes };
         let in_range =

@@ -53,7 +53,10 @@ pub fn run(options: &Options) -> Result<(), BenchError> {
         for isolation in ISOLATIONS {
             let mut command = cluster.command(["isolation", "set", isolation, isolation]);
             let peer = &cluster.peers[0];
-let output = command.env("PULSETREE_API", &peer.api).env("PULSETREE_DATA", &peer.data).output()?;
+            let output = command
+                .env("PULSETREE_API", &peer.api)
+                .env("PULSETREE_DATA", &peer.data)
+                .output()?;
             if !output.status.success() {
                 return Err(std::io::Error::other(String::from_utf8_lossy(&output.stderr)).into());
             }
@@ -61,7 +64,9 @@ let output = command.env("PULSETREE_API", &peer.api).env("PULSETREE_DATA", &peer
         paxos_cp(&cluster, options.runs).await?;
         for isolation in ISOLATIONS {
             let (committed, updates) = summarise(&cluster, isolation).await?;
-            println!("{isolation}: {committed} of {SUMMARIES} summaries of {SUMMARISED} keys committed, among {updates} updates");
+            println!(
+                "{isolation}: {committed} of {SUMMARIES} summaries of {SUMMARISED} keys committed, among {updates} updates"
+            );
         }
         Ok(())
     })

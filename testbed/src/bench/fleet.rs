@@ -144,11 +144,15 @@ async fn measure(addresses: Vec<String>, pids: &[u32], load: Load) -> Result<Mea
         let all = pids.iter().copied().chain([std::process::id()]);
         all.map(|pid| usage::cpu(pid).unwrap_or_default()).collect::<Vec<Duration>>()
     };
-    let (tally, before, after) =
-        tokio::join!(load.run(addresses, window.clone()), used_by(window.start), used_by(window.end));
+    let (tally, before, after) = tokio::join!(
+        load.run(addresses, window.clone()),
+        used_by(window.start),
+        used_by(window.end)
+    );
     let tally = tally?;
     let count = tally.count() as f64;
-    let each = |(after, before): (Duration, _)| after.saturating_sub(before).as_secs_f64() * 1e6 / count;
+    let each =
+        |(after, before): (Duration, _)| after.saturating_sub(before).as_secs_f64() * 1e6 / count;
     let mut cpu: Vec<_> = after.into_iter().zip(before).map(each).collect();
     let peak = pids.iter().filter_map(|&pid| usage::memory(pid, "VmHWM")).max();
     Ok(Measured {

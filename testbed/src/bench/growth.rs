@@ -37,7 +37,10 @@ pub(super) async fn run(bench: &mut Bench<'_>) -> Result<()> {
         let measured = measure_cluster(&cluster, bench.load(Work::Put(keys))).await?;
         println!("{keys} keys: puts {measured}");
         let took = restart(&mut cluster).await;
-        println!("  serving {took:.1?} after SIGKILL of all: {}", bench.verdict(took <= RESTART_MAX));
+        println!(
+            "  serving {took:.1?} after SIGKILL of all: {}",
+            bench.verdict(took <= RESTART_MAX)
+        );
         if cluster.settle().await.iter().any(|status| status.keys != u64::from(filled)) {
             return Err(BenchError::Wrong("a peer has the wrong number of keys"));
         }
@@ -46,7 +49,10 @@ pub(super) async fn run(bench: &mut Bench<'_>) -> Result<()> {
         overwritten += measured.tally.written.len();
         let stored = (filled as usize + overwritten) as f64 * record_bytes;
         let disk = cluster.peers[0].disk_bytes() as f64;
-        println!("  {:.2} bytes of disk for each byte of all versions' keys and values", disk / stored);
+        println!(
+            "  {:.2} bytes of disk for each byte of all versions' keys and values",
+            disk / stored
+        );
         sizes.push(Size { rate: measured.rate, memory: measured.memory, page_milliseconds });
     }
     if let [first, .., last] = sizes[..] {

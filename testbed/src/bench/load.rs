@@ -117,7 +117,12 @@ impl Load {
     }
 
     /// Returns whether it counts: a transaction that lost to another does not.
-    async fn perform(self, client: usize, channel: &Channel, written: &mut Vec<u32>) -> Result<bool> {
+    async fn perform(
+        self,
+        client: usize,
+        channel: &Channel,
+        written: &mut Vec<u32>,
+    ) -> Result<bool> {
         let draw = |keys| fastrand::u32(..keys);
         match self.work {
             Work::Put(keys) => {

@@ -23,7 +23,12 @@ pub(super) async fn run(bench: &Bench<'_>) -> Result<()> {
     } else {
         println!("the WAN is left out, since it needs root");
     }
-    plot::lines(bench, "pulse", [Axis::Logarithmic("clients"), Axis::Linear("puts a second")], &lines)?;
+    plot::lines(
+        bench,
+        "pulse",
+        [Axis::Logarithmic("clients"), Axis::Linear("puts a second")],
+        &lines,
+    )?;
     dht(bench, puts).await
 }
 
@@ -50,11 +55,16 @@ fn wan(bench: &Bench<'_>, puts: Load) -> Result<Vec<(f64, f64)>> {
     for clients in CLIENT_COUNTS {
         let load = Load { clients: clients / sites.len(), ..puts };
         let window = load.window();
-        let start = |site: &String| testbed.call(site, |_| load.run(vec![API.to_owned()], window.clone()));
+        let start =
+            |site: &String| testbed.call(site, |_| load.run(vec![API.to_owned()], window.clone()));
         let tasks: Vec<_> = sites.iter().map(start).collect();
         let tally: load::Tally = tasks.into_iter().map(Task::wait).collect::<Result<_>>()?;
-        let (rate, median) = (tally.count() as f64 / load.length.as_secs_f64(), tally.milliseconds_at(0.5));
-        println!("WAN, {clients:>4} clients: {rate:>6.0}/s  p50 {median:.0} ms  {} failed", tally.failed);
+        let (rate, median) =
+            (tally.count() as f64 / load.length.as_secs_f64(), tally.milliseconds_at(0.5));
+        println!(
+            "WAN, {clients:>4} clients: {rate:>6.0}/s  p50 {median:.0} ms  {} failed",
+            tally.failed
+        );
         points.push((clients as f64, rate));
     }
     Ok(points)

@@ -66,7 +66,8 @@ pub(super) fn bars(bench: &Bench<'_>, name: &str, label: &str, bars: &[Bar]) -> 
             .x_label_area_size(44)
             .y_label_area_size(230)
             .build_cartesian_2d((0.5..1.5 * longest).log_scale(), -0.5..bars.len() as f64 - 0.5)?;
-        let name_at = |row: &f64| bars.iter().nth_back(*row as usize).map_or("", |bar| bar.name).to_owned();
+        let name_at =
+            |row: &f64| bars.iter().nth_back(*row as usize).map_or("", |bar| bar.name).to_owned();
         chart
             .configure_mesh()
             .disable_mesh()
@@ -79,7 +80,10 @@ pub(super) fn bars(bench: &Bench<'_>, name: &str, label: &str, bars: &[Bar]) -> 
         for (bar, row) in bars.iter().rev().zip((0..).map(f64::from)) {
             let corners = [(1.0, row - 0.3), (bar.length, row + 0.3)];
             chart.draw_series([Rectangle::new(corners, COLOURS[0].filled())])?;
-            chart.draw_series([PathElement::new([(bar.mark, row - 0.4), (bar.mark, row + 0.4)], BLACK.stroke_width(2))])?;
+            chart.draw_series([PathElement::new(
+                [(bar.mark, row - 0.4), (bar.mark, row + 0.4)],
+                BLACK.stroke_width(2),
+            )])?;
             let place = (1.04 * bar.length.max(bar.mark), row + 0.15);
             chart.draw_series([Text::new(format!("{:.1}×", bar.length), place, FONT)])?;
         }
@@ -87,7 +91,12 @@ pub(super) fn bars(bench: &Bench<'_>, name: &str, label: &str, bars: &[Bar]) -> 
     })
 }
 
-pub(super) fn lines(bench: &Bench<'_>, name: &str, [x, y]: [Axis; 2], lines: &[Line]) -> Result<()> {
+pub(super) fn lines(
+    bench: &Bench<'_>,
+    name: &str,
+    [x, y]: [Axis; 2],
+    lines: &[Line],
+) -> Result<()> {
     draw(bench, name, |area| {
         let placed = |line: &Line| -> Vec<_> {
             line.points.iter().map(|&(across, up)| (x.place(across), y.place(up))).collect()
@@ -114,8 +123,14 @@ pub(super) fn lines(bench: &Bench<'_>, name: &str, [x, y]: [Axis; 2], lines: &[L
             chart
                 .draw_series(LineSeries::new(placed(line), style).point_size(3))?
                 .label(line.name)
-                .legend(move |(left, middle)| PathElement::new([(left, middle), (left + 18, middle)], style));
+                .legend(move |(left, middle)| {
+                    PathElement::new([(left, middle), (left + 18, middle)], style)
+                });
         }
-        Ok(chart.configure_series_labels().position(SeriesLabelPosition::UpperLeft).label_font(FONT).draw()?)
+        Ok(chart
+            .configure_series_labels()
+            .position(SeriesLabelPosition::UpperLeft)
+            .label_font(FONT)
+            .draw()?)
     })
 }

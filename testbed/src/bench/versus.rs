@@ -67,7 +67,8 @@ pub(super) async fn run(bench: &mut Bench<'_>, parts: &[Part]) -> Result<()> {
     let mut advantages = Vec::new();
     for (figure, [ours, theirs]) in found {
         let ratios: Vec<_> = ours.iter().zip(&theirs).map(|(ours, theirs)| ours / theirs).collect();
-        let [lowest, highest] = [f64::min, f64::max].map(|pick| ratios.iter().copied().fold(ratios[0], pick));
+        let [lowest, highest] =
+            [f64::min, f64::max].map(|pick| ratios.iter().copied().fold(ratios[0], pick));
         let [ours, theirs, ratio] = [ours, theirs, ratios].map(median);
         let (name, must, aim) = figure.target();
         let advantage = |ratio: f64| if must > 1.0 { ratio } else { ratio.recip() };
@@ -99,16 +100,25 @@ async fn measure(
     Ok(match part {
         Part::Puts => {
             let measured = run("puts", &fleet, puts).await?;
-            check_durable(&mut fleet, &measured.tally.written).await?;
+            match (check_durable(&mut fleet, &measured.tally.written).await, store) {
+                // Members of etcd 3.5.0 to 3.5.2 can skip a write when they are killed.
+                (Err(lost @ BenchError::Lost { .. }), Store::Etcd(_)) => println!("  {lost}"),
+                (outcome, _) => outcome?,
+            }
             vec![(Figure::Puts, measured.rate), (Figure::Memory, measured.memory)]
         }
         Part::Reads => {
-            vec![(Figure::Reads, run("reads", &fleet, bench.load(Work::Read(READ_KEYS))).await?.rate)]
+            vec![(
+                Figure::Reads,
+                run("reads", &fleet, bench.load(Work::Read(READ_KEYS))).await?.rate,
+            )]
         }
         Part::Swaps => {
             let measured = run("swaps", &fleet, bench.load(Work::Swap(READ_KEYS))).await?;
             let mut numbers = BTreeSet::new();
-            fleet.read_all(READ_KEYS, |record| numbers.extend(load::number_in(&record.value))).await?;
+            fleet
+                .read_all(READ_KEYS, |record| numbers.extend(load::number_in(&record.value)))
+                .await?;
             if !numbers.into_iter().eq(0..READ_KEYS) {
                 return Err(BenchError::Wrong("the swaps lost a value"));
             }

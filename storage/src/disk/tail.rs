@@ -1,0 +1,114 @@
+//! A small file of records in sequence, which makes the log's changes durable before redb has them.
+//!
+//! A commit in redb writes eight or so scattered pages, and takes four times as long to flush as one
+//! record here. The file is written in full when it is made, so that a flush has only data to write.
+//!
+//! A record starts at a sector. It is its *lap* and its body's length, as little-endian numbers of
+//! eight and four bytes; the body; and eight bytes of XXH3 over those, seeded with the salt plus the
+//! record's offset. Each time redb has taken the records over, a new lap starts at the front.
+
+use std::hash::{BuildHasher, RandomState};
+
+use redb::{StorageBackend, StorageError};
+use serde::{Deserialize, Serialize};
+use xxhash_rust::xxh3::xxh3_64_with_seed;
+
+use super::DiskError;
+
+const FILE_BYTES: usize = 1 << 20;
+const SECTOR_BYTES: usize = 512;
+const HEAD_BYTES: usize = 12;
+const SUM_BYTES: usize = 8;
+
+pub(super) struct Tail {
+    file: Box<dyn StorageBackend>,
+    lap: Lap,
+    end: usize,
+}
+
+/// Which records count. redb keeps it.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub(super) struct Lap {
+    number: u64,
+    /// Unknown to clients, so that no value left from an earlier lap can pass for a record.
+    salt: u64,
+}
+
+impl Tail {
+    pub fn create(file: impl StorageBackend) -> Result<Self, DiskError> {
+        let zero = || {
+            file.set_len(FILE_BYTES as u64)?;
+            // In pages, or the system may cache it in larger pieces, and flush those whole.
+            (0..FILE_BYTES as u64).step_by(4096).try_for_each(|at| file.write(at, &[0; 4096]))?;
+            file.sync_data()
+        };
+        zero().map_err(StorageError::from)?;
+        let lap = Lap { number: 0, salt: RandomState::new().hash_one(0) };
+        Ok(Self { file: Box::new(file), lap, end: 0 })
+    }
+
+    /// Also returns the bodies of the lap's records. Start a new lap before appending.
+    pub fn open(file: impl StorageBackend, lap: Lap) -> Result<(Self, Vec<Vec<u8>>), DiskError> {
+        let damaged =
+            |what: &str| Err(DiskError::Damaged(format!("the file with its tail {what}")));
+        if file.len().map_err(StorageError::from)? != FILE_BYTES as u64 {
+            return damaged("is missing or cut short");
+        }
+        let (mut bytes, mut bodies) = (vec![0; FILE_BYTES], Vec::new());
+        file.read(0, &mut bytes).map_err(StorageError::from)?;
+        let mut tail = Self { file: Box::new(file), lap, end: 0 };
+        for offset in (0..FILE_BYTES).step_by(SECTOR_BYTES) {
+            match tail.parse(&bytes, offset) {
+                Some((number, _)) if number > lap.number => return damaged("is newer than it"),
+                // Only the last record can have been cut short, since each is flushed before the next.
+                Some(_) if offset != tail.end => return damaged("has lost a record"),
+                Some((_, body)) => {
+                    tail.end += size(body);
+                    bodies.push(body.to_vec());
+                }
+                None => {}
+            }
+        }
+        Ok((tail, bodies))
+    }
+
+    /// The lap and the body of the record at `offset`, if it is whole and not of an earlier lap.
+    fn parse<'a>(&self, bytes: &'a [u8], offset: usize) -> Option<(u64, &'a [u8])> {
+        let (number, rest) = bytes[offset..].split_first_chunk()?;
+        let number = Some(u64::from_le_bytes(*number)).filter(|&it| it >= self.lap.number)?;
+        let length = u32::from_le_bytes(*rest.first_chunk()?) as usize;
+        let (record, rest) = bytes[offset..].split_at_checked(HEAD_BYTES.checked_add(length)?)?;
+        (*rest.first_chunk()? == self.sum(record, offset)).then(|| (number, &record[HEAD_BYTES..]))
+    }
+
+    fn sum(&self, record: &[u8], offset: usize) -> [u8; SUM_BYTES] {
+        xxh3_64_with_seed(record, self.lap.salt.wrapping_add(offset as u64)).to_le_bytes()
+    }
+
+    /// Returns whether there was room. If so, the record has been flushed.
+    pub fn append(&mut self, body: &[u8]) -> Result<bool, DiskError> {
+        if self.end + size(body) > FILE_BYTES {
+            return Ok(false);
+        }
+        let mut record = Vec::with_capacity(size(body));
+        record.extend(self.lap.number.to_le_bytes());
+        record.extend((body.len() as u32).to_le_bytes());
+        record.extend_from_slice(body);
+        record.extend(self.sum(&record, self.end));
+        let flushed =
+            self.file.write(self.end as u64, &record).and_then(|()| self.file.sync_data());
+        flushed.map_err(StorageError::from)?;
+        self.end += size(body);
+        Ok(true)
+    }
+
+    /// The new lap must be durable before anything is appended.
+    pub fn start_lap(&mut self) -> Lap {
+        (self.lap.number, self.end) = (self.lap.number + 1, 0);
+        self.lap
+    }
+}
+
+fn size(body: &[u8]) -> usize {
+    (HEAD_BYTES + body.len() + SUM_BYTES).next_multiple_of(SECTOR_BYTES)
+}
