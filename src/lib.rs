@@ -34,8 +34,9 @@ pub use api::etcd::proto as etcd_proto;
 pub use client::{
     Attempt, Begin, Change, Client, ClientBuilder, Comparison, Consistency, Counters, Deleted,
     Error, ErrorKind, Event, Guard, Isolation, Item, Lease, LeaseId, Op, OpResult, Page, PeerState,
-    PeerStatus, PrefixIsolation, Range, Status, Tentative, TentativeId, TentativePage,
-    TentativeResponse, TentativeState, Transaction, Txn, TxnResponse, Watch, Watcher,
+    PeerStatus, PrefixIsolation, Problem, Range, Severity, Status, Tentative, TentativeId,
+    TentativePage, TentativeResponse, TentativeState, Transaction, Txn, TxnResponse, Watch,
+    Watcher,
 };
 
 /// So that its example is compiled.

@@ -3,21 +3,28 @@
 use std::borrow::Cow;
 use std::fmt::Write;
 
+use encoding_rs::Encoding;
+
 #[derive(Debug, thiserror::Error)]
 #[error("line {line} is not valid {encoding}; save it as UTF-8")]
 pub(crate) struct BadEncoding {
-    line: usize,
-    encoding: &'static str,
+    pub line: u64,
+    pub encoding: &'static str,
+}
+
+/// The encoding of a text that starts so, and the length of its byte-order mark.
+pub(crate) fn sniff(start: &[u8]) -> (&'static Encoding, usize) {
+    // Without a mark, UTF-16 shows by the zero half of its first character, which here is ASCII.
+    Encoding::for_bom(start).unwrap_or(match start {
+        [1..=255, 0, ..] => (encoding_rs::UTF_16LE, 0),
+        [0, 1..=255, ..] => (encoding_rs::UTF_16BE, 0),
+        _ => (encoding_rs::UTF_8, 0),
+    })
 }
 
 /// Reads UTF-8 or UTF-16, with or without a byte-order mark.
 pub(crate) fn decode(bytes: &[u8]) -> Result<Cow<'_, str>, BadEncoding> {
-    // Without a mark, UTF-16 shows by the zero half of its first character, which here is ASCII.
-    let (encoding, mark) = encoding_rs::Encoding::for_bom(bytes).unwrap_or(match bytes {
-        [1..=255, 0, ..] => (encoding_rs::UTF_16LE, 0),
-        [0, 1..=255, ..] => (encoding_rs::UTF_16BE, 0),
-        _ => (encoding_rs::UTF_8, 0),
-    });
+    let (encoding, mark) = sniff(bytes);
     match encoding.decode_without_bom_handling(&bytes[mark..]) {
         (text, false) => Ok(text),
         (text, true) => {
@@ -26,7 +33,7 @@ pub(crate) fn decode(bytes: &[u8]) -> Result<Cow<'_, str>, BadEncoding> {
                 .take_while(|&c| c != char::REPLACEMENT_CHARACTER)
                 .filter(|&c| c == '\n')
                 .count();
-            Err(BadEncoding { line: line + 1, encoding: encoding.name() })
+            Err(BadEncoding { line: line as u64 + 1, encoding: encoding.name() })
         }
     }
 }
@@ -45,9 +52,27 @@ pub(crate) fn printable(bytes: impl AsRef<[u8]>) -> String {
     text
 }
 
+/// The same for lines of JSON, which keep their meaning.
+pub(crate) fn printable_json(json: &str) -> String {
+    let mut text = String::with_capacity(json.len());
+    for c in json.chars() {
+        if is_control(c) && !matches!(c, '\n' | '\t') {
+            write!(text, "\\u{:04x}", u32::from(c)).expect("a string takes any write");
+        } else {
+            text.push(c);
+        }
+    }
+    text
+}
+
 /// Control characters, and those that reverse the direction of the text after them.
 pub(crate) fn is_control(c: char) -> bool {
     c.is_control() || matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
+}
+
+/// For a noun whose plural ends in s.
+pub(crate) fn counted(count: u64, noun: &str) -> String {
+    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
 }
 
 /// Makes `text` one word for a POSIX shell.
@@ -76,6 +101,7 @@ mod tests {
     #[test]
     fn text_stays_text() {
         assert_eq!(printable(b"a\x1b[2J\n\xff\xc3\xa9"), "a\\u{1b}[2J\\n\\xffé");
+        assert_eq!(printable_json("\"é\u{9b}2J\u{202e}\"\n"), "\"é\\u009b2J\\u202e\"\n");
         assert_eq!(shell_word("it's $(x)"), r"'it'\''s $(x)'");
     }
 }

@@ -1,6 +1,6 @@
 //! The routes for status and administration.
 
-use axum::extract::{Request, State};
+use axum::extract::State;
 use axum::http::{HeaderMap, Method, StatusCode, Uri};
 use axum::response::Response;
 use base64::prelude::{BASE64_STANDARD, Engine};
@@ -11,9 +11,9 @@ use pulsetree_storage::txn::{Keys, check_keys};
 use pulsetree_storage::{Action, Change, Secret, dht};
 
 use super::error::ApiError;
-use super::json::{NewToken, PeerChange};
-use super::request::{self, path_tail, read_body};
-use super::{CLUSTER_TOKEN, Peer, json_response};
+use super::json::{self, NewToken, PeerChange};
+use super::request::{self, Received, path_tail};
+use super::{CLUSTER_TOKEN, Peer, json_response, with_json};
 use crate::node::{Handle, check_label};
 use crate::{Isolation, PrefixIsolation, text};
 
@@ -21,6 +21,10 @@ const TOKEN_BYTES: std::ops::RangeInclusive<usize> = 16..=1024;
 
 pub(super) async fn status(State(peer): State<Peer>) -> Result<Response, ApiError> {
     Ok(json_response(&peer.status().await?))
+}
+
+pub(super) async fn ring(State(peer): State<Peer>) -> Result<Response, ApiError> {
+    Ok(with_json(request::hold(json::encode(&peer.handle()?.ring().await?))?))
 }
 
 pub(super) async fn health(State(peer): State<Peer>) -> Result<Response, ApiError> {
@@ -56,10 +60,8 @@ pub(super) async fn admin_status(
 /// PATCH changes a peer, and DELETE starts to remove it.
 pub(super) async fn admin_peer(
     State(peer): State<Peer>,
-    request: Request,
+    Received(parts, payload): Received,
 ) -> Result<Response, ApiError> {
-    let (parts, body) = request.into_parts();
-    let payload = read_body(body, &parts.headers).await?;
     let handle = authorize_change(&peer, &parts.headers).await?;
     let name = String::from_utf8_lossy(&path_tail(&parts.uri, "/v1/admin/peers/")).into_owned();
     let member =
@@ -67,8 +69,8 @@ pub(super) async fn admin_peer(
     let action = if parts.method == Method::DELETE {
         Action::Leave(member)
     } else {
-        let PeerChange { weight, zone, root_priority } = serde_json::from_slice(&payload.bytes)
-            .map_err(|error| format!("malformed JSON: {error}"))?;
+        let PeerChange { weight, zone, root_priority } =
+            json::parse(&payload.bytes, "an object with `weight`, `zone` or `root_priority`")?;
         zone.iter().flatten().try_for_each(|zone| check_label(zone).map(drop))?;
         Action::Change {
             member,
@@ -81,10 +83,8 @@ pub(super) async fn admin_peer(
 
 pub(super) async fn admin_token(
     State(peer): State<Peer>,
-    request: Request,
+    Received(parts, payload): Received,
 ) -> Result<Response, ApiError> {
-    let (parts, body) = request.into_parts();
-    let payload = read_body(body, &parts.headers).await?;
     let handle = authorize_change(&peer, &parts.headers).await?;
     // The parser's message could quote the secret.
     let NewToken { token } = serde_json::from_slice(&payload.bytes)
@@ -97,13 +97,11 @@ pub(super) async fn admin_token(
 
 pub(super) async fn admin_isolation(
     State(peer): State<Peer>,
-    request: Request,
+    Received(parts, payload): Received,
 ) -> Result<Response, ApiError> {
-    let (parts, body) = request.into_parts();
-    let payload = read_body(body, &parts.headers).await?;
     let handle = authorize_change(&peer, &parts.headers).await?;
     let PrefixIsolation { prefix, isolation } =
-        super::json::parse(&payload.bytes, "an object with `prefix` and `isolation`")?;
+        json::parse(&payload.bytes, "an object with `prefix` and `isolation`")?;
     check_keys(&Keys::prefix(&prefix))?;
     let isolation = match isolation {
         Isolation::Strict => catalog::Isolation::Strict,

@@ -20,7 +20,22 @@ pub(crate) fn parse<T: DeserializeOwned>(bytes: &[u8], expected: &str) -> Result
     if !text.trim_start().starts_with('{') {
         return Err(format!("malformed JSON: expected {expected}"));
     }
-    serde_json::from_str(&text).map_err(|error| format!("malformed JSON: {error}"))
+    serde_json::from_str(&text).map_err(|error| format!("malformed JSON: {}", explain(&error)))
+}
+
+/// The parser's message, without the names of Rust's types.
+pub(crate) fn explain(error: &serde_json::Error) -> String {
+    let plain = [
+        ("expected i64", "expected a whole number"),
+        ("expected u64", "expected a whole number from 0"),
+        ("expected u32", "expected a whole number from 0 to 4294967295"),
+        ("expected i32", "expected a whole number of 32 bits"),
+        ("expected a sequence", "expected a list"),
+        ("invalid type: sequence", "invalid type: list"),
+        ("invalid type: map", "invalid type: object"),
+        ("unknown variant", "unknown name"),
+    ];
+    plain.into_iter().fold(error.to_string(), |text, (rust, words)| text.replace(rust, words))
 }
 
 /// Converts between bytes and a pair of twin fields.
@@ -323,6 +338,22 @@ pub(crate) struct LeaseKeys {
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Written {
     pub revision: u64,
+}
+
+#[derive(Serialize)]
+pub(crate) struct Ring {
+    pub slots: usize,
+    /// How many each slot should have.
+    pub copies: usize,
+    pub peers: Vec<Holding>,
+}
+
+#[derive(Serialize)]
+pub(crate) struct Holding {
+    pub name: String,
+    pub connected: bool,
+    pub slots: Vec<usize>,
+    pub incoming: Vec<usize>,
 }
 
 #[derive(Default, Serialize, Deserialize)]

@@ -14,7 +14,7 @@ use pulsetree_storage::txn::{
 };
 
 use super::error::ApiError;
-use super::request::{self, Parameters, path_tail, read_body};
+use super::request::{self, Parameters, Received, path_tail};
 use super::sessions::SessionId;
 use super::{
     IDEMPOTENCY_KEY, IDEMPOTENCY_SEQUENCE, Peer, json, json_response, lower, tentative,
@@ -25,9 +25,10 @@ use crate::{Consistency, Deleted, Page};
 const ROUTE: &str = "/v1/kv/";
 const IDEMPOTENCY_KEY_BYTES_MAX: usize = 256;
 
-pub(super) async fn put(State(peer): State<Peer>, request: Request) -> Result<Response, ApiError> {
-    let (parts, body) = request.into_parts();
-    let payload = read_body(body, &parts.headers).await?;
+pub(super) async fn put(
+    State(peer): State<Peer>,
+    Received(parts, payload): Received,
+) -> Result<Response, ApiError> {
     let parameters = Parameters::parse(&parts.uri, &["lease", "txn", "mode"])?;
     let key = path_tail(&parts.uri, ROUTE);
     let op = lower::put(key.clone(), payload.bytes.clone(), parameters.number("lease")?);
@@ -200,9 +201,10 @@ async fn read(
     }
 }
 
-pub(super) async fn txn(State(peer): State<Peer>, request: Request) -> Result<Response, ApiError> {
-    let (parts, body) = request.into_parts();
-    let payload = read_body(body, &parts.headers).await?;
+pub(super) async fn txn(
+    State(peer): State<Peer>,
+    Received(parts, payload): Received,
+) -> Result<Response, ApiError> {
     let parameters = Parameters::parse(&parts.uri, &["read", "txn", "mode"])?;
     let is_tentative = tentative::is_asked(&parameters, &parts.headers)?;
     if let Some(id) = transactions::named(&parameters)? {

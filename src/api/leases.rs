@@ -1,29 +1,24 @@
 //! The routes for leases.
 
-use axum::extract::{Request, State};
+use axum::extract::State;
 use axum::http::Uri;
 use axum::response::Response;
 use pulsetree_storage::dht::LeaseStatus;
 use pulsetree_storage::txn::LeaseId;
 
 use super::error::ApiError;
-use super::request::{self, Parameters, path_tail, read_body};
-use super::{Peer, json, json_response, with_json};
+use super::request::{self, Parameters, Received, path_tail};
+use super::{LEASE_SECONDS_MAX, Peer, json, json_response, with_json};
 use crate::Lease;
-
-/// Ten years.
-const SECONDS_MAX: u64 = 315_360_000;
 
 pub(super) async fn grant(
     State(peer): State<Peer>,
-    request: Request,
+    Received(parts, payload): Received,
 ) -> Result<Response, ApiError> {
-    let (parts, body) = request.into_parts();
-    let payload = read_body(body, &parts.headers).await?;
     Parameters::parse(&parts.uri, &[])?;
     let json::Grant { id, ttl } = json::parse(&payload.bytes, "an object with `ttl`")?;
-    if !(1..=SECONDS_MAX).contains(&ttl) {
-        return Err(format!("`ttl` must be from 1 to {SECONDS_MAX} seconds").into());
+    if !(1..=LEASE_SECONDS_MAX).contains(&ttl) {
+        return Err(format!("`ttl` must be from 1 to {LEASE_SECONDS_MAX} seconds").into());
     }
     let id = peer.handle()?.grant(id.filter(|&id| id != 0).map(LeaseId), ttl).await?;
     Ok(json_response(&Lease { id: crate::LeaseId(id.0), ttl, remaining_ms: ttl * 1000 }))

@@ -4,6 +4,8 @@ use std::str::FromStr;
 use std::time::Duration;
 
 use axum::body::Body;
+use axum::extract::{FromRequest, Request};
+use axum::http::request::Parts;
 use axum::http::{HeaderMap, StatusCode, Uri};
 use bytes::Bytes;
 use http_body_util::BodyExt;
@@ -30,6 +32,19 @@ static ROOM: Semaphore = Semaphore::const_new(BODIES_BYTES_MAX);
 /// The most that large answers may take while their clients read them.
 static ANSWER_ROOM: Semaphore = Semaphore::const_new(128 << 20);
 const SMALL_ANSWER_BYTES: usize = 16 << 10;
+
+/// A request, with all of its body.
+pub(super) struct Received(pub Parts, pub Payload);
+
+impl<S: Sync> FromRequest<S> for Received {
+    type Rejection = ApiError;
+
+    async fn from_request(request: Request, _: &S) -> Result<Self, ApiError> {
+        let (parts, body) = request.into_parts();
+        let payload = read_body(body, &parts.headers).await?;
+        Ok(Self(parts, payload))
+    }
+}
 
 /// A body. Its room is given back when `_room` is dropped.
 pub(super) struct Payload {
@@ -58,7 +73,7 @@ pub(super) fn take_room(bytes: usize) -> Result<SemaphorePermit<'static>, dht::E
     ROOM.try_acquire_many(bytes as u32).map_err(|_| dht::Error::Overloaded)
 }
 
-pub(super) async fn read_body(mut body: Body, headers: &HeaderMap) -> Result<Payload, ApiError> {
+async fn read_body(mut body: Body, headers: &HeaderMap) -> Result<Payload, ApiError> {
     let too_large = || ApiError::new(StatusCode::PAYLOAD_TOO_LARGE, "too_large", TOO_LARGE);
     let is_too_large = body.size_hint().lower() > BODY_BYTES_MAX as u64;
     if is_too_large && headers.contains_key("expect") {
@@ -172,10 +187,10 @@ impl Parameters {
 
     /// For what cannot show tentative writes.
     pub fn is_local(&self) -> Result<bool, ApiError> {
-        match self.bytes("read").as_deref() {
-            None | Some(b"linearizable") => Ok(false),
-            Some(b"local") => Ok(true),
-            Some(_) => Err("read must be linearizable or local".into()),
+        match self.consistency() {
+            Ok(Consistency::Linearizable) => Ok(false),
+            Ok(Consistency::Local) => Ok(true),
+            _ => Err("read must be linearizable or local".into()),
         }
     }
 }

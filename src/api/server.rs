@@ -29,8 +29,10 @@ use super::etcd::{Etcd, Wire};
 use super::json::{self, ErrorBody, ErrorDetail};
 use super::lobby::{self, Lobby, Seat};
 use super::request::discard;
+use super::sites::{HostName, Sites};
 use super::socket::Socket;
 use super::streams::{Paced, Streams};
+use super::{dashboard, routes};
 use crate::credentials::{self, Unusable};
 
 /// Further clients wait to be accepted. The lobby's seats come on top.
@@ -65,22 +67,33 @@ pub(crate) enum BindError {
 
 pub(crate) struct Listener {
     socket: TcpListener,
+    sites: Sites,
     pub(super) access: Arc<Access>,
 }
 
-pub(crate) async fn bind(text: &str, access: &Arc<Access>) -> Result<Listener, BindError> {
+pub(crate) async fn bind(
+    text: &str,
+    hosts: &[HostName],
+    access: &Arc<Access>,
+) -> Result<Listener, BindError> {
     let failed = |error| BindError::Io(text.to_owned(), error);
     let (scheme, host) = text.split_once("://").unwrap_or((access.scheme(), text));
     if scheme != access.scheme() {
         let rule = "it is https:// with --tls-cert and --tls-key, and http:// without";
         return Err(Unusable(format!("--api {text} has the wrong scheme; {rule}")).into());
     }
-    let address = tokio::net::lookup_host(host.trim_end_matches('/')).await.map_err(failed)?.min();
+    let host = host.trim_end_matches('/');
+    let address = tokio::net::lookup_host(host).await.map_err(failed)?.min();
     let address = address.ok_or_else(|| failed(io::ErrorKind::AddrNotAvailable.into()))?;
     access.check_exposure(address)?;
     let socket = listen(address).map_err(failed)?;
-    tracing::info!("serving clients on {scheme}://{}", socket.local_addr().map_err(failed)?);
-    Ok(Listener { socket, access: access.clone() })
+    tracing::info!(
+        "serving clients and the dashboard on {scheme}://{}",
+        socket.local_addr().map_err(failed)?
+    );
+    let is_plain_loopback = !access.is_encrypted() && address.ip().to_canonical().is_loopback();
+    let sites = Sites::new(hosts.to_vec(), host, is_plain_loopback);
+    Ok(Listener { socket, sites, access: access.clone() })
 }
 
 fn listen(address: SocketAddr) -> io::Result<TcpListener> {
@@ -91,6 +104,7 @@ fn listen(address: SocketAddr) -> io::Result<TcpListener> {
 }
 
 struct Server {
+    sites: Sites,
     access: Arc<Access>,
     routes: TowerToHyperService<Router>,
     etcd: Arc<Etcd>,
@@ -99,11 +113,15 @@ struct Server {
     complained: Mutex<Option<Instant>>,
 }
 
-pub(super) async fn run(Listener { socket, access }: Listener, routes: Router, etcd: Arc<Etcd>) {
+pub(super) async fn run(
+    Listener { socket, sites, access }: Listener,
+    routes: Router,
+    etcd: Arc<Etcd>,
+) {
     let lobby = (access.is_encrypted() || access.is_authenticated()).then(Lobby::default);
     let seats = if lobby.is_some() { lobby::SEATS_MAX } else { 0 };
     let room = Arc::new(Semaphore::new(CONNECTIONS_MAX + seats));
-    let server = Arc::new(Server::new(access, routes, etcd));
+    let server = Arc::new(Server::new(sites, access, routes, etcd));
     while let Ok(permit) = room.clone().acquire_owned().await {
         match socket.accept().await {
             Ok((stream, source)) => {
@@ -122,7 +140,7 @@ pub(super) async fn run(Listener { socket, access }: Listener, routes: Router, e
 }
 
 impl Server {
-    fn new(access: Arc<Access>, routes: Router, etcd: Arc<Etcd>) -> Self {
+    fn new(sites: Sites, access: Arc<Access>, routes: Router, etcd: Arc<Etcd>) -> Self {
         let mut http1 = http1::Builder::new();
         http1
             .timer(TokioTimer::new())
@@ -140,7 +158,7 @@ impl Server {
             .keep_alive_interval(PING_INTERVAL)
             .keep_alive_timeout(PING_TIMEOUT);
         let routes = TowerToHyperService::new(routes);
-        Self { access, routes, etcd, http1, http2, complained: Mutex::default() }
+        Self { sites, access, routes, etcd, http1, http2, complained: Mutex::default() }
     }
 
     /// Every request passes here. The body of one that is refused is never kept.
@@ -153,24 +171,21 @@ impl Server {
         let is_stranger = caller.waiting().inspect(|seat| seat.count_request()).is_some();
         // A stranger is told to leave, rather than cut off during some later request.
         let is_last = (is_stranger || verdict.is_err()) && request.version() < Version::HTTP_2;
-        let answer = match (Wire::of(&request), verdict) {
-            (Some(wire), _) => {
-                Ok(self.etcd.serve(wire, caller, verdict, request).map(Ok).left_future())
+        let wire = Wire::of(&request);
+        // Browsers cannot speak gRPC, and its clients put what they like for the host.
+        let site = if wire == Some(Wire::Grpc) { Ok(()) } else { self.sites.check(&request) };
+        let answer = match (site, wire, verdict) {
+            (Err(foreign), ..) => Err(refuse(request, foreign)),
+            (_, Some(wire), _) => Ok(self.etcd.serve(wire, caller, verdict, request)),
+            (_, None, Err(denied)) if !is_public(request.uri().path()) => {
+                Err(refuse(request, denied))
             }
-            // Load balancers have no credentials, and etcd's clients choose by the version how to get theirs.
-            (None, Err(denied)) if !["/health", "/version"].contains(&request.uri().path()) => {
-                // Dropping the body would reset the stream, and curl would report that instead of the answer.
-                if request.version() == Version::HTTP_2 {
-                    tokio::spawn(discard(Body::new(request.into_body())));
-                }
-                Err(denied)
-            }
-            _ => Ok(self.routes.call(request).right_future()),
+            _ => Ok(self.routes.call(request).map(|Ok(it)| routes::explain(it)).boxed()),
         };
         async move {
             let mut response = match answer {
-                Ok(answer) => answer.await?,
-                Err(denied) => denied.into_response(),
+                Ok(answer) => answer.await,
+                Err(refusal) => *refusal,
             };
             if is_last {
                 response
@@ -278,4 +293,18 @@ impl Server {
             tracing::debug!(%source, "turned a client away: {cause}");
         }
     }
+}
+
+/// Load balancers have no credentials, etcd's clients choose by the version how to get theirs, and
+/// the dashboard's own files hold no data, and ask for the token.
+fn is_public(path: &str) -> bool {
+    matches!(path, "/health" | "/version") || dashboard::has(path)
+}
+
+fn refuse(request: Request<Incoming>, refusal: impl IntoResponse) -> Box<Response> {
+    // Dropping the body would reset the stream, and curl would report that instead of the answer.
+    if request.version() == Version::HTTP_2 {
+        tokio::spawn(discard(Body::new(request.into_body())));
+    }
+    Box::new(refusal.into_response())
 }

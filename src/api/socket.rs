@@ -22,6 +22,7 @@ pub(super) struct Socket<T> {
     caller: Arc<Caller>,
     /// What was read to tell the version of HTTP.
     opening: Bytes,
+    is_http2: bool,
     bytes_unadmitted: usize,
     stall: Option<Pin<Box<Sleep>>>,
 }
@@ -37,11 +38,12 @@ impl<T: AsyncRead + Unpin> Socket<T> {
             }
         }
         let opening = Bytes::copy_from_slice(&bytes[..length]);
-        Ok(Self { stream, caller, opening, bytes_unadmitted: 0, stall: None })
+        let is_http2 = opening == HTTP2_PREFACE;
+        Ok(Self { stream, caller, opening, is_http2, bytes_unadmitted: 0, stall: None })
     }
 
     pub fn is_http2(&self) -> bool {
-        self.opening == HTTP2_PREFACE
+        self.is_http2
     }
 }
 
@@ -104,8 +106,9 @@ impl<T: AsyncWrite + Unpin> AsyncWrite for Socket<T> {
         self.send(context, |stream, context| stream.poll_write_vectored(context, slices))
     }
 
+    /// Told that it is, h2 makes a system call for each answer of over 256 bytes, rather than copy it.
     fn is_write_vectored(&self) -> bool {
-        self.stream.is_write_vectored()
+        !self.is_http2 && self.stream.is_write_vectored()
     }
 
     fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {

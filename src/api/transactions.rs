@@ -4,7 +4,7 @@ use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use axum::extract::{Request, State};
+use axum::extract::State;
 use axum::http::{StatusCode, Uri};
 use axum::response::Response;
 use pulsetree_pulse::Revision;
@@ -13,7 +13,7 @@ use pulsetree_storage::dht::{self, Error, Lost};
 use pulsetree_storage::txn::{LeaseId, OPERATIONS_MAX, Op, OpResult, Txn, check_keys};
 
 use super::error::ApiError;
-use super::request::{self, Parameters, path_tail, read_body};
+use super::request::{self, Parameters, Received, path_tail};
 use super::sessions::{Session, SessionId};
 use super::{Peer, json, json_response, lower};
 
@@ -24,10 +24,8 @@ const IDLE_SECONDS_MAX: u64 = 600;
 
 pub(super) async fn begin(
     State(peer): State<Peer>,
-    request: Request,
+    Received(parts, payload): Received,
 ) -> Result<Response, ApiError> {
-    let (parts, body) = request.into_parts();
-    let payload = read_body(body, &parts.headers).await?;
     Parameters::parse(&parts.uri, &[])?;
     let json::Begin { writes, timeout } = match payload.bytes.trim_ascii() {
         b"" => json::Begin::default(),
@@ -134,10 +132,8 @@ pub(super) fn operations(body: &[u8]) -> Result<Vec<Op>, ApiError> {
 
 pub(super) async fn commit(
     State(peer): State<Peer>,
-    request: Request,
+    Received(parts, payload): Received,
 ) -> Result<Response, ApiError> {
-    let (parts, body) = request.into_parts();
-    let payload = read_body(body, &parts.headers).await?;
     let (handle, id) = (peer.handle()?, path_id(&parts.uri)?);
     let answer = |outcome: Result<Revision, Error>| {
         Ok(json_response(&json::Written { revision: outcome?.0 }))

@@ -3,16 +3,16 @@
 //! A peer and the client commands may share one environment. They need the same API token but
 //! different certificates, so only the token's option has the same name on both sides.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use clap::Args;
 use clap::builder::BoolishValueParser;
 
 use super::Failure;
-use crate::Client;
 use crate::api::{Access, Settings, TlsFiles};
 use crate::credentials::{Credential, Source};
+use crate::{Client, ClientBuilder};
 
 const HEADING: &str = "Encryption and authentication";
 
@@ -73,17 +73,26 @@ pub(super) struct ClientAccess {
 
 impl ClientAccess {
     pub fn client(&self, addresses: &[String]) -> Result<Client, Failure> {
-        let mut builder = Client::builder(addresses);
-        if let Some(path) = &self.tls_ca {
-            builder.ca = Some(Credential::read("CA", path)?);
-        }
-        if let (Some(certificate), Some(key)) = (&self.client_cert, &self.client_key) {
-            let certificate = Credential::read("certificate", certificate)?;
-            builder.identity = Some((certificate, Credential::read_secret("key", key)?));
-        }
+        let identity = self.client_cert.as_deref().zip(self.client_key.as_deref());
+        let mut builder = with_tls_files(addresses, self.tls_ca.as_deref(), identity)?;
         if let Some(source) = self.api_token.source() {
             builder.api_token = Some(source.read("API token")?);
         }
         Ok(builder.build()?)
     }
+}
+
+/// `identity` is a certificate and its key.
+pub(super) fn with_tls_files(
+    addresses: &[String],
+    ca: Option<&Path>,
+    identity: Option<(&Path, &Path)>,
+) -> Result<ClientBuilder, Failure> {
+    let mut builder = Client::builder(addresses);
+    builder.ca = ca.map(|path| Credential::read("CA", path)).transpose()?;
+    if let Some((certificate, key)) = identity {
+        let certificate = Credential::read("certificate", certificate)?;
+        builder.identity = Some((certificate, Credential::read_secret("key", key)?));
+    }
+    Ok(builder)
 }

@@ -1,6 +1,6 @@
 //! The commands that need the cluster token.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use clap::{ArgGroup, Args, Subcommand};
@@ -15,6 +15,9 @@ use crate::node::{check_label, read_token};
 use crate::text::{printable, shell_word};
 use crate::{Client, PeerStatus, Status};
 
+/// Where the Debian package keeps its data and its settings.
+const DATA_OF_SERVICE: &str = "/var/lib/pulsetree";
+const SETTINGS_OF_SERVICE: &str = "/etc/default/pulsetree";
 const POLL_INTERVAL: Duration = Duration::from_millis(100);
 /// How many addresses of other peers an invitation has.
 const OTHERS_MAX: usize = 3;
@@ -25,25 +28,36 @@ pub(super) struct Admin {
     pub target: Target,
     #[command(flatten)]
     token: TokenSource,
-    /// A peer's data directory, to read the cluster token from
+    /// A peer's data directory, to read the cluster token from. If the default has none, that of the service is tried
     #[arg(long, env = "PULSETREE_DATA", value_name = "DIR", default_value = DATA_DEFAULT)]
     data: PathBuf,
 }
 
 impl Admin {
     pub async fn connect(&self) -> Result<(Client, Token, Status), Failure> {
-        let token = self.token.read()?.or_else(|| read_token(&self.data)).ok_or_else(|| {
-            let data = &self.data;
-            Failure::usage(format!("this needs the cluster token, and {data:?} has none; give the peer's --data, or --token-file"))
-        })?;
+        let token = self.token.read()?.map_or_else(|| self.stored_token(), Ok)?;
         let client = self.target.client()?;
         let status = client.status_as_administrator(&token).await?;
         Ok((client, token, status))
+    }
+
+    fn stored_token(&self) -> Result<Token, Failure> {
+        let (data, service) = (&self.data, Path::new(DATA_OF_SERVICE));
+        let may_be_service = data == Path::new(DATA_DEFAULT) && service.exists();
+        read_token(data).or_else(|| read_token(service).filter(|_| may_be_service)).ok_or_else(|| {
+            let sudo = if may_be_service { "for the service use sudo, or else " } else { "" };
+            Failure::usage(format!(
+                "this needs the cluster token, and {data:?} has none; {sudo}give the peer's --data, or --token-file"
+            ))
+        })
     }
 }
 
 #[derive(Args)]
 pub(super) struct Invite {
+    /// For a machine that has the Debian package: set its service up, and start that
+    #[arg(long)]
+    service: bool,
     #[command(flatten)]
     admin: Admin,
 }
@@ -63,16 +77,34 @@ impl Invite {
         }
         let bootstrap: Vec<String> =
             addresses.into_iter().map(|address| address.shortened().to_string()).collect();
-        let command = format!(
-            "PULSETREE_TOKEN={} pulsetree start --bootstrap {}",
-            shell_word(token.reveal()),
-            shell_word(&bootstrap.join(","))
-        );
+        let command = join_command(token.reveal(), &bootstrap.join(","), self.service);
+        if !self.service && Path::new(DATA_OF_SERVICE).exists() {
+            tracing::info!(
+                "this runs a peer in the foreground; for the package's service, use --service"
+            );
+        }
         let invitation =
             json!({ "token": token.reveal(), "bootstrap": bootstrap, "command": command });
         self.admin.target.report(&invitation, || command.clone())?;
         Ok(Exit::Done)
     }
+}
+
+fn join_command(token: &str, bootstrap: &str, is_service: bool) -> String {
+    if !is_service {
+        let [token, bootstrap] = [token, bootstrap].map(shell_word);
+        return format!("PULSETREE_TOKEN={token} pulsetree start --bootstrap {bootstrap}");
+    }
+    // systemd reads the quotes in its environment files as a shell would.
+    let setting = |name, value: &str| {
+        let value = value.replace('\\', r"\\").replace('"', "\\\"");
+        shell_word(&format!("PULSETREE_{name}=\"{value}\"")).into_owned()
+    };
+    format!(
+        r"printf '%s\n' {} {} | sudo tee -a {SETTINGS_OF_SERVICE} >/dev/null && sudo systemctl enable --now pulsetree",
+        setting("TOKEN", token),
+        setting("BOOTSTRAP", bootstrap)
+    )
 }
 
 /// This peer's addresses, and if those are all private, the public ones of a few others.

@@ -214,6 +214,7 @@ fn suggest(first: &Peer, last: &Peer) -> Result<(), Failure> {
          curl http://{other}/v1/kv/greeting\n  \
          kill -9 {pid}    # {name}; the rest go on if they are a majority\n  \
          {program} status --api {other}\n\n\
+         The dashboard is at http://{other}/\n\
          Ctrl-C stops the peers and deletes their data.",
         pid = first.process.id().unwrap_or_default(),
         name = first.name,

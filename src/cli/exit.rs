@@ -4,6 +4,7 @@ use std::fmt::Display;
 use std::io::Write;
 use std::process::ExitCode;
 
+use super::log::Format;
 use crate::credentials::Unusable;
 use crate::{ErrorKind, text};
 
@@ -49,7 +50,16 @@ impl Failure {
         Self::new(Exit::NotDone, message)
     }
 
-    pub fn report(self) -> Exit {
+    /// Adds to the message.
+    pub fn and(self, more: impl Display) -> Self {
+        Self::new(self.exit, format!("{}; {more}", self.message))
+    }
+
+    pub fn report(self, format: Format) -> Exit {
+        if format == Format::Json && tracing::enabled!(tracing::Level::ERROR) {
+            tracing::error!(exit_code = self.exit as u8, "{}", self.message);
+            return self.exit;
+        }
         let label = if self.exit == Exit::No { "" } else { "error: " };
         // With stderr gone, the exit code is all that is left.
         let _ = writeln!(std::io::stderr(), "{label}{}", text::printable(self.message));

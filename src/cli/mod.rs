@@ -9,12 +9,16 @@ mod input;
 mod isolation;
 mod keys;
 mod lease;
+mod log;
+mod manual;
+mod output;
 mod rescue;
 mod runtime;
 mod start;
 mod status;
 mod tentative;
 mod token;
+mod transfer;
 mod watch;
 
 use std::io::{IsTerminal, Write};
@@ -22,9 +26,8 @@ use std::process::ExitCode;
 
 use clap::{Args, Parser, Subcommand};
 use tokio::signal::unix::{SignalKind, signal};
-use tracing_subscriber::EnvFilter;
 
-use crate::Client;
+use crate::{Client, text};
 use exit::{Exit, Failure};
 
 const EXIT_CODES: &str = "Exit codes: 0 done; 1 a guard was false or a key is missing; 2 usage error; \
@@ -36,6 +39,17 @@ const EXIT_CODES: &str = "Exit codes: 0 done; 1 a guard was false or a key is mi
 struct Cli {
     #[command(subcommand)]
     command: Command,
+    /// The form of the log on standard error. PULSETREE_LOG sets its filter, such as pulsetree=debug
+    #[arg(
+        long,
+        global = true,
+        env = "PULSETREE_LOG_FORMAT",
+        value_name = "FORMAT",
+        default_value = "text",
+        display_order = 900,
+        hide_short_help = true
+    )]
+    log_format: log::Format,
 }
 
 #[derive(Subcommand)]
@@ -62,8 +76,12 @@ enum Command {
     /// See what became of writes that were made with --tentative
     #[command(subcommand)]
     Tentative(tentative::Command),
-    /// Show a peer's view of the cluster, with the tree
+    /// Show what is wrong, how many failures the cluster can take, and the tree
     Status(Target),
+    /// Write keys out as JSON Lines, as of one revision
+    Export(transfer::Export),
+    /// Put the keys of a JSON Lines file, or of a running etcd
+    Import(Box<transfer::Import>),
     /// List, change or remove peers
     #[command(subcommand)]
     Peer(admin::Peer),
@@ -81,6 +99,10 @@ enum Command {
     Recover(rescue::Recover),
     /// Run a cluster on this machine to try things on
     Demo(demo::Demo),
+    /// Print a shell's completions
+    Completions(manual::Completions),
+    /// Write the manual pages
+    Man(manual::Man),
 }
 
 /// The options of every command that talks to a peer.
@@ -118,16 +140,10 @@ impl Target {
 }
 
 pub fn main() -> ExitCode {
-    let command = Cli::parse().command;
-    let filter =
-        EnvFilter::try_from_env("PULSETREE_LOG").unwrap_or_else(|_| "error,pulsetree=info".into());
-    let log = tracing_subscriber::fmt()
-        .with_env_filter(filter)
-        .with_target(false)
-        .log_internal_errors(false);
-    log.with_writer(std::io::stderr).with_ansi(std::io::stderr().is_terminal()).init();
-    let outcome = runtime::block_on(run(command)).map_err(Failure::not_done).and_then(|it| it);
-    outcome.unwrap_or_else(Failure::report).into()
+    let Cli { command, log_format } = Cli::parse();
+    log::start(log_format);
+    let outcome = runtime::block_on(run(command)).map_err(Failure::not_done).flatten();
+    outcome.unwrap_or_else(|failure| failure.report(log_format)).into()
 }
 
 async fn run(command: Command) -> Result<Exit, Failure> {
@@ -143,6 +159,8 @@ async fn run(command: Command) -> Result<Exit, Failure> {
         Command::Lease(lease) => lease.run().await,
         Command::Tentative(tentative) => tentative.run().await,
         Command::Status(target) => status::run(&target).await,
+        Command::Export(export) => export.run().await,
+        Command::Import(import) => import.run().await,
         Command::Peer(peer) => peer.run().await,
         Command::Isolation(isolation) => isolation.run().await,
         Command::Token(token) => token.run().await,
@@ -150,6 +168,8 @@ async fn run(command: Command) -> Result<Exit, Failure> {
         Command::Restore(restore) => restore.run(),
         Command::Recover(recover) => recover.run(),
         Command::Demo(demo) => demo.run().await,
+        Command::Completions(completions) => completions.run(),
+        Command::Man(man) => man.run(),
     }
 }
 
@@ -164,7 +184,13 @@ fn print(bytes: &[u8]) -> Result<(), Failure> {
 /// Returns whether anyone still reads.
 fn print_to_reader(bytes: &[u8]) -> Result<bool, Failure> {
     let mut stdout = std::io::stdout().lock();
-    match stdout.write_all(bytes).and_then(|()| stdout.flush()) {
+    // JSON leaves some control characters as they are. Other output has none left by now.
+    let escaped =
+        stdout.is_terminal().then(|| text::printable_json(&String::from_utf8_lossy(bytes)));
+    match stdout
+        .write_all(escaped.as_ref().map_or(bytes, String::as_bytes))
+        .and_then(|()| stdout.flush())
+    {
         // A reader that has seen enough, such as `head`, is no failure.
         Err(error) if error.kind() != std::io::ErrorKind::BrokenPipe => {
             // Whatever was asked for has happened, so this must not claim that it has not.

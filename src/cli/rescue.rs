@@ -1,7 +1,7 @@
 //! `pulsetree backup`, `restore` and `recover`.
 
 use std::fs::File;
-use std::io::{BufReader, BufWriter, Write};
+use std::io::{BufReader, Write};
 use std::num::NonZeroU16;
 use std::path::{Path, PathBuf};
 
@@ -17,10 +17,11 @@ use super::admin::Admin;
 use super::archive::{Header, Reader, Writer};
 use super::input::TokenSource;
 use super::keys::Reading;
+use super::output::WholeFile;
 use super::start::{DATA_DEFAULT, replicas};
 use super::{Exit, Failure, print_line};
 use crate::node::{Founding, Recovery, check_label, host_name};
-use crate::text::{printable, shell_word};
+use crate::text::{counted, printable, shell_word};
 use crate::{Item, Range};
 
 #[derive(Args)]
@@ -38,9 +39,7 @@ impl Backup {
         let (_, _, status) = self.admin.connect().await?;
         let client = self.reading.committed_client(&self.admin.target)?;
         let failed = |error| Failure::not_done(format!("cannot write {:?}: {error}", self.file));
-        let folder =
-            self.file.parent().filter(|parent| *parent != Path::new("")).unwrap_or(Path::new("."));
-        let file = tempfile::NamedTempFile::new_in(folder).map_err(failed)?;
+        let mut file = WholeFile::create(&self.file).map_err(failed)?;
         let range = Range::prefix("").limit(10_000);
         let mut page = client.range(&range).await?;
         let replicas =
@@ -48,8 +47,7 @@ impl Backup {
         // After the revision is fixed, so that only leases which have ended since are missing.
         let leases = client.leases().await?.iter().map(|it| (LeaseId(it.id.0), it.ttl)).collect();
         let header = Header { revision: Revision(page.revision), replicas, leases };
-        let (mut writer, mut keys) =
-            (Writer::new(BufWriter::new(file.as_file()), &header).map_err(failed)?, 0);
+        let (mut writer, mut keys) = (Writer::new(&mut file, &header).map_err(failed)?, 0);
         loop {
             let next = range.next(&page);
             keys += page.items.len();
@@ -60,11 +58,9 @@ impl Backup {
             let Some(next) = next else { break };
             page = client.range(&next).await?;
         }
-        writer.finish().and_then(|()| file.as_file().sync_all()).map_err(failed)?;
-        file.persist(&self.file).map_err(|error| failed(error.error))?;
-        File::open(folder).and_then(|folder| folder.sync_all()).map_err(failed)?;
+        writer.finish().and_then(|()| file.finish()).map_err(failed)?;
         let revision = header.revision;
-        let line = || format!("saved {keys} keys at revision {revision}");
+        let line = || format!("saved {} at revision {revision}", counted(keys as u64, "key"));
         self.admin.target.report(&json!({ "keys": keys, "revision": revision }), line)?;
         Ok(Exit::Done)
     }
@@ -124,9 +120,9 @@ impl Restore {
             .finish(profile, replicas, token, header.revision)
             .map_err(Failure::not_done)?;
         print_line(&format!(
-            "restored {} keys from revision {} into a new cluster, whose revisions follow {}\n\
+            "restored {} from revision {} into a new cluster, whose revisions follow {}\n\
              Start it with `pulsetree start --data {}`; `pulsetree invite` then shows how to add peers.",
-            founded.keys,
+            counted(founded.keys, "key"),
             header.revision,
             founded.revision,
             word(&self.data),
@@ -159,8 +155,9 @@ impl Recover {
         }
         let (founded, undecidable) = recovery.run().map_err(Failure::not_done)?;
         print_line(&format!(
-            "recovered {} keys into a new cluster, whose revisions follow {}",
-            founded.keys, founded.revision
+            "recovered {} into a new cluster, whose revisions follow {}",
+            counted(founded.keys, "key"),
+            founded.revision
         ))?;
         if undecidable > 0 {
             print_line(&format!(

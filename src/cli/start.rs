@@ -16,8 +16,8 @@ use tokio::signal::unix::SignalKind;
 use super::access::ServerAccess;
 use super::input::TokenSource;
 use super::{Exit, Failure, signalled};
-use crate::api::BindError;
 use crate::api::etcd::MemberUrl;
+use crate::api::{BindError, HostName};
 use crate::node::{self, Options, StartError, Tuning, check_label};
 
 pub(super) const DATA_DEFAULT: &str = "./pulsetree-data";
@@ -39,9 +39,12 @@ pub(super) struct Start {
     /// Announce this peer, and find the others, on the local network
     #[arg(long, env = "PULSETREE_MDNS", value_parser = BoolishValueParser::new())]
     mdns: bool,
-    /// Where to listen for clients
+    /// Where to listen for clients, and to serve the dashboard
     #[arg(long, env = "PULSETREE_API", value_name = "ADDR", default_value = "127.0.0.1:7401")]
     api: String,
+    /// A further name under which the API is reached, such as that of a proxy in front of it; repeatable
+    #[arg(long, env = "PULSETREE_API_HOST", value_name = "NAME", value_delimiter = ',')]
+    api_host: Vec<HostName>,
     /// Where clients reach a peer, for etcd clients that take their endpoints from the member list; repeatable
     #[arg(long, env = "PULSETREE_MEMBER_URL", value_name = "NAME=URL", value_delimiter = ',')]
     member_url: Vec<MemberUrl>,
@@ -137,6 +140,7 @@ impl Start {
             advertise: self.advertise,
             mdns: self.mdns,
             api: self.api,
+            api_hosts: self.api_host,
             member_urls: self.member_url,
             access: self.access.load()?,
             bootstrap: self.bootstrap,

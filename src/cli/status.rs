@@ -1,8 +1,8 @@
 //! `pulsetree status`.
 
 use super::{Exit, Failure, Target};
-use crate::text::printable;
-use crate::{PeerState, PeerStatus, Status};
+use crate::text::{counted, printable};
+use crate::{PeerState, PeerStatus, Problem, Severity, Status};
 
 pub(super) async fn run(target: &Target) -> Result<Exit, Failure> {
     let status = target.client()?.status().await?;
@@ -12,39 +12,37 @@ pub(super) async fn run(target: &Target) -> Result<Exit, Failure> {
 
 fn summary(status: &Status) -> String {
     let Status { epoch, revision, weight_connected, weight_total, keys, .. } = status;
-    let standing = match status.primary {
-        true => "is in the primary component",
-        false if weight_connected * 2 > *weight_total => {
-            "reaches a majority, and is waiting for a root"
+    let standing = match (status.primary, status.failures_tolerated) {
+        (false, _) => "is not in the primary component.".to_owned(),
+        (true, 0) => {
+            "is in the primary component. The cluster cannot be sure to take another failure."
+                .to_owned()
         }
-        false => {
-            "is cut off from the majority: only local reads and tentative writes work until more peers are reachable"
+        (true, count) => {
+            format!(
+                "is in the primary component. The cluster can take {}.",
+                counted(count, "more failure")
+            )
         }
     };
     let copies = status.replicas.map_or("all".to_owned(), |count| count.to_string());
     let mut lines = vec![
-        format!("{} {standing}.", printable(&status.name)),
+        format!("{} {standing}", printable(&status.name)),
         format!("cluster {}, epoch {epoch}, revision {revision}", printable(&status.cluster_id)),
         format!(
             "weight {weight_connected} of {weight_total} connected, replicas {copies}, keys on this peer {keys}"
         ),
     ];
     lines.extend(status.mirror_revision.map(|revision| format!("mirror at revision {revision}")));
-    lines.extend(
-        (status.tentative > 0)
-            .then(|| format!("unsettled tentative transactions {}", status.tentative)),
-    );
-    let warnings = [
-        (status.rebalancing, "Peers are joining or leaving, or keys are moving between them."),
-        (
-            status.slots_unavailable > 0,
-            "Some keys have no reachable copy; start the peers that are down.",
-        ),
-        (status.disk_stalled, "This peer's disk is not finishing its writes."),
-    ];
-    lines.extend(
-        warnings.into_iter().filter(|(applies, _)| *applies).map(|(_, warning)| warning.to_owned()),
-    );
+    lines.extend((!status.problems.is_empty()).then(String::new));
+    for Problem { severity, message, advice, .. } in &status.problems {
+        let label = match severity {
+            Severity::Error => "ERROR",
+            Severity::Warning => "WARNING",
+            Severity::Notice => "note",
+        };
+        lines.push(format!("{label:9}{}\n{:9}{}", printable(message), "", printable(advice)));
+    }
     lines.join("\n")
 }
 
@@ -99,6 +97,7 @@ pub(super) fn details(status: &Status, peer: &PeerStatus) -> String {
     let parts = [
         Some(format!("weight {}", peer.weight)),
         Some(if peer.witness { "witness".to_owned() } else { format!("{} slots", peer.slots) }),
+        (peer.slots_incoming > 0).then(|| format!("copying {} more", peer.slots_incoming)),
         peer.zone.as_ref().map(|zone| format!("zone {}", printable(zone))),
         (peer.root_priority != 0).then(|| format!("root priority {}", peer.root_priority)),
         (peer.connected && status.root.as_ref() == Some(&peer.name)).then(|| "root".to_owned()),

@@ -59,20 +59,27 @@ impl ClientBuilder {
 
     /// Checks the addresses and credentials. It does not connect until the first request.
     pub fn build(self) -> Result<Client, Error> {
-        let (prefers_tls, has_token) =
-            (self.ca.is_some() || self.identity.is_some(), self.api_token.is_some());
+        let (peers, tls) = self.endpoints(self.api_token.is_some())?;
+        let authorization = self.authorization().map_err(bad_credentials)?;
+        let transport = Arc::new(Transport::new(peers, Connector::new(tls), authorization));
+        Ok(Client { transport, consistency: Consistency::default() })
+    }
+
+    /// There is at least one.
+    pub(super) fn endpoints(
+        &self,
+        has_secret: bool,
+    ) -> Result<(Vec<Endpoint>, ClientConfig), Error> {
+        let prefers_tls = self.ca.is_some() || self.identity.is_some();
         let peers = (self.addresses.iter())
-            .map(|address| Endpoint::parse(address, prefers_tls, has_token))
+            .map(|address| Endpoint::parse(address, prefers_tls, has_secret))
             .collect::<Result<Vec<_>, _>>()?;
         if peers.is_empty() {
             let message = "give the API address of at least one peer";
             return Err(Error::new(ErrorKind::Invalid, "bad_address", message));
         }
-        let invalid = |fault| Error::new(ErrorKind::Invalid, "bad_credentials", fault);
-        let tls = self.tls(peers.iter().any(Endpoint::is_tls)).map_err(invalid)?;
-        let authorization = self.authorization().map_err(invalid)?;
-        let transport = Arc::new(Transport::new(peers, Connector::new(tls), authorization));
-        Ok(Client { transport, consistency: Consistency::default() })
+        let tls = self.tls(peers.iter().any(Endpoint::is_tls)).map_err(bad_credentials)?;
+        Ok((peers, tls))
     }
 
     fn authorization(&self) -> Result<Option<HeaderValue>, Unusable> {
@@ -93,6 +100,10 @@ impl ClientBuilder {
         let Some((chain, key)) = &self.identity else { return Ok(config.with_no_client_auth()) };
         Ok(config.with_client_cert_resolver(Arc::new(SingleCertAndKey::from(chain.with_key(key)?))))
     }
+}
+
+fn bad_credentials(fault: Unusable) -> Error {
+    Error::new(ErrorKind::Invalid, "bad_credentials", fault)
 }
 
 fn system_roots() -> Result<RootCertStore, Unusable> {

@@ -1,7 +1,6 @@
 //! Reaching a peer, with or without TLS, and saying why that failed.
 
 use std::error::Error as StdError;
-use std::net::IpAddr;
 use std::pin::Pin;
 use std::task::{Context, Poll};
 use std::time::Duration;
@@ -15,6 +14,7 @@ use rustls::{AlertDescription, CertificateError, ClientConfig, InvalidMessage};
 use tower_service::Service;
 
 use super::{Error, ErrorKind};
+use crate::api::is_local;
 use crate::credentials::explain;
 
 const PORT_DEFAULT: u16 = 7401;
@@ -43,9 +43,9 @@ impl Endpoint {
         let authority = authority(bare.trim_end_matches('/')).ok_or_else(|| {
             invalid(format!("{address:?} is not an API address; expected host:port"))
         })?;
-        if scheme.is_none() && has_token && !is_this_machine(authority.host()) {
+        if scheme.is_none() && has_token && !is_local(authority.host()) {
             return Err(invalid(format!(
-                "write https://{authority}, or http://{authority} to send the API token unencrypted"
+                "write https://{authority}, or http://{authority} to send the token or password unencrypted"
             )));
         }
         Ok(Self { scheme: scheme.unwrap_or(Scheme::HTTP), authority })
@@ -107,11 +107,6 @@ fn authority(bare: &str) -> Option<Authority> {
         None if authority.host() == bare => format!("{bare}:{PORT_DEFAULT}").parse().ok(),
         None => None,
     }
-}
-
-fn is_this_machine(host: &str) -> bool {
-    let address = host.trim_matches(['[', ']']).parse::<IpAddr>();
-    host == "localhost" || address.is_ok_and(|ip| ip.is_loopback() || ip.is_unspecified())
 }
 
 /// The first `T` among `error` and its causes.

@@ -7,7 +7,7 @@ use hyper::Method;
 use serde::{Deserialize, Serialize};
 
 use super::transport::{Call, Effect};
-use super::{Client, Consistency, Error, unexpected};
+use super::{Client, Error, unexpected};
 use crate::api::json;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -36,8 +36,11 @@ impl Client {
     /// [`renew`](Self::renew) that succeeds. Put keys under it with
     /// [`Op::put_leased`](super::Op::put_leased).
     pub async fn grant(&self, ttl: Duration) -> Result<Lease, Error> {
-        let ttl = ttl.as_secs().saturating_add(u64::from(ttl.subsec_nanos() > 0));
-        let body = json::encode(&json::Grant { id: None, ttl });
+        self.grant_as(None, ttl.as_secs().saturating_add(u64::from(ttl.subsec_nanos() > 0))).await
+    }
+
+    pub(crate) async fn grant_as(&self, id: Option<LeaseId>, ttl: u64) -> Result<Lease, Error> {
+        let body = json::encode(&json::Grant { id: id.map(|id| id.0), ttl });
         // An attempt whose answer is lost leaves a lease with no keys, which runs out.
         self.call(Call {
             body,
@@ -70,7 +73,7 @@ impl Client {
     }
 
     pub async fn leases(&self) -> Result<Vec<Lease>, Error> {
-        let read = if self.consistency == Consistency::Local { "?read=local" } else { "" };
+        let read = if self.is_local() { "?read=local" } else { "" };
         let call = Call::new(Method::GET, format!("/v1/leases{read}"), Effect::None);
         self.call(call).await.map(|json::Leases { leases }| leases)
     }

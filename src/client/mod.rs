@@ -3,6 +3,7 @@
 mod builder;
 mod connect;
 mod error;
+pub(crate) mod grpc;
 mod lease;
 mod response;
 mod status;
@@ -23,7 +24,9 @@ pub use builder::ClientBuilder;
 pub use error::{Error, ErrorKind};
 pub use lease::{Lease, LeaseId};
 pub use response::{Deleted, Item, OpResult, Page, TxnResponse};
-pub use status::{Counters, Isolation, PeerState, PeerStatus, PrefixIsolation, Status};
+pub use status::{
+    Counters, Isolation, PeerState, PeerStatus, PrefixIsolation, Problem, Severity, Status,
+};
 pub use tentative::{Tentative, TentativeId, TentativePage, TentativeResponse, TentativeState};
 pub use transaction::{Attempt, Begin, Transaction};
 use transport::{Call, Effect, Transport};
@@ -145,6 +148,11 @@ impl Client {
     /// The status of the first peer that answers.
     pub async fn status(&self) -> Result<Status, Error> {
         self.call(Call::new(Method::GET, "/v1/status".to_owned(), Effect::None)).await
+    }
+
+    /// Whether reads may be old, so that they need no majority.
+    fn is_local(&self) -> bool {
+        self.consistency != Consistency::Linearizable
     }
 
     /// The status of a peer that accepts `token`.

@@ -24,6 +24,10 @@ pub struct Status {
     pub compacted_revision: u64,
     pub weight_connected: u64,
     pub weight_total: u64,
+    /// How many more peers can fail, whichever they are, with all keys still served.
+    pub failures_tolerated: u64,
+    /// What is wrong or worth knowing, the worst first.
+    pub problems: Vec<Problem>,
     /// The copies of each key; `None` means one on every peer.
     pub replicas: Option<u16>,
     /// The live keys stored on it.
@@ -32,9 +36,15 @@ pub struct Status {
     pub rebalancing: bool,
     /// How many of the 512 slots have no holder that it can reach.
     pub slots_unavailable: u64,
+    /// How many have fewer reachable copies than they should, those included.
+    pub slots_short: u64,
+    /// How many are being copied to some peer.
+    pub slots_moving: u64,
     pub disk_stalled: bool,
     /// The part of the log that some peer still needs.
     pub log_bytes: u64,
+    /// Beyond this, writes are refused.
+    pub log_bytes_max: u64,
     /// Transactions that wait on it for a decision or for each other.
     pub transactions_waiting: u64,
     /// Interactive transactions that have begun at it, and not ended.
@@ -48,6 +58,32 @@ pub struct Status {
     pub counters: Counters,
     /// Every member, itself included.
     pub peers: Vec<PeerStatus>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct Problem {
+    /// A name that stays the same, such as `no_primary`. The words may change.
+    pub code: String,
+    pub severity: Severity,
+    pub message: String,
+    /// What to do about it.
+    pub advice: String,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Severity {
+    /// Requests fail.
+    Error,
+    /// Requests work, but something has failed.
+    Warning,
+    /// Nothing has failed; or a level that this version of the client does not know.
+    #[default]
+    #[serde(other)]
+    Notice,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -119,12 +155,16 @@ pub struct PeerStatus {
     /// From the reporting peer, if that can reach it.
     pub round_trip_ms: Option<f64>,
     pub parent: Option<String>,
+    /// As it last advertised that. It does so only after a large change.
+    pub parent_round_trip_ms: Option<f64>,
     pub weight: u32,
     pub zone: Option<String>,
     pub witness: bool,
     pub root_priority: i32,
     /// How many of the 512 slots it holds whole.
     pub slots: u64,
+    /// How many more it is copying.
+    pub slots_incoming: u64,
     pub addresses: Vec<String>,
 }
 

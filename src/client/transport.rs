@@ -334,6 +334,6 @@ fn unreachable(peer: &Endpoint, error: &dyn std::error::Error) -> Error {
     Error::new(ErrorKind::NotDone, "unreachable", message)
 }
 
-fn root_cause(error: &dyn std::error::Error) -> String {
+pub(super) fn root_cause(error: &dyn std::error::Error) -> String {
     error.source().map_or_else(|| error.to_string(), root_cause)
 }

@@ -8,7 +8,7 @@ use hyper::body::Incoming;
 use serde::{Deserialize, Serialize};
 use tokio::time::{Instant, sleep, timeout};
 
-use super::{Client, Consistency, Error, ErrorKind, Item, path, unexpected};
+use super::{Client, Error, ErrorKind, Item, path, unexpected};
 use crate::api::json;
 
 /// A peer says something every three seconds.
@@ -141,7 +141,7 @@ impl Watcher {
     async fn connect(&mut self) -> Result<(), Error> {
         let Watch { path, from, with_previous } = &self.watch;
         let from = from.map(|from| format!("&from={from}")).unwrap_or_default();
-        let read = if self.client.consistency == Consistency::Local { "&read=local" } else { "" };
+        let read = if self.client.is_local() { "&read=local" } else { "" };
         let path = format!("{path}&previous={with_previous}{from}{read}");
         self.body = Some(self.client.transport.open(path).await?);
         (self.buffer, self.searched) = (BytesMut::new(), 0);

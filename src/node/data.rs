@@ -123,28 +123,52 @@ impl Directory {
     }
 
     pub fn open(&self) -> Result<Files, DataError> {
-        let is_empty =
-            |name| fs::metadata(self.path.join(name)).map_or(true, |file| file.len() == 0);
         // The store is made first and the token last, so these can only be files that were lost.
-        if (is_empty(STORE) && !is_empty(LOG)) || (is_empty(LOG) && !is_empty(TOKEN)) {
+        if (self.lacks(STORE) && !self.lacks(LOG)) || (self.lacks(LOG) && !self.lacks(TOKEN)) {
             return Err(DataError::Outdated(self.path.clone()));
         }
-        let (data, sums) = (self.backend(STORE)?, self.backend(SUMS)?);
-        let store = StoreFile::open(data, sums)
-            .map_err(|error| DataError::Disk(self.path.join(STORE), error))?;
-        let log = LogFile::open(self.backend(LOG)?, self.backend(TAIL)?)
-            .map_err(|error| DataError::Disk(self.path.join(LOG), error))?;
+        let (sums, tail) = (self.backend(SUMS)?, self.backend(TAIL)?);
+        let store = self.database(STORE, |file| StoreFile::open(file, sums))?;
+        let log = self.database(LOG, |file| LogFile::open(file, tail))?;
         Ok(Files { path: self.path.clone(), log, store })
+    }
+
+    fn lacks(&self, name: &str) -> bool {
+        fs::metadata(self.path.join(name))
+            .map_or_else(|e| e.kind() == io::ErrorKind::NotFound, |file| file.len() == 0)
+    }
+
+    /// A new one gets its name only when it is set up: redb refuses a file that it had only begun.
+    fn database<T>(
+        &self,
+        name: &str,
+        open: impl FnOnce(FileBackend) -> Result<T, DiskError>,
+    ) -> Result<T, DataError> {
+        let path = self.path.join(name);
+        let open =
+            |file| guarded(|| open(file)).map_err(|error| DataError::Disk(path.clone(), error));
+        if !self.lacks(name) {
+            return open(self.backend(name)?);
+        }
+        let (new, failed) =
+            (path.with_extension("new"), |error| DataError::Io(path.clone(), error));
+        let file = open_private(&new).and_then(|file| file.set_len(0).map(|()| file));
+        let database = open(FileBackend::new(file.map_err(failed)?))?;
+        fs::rename(new, &path).map_err(failed)?;
+        self.flush().map(|()| database)
     }
 
     /// It outlives a rejoin, since it may have the only copy of tentative transactions. Another
     /// cluster's are written out for a person, as this one cannot tell which of them have committed.
     pub fn open_offline(&self, cluster: ClusterId) -> Result<OfflineFile, DataError> {
-        let (backend, path) = (self.backend(OFFLINE)?, self.path.join(OFFLINE));
-        let opened = guarded(|| {
+        let path = self.path.join(OFFLINE);
+        let opened = self.database(OFFLINE, |backend| {
             OfflineFile::open(backend).and_then(|file| Ok((file.owner(cluster)?, file)))
         });
-        let (owner, file) = opened.map_err(|error| offline_error(path.clone(), error))?;
+        let (owner, file) = opened.map_err(|error| match error {
+            DataError::Disk(path, error) => offline_error(path, error),
+            error => error,
+        })?;
         if owner == cluster {
             return Ok(file);
         }

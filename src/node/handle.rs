@@ -14,7 +14,9 @@ use tokio::sync::{Notify, oneshot, watch};
 use tokio::time::{Instant, timeout_at};
 
 use super::driver::{Asker, Driver, Input};
+use super::meters::Meters;
 use crate::Status;
+use crate::api::json;
 
 /// The core answers sooner than this, unless its thread is stalled.
 const DEADLINE: Duration = Duration::from_millis(4900);
@@ -29,6 +31,7 @@ pub(crate) struct Handle {
     pub(super) asked: Arc<Notify>,
     pub(super) roster: watch::Receiver<Roster>,
     pub(super) standing: Standing,
+    pub meters: Arc<Meters>,
 }
 
 /// What can be known of the core without asking it.
@@ -87,7 +90,11 @@ impl Handle {
             Request::ReadLocal(_) | Request::ReadBy(..) | Request::Preview(..) => false,
             Request::Administer(_) => true,
         };
-        self.ask(may_write, |answer| Input::Request(request, Asker::Client(answer))).await?
+        let (start, input) =
+            (Instant::now(), |answer| Input::Request(request, Asker::Client(answer)));
+        let outcome = self.ask(may_write, input).await.flatten();
+        self.meters.note(may_write, &outcome, start.elapsed());
+        outcome
     }
 
     pub(super) async fn ask<T>(
@@ -132,6 +139,10 @@ impl Handle {
 
     pub async fn status(&self) -> Result<Status, Error> {
         self.inspect(|driver| driver.status()).await
+    }
+
+    pub async fn ring(&self) -> Result<json::Ring, Error> {
+        self.inspect(|driver| driver.core.ring()).await
     }
 
     /// With the last write that this peer has delivered.

@@ -118,6 +118,7 @@ async fn ask(
             tracing::warn!("cannot join through {address} yet, and will keep trying: {cause}");
         }
     };
+    tracing::info!("asking {address} to join its cluster");
     loop {
         let answered = net::join(identity, token, address, request.clone(), report).await;
         if let Some((cluster, answer)) = answered.map_err(|refusal| refusal.to_string())? {

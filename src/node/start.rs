@@ -18,6 +18,7 @@ use super::data::{self, DataError, Directory, Files, Membership, REJOIN};
 use super::disks::Disks;
 use super::driver::{Driver, Halt, Input};
 use super::join::{self, JoinError};
+use super::narrate::narrate;
 use super::{Core, Frame, Handle, Tuning, check_label};
 use crate::api;
 
@@ -37,6 +38,7 @@ pub(crate) struct Options {
     pub advertise: Vec<Address>,
     pub mdns: bool,
     pub api: String,
+    pub api_hosts: Vec<api::HostName>,
     pub member_urls: Vec<api::etcd::MemberUrl>,
     pub access: Arc<api::Access>,
     pub bootstrap: Vec<Bootstrap>,
@@ -82,11 +84,12 @@ pub(crate) async fn run(
     options.token.iter().chain(&data::read_token(&options.data)).try_for_each(keep_apart)?;
     let directory = Directory::lock(&options.data)?;
     let listeners = Listeners::reserve(&options.listen).await?;
-    let listener = api::bind(&options.api, &options.access).await?;
+    let listener = api::bind(&options.api, &options.api_hosts, &options.access).await?;
     let handle = Arc::new(OnceLock::new());
     let server = tokio::spawn(api::serve(listener, handle.clone(), options.member_urls.clone()));
 
     tokio::pin!(stop);
+    let is_new = options.rejoin || data::read_token(&options.data).is_none();
     let (files, membership) = tokio::select! {
         enrolled = enrol(&directory, &options) => enrolled?,
         () = &mut stop => return Ok(()),
@@ -139,7 +142,9 @@ pub(crate) async fn run(
         asked,
         roster,
         standing,
+        meters: Arc::default(),
     });
+    tokio::spawn(narrate(handle.clone(), is_new));
     tokio::spawn(handle.clone().announce_questions());
 
     let outcome = tokio::select! {

@@ -1,11 +1,16 @@
 //! What a peer reports of itself and the cluster.
 
+use std::time::Duration;
+
 use pulsetree_overlay::ClusterId;
 use pulsetree_overlay::net::{Transport, key_to_string};
 use pulsetree_quorum::{Configuration, MemberId, Time};
 use pulsetree_storage::catalog::{self, Member, Replicas};
+use pulsetree_storage::{SLOTS, Slot, SlotSet};
 
-use super::Core;
+use super::margin::{Margin, copies_wanted};
+use super::{Core, problems};
+use crate::api::json;
 use crate::{Counters, Isolation, PeerState, PeerStatus, PrefixIsolation, Status};
 
 impl Core {
@@ -33,7 +38,8 @@ impl Core {
         let (order, dht, component) = (self.order(), self.dht(), self.mesh().component());
         let (catalog, counters) = (dht.catalog(), dht.counters());
         let voters = order.configuration().newest();
-        Status {
+        let margin = Margin::of(catalog, order.configuration(), &component.members);
+        let status = Status {
             name: name.to_owned(),
             peer_id: key_to_string(&self.mesh().contact().key),
             cluster_id: cluster.to_string(),
@@ -50,6 +56,8 @@ impl Core {
             compacted_revision: catalog.horizon().0,
             weight_connected: voters.weight_of(&component.members),
             weight_total: voters.weight_total(),
+            failures_tolerated: if dht.is_primary() { margin.failures as u64 } else { 0 },
+            problems: Vec::new(),
             replicas: match catalog.replicas() {
                 Replicas::Count(count) => Some(count.get()),
                 Replicas::All => None,
@@ -57,8 +65,11 @@ impl Core {
             keys: dht.key_count(),
             rebalancing: self.is_rebalancing(),
             slots_unavailable: dht.unavailable().len() as u64,
+            slots_short: margin.slots_short as u64,
+            slots_moving: margin.slots_moving as u64,
             disk_stalled: order.is_disk_stalled(now),
             log_bytes: order.log_bytes_after(catalog.floor()) as u64,
+            log_bytes_max: dht.policy().log_bytes_max as u64,
             transactions_waiting: dht.unfinished() as u64,
             transactions_open: 0,
             tentative: self.offline().unsettled() as u64,
@@ -87,7 +98,23 @@ impl Core {
                 .iter()
                 .map(|(&id, member)| self.peer_status(id, member, transport(id)))
                 .collect(),
-        }
+        };
+        Status { problems: problems::diagnose(&status), ..status }
+    }
+
+    pub(super) fn ring(&self) -> json::Ring {
+        let (catalog, reachable) = (self.dht().catalog(), &self.mesh().component().members);
+        let numbers = |slots: SlotSet| slots.iter().map(Slot::index).collect();
+        let peers = catalog.members().iter().map(|(&id, member)| {
+            let holding = catalog.ring().holding(id);
+            json::Holding {
+                name: member.profile.name.clone(),
+                connected: reachable.contains(id),
+                slots: numbers(holding.current),
+                incoming: numbers(holding.granted() - holding.current),
+            }
+        });
+        json::Ring { slots: SLOTS, copies: copies_wanted(catalog), peers: peers.collect() }
     }
 
     fn peer_status(&self, id: MemberId, member: &Member, link: Option<Transport>) -> PeerStatus {
@@ -110,17 +137,17 @@ impl Core {
                 Transport::Tcp => "tcp".to_owned(),
                 Transport::Quic => "quic".to_owned(),
             }),
-            round_trip_ms: self
-                .mesh()
-                .round_trip(id)
-                .filter(|_| id != self.me())
-                .map(|it| it.as_micros() as f64 / 1000.0),
+            round_trip_ms: self.mesh().round_trip(id).filter(|_| id != self.me()).map(milliseconds),
             parent: self.parent_of(id),
+            parent_round_trip_ms: (component.tree.get(&id))
+                .and_then(|&parent| self.mesh().round_trip_between(id, parent))
+                .map(milliseconds),
             weight: profile.weight.0,
             zone: profile.zone.clone(),
             witness: profile.witness,
             root_priority: profile.root_priority,
             slots: holding.current.len() as u64,
+            slots_incoming: (holding.granted() - holding.current).len() as u64,
             addresses: contact.map(|contact| contact.addresses.clone()).unwrap_or_default(),
         }
     }
@@ -132,6 +159,10 @@ impl Core {
     fn parent_of(&self, id: MemberId) -> Option<String> {
         self.name_of(*self.mesh().component().tree.get(&id)?)
     }
+}
+
+fn milliseconds(time: Duration) -> f64 {
+    time.as_micros() as f64 / 1000.0
 }
 
 fn rule((prefix, isolation): (&bytes::Bytes, catalog::Isolation)) -> PrefixIsolation {

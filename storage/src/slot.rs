@@ -64,7 +64,7 @@ impl SlotSet {
         self.0[slot.index() / 64] & (1 << (slot.index() % 64)) != 0
     }
 
-    pub fn holds_key(&self, key: &[u8]) -> bool {
+    pub(crate) fn holds_key(&self, key: &[u8]) -> bool {
         self.contains(Slot::of(key))
     }
 

@@ -338,6 +338,39 @@ fn a_damaged_store_is_refused() {
     never_serves_damage::<StoreFile>();
 }
 
+/// A log with `changes` since it was last opened, as a kill leaves it and as a close does.
+fn written_log(changes: usize) -> ([Image; 2], [Image; 2], LogModel) {
+    let (mut rng, machine) = (fastrand::Rng::with_seed(1), Arc::<Mutex<Machine>>::default());
+    let (log, mut model) = (<LogFile as Subject>::open(&machine).unwrap(), LogModel::default());
+    (0..changes).for_each(|_| log.change(&mut model, &mut rng).unwrap());
+    let killed = machine.lock().unwrap().files.clone();
+    drop(log);
+    (killed, machine.lock().unwrap().files.clone(), model)
+}
+
+fn read_log(files: [Image; 2]) -> Result<LogModel, DiskError> {
+    <LogFile as Subject>::open(&Arc::new(Mutex::new(Machine { files, budget: None })))?.read()
+}
+
+#[test]
+fn a_log_whose_tail_has_gone_round_is_whole_and_refuses_any_other_tail() {
+    let ([log, tail], _, model) = written_log(900);
+    assert!(read_log([log.clone(), tail.clone()]).unwrap() == model);
+    let [mut spoiled, mut zeroed] = [tail.clone(), tail];
+    spoiled.cached[20] ^= 1;
+    zeroed.cached.fill(0);
+    let [older, newer] = [10, 1800].map(|changes| written_log(changes).0[1].clone());
+    for wrong in [spoiled, zeroed, older, newer, Image::default()] {
+        assert!(matches!(read_log([log.clone(), wrong]), Err(DiskError::Damaged(_))));
+    }
+}
+
+#[test]
+fn a_log_that_was_closed_needs_no_tail() {
+    let (_, [log, _], model) = written_log(10);
+    assert!(read_log([log, Image::default()]).unwrap() == model);
+}
+
 #[test]
 fn lost_page_checksums_are_rebuilt_from_a_sound_store() {
     let (mut rng, machine) = (fastrand::Rng::with_seed(1), Arc::<Mutex<Machine>>::default());

@@ -1,6 +1,9 @@
 //! A small gRPC client for etcd's API, in the clear. It shares no framing code with the server.
 
+use std::io;
 use std::marker::PhantomData;
+use std::pin::Pin;
+use std::task::{Context, Poll};
 
 use bytes::{Buf, Bytes, BytesMut};
 use h2::client::{ResponseFuture, SendRequest};
@@ -14,6 +17,7 @@ use pulsetree::etcd_proto::{
     DeleteRangeRequest, DeleteRangeResponse, PutRequest, PutResponse, RangeRequest, RangeResponse,
     TxnRequest, TxnResponse, WatchRequest, WatchResponse,
 };
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 
 const PREFIX_BYTES: usize = 5;
@@ -65,7 +69,7 @@ impl Channel {
         let handshake = h2::client::Builder::new()
             .initial_connection_window_size(CONNECTION_WINDOW_BYTES)
             .initial_window_size(STREAM_WINDOW_BYTES)
-            .handshake(socket);
+            .handshake(Unvectored(socket));
         let (sender, connection) = handshake.await.map_err(broken)?;
         tokio::spawn(connection);
         Ok(Self { sender, authority: address.parse().map_err(broken)?, metadata: Vec::new() })
@@ -191,4 +195,36 @@ fn outcome(headers: &HeaderMap) -> Option<Result<(), Failure>> {
         0 => Ok(()),
         code => Err(Failure::Status(code, text("grpc-message").unwrap_or_default().to_owned())),
     })
+}
+
+/// On a socket with vectored writes, h2 makes a system call for each request of over 256 bytes.
+/// On this one it sends those that wait together at once.
+struct Unvectored(TcpStream);
+
+impl AsyncRead for Unvectored {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.0).poll_read(context, buffer)
+    }
+}
+
+impl AsyncWrite for Unvectored {
+    fn poll_write(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        Pin::new(&mut self.0).poll_write(context, bytes)
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.0).poll_flush(context)
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.0).poll_shutdown(context)
+    }
 }

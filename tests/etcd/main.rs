@@ -6,6 +6,7 @@ mod access;
 mod clients;
 mod differential;
 mod gateway;
+mod import;
 mod kv;
 mod leases;
 mod locks;

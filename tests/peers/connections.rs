@@ -80,7 +80,7 @@ async fn idle_strangers_give_way_to_clients_and_are_closed_in_time() {
 async fn a_stranger_is_refused_before_it_sends_its_body() {
     let (cluster, authority, _) = secure_peer().await;
     let mut stream = authority.connect(&cluster.peers[0], "http/1.1").await;
-    let head = "PUT /v1/kv/a HTTP/1.1\r\nHost: x\r\nContent-Length: 1000000\r\n\r\n";
+    let head = "PUT /v1/kv/a HTTP/1.1\r\nHost: localhost\r\nContent-Length: 1000000\r\n\r\n";
     stream.write_all(head.as_bytes()).await.unwrap();
     let mut answer = String::new();
     stream.read_to_string(&mut answer).await.unwrap();
@@ -88,7 +88,7 @@ async fn a_stranger_is_refused_before_it_sends_its_body() {
 
     // Over HTTP/2 the stream stays open for a moment, so that the answer is not lost in a reset.
     let connection = open_http2(authority.connect(&cluster.peers[0], "h2").await).await;
-    let request = hyper::Request::put("http://peer/v1/kv/a").body(()).unwrap();
+    let request = hyper::Request::put("http://localhost/v1/kv/a").body(()).unwrap();
     let mut ready = connection.clone().ready().await.unwrap();
     let (answer, mut sending) = ready.send_request(request, false).unwrap();
     assert_eq!(answer.await.unwrap().status(), 401);
@@ -102,9 +102,9 @@ async fn a_client_that_stops_reading_is_dropped() {
     let peer = &cluster.peers[0];
     peer.client().put("a", vec![0; 1 << 20]).await.unwrap();
     let mut stream = TcpStream::connect(&peer.api).unwrap();
-    stream.write_all(&b"GET /v1/kv/a HTTP/1.1\r\nHost: x\r\n\r\n".repeat(64)).unwrap();
+    stream.write_all(&b"GET /v1/kv/a HTTP/1.1\r\nHost: localhost\r\n\r\n".repeat(64)).unwrap();
     let connection = open_http2(tokio::net::TcpStream::connect(&peer.api).await.unwrap()).await;
-    let request = hyper::Request::get("http://peer/v1/kv/a").body(()).unwrap();
+    let request = hyper::Request::get("http://localhost/v1/kv/a").body(()).unwrap();
     let mut ready = connection.clone().ready().await.unwrap();
     let (_unread, mut sending) = ready.send_request(request, true).unwrap();
     let reset = tokio::spawn(poll_fn(move |context| sending.poll_reset(context)));

@@ -90,7 +90,7 @@ async fn damage_is_never_served_and_rejoining_mends_it() {
 async fn a_peer_that_is_wiped_or_has_lost_a_file_is_told_to_rejoin() {
     let mut cluster = cluster(3).await;
     fill(&cluster.client(), 100).await;
-    for lost in ["", "log.redb", "store.redb"] {
+    for lost in ["", "log.redb", "log.tail", "store.redb"] {
         let peer = &mut cluster.peers[2];
         peer.kill();
         if lost.is_empty() {
@@ -103,6 +103,18 @@ async fn a_peer_that_is_wiped_or_has_lost_a_file_is_told_to_rejoin() {
         rejoin(&mut cluster, 2).await;
         assert_filled(&cluster.peers[2].client(), 100).await;
     }
+}
+
+#[tokio::test]
+async fn a_disk_that_fills_up_during_the_first_start_leaves_a_directory_that_works() {
+    let mut cluster = Cluster::empty(BINARY);
+    let peer = cluster.add(&[]);
+    peer.start_after("trap '' XFSZ; ulimit -f 8");
+    assert_eq!(peer.ended().await.code(), Some(3));
+    // What redb leaves if it is killed before it writes its mark.
+    fs::write(peer.data.join("store.new"), vec![0; 1 << 20]).unwrap();
+    peer.start();
+    assert_eq!(cluster.settle().await[0].keys, 0);
 }
 
 #[tokio::test]

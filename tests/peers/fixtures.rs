@@ -138,16 +138,6 @@ async fn the_files_of_every_format_open_whole() {
             b"old"
         );
 
-        let mut restored = Cluster::empty(BINARY);
-        restored.add(&[]);
-        run(
-            &restored,
-            0,
-            &["restore", cluster.path().join("backup").to_str().unwrap(), "--name", "peer0"],
-        )
-        .success();
-        restored.peers[0].start();
-        restored.settle().await;
-        assert_whole(&restored.client()).await;
+        assert_whole(&restore(&cluster.path().join("backup")).await.client()).await;
     }
 }

@@ -108,7 +108,7 @@ pub async fn http2(
     body: &[u8],
 ) -> (u16, Vec<u8>) {
     let (method, path) = request.split_once(' ').unwrap();
-    let head = hyper::Request::builder().method(method).uri(format!("http://peer{path}"));
+    let head = hyper::Request::builder().method(method).uri(format!("http://localhost{path}"));
     let head = headers.iter().fold(head, |head, (name, value)| head.header(*name, *value));
     let mut ready = connection.clone().ready().await.unwrap();
     let (answer, mut sending) =

@@ -88,7 +88,7 @@ async fn malformed_and_oversized_requests_are_refused() {
         (r#"{"then": [{"put": {"key": "", "value": ""}}]}"#.into(), "must not be empty"),
         (r#"{"then": [{"put": {"key_base64": "*", "value": ""}}]}"#.into(), "not base64"),
         (r#"{"then": [{"delete": {}}]}"#.into(), "exactly one of `key`"),
-        (r#"{"then": [{"add": {"key": "a", "by": 1.5}}]}"#.into(), "expected i64"),
+        (r#"{"then": [{"add": {"key": "a", "by": 1.5}}]}"#.into(), "expected a whole number"),
         (format!(r#"{{"then": [{}]}}"#, nested(16)), "nested at most 16 deep"),
         (format!(r#"{{"then": [{}]}}"#, nested(50_000)), "recursion limit"),
     ] {
@@ -106,7 +106,7 @@ async fn malformed_and_oversized_requests_are_refused() {
     );
     http(peer, "GET /v1/kv?limit=10001", &[], "").assert_error(400, "bad_request", "1 to 10000");
     http(peer, "GET /v1/nothing", &[], "").assert_error(404, "no_such_route", "/v1/kv");
-    http(peer, "POST /v1/kv/a", &[], "").assert_error(405, "bad_method", "Allow");
+    http(peer, "POST /v1/kv/a", &[], "").assert_error(405, "bad_method", "GET, HEAD, PUT, DELETE");
     http(peer, "DELETE /v1/admin/peers/peer0", &[], "").assert_error(
         403,
         "wrong_token",
@@ -167,7 +167,7 @@ async fn overload_is_refused_and_passes() {
         let mut stream = std::net::TcpStream::connect(&peer.api).unwrap();
         write!(
             stream,
-            "PUT /v1/kv/a HTTP/1.1\r\nHost: x\r\nContent-Length: {}\r\n\r\n",
+            "PUT /v1/kv/a HTTP/1.1\r\nHost: localhost\r\nContent-Length: {}\r\n\r\n",
             body.len() + 1
         )
         .unwrap();

@@ -51,8 +51,9 @@ pub fn http(peer: &Peer, request: &str, headers: &[&str], body: impl AsRef<[u8]>
 pub fn http_at(api: &str, request: &str, headers: &[&str], body: impl AsRef<[u8]>) -> Answer {
     let (body, mut stream) = (body.as_ref(), TcpStream::connect(api).unwrap());
     let headers: String = headers.iter().map(|header| format!("{header}\r\n")).collect();
+    let host = if headers.contains("Host:") { String::new() } else { format!("Host: {api}\r\n") };
     let head = format!(
-        "{request} HTTP/1.1\r\nHost: {api}\r\nConnection: close\r\nContent-Length: {}\r\n{headers}\r\n",
+        "{request} HTTP/1.1\r\n{host}Connection: close\r\nContent-Length: {}\r\n{headers}\r\n",
         body.len()
     );
     stream.write_all(&[head.as_bytes(), body].concat()).unwrap();
@@ -103,6 +104,16 @@ pub fn run(cluster: &Cluster, peer: usize, arguments: &[&str]) -> Ran {
     let (mut command, peer) = (cluster.command(arguments), &cluster.peers[peer]);
     command.env("PULSETREE_API", &peer.api).env("PULSETREE_DATA", &peer.data);
     run_with(command, b"")
+}
+
+/// A cluster of one, made from a backup.
+pub async fn restore(backup: &std::path::Path) -> Cluster {
+    let mut restored = Cluster::empty(BINARY);
+    restored.add(&[]);
+    run(&restored, 0, &["restore", backup.to_str().unwrap(), "--name", "peer0"]).success();
+    restored.peers[0].start();
+    restored.settle().await;
+    restored
 }
 
 /// Starts a peer that must refuse to run, for a reason with these words.

@@ -158,16 +158,7 @@ async fn leases_have_commands_and_survive_a_restore() {
     grant(&format!(r#"{{"ttl": 5, "id": {id}}}"#)).assert_error(409, "lease_exists", &id);
 
     run(&cluster, 0, &["backup", "backup"]).success();
-    let mut restored = Cluster::empty(BINARY);
-    restored.add(&[]);
-    run(
-        &restored,
-        0,
-        &["restore", cluster.path().join("backup").to_str().unwrap(), "--name", "peer0"],
-    )
-    .success();
-    restored.peers[0].start();
-    restored.settle().await;
+    let restored = restore(&cluster.path().join("backup")).await;
     let (client, lease) = (restored.client(), LeaseId(id.parse().unwrap()));
     assert_eq!(client.lease(lease).await.unwrap().ttl, 600);
     assert_eq!(client.get("a\x1b").await.unwrap().unwrap().lease, Some(lease));

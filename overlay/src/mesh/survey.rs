@@ -67,6 +67,11 @@ impl<M> Mesh<M> {
         })
     }
 
+    /// As `member` advertises it, if it has a link to `neighbour`.
+    pub fn round_trip_between(&self, member: MemberId, neighbour: MemberId) -> Option<Duration> {
+        self.adverts.get(&member)?.round_trip(neighbour)
+    }
+
     /// Whether some members reach each other only through this one.
     pub fn is_only_way(&self) -> bool {
         let mut others = self.adverts.clone();

@@ -105,7 +105,7 @@ fn advice(route: &str) -> &'static str {
         ("remove", "to remove a peer, run `pulsetree peer remove`"),
         ("update", "peers announce their own addresses; see --advertise"),
         ("promote", "a peer votes as soon as it has caught up; see `pulsetree peer set --weight`"),
-        ("snapshot", "to save the data, run `pulsetree backup`"),
+        ("snapshot", "to save the data, run `pulsetree backup` or `pulsetree export`"),
         ("leader", "to move the root, run `pulsetree peer set --root-priority`"),
         ("defragment", "freed space is reused without defragmenting; see --retention"),
         ("hash", "peers hold different keys, so their hashes would differ; see `pulsetree status`"),

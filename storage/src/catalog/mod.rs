@@ -18,14 +18,14 @@ use pulsetree_quorum::{Configuration, MemberId, Voters, codec};
 use serde::{Deserialize, Serialize};
 
 use isolation::Marks;
-pub use isolation::{Isolation, PREFIXES_MAX, Prefixes};
-pub use leases::{LEASES_MAX, Lease, Leases};
+pub use isolation::{Isolation, Prefixes};
+pub use leases::{Lease, Leases};
 pub use member::{Member, Profile, Replicas};
 pub use refusal::Refusal;
 pub(crate) use requests::Admission;
-pub use requests::REQUEST_KEYS_MAX;
 use requests::Requests;
-pub use reservations::{RESERVATION_SECONDS, Reservations};
+use reservations::RESERVATION_SECONDS;
+pub use reservations::Reservations;
 pub use ring::{Holding, Ring};
 
 use crate::txn::{Failure, Keys, LeaseId, Moment, Txn};

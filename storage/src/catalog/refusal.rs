@@ -1,6 +1,7 @@
 use serde::{Deserialize, Serialize};
 
-use super::{LEASES_MAX, PREFIXES_MAX};
+use super::isolation::PREFIXES_MAX;
+use super::leases::LEASES_MAX;
 use crate::txn::{Failure, LeaseId};
 
 /// Why an action other than a transaction changed nothing.

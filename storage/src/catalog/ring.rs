@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use pulsetree_pulse::Revision;
-use pulsetree_quorum::{MemberId, MemberSet};
+use pulsetree_quorum::MemberId;
 use serde::{Deserialize, Serialize};
 
 use super::placement::{Site, place};
@@ -46,7 +46,7 @@ impl Holding {
         self.granted() - self.written()
     }
 
-    pub fn grant_of(&self, slot: Slot) -> Option<Revision> {
+    pub(crate) fn grant_of(&self, slot: Slot) -> Option<Revision> {
         self.grants.iter().find(|(_, slots)| slots.contains(slot)).map(|(&grant, _)| grant)
     }
 }
@@ -75,12 +75,8 @@ impl Ring {
         self.0.iter().map(|(&member, holding)| (member, holding))
     }
 
-    /// The slots with a current holder among `members`.
-    pub fn served_by(&self, members: &MemberSet) -> SlotSet {
-        self.served_where(|member| members.contains(member))
-    }
-
-    pub fn served_where(&self, counts: impl Fn(MemberId) -> bool) -> SlotSet {
+    /// The slots with a current holder that counts.
+    pub(crate) fn served_where(&self, counts: impl Fn(MemberId) -> bool) -> SlotSet {
         self.holdings()
             .filter(|&(member, _)| counts(member))
             .map(|(_, holding)| holding.current)

@@ -81,6 +81,15 @@ impl Dht {
         self.tasks
     }
 
+    /// Most reads are of this member's own slots, and need no task.
+    pub(super) fn gather_at_once(&mut self, query: &Query) -> Option<Gathered> {
+        let Share { facts, results, changes, delivered, .. } = self.serve_at_once(query)?;
+        // It had all the facts, so its results are those of the right path.
+        let (outcome, results) =
+            (query.txn.decide(&facts, query.moment), results.ok_or(Lost::TooLarge));
+        Some(Gathered { outcome, results, changes, at: query.moment.after, delivered })
+    }
+
     /// Hands the unasked slots to reachable replicas: this member, then the nearest.
     fn ask(&mut self, task: u64) {
         while let Some(gather) = self.gathers.get_mut(&task) {

@@ -372,6 +372,10 @@ impl Dht {
         self.store.key_count(self.holding().current)
     }
 
+    pub fn policy(&self) -> &Policy {
+        &self.policy
+    }
+
     pub fn counters(&self) -> Counters {
         self.counters
     }

@@ -3,10 +3,11 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use pulsetree_pulse::Revision;
 use pulsetree_quorum::{MemberId, Time};
 
 use super::message::{Patience, Query, Share, Tag, Unanswered, Want};
-use super::replica::Waiter;
+use super::replica::{Waiter, WorkId};
 use super::{Dht, Message};
 use crate::store::{Changes, Event, StoreError, Tail};
 use crate::txn::{Op, OpResult};
@@ -46,6 +47,13 @@ struct Parked {
     since: Time,
 }
 
+impl Query {
+    /// The writes up to here must be finished first.
+    fn through(&self) -> Revision {
+        if self.patience == Patience::Itself { self.moment.after.next() } else { self.moment.after }
+    }
+}
+
 impl Dht {
     pub(super) fn handle_query(
         &mut self,
@@ -72,15 +80,9 @@ impl Dht {
     }
 
     fn serve(&mut self, id: u64, parked: Parked) -> Result<(), StoreError> {
-        let Query { txn, moment, slots, want, patience } = &*parked.query;
-        let through =
-            if *patience == Patience::Itself { moment.after.next() } else { moment.after };
-        let ops = txn.ops().filter(|_| *want != Want::Facts);
-        let keys = ops.filter_map(|op| {
-            op.reads().or_else(|| op.writes().filter(|_| *patience == Patience::Itself))
-        });
-        let blocker = self.replica.blocker(txn.deciding_keys().chain(keys), *slots, through);
-        let is_early = self.delivered < through;
+        let Query { slots, want, patience, .. } = &*parked.query;
+        let blocker = self.blocker(&parked.query);
+        let is_early = self.delivered < parked.query.through();
         let kind = usize::from(matches!(want, Want::Events { .. }));
         let is_spent = self.parking.served_bytes[kind] > TURN_BYTES_MAX;
         if is_spent && self.parking.queries.len() < PARKED_MAX {
@@ -106,13 +108,29 @@ impl Dht {
         } else {
             self.evaluate(&parked.query)?
         };
-        let results = answer.iter().flat_map(|share| share.results.iter().flatten());
-        self.parking.served_bytes[0] += results.map(OpResult::bytes).sum::<usize>();
-        self.send(parked.from, Message::Answer(parked.tag, answer));
+        self.send(parked.from, Message::Answer(parked.tag, answer.map(Box::new)));
         Ok(())
     }
 
-    fn evaluate(&mut self, query: &Query) -> Result<Result<Box<Share>, Unanswered>, StoreError> {
+    /// `None` if the query needs other members, must wait or fails; ask in the usual way then.
+    pub(super) fn serve_at_once(&mut self, query: &Query) -> Option<Share> {
+        let is_ready = self.holding().current.covers(query.slots)
+            && !self.parking.is_spent()
+            && self.delivered >= query.through()
+            && self.blocker(query).is_none();
+        is_ready.then(|| self.evaluate(query))?.ok()?.ok()
+    }
+
+    fn blocker(&self, query: &Query) -> Option<WorkId> {
+        let Query { txn, slots, want, patience, .. } = query;
+        let ops = txn.ops().filter(|_| *want != Want::Facts);
+        let keys = ops.filter_map(|op| {
+            op.reads().or_else(|| op.writes().filter(|_| *patience == Patience::Itself))
+        });
+        self.replica.blocker(txn.deciding_keys().chain(keys), *slots, query.through())
+    }
+
+    fn evaluate(&mut self, query: &Query) -> Result<Result<Share, Unanswered>, StoreError> {
         let Query { txn, moment, slots, want, .. } = query;
         let past = txn
             .ops()
@@ -140,13 +158,15 @@ impl Dht {
             Want::Facts | Want::Events { .. } => None,
             Want::Results(_) => txn.results(&path, &self.store, *moment, *slots)?,
         };
-        Ok(Ok(Box::new(Share {
+        self.parking.served_bytes[0] +=
+            results.iter().flatten().map(OpResult::bytes).sum::<usize>();
+        Ok(Ok(Share {
             facts,
             path,
             results,
             changes: self.events(query)?,
             delivered: self.delivered.max(self.store.ledger.delivered),
-        })))
+        }))
     }
 
     fn events(

@@ -76,7 +76,7 @@ impl LogFile {
         for record in records {
             writer.changes.extend(decode::<Vec<Change>>(&record)?);
         }
-        writer.empty_into(&database)?;
+        writer.empty_into(&database, false)?;
         let (writer, recent) = (Mutex::new(Some(writer)), Mutex::default());
         Ok(Self(Arc::new(Shared { database, writer, recent })))
     }
@@ -177,7 +177,7 @@ impl Shared {
 
     fn empty_tail(&self, writer: &mut Writer) -> Result<(), DiskError> {
         if !writer.changes.is_empty() {
-            writer.empty_into(&self.database)?;
+            writer.empty_into(&self.database, false)?;
             lock(&self.recent).clear();
         }
         Ok(())
@@ -187,7 +187,7 @@ impl Shared {
 /// Damage to the tail's last record looks like a write that was cut short, so none is left there.
 impl Drop for Shared {
     fn drop(&mut self) {
-        let _ = super::guarded(|| self.write(|writer| self.empty_tail(writer)));
+        let _ = super::guarded(|| self.write(|writer| writer.empty_into(&self.database, true)));
     }
 }
 
@@ -196,7 +196,7 @@ fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 }
 
 impl Writer {
-    fn empty_into(&mut self, database: &Database) -> Result<(), DiskError> {
+    fn empty_into(&mut self, database: &Database, is_closing: bool) -> Result<(), DiskError> {
         let write = database.begin_write()?;
         let (mut pulses, mut journal) = (write.open_table(PULSES)?, write.open_table(JOURNAL)?);
         let (mut meta, mut named) = (write.open_table(META)?, BTreeMap::new());
@@ -227,7 +227,7 @@ impl Writer {
         drop((pulses, journal, meta));
         write_meta(&write, "floor", &floor)?;
         write_meta(&write, "journal writes", &place)?;
-        write_meta(&write, "lap", &self.tail.start_lap())?;
+        write_meta(&write, "lap", &self.tail.start_lap(is_closing))?;
         Ok(write.commit()?)
     }
 }

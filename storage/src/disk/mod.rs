@@ -4,6 +4,7 @@
 //! store is also verified page by page, which is all that its index has; the other two, whole when
 //! they are opened.
 
+mod filter;
 mod index;
 mod keys;
 mod log;

@@ -13,6 +13,7 @@ use redb::{
     StorageBackend, StorageError, TableDefinition, WriteTransaction,
 };
 
+use super::filter::Filter;
 use super::index::{self, Direction, Index, Run};
 use super::keys::{index_key, parse_index_key, parse_value_key, value_key};
 use super::pages::Pages;
@@ -23,6 +24,9 @@ use crate::txn::{Key, LeaseId};
 /// The system's own cache is behind it, and costs only a call and a checksum more.
 const CACHE_BYTES: usize = 12 << 20;
 
+/// A larger index would take long to read at the start, and overfill the filter.
+const FILTERED_BLOCKS_MAX: u64 = 8192;
+
 type LeaseKey = (i64, &'static [u8], u64);
 
 /// (revision, key) → the value. The index has (key, revision) → the rest of its [`Head`].
@@ -31,7 +35,10 @@ const VALUES: TableDefinition<&[u8], &[u8]> = TableDefinition::new("values");
 const LEASES: TableDefinition<LeaseKey, ()> = TableDefinition::new("leases");
 
 #[derive(Clone)]
-pub struct StoreFile(Arc<Database>);
+pub struct StoreFile {
+    database: Arc<Database>,
+    filter: Option<Arc<Filter>>,
+}
 
 /// What the last [`StoreWrite`]s left, besides versions.
 #[derive(Clone, Debug, Default)]
@@ -69,11 +76,12 @@ impl StoreFile {
             }
             opened => opened?,
         };
-        Ok(Self(Arc::new(database)))
+        let filter = super::guarded(|| filter(&database))?.map(Arc::new);
+        Ok(Self { database: Arc::new(database), filter })
     }
 
     pub fn load(&self) -> Result<Stored, DiskError> {
-        let meta = self.0.begin_read()?.open_table(META)?;
+        let meta = self.database.begin_read()?.open_table(META)?;
         Ok(Stored {
             ledger: read_meta(&meta, "ledger")?.unwrap_or_default(),
             checkpoint: read_meta(&meta, "checkpoint")?,
@@ -86,7 +94,10 @@ impl StoreFile {
 
     /// Returns once the changes are flushed.
     pub fn write(&self, changes: &StoreWrite) -> Result<(), DiskError> {
-        let mut write = self.0.begin_write()?;
+        if let Some(filter) = &self.filter {
+            changes.versions.versions().for_each(|version| filter.insert(&version.key));
+        }
+        let mut write = self.database.begin_write()?;
         // Otherwise opening after a crash walks the whole file.
         write.set_quick_repair(true);
         write_leases(&write, changes)?;
@@ -98,6 +109,16 @@ impl StoreFile {
         }
         Ok(write.commit()?)
     }
+}
+
+fn filter(database: &Database) -> Result<Option<Filter>, DiskError> {
+    let index = index::Reader::new(&database.begin_read()?)?;
+    if index.blocks()? > FILTERED_BLOCKS_MAX {
+        return Ok(None);
+    }
+    let filter = Filter::new();
+    index.each_key(|place| parse_index_key(place).map(|it| filter.insert(&it.key)))?;
+    Ok(Some(filter))
 }
 
 fn write_leases(write: &WriteTransaction, changes: &StoreWrite) -> Result<(), DiskError> {
@@ -162,7 +183,7 @@ struct Reader {
 
 impl Reader {
     fn new(file: StoreFile) -> Result<Self, DiskError> {
-        let read = file.0.begin_read()?;
+        let read = file.database.begin_read()?;
         Ok(Self {
             index: index::Reader::new(&read)?,
             values: read.open_table(VALUES)?,
@@ -183,6 +204,9 @@ fn head((key, body): (Vec<u8>, Vec<u8>)) -> Result<Head, DiskError> {
 
 impl Disk for Reader {
     fn head(&self, key: &[u8], at: Revision) -> Result<Option<Head>, StoreError> {
+        if self.file.filter.as_ref().is_some_and(|filter| !filter.may_have(key)) {
+            return Ok(None);
+        }
         let [from, to] = [at, Revision(0)].map(|revision| index_key(key, revision));
         reading(|| self.index.find(Direction::Backward, &from, Some(&to))?.map(head).transpose())
     }

@@ -24,6 +24,8 @@ pub(super) struct Tail {
     file: Box<dyn StorageBackend>,
     lap: Lap,
     end: usize,
+    /// The lap that the first sector names.
+    front: u64,
 }
 
 /// Which records count. redb keeps it.
@@ -32,6 +34,10 @@ pub(super) struct Lap {
     number: u64,
     /// Unknown to clients, so that no value left from an earlier lap can pass for a record.
     salt: u64,
+    /// The lap that the first sector named when this one started. It names that or this, always.
+    front: u64,
+    /// Whether it was started at an orderly close, and so has no records.
+    is_last: bool,
 }
 
 impl Tail {
@@ -43,20 +49,29 @@ impl Tail {
             file.sync_data()
         };
         zero().map_err(StorageError::from)?;
-        let lap = Lap { number: 0, salt: RandomState::new().hash_one(0) };
-        Ok(Self { file: Box::new(file), lap, end: 0 })
+        let lap = Lap { number: 0, salt: RandomState::new().hash_one(0), front: 0, is_last: false };
+        Ok(Self { file: Box::new(file), lap, end: 0, front: 0 })
     }
 
     /// Also returns the bodies of the lap's records. Start a new lap before appending.
     pub fn open(file: impl StorageBackend, lap: Lap) -> Result<(Self, Vec<Vec<u8>>), DiskError> {
         let damaged =
             |what: &str| Err(DiskError::Damaged(format!("the file with its tail {what}")));
-        if file.len().map_err(StorageError::from)? != FILE_BYTES as u64 {
-            return damaged("is missing or cut short");
-        }
+        let is_whole = file.len().map_err(StorageError::from)? == FILE_BYTES as u64;
         let (mut bytes, mut bodies) = (vec![0; FILE_BYTES], Vec::new());
-        file.read(0, &mut bytes).map_err(StorageError::from)?;
-        let mut tail = Self { file: Box::new(file), lap, end: 0 };
+        if is_whole {
+            // After a kill, the system may hold a record that the disk does not.
+            file.sync_data().and_then(|()| file.read(0, &mut bytes)).map_err(StorageError::from)?;
+        }
+        let front = bytes.first_chunk().copied().map_or(0, u64::from_le_bytes);
+        if lap.is_last && front == 0 && (!is_whole || lap.front != 0) {
+            return Ok((Self::create(file)?, bodies));
+        } else if !is_whole {
+            return damaged("is missing or cut short");
+        } else if front != lap.front && front != lap.number {
+            return damaged("is older or newer than it");
+        }
+        let mut tail = Self { file: Box::new(file), lap, end: 0, front };
         for offset in (0..FILE_BYTES).step_by(SECTOR_BYTES) {
             match tail.parse(&bytes, offset) {
                 Some((number, _)) if number > lap.number => return damaged("is newer than it"),
@@ -98,13 +113,14 @@ impl Tail {
         let flushed =
             self.file.write(self.end as u64, &record).and_then(|()| self.file.sync_data());
         flushed.map_err(StorageError::from)?;
-        self.end += size(body);
+        (self.end, self.front) = (self.end + size(body), self.lap.number);
         Ok(true)
     }
 
     /// The new lap must be durable before anything is appended.
-    pub fn start_lap(&mut self) -> Lap {
-        (self.lap.number, self.end) = (self.lap.number + 1, 0);
+    pub fn start_lap(&mut self, is_last: bool) -> Lap {
+        self.lap = Lap { number: self.lap.number + 1, front: self.front, is_last, ..self.lap };
+        self.end = 0;
         self.lap
     }
 }

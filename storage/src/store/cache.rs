@@ -7,7 +7,7 @@ use pulsetree_pulse::Revision;
 use quick_cache::Weighter;
 use quick_cache::unsync::Cache;
 
-use super::{Cursor, Head};
+use super::{Cursor, Head, Version};
 use crate::txn::Key;
 
 const BYTES_MAX: u64 = 64 << 20;
@@ -48,11 +48,41 @@ impl Latest {
         self.0.borrow_mut().insert(Key::copy_from_slice(key), (head, value));
     }
 
-    pub fn note_inserted(&mut self, key: &[u8]) {
-        self.0.get_mut().remove(key);
+    /// A key that is here stays, with its new version.
+    pub fn note_inserted(&mut self, Version { key, head, value }: &Version) {
+        let cache = self.0.get_mut();
+        if let Some((key, _)) =
+            cache.remove(key).filter(|(_, (old, _))| old.revision < head.revision)
+        {
+            cache.insert(key, (*head, value.clone()));
+        }
     }
 
     pub fn note_removed(&mut self, Cursor { revision, key }: &Cursor) {
         self.0.get_mut().remove_if(key, |(head, _)| head.revision == *revision);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn it_gives_only_a_last_version_and_only_from_its_revision_on() {
+        let version = |revision, value: &'static str| Version {
+            key: "k".into(),
+            head: Head { revision: Revision(revision), stamp: None, backdated: None },
+            value: value.into(),
+        };
+        let at = |cache: &Latest, revision| cache.get(b"k", Revision(revision), |_, it| it.clone());
+        let (mut cache, old, new) = (Latest::new(), version(3, "old"), version(5, "new"));
+        cache.note_inserted(&old);
+        assert_eq!(at(&cache, 3), None, "nobody has read it");
+        cache.keep(b"k", old.head, old.value.clone());
+        cache.note_inserted(&new);
+        cache.note_removed(&old.cursor());
+        assert_eq!((at(&cache, 4), at(&cache, 5)), (None, Some("new".into())));
+        cache.note_removed(&new.cursor());
+        assert_eq!(at(&cache, 5), None);
     }
 }

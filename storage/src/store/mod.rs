@@ -285,12 +285,19 @@ impl Store {
         slots: SlotSet,
     ) -> impl Iterator<Item = Result<Key, StoreError>> + 'a {
         let mut from = slots.meets(keys.slots()).then(|| keys.start().clone());
+        // The disk's next key. Finding it may be slow, after many removals.
+        let mut stored: Option<Option<Key>> = None;
         let mut next = move || {
             while let Some(start) = from.take() {
                 if let Keys::One(_) = keys {
                     return Ok(Some(start));
                 }
-                let Some(key) = self.key_from(lease, &start)? else { break };
+                if stored.as_ref().is_none_or(|key| key.as_ref().is_some_and(|key| *key < start)) {
+                    stored = Some(self.stored_key_from(lease, &start)?);
+                }
+                let candidates =
+                    self.recent_keys_from(lease, &start).chain(stored.clone().flatten());
+                let Some(key) = candidates.min() else { break };
                 if !keys.contains(&key) {
                     // The range may go on beyond the internal keys.
                     from = Keys::prefix(INTERNAL).end().filter(|_| key.starts_with(INTERNAL));
@@ -312,12 +319,21 @@ impl Store {
         lease: Option<LeaseId>,
         from: &[u8],
     ) -> Result<Option<Key>, StoreError> {
-        let stored =
-            lease.map_or_else(|| self.disk.key_from(from), |it| self.disk.leased_from(it, from))?;
-        let recent = self.memtables().filter_map(|table| {
+        Ok(self.recent_keys_from(lease, from).chain(self.stored_key_from(lease, from)?).min())
+    }
+
+    fn stored_key_from(
+        &self,
+        lease: Option<LeaseId>,
+        from: &[u8],
+    ) -> Result<Option<Key>, StoreError> {
+        lease.map_or_else(|| self.disk.key_from(from), |lease| self.disk.leased_from(lease, from))
+    }
+
+    fn recent_keys_from(&self, lease: Option<LeaseId>, from: &[u8]) -> impl Iterator<Item = Key> {
+        self.memtables().filter_map(move |table| {
             lease.map_or_else(|| table.key_from(from), |lease| table.leased_from(lease, from))
-        });
-        Ok(recent.chain(stored).min())
+        })
     }
 
     /// The first `count` versions at or after `from`.
@@ -371,7 +387,7 @@ impl Store {
                 .saturating_sub(u64::from(was_live));
         }
         self.ledger.highest = self.ledger.highest.max(version.head.revision);
-        self.latest.note_inserted(&version.key);
+        self.latest.note_inserted(&version);
         self.fresh.insert(version);
     }
 

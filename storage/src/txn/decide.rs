@@ -3,6 +3,7 @@
 use std::cmp::Ordering;
 use std::collections::BTreeMap;
 
+use bytes::Bytes;
 use pulsetree_pulse::Revision;
 use serde::{Deserialize, Serialize};
 
@@ -181,28 +182,25 @@ impl Txn {
 
 impl Guard {
     fn passes(&self, store: &Store, key: &Key, head: Head) -> Result<bool, StoreError> {
-        let stamp = head.stamp.unwrap_or_default();
-        Ok(self.comparison.accepts(match &self.operand {
-            Operand::Value(value) => store.value(key, head.revision)?.cmp(value),
-            Operand::ModRevision(revision) => head.revision.cmp(revision),
-            Operand::CreateRevision(revision) => stamp.created.cmp(revision),
-            Operand::Version(version) => stamp.version.cmp(version),
-            Operand::Lease(lease) => stamp.lease.cmp(lease),
-        }))
+        let is_of_value = matches!(self.operand, Operand::Value(_));
+        let value = if is_of_value { store.value(key, head.revision)? } else { Bytes::new() };
+        Ok(self.accepts(&head.stamp.unwrap_or_default().record(Key::new(), head.revision, value)))
     }
 
     /// Given the live records among its keys.
     pub(crate) fn holds_on<'a>(&self, records: impl Iterator<Item = &'a Record>) -> bool {
-        let mut passes = records.map(|record| {
-            self.comparison.accepts(match &self.operand {
-                Operand::Value(value) => record.value.cmp(value),
-                Operand::ModRevision(revision) => record.mod_revision.cmp(revision),
-                Operand::CreateRevision(revision) => record.create_revision.cmp(revision),
-                Operand::Version(version) => record.version.cmp(version),
-                Operand::Lease(lease) => record.lease.cmp(lease),
-            })
-        });
+        let mut passes = records.map(|record| self.accepts(record));
         passes.next().unwrap_or_else(|| self.passes_absent()) && passes.all(|it| it)
+    }
+
+    fn accepts(&self, record: &Record) -> bool {
+        self.comparison.accepts(match &self.operand {
+            Operand::Value(value) => record.value.cmp(value),
+            Operand::ModRevision(revision) => record.mod_revision.cmp(revision),
+            Operand::CreateRevision(revision) => record.create_revision.cmp(revision),
+            Operand::Version(version) => record.version.cmp(version),
+            Operand::Lease(lease) => record.lease.cmp(lease),
+        })
     }
 
     fn passes_absent(&self) -> bool {

@@ -49,7 +49,7 @@ impl Keys {
     }
 
     /// The first key after them all, if there is one.
-    pub(crate) fn end(&self) -> Option<Key> {
+    pub fn end(&self) -> Option<Key> {
         match self {
             Self::One(key) => Some(successor(key)),
             Self::Range { end, .. } => end.clone(),

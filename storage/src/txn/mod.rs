@@ -25,10 +25,11 @@ use bytes::Bytes;
 use pulsetree_pulse::Revision;
 use serde::{Deserialize, Serialize};
 
-pub use basis::{Basis, READS_MAX, Timestamp};
+pub(crate) use basis::READS_MAX;
+pub use basis::{Basis, Timestamp};
 pub(crate) use conflict::combine;
 pub use decide::{Facts, Failure, Outcome, Path};
-pub use draft::{DRAFT_BYTES_MAX, Draft};
+pub use draft::Draft;
 pub(crate) use execute::Effects;
 pub(crate) use keys::{INTERNAL, shared_length, successor};
 pub use keys::{Key, Keys};

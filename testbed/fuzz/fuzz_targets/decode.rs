@@ -7,7 +7,7 @@ use std::fmt::Debug;
 use pulsetree_overlay::mesh::Frame;
 use pulsetree_quorum::codec;
 use pulsetree_storage::catalog::Catalog;
-use pulsetree_storage::{Action, dht};
+use pulsetree_storage::{Action, dht, tentative};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
@@ -24,6 +24,7 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
         [1, rest @ ..] => check::<Frame<dht::Message>>(rest),
         [2, rest @ ..] => check::<Action>(rest),
         [3, rest @ ..] => check::<Catalog>(rest),
+        [4, rest @ ..] => check::<Frame<tentative::Message>>(rest),
         _ => {}
     }
 });

@@ -213,6 +213,11 @@ impl Network {
         self.router().heal()
     }
 
+    /// As `ip netns` knows it.
+    pub fn namespace(&self, host: &str) -> Result<String> {
+        self.host(host).map(|namespace| namespace.name().to_owned())
+    }
+
     pub fn seat(&self, host: &str) -> Result<Seat> {
         self.host(host)?.seat()
     }
@@ -250,7 +255,7 @@ impl Network {
     }
 
     /// Starts a program on a host, with its errors going to the host's log.
-    pub(super) fn spawn(
+    pub fn spawn(
         &self,
         host: &str,
         program: &Path,

@@ -266,11 +266,10 @@ impl Dht {
     }
 
     fn evaluate_request(&mut self, id: RequestId, moment: Moment, patience: Patience) {
-        let txn = self.origin.requests[&id]
-            .request
-            .txn()
-            .expect("only transactions are evaluated")
-            .clone();
+        let Pending { request, stage, .. } = &self.origin.requests[&id];
+        let txn = request.txn().expect("only transactions are evaluated").clone();
+        // The others come here in the middle of a delivery.
+        let is_read = matches!(stage, Stage::Reading);
         let footprint = txn.footprint();
         let mut slots = footprint.deciding | footprint.read;
         if patience == Patience::Itself && !footprint.deciding.is_empty() {
@@ -282,6 +281,9 @@ impl Dht {
                 .handle_gathered(id, Ok(ordered::without_reads(&txn, outcome, moment.after)));
         }
         let query = Query { txn, moment, slots, want: Want::Results(None), patience };
+        if is_read && let Some(gathered) = self.gather_at_once(&query) {
+            return self.handle_gathered(id, Ok(gathered));
+        }
         let task = self.gather(Purpose::Request(id), query);
         self.origin.requests.entry(id).and_modify(|pending| pending.gather = Some(task));
     }

@@ -43,6 +43,23 @@ impl Reader {
     pub fn new(read: &ReadTransaction) -> Result<Self, DiskError> {
         Ok(Self { recent: read.open_table(RECENT)?, main: read.open_table(MAIN)? })
     }
+
+    pub fn blocks(&self) -> Result<u64, DiskError> {
+        Ok(self.recent.len()? + self.main.len()?)
+    }
+
+    /// Shows `look` every key, and perhaps some that were removed, in no order.
+    pub fn each_key(
+        &self,
+        mut look: impl FnMut(&[u8]) -> Result<(), DiskError>,
+    ) -> Result<(), DiskError> {
+        for row in self.recent.iter()?.chain(self.main.iter()?) {
+            let block = Block::new(row?);
+            let view = block.view();
+            (0..view.len()).try_for_each(|index| look(&view.entry(index).key.concat()))?;
+        }
+        Ok(())
+    }
 }
 
 impl<'a> Index<Table<'a, Bytes, Bytes>> {

@@ -1,0 +1,80 @@
+//! Telling the log how joining goes, and of problems that last. A sound peer says nothing.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use super::Handle;
+use crate::text::counted;
+use crate::{PeerState, Severity, Status};
+
+const INTERVAL: Duration = Duration::from_secs(1);
+/// A problem is logged when it has been seen this often in a row, so that a restart passes unsaid.
+const SIGHTINGS: u32 = 5;
+/// Progress is logged at every so many looks.
+const PROGRESS_LOOKS: u32 = 3;
+
+#[derive(Default)]
+struct Narrator {
+    /// By code: how often each was seen, and its last message.
+    problems: BTreeMap<String, (u32, String)>,
+    /// How often this peer was seen catching up, since it was last ready.
+    catching_up: Option<u32>,
+}
+
+/// `is_new` means that the peer has founded or joined its cluster in this run.
+pub(super) async fn narrate(handle: Handle, is_new: bool) {
+    let mut narrator = Narrator { catching_up: is_new.then_some(0), ..Narrator::default() };
+    loop {
+        tokio::time::sleep(INTERVAL).await;
+        if let Ok(status) = handle.status().await {
+            narrator.tell_progress(&status);
+            narrator.tell_problems(status);
+        }
+    }
+}
+
+impl Narrator {
+    fn tell_progress(&mut self, status: &Status) {
+        let own = status.peers.iter().find(|peer| peer.peer_id == status.peer_id);
+        if own.is_some_and(|own| own.state != PeerState::CatchingUp) {
+            let is_ready = |_: &mut u32| status.primary;
+            if let Some((own, _)) = own.zip(self.catching_up.take_if(is_ready)) {
+                let (slots, keys) = (counted(own.slots, "slot"), counted(status.keys, "key"));
+                tracing::info!(
+                    "ready: this peer has weight {}, and holds {slots} with {keys}",
+                    own.weight
+                );
+            }
+            return;
+        }
+        let looks = self.catching_up.get_or_insert(0);
+        *looks += 1;
+        match own.filter(|own| own.slots_incoming > 0) {
+            _ if *looks % PROGRESS_LOOKS != 1 => {}
+            Some(own) => tracing::info!(
+                "copying keys: {} of {} slots are whole, and {} have arrived",
+                own.slots,
+                own.slots + own.slots_incoming,
+                counted(status.counters.versions_copied, "version")
+            ),
+            None if status.root.is_some() => {
+                tracing::info!("catching up with the log: at revision {}", status.revision)
+            }
+            None => {}
+        }
+    }
+
+    fn tell_problems(&mut self, status: Status) {
+        let mut earlier = std::mem::take(&mut self.problems);
+        for problem in status.problems.into_iter().filter(|it| it.severity != Severity::Notice) {
+            let sightings = earlier.remove(&problem.code).map_or(1, |(it, _)| it.saturating_add(1));
+            if sightings == SIGHTINGS {
+                tracing::warn!(problem = problem.code, "{} {}", problem.message, problem.advice);
+            }
+            self.problems.insert(problem.code, (sightings, problem.message));
+        }
+        for (code, (_, message)) in earlier.into_iter().filter(|(_, (it, _))| *it >= SIGHTINGS) {
+            tracing::info!(problem = code, "no longer so: {message}");
+        }
+    }
+}

@@ -1,0 +1,172 @@
+//! What a status means, in plain words. The command, the dashboard and the log all show these.
+
+use pulsetree_storage::SLOTS;
+
+use crate::text::counted;
+use crate::{PeerState, PeerStatus, Problem, Severity, Status};
+
+const NAMES_MAX: usize = 5;
+
+/// The worst first.
+pub(super) fn diagnose(status: &Status) -> Vec<Problem> {
+    let checks = [majority, lost_keys, disk, log, absence, copies, movement, backlog, fragility];
+    checks.into_iter().filter_map(|check| check(status)).collect()
+}
+
+fn problem(code: &str, severity: Severity, message: String, advice: &str) -> Problem {
+    Problem { code: code.to_owned(), severity, message, advice: advice.to_owned() }
+}
+
+fn majority(status: &Status) -> Option<Problem> {
+    let Status { weight_connected, weight_total, .. } = *status;
+    let (message, advice) = match status.primary {
+        true => return None,
+        false if status.peers.iter().all(|peer| peer.peer_id != status.peer_id) => (
+            "This peer has joined, and is still reading the cluster's log.".to_owned(),
+            "Wait. If this lasts, check that it can reach another peer's --listen port.",
+        ),
+        false if 2 * weight_connected > weight_total => (
+            "There is no root, although a majority is reachable.".to_owned(),
+            "Wait for the election. If this lasts, look at the peers' logs and disks.",
+        ),
+        false => (
+            format!(
+                "This peer reaches weight {weight_connected} of {weight_total} and needs {}, so it serves only local reads and tentative writes.",
+                weight_total / 2 + 1
+            ),
+            "Start the peers that are down, or mend the network. If they are gone for good, see `pulsetree recover --help`.",
+        ),
+    };
+    Some(problem("no_primary", Severity::Error, message, advice))
+}
+
+fn lost_keys(status: &Status) -> Option<Problem> {
+    let message = format!("{} no reachable copy.", share(status.slots_unavailable));
+    let advice = "Start a peer that holds them.";
+    (status.slots_unavailable > 0).then(|| problem("unavailable", Severity::Error, message, advice))
+}
+
+fn disk(status: &Status) -> Option<Problem> {
+    let message = "This peer's disk is not finishing its writes.".to_owned();
+    let advice = "Mend or restart this machine. The others go on if they are a majority.";
+    status.disk_stalled.then(|| problem("disk_stalled", Severity::Error, message, advice))
+}
+
+fn log(status: &Status) -> Option<Problem> {
+    let percent = (100 * status.log_bytes).checked_div(status.log_bytes_max)?;
+    let advice = "It is kept for a peer that is down or slow. Start or mend that peer.";
+    let (code, severity, message) = match percent {
+        ..50 => return None,
+        50..100 => ("log_filling", Severity::Warning, format!("The log is {percent}% full.")),
+        100.. => ("log_full", Severity::Error, "The log is full, so writes are refused.".into()),
+    };
+    Some(problem(code, severity, message, advice))
+}
+
+fn absence(status: &Status) -> Option<Problem> {
+    let message = format!("Cannot reach {}.", names(status, |peer| !peer.connected)?);
+    let advice = "Start what is down, and check the network. For a peer that is gone for good, run `pulsetree peer remove NAME`.";
+    Some(problem("peers_unreachable", Severity::Warning, message, advice))
+}
+
+fn copies(status: &Status) -> Option<Problem> {
+    let count = status.slots_short.saturating_sub(status.slots_unavailable);
+    let message = format!("{} fewer reachable copies than they should.", share(count));
+    let advice = "Bring the missing peers back. After --stale-after, their keys are copied to any peers that lack them.";
+    (count > 0 && status.peers.iter().any(|peer| !peer.connected))
+        .then(|| problem("copies_missing", Severity::Warning, message, advice))
+}
+
+fn movement(status: &Status) -> Option<Problem> {
+    let message = match names(status, |peer| peer.slots_incoming > 0) {
+        Some(names) => format!("Copying {} to {names}.", counted(status.slots_moving, "slot")),
+        None => match names(status, |peer| peer.state == PeerState::Leaving) {
+            Some(names) => format!("Removing {names}."),
+            None => "A peer is joining, or the votes are changing.".to_owned(),
+        },
+    };
+    let advice = "Let it finish before you stop another peer.";
+    (status.rebalancing && status.primary)
+        .then(|| problem("rebalancing", Severity::Notice, message, advice))
+}
+
+fn backlog(status: &Status) -> Option<Problem> {
+    let message =
+        format!("Not settled yet: {}.", counted(status.tentative, "tentative transaction"));
+    let advice = "They commit or abort once they reach a majority; see `pulsetree tentative list`.";
+    (status.tentative > 0).then(|| problem("unsettled", Severity::Notice, message, advice))
+}
+
+/// Only for a cluster that is whole, and so is fragile by the way it was set up.
+fn fragility(status: &Status) -> Option<Problem> {
+    let is_whole =
+        status.primary && !status.rebalancing && status.peers.iter().all(|it| it.connected);
+    let holders = status.peers.iter().filter(|peer| !peer.witness).count();
+    let advice = if status.peers.len() < 3 {
+        "Use three peers or more; `pulsetree invite` shows how to add one."
+    } else if status.replicas == Some(1) {
+        "It was founded with --replicas 1. For more, make a backup and restore it with --replicas 3."
+    } else if holders < 2 {
+        "Add a peer that is not a witness."
+    } else {
+        "One peer has half the weight or more; see `pulsetree peer set --weight`."
+    };
+    let message = "The failure of one peer could stop this cluster.".to_owned();
+    (is_whole && status.failures_tolerated == 0)
+        .then(|| problem("fragile", Severity::Notice, message, advice))
+}
+
+/// The start of a sentence.
+fn share(slots: u64) -> String {
+    match (100 * slots).div_ceil(SLOTS as u64) {
+        100.. => "All keys have".to_owned(),
+        percent => format!("About {percent}% of the keys have"),
+    }
+}
+
+fn names(status: &Status, which: impl Fn(&PeerStatus) -> bool) -> Option<String> {
+    let names: Vec<_> = status.peers.iter().filter(|it| which(it)).map(|it| &*it.name).collect();
+    match names.split_at_checked(NAMES_MAX) {
+        Some((first, rest @ [_, _, ..])) => {
+            Some(format!("{} and {} more", first.join(", "), rest.len()))
+        }
+        _ => (!names.is_empty()).then(|| names.join(", ")),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_trouble_has_its_code_and_a_sound_cluster_has_none() {
+        let peer = PeerStatus { connected: true, ..PeerStatus::default() };
+        let sound = Status {
+            primary: true,
+            failures_tolerated: 1,
+            log_bytes_max: 100,
+            peers: vec![peer; 3],
+            ..Status::default()
+        };
+        let codes = |change: fn(&mut Status)| {
+            let mut status = sound.clone();
+            change(&mut status);
+            diagnose(&status).into_iter().map(|it| it.code).collect::<Vec<_>>().join(" ")
+        };
+        assert_eq!(codes(|it| it.log_bytes = 49), "");
+        assert_eq!(codes(|it| it.log_bytes = 50), "log_filling");
+        assert_eq!(
+            codes(|it| (it.log_bytes, it.disk_stalled) = (101, true)),
+            "disk_stalled log_full"
+        );
+        assert_eq!(codes(|it| (it.primary, it.tentative) = (false, 2)), "no_primary unsettled");
+        assert_eq!(codes(|it| (it.rebalancing, it.slots_short) = (true, 9)), "rebalancing");
+        assert_eq!(codes(|it| it.failures_tolerated = 0), "fragile");
+        assert_eq!(
+            codes(
+                |it| (it.peers[1].connected, it.slots_short, it.slots_unavailable) = (false, 9, 1)
+            ),
+            "unavailable peers_unreachable copies_missing"
+        );
+    }
+}
