@@ -43,7 +43,7 @@ impl Browser {
         let options =
             json!({"args": ["--headless", "--no-sandbox", "--disable-gpu", "--hide-scrollbars"]});
         let wanted =
-            json!({"goog:chromeOptions": options, "goog:loggingPrefs": {"browser": "ALL"}});
+            json!({"goog:chromeOptions": options, "goog:loggingPrefs": {"browser": "WARNING"}});
         let started = browser.post("", json!({"capabilities": {"alwaysMatch": wanted}}));
         browser.session += &format!("/{}", started["sessionId"].as_str().unwrap());
         browser.resize(900);
@@ -125,11 +125,10 @@ impl Browser {
     }
 
     /// What scripts and the content security policy have reported. Refused requests are left out.
-    pub fn errors(&self) -> Vec<Value> {
-        let mut entries =
-            self.post("/se/log", json!({"type": "browser"})).as_array().unwrap().clone();
-        entries.retain(|entry| entry["source"] != "network");
-        entries
+    pub fn errors(&self) -> String {
+        let entries = self.post("/se/log", json!({"type": "browser"}));
+        let own = entries.as_array().unwrap().iter().filter(|entry| entry["source"] != "network");
+        own.map(Value::to_string).collect()
     }
 
     /// Writes `NAME-light.png` and `NAME-dark.png` to `target/tmp`. Returns the two colours of the page.

@@ -17,8 +17,7 @@ fn put(testbed: &Testbed, host: &str, key: impl Into<Vec<u8>>, value: &str) {
 #[test]
 #[ignore = "needs root and Chromium"]
 fn it_follows_a_partition_and_its_healing() {
-    let host =
-        |name| format!("{{ name = '{name}', site = '{name}', arguments = ['--mirror', ''] }}");
+    let host = |name| format!("{{ name = '{name}', arguments = ['--mirror', ''] }}");
     let mut testbed = up(&["office", "depot", "ship"].map(host).join(","));
     (1..=20).for_each(|number| put(&testbed, "depot", format!("cabin/{number:02}"), "free"));
     let browser = Browser::open(&testbed, "ship", URL);
@@ -74,7 +73,7 @@ fn it_follows_a_partition_and_its_healing() {
     browser.click("#keys button");
     browser.expect("#value", MARKUP);
     assert_eq!(browser.run("return document.images.length"), 1);
-    assert_eq!(serde_json::json!(browser.errors()), serde_json::json!([]));
+    assert_eq!(browser.errors(), "");
 
     testbed.kill("ship");
     browser.expect("#trouble", "What is shown is old");
@@ -121,6 +120,6 @@ fn it_asks_for_the_token_shows_names_as_text_and_has_room_for_64_peers() {
         return [boxes.length, boxes.filter((a) => boxes.some((b) => meet(a, b))).length, tree.scrollWidth - tree.clientWidth];",
     );
     assert_eq!(overlaps, serde_json::json!([64, 0, 0]));
-    assert!(browser.errors().is_empty());
+    assert_eq!(browser.errors(), "");
     assert!(peer.unwrap().wait().unwrap().success());
 }
