@@ -106,6 +106,7 @@ pub(super) async fn admin_isolation(
     let isolation = match isolation {
         Isolation::Strict => catalog::Isolation::Strict,
         Isolation::Interval => catalog::Isolation::Interval,
+        Isolation::Unknown => return Err("`isolation` must be strict or interval".into()),
     };
     handle.administer(Action::Isolate(prefix.into(), Some(isolation))).await?;
     Ok(json_response(&serde_json::json!({})))

@@ -50,6 +50,11 @@ impl Failure {
         Self::new(Exit::NotDone, message)
     }
 
+    /// For work of which a part was done, so that "not done" would be untrue.
+    pub fn after_some(self) -> Self {
+        Self { exit: Exit::Unknown, ..self }
+    }
+
     /// Adds to the message.
     pub fn and(self, more: impl Display) -> Self {
         Self::new(self.exit, format!("{}; {more}", self.message))

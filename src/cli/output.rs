@@ -17,6 +17,8 @@ impl WholeFile {
         if path.metadata().is_ok_and(|found| !found.is_file()) {
             return Err(io::Error::other("it is not a regular file"));
         }
+        // And over a link, it would leave what that points to as it was.
+        let path = &path.canonicalize().unwrap_or_else(|_| path.to_owned());
         Ok(Self {
             file: BufWriter::new(NamedTempFile::new_in(folder(path))?),
             path: path.to_owned(),

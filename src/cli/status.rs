@@ -1,5 +1,7 @@
 //! `pulsetree status`.
 
+use pulsetree_overlay::net::Address;
+
 use super::{Exit, Failure, Target};
 use crate::text::{counted, printable};
 use crate::{PeerState, PeerStatus, Problem, Severity, Status};
@@ -15,8 +17,7 @@ fn summary(status: &Status) -> String {
     let standing = match (status.primary, status.failures_tolerated) {
         (false, _) => "is not in the primary component.".to_owned(),
         (true, 0) => {
-            "is in the primary component. The cluster cannot be sure to take another failure."
-                .to_owned()
+            "is in the primary component. One more failure could stop the cluster.".to_owned()
         }
         (true, count) => {
             format!(
@@ -107,7 +108,11 @@ pub(super) fn details(status: &Status, peer: &PeerStatus) -> String {
             None => format!("{round_trip:.1} ms relayed"),
         }),
         state.map(str::to_owned),
+        peer.disk_stalled.then(|| "DISK STALLED".to_owned()),
         (!peer.connected).then(|| "UNREACHABLE".to_owned()),
+        (peer.addresses.first().and_then(|text| text.parse::<Address>().ok()))
+            .filter(|_| !peer.connected)
+            .map(|address| format!("last at {}", printable(address.shortened().to_string()))),
     ];
     parts.into_iter().flatten().collect::<Vec<_>>().join(", ")
 }

@@ -55,6 +55,10 @@ impl Endpoint {
         self.scheme == Scheme::HTTPS
     }
 
+    pub fn is_local(&self) -> bool {
+        is_local(self.authority.host())
+    }
+
     pub fn url(&self, path: &str) -> String {
         format!("{}://{}{path}", self.scheme, self.authority)
     }

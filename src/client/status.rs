@@ -103,10 +103,13 @@ pub enum Isolation {
     Strict,
     /// Serializable, but a transaction may commit in the past.
     Interval,
+    /// One that this version of the client does not know.
+    #[serde(other)]
+    Unknown,
 }
 
 /// What a peer has done since it started.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
 #[non_exhaustive]
 pub struct Counters {
@@ -150,6 +153,8 @@ pub struct PeerStatus {
     pub state: PeerState,
     /// Whether the reporting peer can reach it, directly or through others.
     pub connected: bool,
+    /// Whether it says that its disk is not finishing its writes.
+    pub disk_stalled: bool,
     /// `tcp` or `quic`, if the reporting peer has a link of its own to it.
     pub link: Option<String>,
     /// From the reporting peer, if that can reach it.

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use hyper::Method;
 use pulsetree_storage::tentative::Id;
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize};
 
 use super::transport::{Call, Effect};
 use super::{Client, Error, ErrorKind, OpResult, Txn};
@@ -23,12 +23,15 @@ pub struct TentativeId(pub(crate) Id);
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum TentativeState {
-    /// It may still commit or abort. The other states are final.
+    /// It may still commit or abort. The next three are final.
     Tentative,
     Committed,
     Aborted,
     /// It was settled over 30 days ago, and the outcome is no longer kept.
     Forgotten,
+    /// A state that this version of the client does not know.
+    #[serde(other)]
+    Unknown,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -57,9 +60,14 @@ pub struct Tentative {
     /// Why it aborted.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub reason: Option<String>,
-    /// Its content, until it has committed or been dismissed. Lists leave it out.
-    #[serde(skip_serializing_if = "Option::is_none")]
+    /// Its content, until it has committed or been dismissed. Lists leave it out, as does a client
+    /// that is too old to understand it.
+    #[serde(default, skip_serializing_if = "Option::is_none", deserialize_with = "if_understood")]
     pub txn: Option<Txn>,
+}
+
+fn if_understood<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Txn>, D::Error> {
+    serde_json::Value::deserialize(deserializer).map(|value| Txn::deserialize(value).ok())
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -88,7 +96,10 @@ impl Client {
         let mut pause = POLL_MIN;
         loop {
             match self.tentative_status(id).await {
-                Ok(Tentative { state: TentativeState::Tentative, .. }) => {}
+                Ok(Tentative {
+                    state: TentativeState::Tentative | TentativeState::Unknown,
+                    ..
+                }) => {}
                 Err(error) if pause > POLL_MIN && error.kind() == ErrorKind::NotDone => {}
                 outcome => return outcome,
             }
@@ -142,5 +153,20 @@ impl TryFrom<String> for TentativeId {
 impl From<TentativeId> for String {
     fn from(id: TentativeId) -> Self {
         id.to_string()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_answers_of_a_later_version_are_read() {
+        let text = r#"{"id": "00000000000000ab-1", "state": "new", "txn": {"then": [{"new": {}}]}, "new": 1}"#;
+        let known: Tentative = serde_json::from_str(text).unwrap();
+        assert!(known.state == TentativeState::Unknown && known.txn.is_none());
+        let text = r#"{"isolation": [{"prefix": "a", "isolation": "new"}], "problems": [{"severity": "new"}], "new": 1}"#;
+        let status: crate::Status = serde_json::from_str(text).unwrap();
+        assert_eq!(status.isolation[0].isolation, crate::Isolation::Unknown);
     }
 }

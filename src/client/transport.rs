@@ -327,8 +327,9 @@ fn unsent(peer: &Endpoint, error: &hyper_util::client::legacy::Error) -> Option<
 }
 
 fn unreachable(peer: &Endpoint, error: &dyn std::error::Error) -> Error {
+    let hint = if peer.is_local() { "" } else { " By default a peer serves only its own machine" };
     let message = format!(
-        "cannot reach a peer at {peer} ({}); is it running, and is that its API address?",
+        "cannot reach a peer at {peer} ({}); is it running, and is that its API address?{hint}",
         root_cause(error)
     );
     Error::new(ErrorKind::NotDone, "unreachable", message)

@@ -105,6 +105,10 @@ impl Directory {
         &self.path
     }
 
+    pub fn whole_path(&self) -> PathBuf {
+        std::path::absolute(&self.path).unwrap_or_else(|_| self.path.clone())
+    }
+
     pub fn has_log(&self) -> bool {
         self.path.join(LOG).exists()
     }

@@ -69,6 +69,12 @@ pub(crate) struct JoinError {
     cause: String,
 }
 
+impl JoinError {
+    pub(super) fn is_wrong_token(&self) -> bool {
+        self.cause == net::Refusal::WrongToken.to_string()
+    }
+}
+
 /// Checks the name of a peer or a zone.
 pub(crate) fn check_label(label: &str) -> Result<String, String> {
     if label.is_empty()

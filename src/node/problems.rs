@@ -9,7 +9,18 @@ const NAMES_MAX: usize = 5;
 
 /// The worst first.
 pub(super) fn diagnose(status: &Status) -> Vec<Problem> {
-    let checks = [majority, lost_keys, disk, log, absence, copies, movement, backlog, fragility];
+    let checks = [
+        majority,
+        lost_keys,
+        disk,
+        log,
+        other_disks,
+        absence,
+        copies,
+        movement,
+        backlog,
+        fragility,
+    ];
     checks.into_iter().filter_map(|check| check(status)).collect()
 }
 
@@ -63,16 +74,27 @@ fn log(status: &Status) -> Option<Problem> {
     Some(problem(code, severity, message, advice))
 }
 
+fn other_disks(status: &Status) -> Option<Problem> {
+    let names = names(status, |peer| peer.disk_stalled && peer.peer_id != status.peer_id)?;
+    let message = format!("Writes are not finishing on the disk of {names}.");
+    let advice = "Mend or restart that machine before you stop another.";
+    Some(problem("peer_disks_stalled", Severity::Warning, message, advice))
+}
+
 fn absence(status: &Status) -> Option<Problem> {
     let message = format!("Cannot reach {}.", names(status, |peer| !peer.connected)?);
-    let advice = "Start what is down, and check the network. For a peer that is gone for good, run `pulsetree peer remove NAME`.";
+    let advice = if status.primary {
+        "Start what is down, and check the network and its log. For a peer that is gone for good, run `pulsetree peer remove NAME`."
+    } else {
+        "Start what is down, and check the network and its log."
+    };
     Some(problem("peers_unreachable", Severity::Warning, message, advice))
 }
 
 fn copies(status: &Status) -> Option<Problem> {
     let count = status.slots_short.saturating_sub(status.slots_unavailable);
     let message = format!("{} fewer reachable copies than they should.", share(count));
-    let advice = "Bring the missing peers back. After --stale-after, their keys are copied to any peers that lack them.";
+    let advice = "Bring the missing peers back. After --stale-after, five minutes by default, their keys are copied to any peers that lack them.";
     (count > 0 && status.peers.iter().any(|peer| !peer.connected))
         .then(|| problem("copies_missing", Severity::Warning, message, advice))
 }
@@ -99,8 +121,9 @@ fn backlog(status: &Status) -> Option<Problem> {
 
 /// Only for a cluster that is whole, and so is fragile by the way it was set up.
 fn fragility(status: &Status) -> Option<Problem> {
-    let is_whole =
-        status.primary && !status.rebalancing && status.peers.iter().all(|it| it.connected);
+    let is_whole = status.primary
+        && !status.rebalancing
+        && status.peers.iter().all(|it| it.connected && !it.disk_stalled);
     let holders = status.peers.iter().filter(|peer| !peer.witness).count();
     let advice = if status.peers.len() < 3 {
         "Use three peers or more; `pulsetree invite` shows how to add one."
@@ -162,6 +185,11 @@ mod tests {
         assert_eq!(codes(|it| (it.primary, it.tentative) = (false, 2)), "no_primary unsettled");
         assert_eq!(codes(|it| (it.rebalancing, it.slots_short) = (true, 9)), "rebalancing");
         assert_eq!(codes(|it| it.failures_tolerated = 0), "fragile");
+        assert_eq!(
+            codes(|it| (it.failures_tolerated, it.peers[1].disk_stalled, it.peers[1].peer_id) =
+                (0, true, "b".into())),
+            "peer_disks_stalled"
+        );
         assert_eq!(
             codes(
                 |it| (it.peers[1].connected, it.slots_short, it.slots_unavailable) = (false, 9, 1)

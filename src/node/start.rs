@@ -10,7 +10,7 @@ use pulsetree_overlay::net::{
 use pulsetree_pulse::Revision;
 use pulsetree_quorum::{Time, Weight};
 use pulsetree_storage::Change;
-use pulsetree_storage::catalog::{Profile, Replicas};
+use pulsetree_storage::catalog::{Catalog, Profile, Replicas};
 use pulsetree_storage::dht::Fault;
 use tokio::sync::watch;
 
@@ -184,7 +184,7 @@ async fn enrol(
     }
     let files = directory.open()?;
     if let Some(membership) = files.membership()? {
-        tracing::info!(name = membership.profile.name, cluster = %membership.cluster, "resuming");
+        tracing::info!(name = membership.profile.name, cluster = %membership.cluster, data = ?directory.whole_path(), "resuming");
         warn_of_ignored(options, &membership, &files)?;
         return Ok((files, membership));
     }
@@ -192,6 +192,12 @@ async fn enrol(
     let request = request(options, None)?;
     if options.bootstrap.is_empty() {
         let membership = found(&files, request.profile(identity.key(), None), options)?;
+        tracing::info!(
+            name = membership.profile.name,
+            cluster = %membership.cluster,
+            data = ?directory.whole_path(),
+            "founded a new cluster; `pulsetree invite` shows how to add a peer"
+        );
         return Ok((files, membership));
     }
     let token = options.token.as_ref().ok_or_else(no_token)?;
@@ -214,13 +220,7 @@ fn found(files: &Files, profile: Profile, options: &Options) -> Result<Membershi
     }
     // To etcd's clients, revision 0 means "the latest".
     let (replicas, revision) = (options.replicas.unwrap_or(REPLICAS_DEFAULT), Revision(1));
-    let membership = files.found(profile, replicas, &token, revision, &Default::default())?;
-    tracing::info!(
-        name = membership.profile.name,
-        cluster = %membership.cluster,
-        "founded a new cluster; `pulsetree invite` shows how to add a peer"
-    );
-    Ok(membership)
+    Ok(files.found(profile, replicas, &token, revision, &Default::default())?)
 }
 
 /// The old files are moved only once the cluster has agreed, so a refusal changes nothing.
@@ -239,15 +239,18 @@ async fn rejoin(
             "the directory no longer tells this peer's name; give it with --name".into(),
         ));
     }
-    let token = options
-        .token
-        .clone()
-        .or_else(|| data::read_token(directory.path()))
-        .ok_or_else(no_token)?;
+    let stored = data::read_token(directory.path());
+    let token = options.token.as_ref().or(stored.as_ref()).ok_or_else(no_token)?;
     let identity = Identity::generate();
     let request = request(options, old_name)?;
-    let (membership, base, book) =
-        join::join(&identity, &token, &options.bootstrap, &request).await?;
+    let ask = |token| join::join(&identity, token, &options.bootstrap, &request);
+    let (membership, base, book) = match (ask(token).await, &stored) {
+        // The one in the peer's settings may be from before a rotation.
+        (Err(error), Some(stored)) if error.is_wrong_token() && !stored.matches(token) => {
+            ask(stored).await?
+        }
+        (joined, _) => joined?,
+    };
     if let Some(aside) = directory.set_aside()? {
         tracing::warn!("moved the old files to {aside:?}; delete them when the cluster is well");
     }
@@ -311,6 +314,14 @@ fn warn_of_ignored(
     for (option, _) in differences.into_iter().filter(|(_, differs)| *differs) {
         tracing::warn!(
             "ignoring {option}, which differs from what this peer and its cluster were set up with"
+        );
+    }
+    if !options.bootstrap.is_empty()
+        && catalog.issued() == 1
+        && membership.member == Catalog::FOUNDER
+    {
+        tracing::warn!(
+            "this directory has a cluster of its own, so --bootstrap joins no other; to join one, start with an empty --data"
         );
     }
     Ok(())

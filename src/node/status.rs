@@ -38,7 +38,8 @@ impl Core {
         let (order, dht, component) = (self.order(), self.dht(), self.mesh().component());
         let (catalog, counters) = (dht.catalog(), dht.counters());
         let voters = order.configuration().newest();
-        let margin = Margin::of(catalog, order.configuration(), &component.members);
+        let sound = component.members.iter().filter(|&it| !self.mesh().is_lame(it)).collect();
+        let margin = Margin::of(catalog, order.configuration(), &sound);
         let status = Status {
             name: name.to_owned(),
             peer_id: key_to_string(&self.mesh().contact().key),
@@ -133,6 +134,7 @@ impl Core {
                 _ => PeerState::Ready,
             },
             connected: component.members.contains(id),
+            disk_stalled: self.mesh().is_lame(id),
             link: link.filter(|_| self.mesh().is_neighbour(id)).map(|transport| match transport {
                 Transport::Tcp => "tcp".to_owned(),
                 Transport::Quic => "quic".to_owned(),

@@ -1,5 +1,7 @@
 //! `export` and `import`.
 
+use std::io::Write;
+use std::process::Stdio;
 use std::time::Duration;
 
 use pulsetree::LeaseId;
@@ -91,7 +93,7 @@ async fn a_bad_line_is_named_and_keeps_a_whole_file_out() {
         (br#"{"key": "b"}"#, "line 2001: missing field `value`"),
         (br#"{"key": "b", "valeu": ""}"#, "line 2001: unknown field `valeu`"),
         (br#"{"key": "", "value": ""}"#, "line 2001: a key must not be empty"),
-        (br#"{"key": "b", "value": "", "lease": 7}"#, "line 2001: give both"),
+        (br#"{"key": "b", "value": "", "lease": "7"}"#, "line 2001: give both"),
         (
             br#"{"key_base64": "/wBwdWxzZXRyZWUAYQ==", "value": ""}"#,
             "line 2001: the key has the prefix",
@@ -104,8 +106,55 @@ async fn a_bad_line_is_named_and_keeps_a_whole_file_out() {
         import(&cluster, Some("file"), [good.as_bytes(), line].concat()).assert_failure(2, words);
     }
     assert!(contents(&cluster).await.is_empty());
-    import(&cluster, None, good + "{").assert_failure(2, "imported 2000 keys before that");
+    import(&cluster, None, good + "{").assert_failure(4, "imported 2000 keys before that");
     let nobody = free_address().to_string();
     run(&cluster, 0, &["import", "--from-etcd", &nobody]).assert_failure(3, "Connection refused");
+    let failed = run(&cluster, 0, &["export", "--api", &nobody]);
+    import(&cluster, None, failed.out).assert_failure(2, "line 1: the export failed here");
+    run(&cluster, 0, &["import", "file", "--etcd-user", "a"])
+        .assert_failure(2, "cannot be used with");
     run(&cluster, 0, &["export", "."]).assert_failure(3, "not a regular file");
+}
+
+#[tokio::test]
+async fn a_prefix_limits_an_import_and_an_export_writes_through_a_link() {
+    let cluster = cluster(1).await;
+    let [file, link] = ["file", "link"].map(|name| cluster.path().join(name));
+    std::fs::write(&file, "{\"key\": \"a\", \"value\": \"1\"}\n{\"key\": \"b\", \"value\": \"2\"}")
+        .unwrap();
+    assert_eq!(
+        run(&cluster, 0, &["import", "file", "--prefix", "b"]).success(),
+        "imported 1 key\n"
+    );
+    std::os::unix::fs::symlink(&file, &link).unwrap();
+    run(&cluster, 0, &["export", "link"]).success();
+    assert!(std::fs::read_to_string(file).unwrap().starts_with(r#"{"key":"b","value":"2","#));
+}
+
+#[tokio::test]
+async fn a_lease_outlasts_a_slow_import_and_one_that_ends_fails_it() {
+    for is_revoked in [false, true] {
+        let cluster = cluster(1).await;
+        let (client, mut command) =
+            (cluster.client(), cluster.command(["import", "--api", &cluster.peers[0].api]));
+        let mut import = command
+            .stdin(Stdio::piped())
+            .stdout(Stdio::null())
+            .stderr(Stdio::null())
+            .spawn()
+            .unwrap();
+        let leased = "{\"key\": \"a\", \"value\": \"\", \"lease\": \"7\", \"ttl\": 3}\n";
+        let lines = leased.to_owned() + &"{\"key\": \"b\", \"value\": \"\"}\n".repeat(5000);
+        import.stdin.as_mut().unwrap().write_all(lines.as_bytes()).unwrap();
+        eventually("the first batch is in", async || client.get("a").await.unwrap()).await;
+        if is_revoked {
+            client.revoke(LeaseId(7)).await.unwrap();
+        } else {
+            let longer = client.grant(Duration::from_secs(4)).await.unwrap().id;
+            eventually("a longer lease has run out", async || client.lease(longer).await.err())
+                .await;
+            assert!(client.get("a").await.unwrap().is_some());
+        }
+        assert_eq!(import.wait().unwrap().code(), Some(if is_revoked { 4 } else { 0 }));
+    }
 }

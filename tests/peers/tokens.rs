@@ -41,6 +41,18 @@ async fn a_rotated_token_admits_and_administers_nothing() {
 }
 
 #[tokio::test]
+async fn a_peer_that_is_still_given_the_old_token_can_rejoin() {
+    let mut cluster = cluster(3).await;
+    rotate(&cluster, 2);
+    let peer = &mut cluster.peers[2];
+    let old = peer.client().status().await.unwrap().peer_id;
+    peer.stop().await;
+    peer.arguments.push("--rejoin".into());
+    peer.start();
+    assert_ne!(cluster.settle().await[2].peer_id, old);
+}
+
+#[tokio::test]
 async fn a_new_token_must_be_long_and_new() {
     let cluster = cluster(1).await;
     let rotate_to = |text: &str| {

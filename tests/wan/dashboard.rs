@@ -42,7 +42,7 @@ fn it_follows_a_partition_and_its_healing() {
         .unwrap();
     load.wait();
     browser.enter("#prefix", "cabin/2");
-    browser.expect("#keys td:first-child", "cabin/20");
+    browser.expect("#keys tbody tr:only-child", "cabin/20");
     let [light, dark] = browser.photograph("dashboard");
     assert_ne!(light, dark);
 

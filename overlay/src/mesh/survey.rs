@@ -72,6 +72,12 @@ impl<M> Mesh<M> {
         self.adverts.get(&member)?.round_trip(neighbour)
     }
 
+    /// Whether `member` advertises that it cannot keep up.
+    pub fn is_lame(&self, member: MemberId) -> bool {
+        self.component.members.contains(member)
+            && self.adverts.get(&member).is_some_and(|it| it.is_lame)
+    }
+
     /// Whether some members reach each other only through this one.
     pub fn is_only_way(&self) -> bool {
         let mut others = self.adverts.clone();

@@ -51,7 +51,9 @@ pub(super) enum Greeting {
 pub enum Refusal {
     #[error("the cluster token is wrong; run `pulsetree invite` on a member to get the right one")]
     WrongToken,
-    #[error("the two peers belong to different clusters")]
+    #[error(
+        "the two peers belong to different clusters; if one was started in the wrong directory or without --bootstrap, stop it, and start it with the right --data or an empty one"
+    )]
     OtherCluster,
     #[error("the member number belongs to another key")]
     WrongKey,

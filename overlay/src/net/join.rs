@@ -81,7 +81,9 @@ pub async fn join(
             Err(_) => "no answer".to_owned(),
         };
         let transport = if transport == Transport::Tcp { "TCP" } else { "QUIC" };
-        report(format!("is a peer's --listen address there? {transport} says: {cause}"));
+        report(format!(
+            "is that a peer's --listen address, with port 7400 by default? {transport} says: {cause}"
+        ));
     }
     Ok(None)
 }

@@ -11,6 +11,7 @@ use libp2p::connection_limits::{self, ConnectionLimits};
 use libp2p::core::Endpoint;
 use libp2p::core::transport::PortUse;
 use libp2p::core::upgrade::ReadyUpgrade;
+use libp2p::swarm::DialError;
 use libp2p::swarm::behaviour::toggle::Toggle;
 use libp2p::swarm::handler::{ConnectionEvent, FullyNegotiatedInbound, FullyNegotiatedOutbound};
 use libp2p::swarm::{
@@ -230,7 +231,12 @@ impl ConnectionHandler for Handler {
 }
 
 /// The root cause of an error, which libp2p wraps in several layers that say little.
-pub(super) fn describe(error: &dyn std::error::Error) -> String {
+pub(super) fn describe(error: &(dyn std::error::Error + 'static)) -> String {
+    if let Some(DialError::Transport(failures)) = error.downcast_ref()
+        && let Some((_, first)) = failures.first()
+    {
+        return describe(first);
+    }
     let causes = std::iter::successors(Some(error), |error| error.source());
     causes.map(ToString::to_string).filter(|text| !text.is_empty()).last().unwrap_or_default()
 }

@@ -11,6 +11,7 @@
  * @property {?string} link
  * @property {?string} zone
  * @property {boolean} witness
+ * @property {boolean} disk_stalled
  * @property {number} weight
  * @property {number} slots
  * @property {number} slots_incoming

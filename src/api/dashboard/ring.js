@@ -60,7 +60,7 @@ export function drawRing(ring, chosen) {
   const frame = { width: SIZE, height: SIZE, viewBox: `${-SIZE / 2} ${-SIZE / 2} ${SIZE} ${SIZE}` };
   /** @type {(tone: string, words: string) => [string, string]} */
   const entry = (tone, words) => [tone, `${whole(plain.flat().filter((it) => it === tone).length)} ${words}`];
-  const entries = [entry("held", "held"), entry("error", "unreachable"), entry("moving", "being copied"), entry("missing", "missing")];
+  const entries = [entry("held", "held"), entry("error", "unreachable"), entry("moving", "moving"), entry("missing", "missing")];
   if (chosen !== null) entries.push(["marked", `on ${chosen}`]);
   show("ring",
     svg("svg", { ...frame, role: "img", "aria-label": `${sound} of ${ring.slots} ${caption}` }, ...arcs,

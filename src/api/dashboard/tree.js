@@ -40,6 +40,7 @@ function describe(status, peer) {
     peer.name === status.name && "this peer",
     peer.connected ? peer.name === status.root && "root" : "unreachable",
     peer.state.replace("_", " "),
+    peer.disk_stalled && "disk stalled",
     `weight ${peer.weight}`,
     peer.witness ? "witness" : `${peer.slots} slots`,
     peer.slots_incoming > 0 && `copying ${peer.slots_incoming} more`,
@@ -105,6 +106,6 @@ export function drawTree(status, chosen) {
   show("absent", ...status.peers.filter((peer) => !peer.connected).map(({ name, weight }) =>
     html("li", {}, html("button", { "data-choice": name }, `${name} · weight ${weight} · unreachable`))));
   const peer = status.peers.find(({ name }) => name === chosen);
-  const colours = status.primary ? "Green peers are in the primary component; blue ones are catching up or leaving." : "These peers are not in the primary component.";
+  const colours = status.primary ? "Green peers are in the primary component; blue ones are catching up or leaving." : "Amber peers reach each other, but are not in the primary component.";
   show("chosen", peer ? describe(status, peer) : `${colours} Click one for its details and its slots.`);
 }

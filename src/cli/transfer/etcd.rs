@@ -1,7 +1,6 @@
 //! Reading a running etcd's keys, as of one revision.
 
 use std::collections::BTreeMap;
-use std::ffi::OsString;
 use std::path::PathBuf;
 
 use bytes::Bytes;
@@ -9,7 +8,7 @@ use clap::Args;
 use prost::Message;
 use pulsetree_storage::txn::Keys;
 
-use super::entry::Entry;
+use super::entry::{Entry, TTL_OF_ENDED};
 use super::loader::Loader;
 use crate::api::LEASE_SECONDS_MAX;
 use crate::api::etcd::proto::{
@@ -36,9 +35,6 @@ pub(super) struct Source {
     /// Copy from the etcd at this host:port or https://host:port, as of one revision
     #[arg(long, value_name = "ADDR")]
     pub from_etcd: Option<String>,
-    /// Only the keys that start with this
-    #[arg(long, requires = "from_etcd")]
-    prefix: Option<OsString>,
     /// Use TLS, and trust the CAs in this PEM file
     #[arg(long, value_name = "FILE", requires = "from_etcd")]
     etcd_ca: Option<PathBuf>,
@@ -64,9 +60,22 @@ struct Etcd {
 
 impl Source {
     /// Returns etcd's revision.
-    pub async fn copy(&self, address: &str, loader: &mut Loader) -> Result<i64, Failure> {
+    pub async fn copy(
+        &self,
+        address: &str,
+        prefix: &[u8],
+        loader: &mut Loader,
+    ) -> Result<i64, Failure> {
         let failed = |fault| {
-            let hint = match fault {
+            let hint = match &fault {
+                Fault::Broken(cause) if cause.contains("UnknownIssuer") => {
+                    "; give its CA with --etcd-ca"
+                }
+                Fault::Broken(cause)
+                    if cause.contains("alert") && cause.contains("Certificate") =>
+                {
+                    "; it wants a client certificate that it trusts, in --etcd-cert"
+                }
                 Fault::Broken(_) => {
                     "; check its client address, and whether it needs https://, --etcd-ca or --etcd-cert"
                 }
@@ -78,7 +87,7 @@ impl Source {
             Failure::not_done(format!("cannot read from the etcd at {address}: {fault}{hint}"))
         };
         let mut etcd = self.connect(address)?;
-        let keys = Keys::prefix(self.prefix.as_deref().unwrap_or_default().as_encoded_bytes());
+        let keys = Keys::prefix(prefix);
         let (key, range_end) = (keys.start().clone().max(ZERO), keys.end().unwrap_or(ZERO));
         let mut request =
             RangeRequest { key, range_end, limit: PAGE_KEYS_FIRST as i64, ..Default::default() };
@@ -111,7 +120,7 @@ impl Source {
                 break;
             }
         }
-        loader.flush().await?;
+        loader.finish().await?;
         Ok(request.revision)
     }
 
@@ -167,8 +176,9 @@ impl Etcd {
             let request = LeaseTimeToLiveRequest { id, keys: false };
             let lease: LeaseTimeToLiveResponse =
                 self.call("/etcdserverpb.Lease/LeaseTimeToLive", &request).await?;
-            // That of a lease which has ended since is 0.
-            self.ttls.insert(id, lease.granted_ttl.unsigned_abs().clamp(1, LEASE_SECONDS_MAX));
+            let ttl =
+                if lease.granted_ttl > 0 { lease.granted_ttl.unsigned_abs() } else { TTL_OF_ENDED };
+            self.ttls.insert(id, ttl.min(LEASE_SECONDS_MAX));
         }
         Ok(Entry { key, value, lease: self.ttls.get(&id).map(|&ttl| (LeaseId(id), ttl)) })
     }

@@ -2,19 +2,19 @@
 
 use std::collections::BTreeMap;
 use std::ffi::OsString;
-use std::io::Write;
-use std::path::PathBuf;
+use std::io::{IsTerminal, Write};
+use std::path::{Path, PathBuf};
 
 use clap::Args;
 use serde_json::json;
 
 use super::Progress;
-use super::entry::Written;
+use super::entry::{CUT_SHORT, Line, TTL_OF_ENDED};
 use crate::Range;
 use crate::api::json;
 use crate::cli::keys::Reading;
 use crate::cli::output::WholeFile;
-use crate::cli::{Exit, Failure, Target, print_to_reader};
+use crate::cli::{Exit, Failure, Target, print_line, print_to_reader};
 
 #[derive(Args)]
 pub(in crate::cli) struct Export {
@@ -34,8 +34,16 @@ pub(in crate::cli) struct Export {
 
 impl Export {
     pub async fn run(self) -> Result<Exit, Failure> {
-        let client = self.reading.committed_client(&self.target)?;
         let path = self.file.as_deref().filter(|path| path.as_os_str() != "-");
+        let outcome = self.write(path).await;
+        if outcome.is_err() && path.is_none() && !std::io::stdout().is_terminal() {
+            let _ = print_line(CUT_SHORT);
+        }
+        outcome
+    }
+
+    async fn write(&self, path: Option<&Path>) -> Result<Exit, Failure> {
+        let client = self.reading.committed_client(&self.target)?;
         let failed = |error| {
             Failure::not_done(format!("cannot write {:?}: {error}", path.unwrap_or("-".as_ref())))
         };
@@ -50,9 +58,8 @@ impl Export {
             let (next, mut lines) = (range.next(&page), Vec::new());
             progress.advance(page.items.len());
             for item in page.items {
-                // If its lease has ended since, an imported key should soon go too.
-                let ttl = item.lease.map(|id| ttls.get(&id).copied().unwrap_or(1));
-                lines.extend(json::encode(&Written { item, ttl }).into_iter().chain([b'\n']));
+                let ttl = item.lease.map(|id| ttls.get(&id).copied().unwrap_or(TTL_OF_ENDED));
+                lines.extend(json::encode(&Line::new(item, ttl)).into_iter().chain([b'\n']));
             }
             match &mut file {
                 Some(file) => file.write_all(&lines).map_err(failed)?,

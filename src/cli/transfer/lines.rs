@@ -18,6 +18,8 @@ pub(super) enum BadLine {
     Encoding(BadEncoding),
     #[error("line {0} is longer than 10 MiB")]
     TooLong(u64),
+    #[error("it is compressed; pipe it through gunzip")]
+    Compressed,
 }
 
 pub(super) struct Lines<R> {
@@ -90,6 +92,9 @@ impl<R: Read> Lines<R> {
         let mut bytes = Vec::with_capacity(CHUNK_BYTES);
         let is_last =
             self.source.by_ref().take(CHUNK_BYTES as u64).read_to_end(&mut bytes)? < CHUNK_BYTES;
+        if self.decoder.is_none() && bytes.starts_with(&[0x1f, 0x8b]) {
+            return Err(BadLine::Compressed);
+        }
         let decoder =
             self.decoder.get_or_insert_with(|| sniff(&bytes).0.new_decoder_with_bom_removal());
         self.text.reserve(

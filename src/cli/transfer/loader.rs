@@ -2,18 +2,15 @@
 
 use std::collections::BTreeMap;
 
-use futures::future::try_join_all;
-
 use super::Progress;
 use super::entry::Entry;
+use super::leases::Leases;
 use crate::api::{BODY_BYTES_MAX, json};
 use crate::{Client, Error, LeaseId, Op, Txn};
 
 const BATCH_KEYS_MAX: usize = 1000;
 const BATCH_BYTES_MAX: usize = BODY_BYTES_MAX / 2;
 const BATCH_LEASES_MAX: usize = 64;
-/// A short lease may run out between its renewal and the puts.
-const ATTEMPTS_MAX: usize = 3;
 
 pub(super) struct Loader {
     client: Client,
@@ -21,13 +18,21 @@ pub(super) struct Loader {
     /// Of the batch's JSON.
     bytes: usize,
     leases: BTreeMap<LeaseId, u64>,
+    kept: Leases,
     pub progress: Progress,
 }
 
 impl Loader {
     pub fn new(client: Client) -> Self {
         let (batch, bytes, leases) = Default::default();
-        Self { client, batch, bytes, leases, progress: Progress::new("imported", None) }
+        Self {
+            kept: Leases::new(client.clone()),
+            client,
+            batch,
+            bytes,
+            leases,
+            progress: Progress::new("imported", None),
+        }
     }
 
     pub async fn push(&mut self, entry: Entry) -> Result<(), Error> {
@@ -44,21 +49,20 @@ impl Loader {
         Ok(())
     }
 
+    pub async fn finish(&mut self) -> Result<(), Error> {
+        self.flush().await?;
+        self.kept.finish().await
+    }
+
     pub async fn flush(&mut self) -> Result<(), Error> {
-        for attempt in 1.. {
-            match self.send().await {
-                Err(error) if error.code() == "no_such_lease" && attempt < ATTEMPTS_MAX => {}
-                Err(error) => return Err(error),
-                Ok(()) => break,
-            }
-        }
+        self.kept.adopt(&self.leases).await?;
+        self.send().await?;
         self.progress.advance(self.batch.len());
         (self.batch, self.bytes, self.leases) = Default::default();
         Ok(())
     }
 
     async fn send(&self) -> Result<(), Error> {
-        try_join_all(self.leases.iter().map(|(&id, &ttl)| self.refresh(id, ttl))).await?;
         match &self.batch[..] {
             [] => Ok(()),
             // As JSON, a value may be too long for a request.
@@ -70,15 +74,6 @@ impl Loader {
                 self.client.txn(&batch.iter().map(op).fold(Txn::new(), Txn::then)).await.map(drop)
             }
         }
-    }
-
-    /// A lease keeps its id, so that its holder can go on renewing it.
-    async fn refresh(&self, id: LeaseId, ttl: u64) -> Result<(), Error> {
-        match self.client.grant_as(Some(id), ttl).await {
-            Err(error) if error.code() == "lease_exists" => self.client.renew(id).await,
-            granted => granted,
-        }
-        .map(drop)
     }
 }
 

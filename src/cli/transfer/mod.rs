@@ -4,6 +4,7 @@ mod entry;
 mod etcd;
 mod export;
 mod import;
+mod leases;
 mod lines;
 mod loader;
 

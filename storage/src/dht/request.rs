@@ -40,7 +40,7 @@ pub struct Reply {
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Error {
     #[error(
-        "this peer is not connected to a majority of the cluster; try another peer, or read with read=local"
+        "this peer is not connected to a majority of the cluster; try another peer. Here only local reads (--read local, or read=local) and tentative writes work"
     )]
     NoPrimary,
     #[error(
