@@ -34,6 +34,7 @@ mod interleave;
 mod log;
 mod message;
 mod origin;
+mod pace;
 mod pulse;
 mod root;
 mod synchronizer;

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use pulsetree_quorum::{Configuration, Incarnation, MemberId, Time, Voters};
 
+use crate::pace::Pace;
 use crate::synchronizer::{HEARTBEAT, Role};
 use crate::{
     ArchiveError, Batch, Message, Number, Position, Pulse, Revision, Round, SyncId, Synchronizer,
@@ -30,6 +31,10 @@ pub(crate) struct Root {
     pub confirmed_at: Time,
     syncs: VecDeque<WaitingSync>,
     handover: Option<Handover>,
+    pulses: Pace<Number>,
+    rounds: Pace<Round>,
+    /// Set if the last turn held either back.
+    pub held_until: Option<Time>,
 }
 
 struct WaitingSync {
@@ -63,6 +68,9 @@ impl Synchronizer {
             confirmed_at: now,
             syncs: VecDeque::new(),
             handover: None,
+            pulses: Pace::new(),
+            rounds: Pace::new(),
+            held_until: None,
         }));
         // Earlier pulses are decided only through one of this epoch.
         self.seal(None, Vec::new());
@@ -143,20 +151,28 @@ impl Synchronizer {
         {
             self.seal(Some(Configuration::Stable(new.clone())), Vec::new());
         }
-        self.seal_waiting();
+        let pulse_held_until = self.seal_waiting(now);
         self.advance_handover(now);
         let (Role::Root(root), Some(following)) = (&mut self.role, &mut self.following) else {
             return;
         };
-        let asked = root.syncs.back().is_some_and(|sync| sync.round > following.round);
-        if asked || following.round == Round(0) || now - root.round_at >= HEARTBEAT {
+        let (next, round_trip_max) = (following.round.next(), self.view.round_trip_max);
+        let is_asked = root.syncs.back().is_some_and(|sync| sync.round >= next);
+        let round_held_until =
+            is_asked.then(|| root.rounds.hold(now, root.confirmed, next, round_trip_max)).flatten();
+        root.held_until = pulse_held_until.into_iter().chain(round_held_until).min();
+        if (is_asked && round_held_until.is_none())
+            || following.round == Round(0)
+            || now - root.round_at >= HEARTBEAT
+        {
             following.round = following.round.next();
             root.round_at = now;
         }
     }
 
-    fn seal_waiting(&mut self) {
-        let Role::Root(root) = &mut self.role else { return };
+    /// Returns until when the pace holds the pulse back, if it does.
+    fn seal_waiting(&mut self, now: Time) -> Option<Time> {
+        let Role::Root(root) = &mut self.role else { return None };
         // Waiting for the disk costs little, since the pulse could not be stored sooner, and
         // makes pulses larger as the load grows.
         if root.waiting.is_empty()
@@ -164,7 +180,11 @@ impl Synchronizer {
             || self.log.stored() < self.log.last().number
             || self.log.last().number.0 - self.log.decided().0 >= UNDECIDED_PULSES_MAX
         {
-            return;
+            return None;
+        }
+        let (decided, next) = (self.log.decided(), self.log.last().number.next());
+        if let Some(until) = root.pulses.hold(now, decided, next, self.view.round_trip_max) {
+            return Some(until);
         }
         let (mut batches, mut bytes) = (Vec::new(), 0);
         while bytes < PULSE_BYTES_MAX
@@ -176,6 +196,7 @@ impl Synchronizer {
         root.waiting_bytes -= bytes;
         let batches = self.interleave(batches);
         self.seal(None, batches);
+        None
     }
 
     fn seal(&mut self, configuration: Option<Configuration>, batches: Vec<Batch>) {

@@ -242,7 +242,8 @@ impl Synchronizer {
     pub fn poll_timeout(&self) -> Option<Time> {
         let linger =
             self.upstream.as_ref().filter(|_| !self.is_root()).and_then(|up| up.linger_until);
-        [self.election.at, linger].into_iter().flatten().min()
+        let held = if let Role::Root(root) = &self.role { root.held_until } else { None };
+        [self.election.at, linger, held].into_iter().flatten().min()
     }
 
     /// Replaces a delivered prefix of the log with its snapshot. A member that still needs that
