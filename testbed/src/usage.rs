@@ -15,6 +15,16 @@ pub(crate) fn cpu(pid: u32) -> Option<Duration> {
     let stat = fs::read_to_string(format!("/proc/{pid}/stat")).ok()?;
     // They are fields 14 and 15. The second is the name, in parentheses, which may hold anything.
     let fields = stat.rsplit_once(')')?.1.split_whitespace().skip(11).take(2);
-    let ticks = fields.map(|field| field.parse::<u32>().ok()).sum::<Option<u32>>()?;
-    Some(Duration::from_secs(ticks.into()) / rustix::param::clock_ticks_per_second() as u32)
+    fields.map(ticks).sum()
+}
+
+/// The processor time that a virtual machine's host has withheld from it, for each core.
+pub(crate) fn stolen() -> Option<Duration> {
+    let stat = fs::read_to_string("/proc/stat").ok()?;
+    let cores = stat.lines().skip(1).take_while(|line| line.starts_with("cpu")).count();
+    ticks(stat.split_whitespace().nth(8)?)?.checked_div(cores as u32)
+}
+
+fn ticks(field: &str) -> Option<Duration> {
+    Some(Duration::from_secs(field.parse().ok()?) / rustix::param::clock_ticks_per_second() as u32)
 }

@@ -35,6 +35,8 @@ pub(super) struct Measured {
     pub cpu_of_clients: f64,
     /// The most that any peer has had since it started, in megabytes.
     pub memory: f64,
+    /// The share of the machine's time that its host withheld.
+    stolen: f64,
 }
 
 impl Bench<'_> {
@@ -142,9 +144,10 @@ async fn measure(addresses: Vec<String>, pids: &[u32], load: Load) -> Result<Mea
     let used_by = async |time| {
         sleep_until(time).await;
         let all = pids.iter().copied().chain([std::process::id()]);
-        all.map(|pid| usage::cpu(pid).unwrap_or_default()).collect::<Vec<Duration>>()
+        let cpu: Vec<_> = all.map(|pid| usage::cpu(pid).unwrap_or_default()).collect();
+        (cpu, usage::stolen().unwrap_or_default())
     };
-    let (tally, before, after) = tokio::join!(
+    let (tally, (before, stolen_before), (after, stolen_after)) = tokio::join!(
         load.run(addresses, window.clone()),
         used_by(window.start),
         used_by(window.end)
@@ -161,6 +164,7 @@ async fn measure(addresses: Vec<String>, pids: &[u32], load: Load) -> Result<Mea
         cpu_of_clients: cpu.pop().unwrap_or_default(),
         cpu,
         memory: peak.map_or(f64::NAN, |bytes| bytes as f64 / MEGABYTE),
+        stolen: stolen_after.saturating_sub(stolen_before).div_duration_f64(load.length),
     })
 }
 
@@ -172,12 +176,12 @@ impl Measured {
 
 impl fmt::Display for Measured {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { tally, rate, cpu_of_clients, memory, .. } = self;
+        let Self { tally, rate, cpu_of_clients, memory, stolen, .. } = self;
         let [median, slow, slowest] = [0.5, 0.99, 0.999].map(|share| tally.milliseconds_at(share));
         let (all, busiest) = (self.cpu.iter().sum::<f64>(), self.cpu_of_busiest());
         write!(f, "{rate:>6.0}/s  p50/p99/p99.9 {median:.2}/{slow:.1}/{slowest:.1} ms  ")?;
         write!(f, "CPU/op {all:.0} µs (busiest {busiest:.0}, clients {cpu_of_clients:.0})  ")?;
-        write!(f, "peak {memory:.0} MB")?;
+        write!(f, "peak {memory:.0} MB  stolen {:.0}%", stolen * 100.0)?;
         if tally.failed > 0 { write!(f, "  {} FAILED", tally.failed) } else { Ok(()) }
     }
 }
