@@ -4,9 +4,11 @@
 //! that the log does not fix is the abort when all replicas of a slot are chosen absent, and that
 //! takes effect only as an entry in the log. So a member that cannot reach the acceptors may log
 //! the outcome that the data gives: the first entry wins, and none can contradict a commit.
+//!
+//! A busy member is *thrifty*: at first it sends only the votes that are needed if nothing fails. To
+//! the protocol, the others are late. They follow at the first timeout or change of the view.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::sync::Arc;
 use std::time::Duration;
 
 use pulsetree_pulse::Revision;
@@ -15,11 +17,12 @@ use pulsetree_quorum::{MemberId, MemberSet, Time};
 
 use super::gather::Purpose;
 use super::message::{Patience, Query, Step, Want};
+use super::plan::Plan;
 use super::replica::{Decision, Waiter};
-use super::{Dht, Message, View};
+use super::{Dht, Message};
+use crate::Action;
 use crate::store::StoreError;
-use crate::txn::{Facts, Moment, Outcome, Txn};
-use crate::{Action, SlotSet};
+use crate::txn::{Facts, Outcome};
 
 /// How long an undecided transaction is left alone before votes and questions are repeated.
 const PATIENCE: Duration = Duration::from_millis(300);
@@ -29,6 +32,8 @@ const ATTEMPT_TAKE_OVER: u32 = 2;
 const ATTEMPT_BY_LOG: u32 = 3;
 /// From this attempt on, participants that are reachable but do not vote count as absent.
 const ATTEMPT_GIVE_UP: u32 = 6;
+/// How long a member stops being thrifty when that has held a transaction up.
+const THRIFT_PAUSE: Duration = Duration::from_secs(10);
 const EARLY_STEPS_MAX: usize = 65_536;
 
 #[derive(Default)]
@@ -37,47 +42,7 @@ pub(super) struct Commits {
     due: BTreeSet<(Time, Revision)>,
     /// Steps for a leader that has not delivered the transaction yet.
     early: Vec<(MemberId, Revision, Step)>,
-}
-
-/// Who does what for one transaction. The same at every member.
-pub(super) struct Plan {
-    pub txn: Arc<Txn>,
-    pub moment: Moment,
-    pub origin: MemberId,
-    pub acceptors: Vec<MemberId>,
-    /// The slots that the outcome depends on.
-    pub deciding: SlotSet,
-    /// Each participant, with the slots that it votes for. One that only writes has none.
-    pub participants: Vec<(MemberId, SlotSet)>,
-}
-
-impl Plan {
-    /// Everyone who needs the decision, in the order in which they take over. May repeat.
-    pub fn succession(&self) -> impl Iterator<Item = MemberId> + '_ {
-        let participants = self.participants.iter().map(|(member, _)| *member);
-        [self.origin].into_iter().chain(self.acceptors.iter().copied()).chain(participants)
-    }
-
-    fn voters(&self) -> impl Iterator<Item = (MemberId, SlotSet)> + '_ {
-        self.participants.iter().copied().filter(|(_, slots)| !slots.is_empty())
-    }
-
-    fn slots_where(&self, counts: impl Fn(MemberId) -> bool) -> SlotSet {
-        self.voters().filter(|&(member, _)| counts(member)).map(|(_, slots)| slots).collect()
-    }
-
-    fn reaches_acceptors(&self, view: &View) -> bool {
-        self.acceptors.iter().filter(|&&member| view.reaches(member)).count() * 2
-            > self.acceptors.len()
-    }
-
-    /// Whether the first ballot cannot finish, and `me` is next in line.
-    fn needs_rescue_by(&self, me: MemberId, view: &View) -> bool {
-        let is_whole = view.reaches(self.origin)
-            && self.reaches_acceptors(view)
-            && self.slots_where(|member| view.reaches(member)) == self.deciding;
-        !is_whole && self.succession().find(|&member| view.reaches(member)) == Some(me)
-    }
+    thrifty_from: Time,
 }
 
 struct Open {
@@ -86,6 +51,7 @@ struct Open {
     /// Whether the leader's ballot has had its proposal.
     proposed: bool,
     vote: Option<Facts>,
+    is_thrifty: bool,
     /// Whether this attempt has a ballot.
     has_taken_over: bool,
     round_highest: u32,
@@ -108,6 +74,7 @@ impl Dht {
             (plan.origin == self.me).then(|| Leader::new(Ballot::first(self.me), acceptors));
         let is_urgent = plan.needs_rescue_by(self.me, &self.view);
         let open = Open {
+            is_thrifty: self.is_thrifty(&plan),
             plan,
             leader,
             proposed: true,
@@ -124,11 +91,20 @@ impl Dht {
         self.vote(revision)
     }
 
+    /// The further apart members are, the more are open without any lack of time, and the more it
+    /// matters that the nearest vote counts.
+    fn is_thrifty(&self, plan: &Plan) -> bool {
+        let distance = 1 + self.view.round_trip_max().as_millis() as usize;
+        self.commits.open.len() >= self.policy.thrifty_commits.saturating_mul(distance)
+            && self.now >= self.commits.thrifty_from
+            && plan.succession().all(|member| self.view.reaches(member))
+    }
+
     pub(super) fn vote(&mut self, revision: Revision) -> Result<(), StoreError> {
         let Some(open) = self.commits.open.get_mut(&revision) else { return Ok(()) };
         let Plan { txn, moment, .. } = &open.plan;
         let slots = open.plan.slots_where(|member| member == self.me);
-        if slots.is_empty() {
+        if slots.is_empty() || (open.is_thrifty && !open.plan.fewest_voters().contains(self.me)) {
             return Ok(());
         }
         match self.replica.blocker(txn.deciding_keys(), slots, moment.after) {
@@ -149,7 +125,9 @@ impl Dht {
     }
 
     fn tell_acceptors(&mut self, revision: Revision, step: Step) {
-        for acceptor in self.commits.open[&revision].plan.acceptors.clone() {
+        let Open { plan, is_thrifty, .. } = &self.commits.open[&revision];
+        let acceptors = if *is_thrifty { plan.fewest_acceptors() } else { &plan.acceptors };
+        for acceptor in acceptors.iter().copied().collect::<MemberSet>().iter() {
             self.send(acceptor, Message::Commit(revision, step.clone()));
         }
     }
@@ -319,22 +297,27 @@ impl Dht {
 
     /// The view changed: hurry the transactions that it leaves without a leader, a slot or acceptors.
     pub(super) fn review_commits(&mut self) {
-        let stuck = self
-            .commits
-            .open
-            .iter()
-            .filter(|(_, open)| open.plan.needs_rescue_by(self.me, &self.view));
+        let stuck =
+            self.commits.open.iter().filter(|(_, open)| {
+                open.is_thrifty || open.plan.needs_rescue_by(self.me, &self.view)
+            });
         for revision in stuck.map(|(&revision, _)| revision).collect::<Vec<_>>() {
             self.schedule(revision, true);
         }
     }
 
-    pub(super) fn attend_commits(&mut self) {
+    pub(super) fn attend_commits(&mut self) -> Result<(), StoreError> {
         while let Some(&(_, revision)) =
             self.commits.due.first().filter(|(due, _)| *due <= self.now)
         {
             let open = self.commits.open.get_mut(&revision).expect("only open ones are due");
             let needs_rescue = open.plan.needs_rescue_by(self.me, &self.view);
+            if open.is_thrifty {
+                // An inquiry now would find the votes in, and set off a needless takeover.
+                self.schedule(revision, needs_rescue);
+                self.end_thrift(revision)?;
+                continue;
+            }
             // A vote that waits for an earlier transaction says nothing against this one's leader.
             let is_queued =
                 open.vote.is_none() && open.plan.voters().any(|(member, _)| member == self.me);
@@ -355,6 +338,18 @@ impl Dht {
             }
             self.schedule(revision, false);
         }
+        Ok(())
+    }
+
+    fn end_thrift(&mut self, revision: Revision) -> Result<(), StoreError> {
+        let open = self.commits.open.get_mut(&revision).expect("the caller found it");
+        open.is_thrifty = false;
+        self.commits.thrifty_from = self.now + THRIFT_PAUSE;
+        if !open.plan.fewest_voters().contains(self.me) {
+            return self.vote(revision);
+        }
+        self.send_vote(revision);
+        Ok(())
     }
 
     fn take_over(&mut self, revision: Revision) {

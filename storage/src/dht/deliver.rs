@@ -3,7 +3,7 @@
 use pulsetree_pulse::{Pulse, Revision, Summary, Ticket};
 use pulsetree_quorum::{MemberId, codec};
 
-use super::commits::Plan;
+use super::plan::Plan;
 use super::replica::{Decision, Job, Replica};
 use super::{Dht, Fault};
 use crate::catalog::Admission;

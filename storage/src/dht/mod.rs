@@ -10,6 +10,7 @@ mod handoff;
 mod leases;
 mod message;
 mod origin;
+mod plan;
 mod policy;
 mod replica;
 mod request;
@@ -231,7 +232,7 @@ impl Dht {
         if now >= self.tick_at {
             self.tick_at = now + TICK;
             self.attend_requests();
-            self.attend_commits();
+            self.attend_commits()?;
             self.retry_gathers();
             self.expire_queries();
             self.attend_watches();

@@ -17,6 +17,8 @@ pub struct Policy {
     pub chunk_bytes: usize,
     /// How many versions one step of copying, deleting, purging or compaction looks at.
     pub scan_step: usize,
+    /// With this many Paxos Commits open on a LAN, a member sends only the votes that are needed.
+    pub thrifty_commits: usize,
     /// About the most memory that tentative transactions may take.
     pub backlog_bytes: usize,
     /// How long an aborted tentative transaction is kept.
@@ -34,6 +36,7 @@ impl Default for Policy {
             memtable_bytes: 4 << 20,
             chunk_bytes: 256 << 10,
             scan_step: 2048,
+            thrifty_commits: 8,
             backlog_bytes: 192 << 20,
             aborted_for: Duration::from_secs(30 * 24 * 3600),
         }

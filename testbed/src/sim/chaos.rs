@@ -137,6 +137,7 @@ fn conditions(rng: &mut fastrand::Rng) -> Conditions {
         memtable_bytes: rng.usize(2_000..40_000),
         chunk_bytes: rng.usize(100..4000),
         scan_step: rng.choice([2, 3, 20, 200]).expect("not empty"),
+        thrifty_commits: rng.choice([0, 0, 1, usize::MAX]).expect("not empty"),
         backlog_bytes: rng.choice([20_000, 1 << 20, 1 << 20]).expect("not empty"),
         ..Policy::default()
     };

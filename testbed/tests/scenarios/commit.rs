@@ -225,3 +225,48 @@ fn votes_are_recovered_although_what_the_transaction_reads_has_fallen_below_the_
     world.tap(|_, _, frame| step(frame).is_none());
     assert_eq!([read(&mut world, A, &d), read(&mut world, A, &e)], ["1", "1"]);
 }
+
+/// Five peers with three copies of each key, and a transaction in which all of them could vote.
+fn setup_thrift(thrifty_commits: usize) -> (World, Request) {
+    let mut conditions = Conditions::default();
+    conditions.tuning.policy.thrifty_commits = thrifty_commits;
+    (cluster_in(conditions, &[1; 5], 3), add(&["a", "b", "c", "d", "e", "f"]))
+}
+
+#[test]
+fn thrift_spares_most_of_the_votes() {
+    let [thrifty, lavish] = [0, usize::MAX].map(|thrifty_commits| {
+        let (mut world, request) = setup_thrift(thrifty_commits);
+        let accepts = Rc::new(RefCell::new(0));
+        let seen = accepts.clone();
+        world.tap(move |_, _, frame| {
+            *seen.borrow_mut() += usize::from(matches!(step(frame), Some(Step::Accept(..))));
+            true
+        });
+        let began = world.now();
+        world.call(B, request).unwrap();
+        assert!(world.now() - began < SECOND / 10);
+        accepts.take()
+    });
+    assert!(thrifty > 0 && 2 * thrifty < lavish, "{thrifty} and {lavish}");
+}
+
+#[test]
+fn a_mute_member_soon_ends_thrift_and_causes_no_takeover() {
+    let mut held_up = 0;
+    for mute in [A, C, D, E] {
+        let (mut world, request) = setup_thrift(0);
+        world.tap(move |from, _, frame| from != mute || step(frame).is_none());
+        let mut slow = 0;
+        for _ in 0..10 {
+            let began = world.now();
+            world.call(B, request.clone()).unwrap();
+            slow += usize::from(world.now() - began > SECOND / 10);
+        }
+        assert!(slow <= 3, "{slow} were slow without {mute}");
+        assert_eq!(world.count(|c| c.takeovers + c.resolved_by_log), 0);
+        assert_eq!(read(&mut world, B, "a"), "10");
+        held_up += slow;
+    }
+    assert!(held_up > 0, "no commit relied on a mute member");
+}

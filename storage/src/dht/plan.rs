@@ -1,0 +1,68 @@
+use std::sync::Arc;
+
+use pulsetree_quorum::{MemberId, MemberSet};
+
+use super::View;
+use crate::SlotSet;
+use crate::txn::{Moment, Txn};
+
+/// Who does what for one transaction. The same at every member.
+pub(super) struct Plan {
+    pub txn: Arc<Txn>,
+    pub moment: Moment,
+    pub origin: MemberId,
+    pub acceptors: Vec<MemberId>,
+    /// The slots that the outcome depends on.
+    pub deciding: SlotSet,
+    /// Each participant, with the slots that it votes for. One that only writes has none.
+    pub participants: Vec<(MemberId, SlotSet)>,
+}
+
+impl Plan {
+    /// Everyone who needs the decision, in the order in which they take over. May repeat.
+    pub fn succession(&self) -> impl Iterator<Item = MemberId> + '_ {
+        let participants = self.participants.iter().map(|(member, _)| *member);
+        [self.origin].into_iter().chain(self.acceptors.iter().copied()).chain(participants)
+    }
+
+    pub fn voters(&self) -> impl Iterator<Item = (MemberId, SlotSet)> + '_ {
+        self.participants.iter().copied().filter(|(_, slots)| !slots.is_empty())
+    }
+
+    pub fn slots_where(&self, counts: impl Fn(MemberId) -> bool) -> SlotSet {
+        self.voters().filter(|&(member, _)| counts(member)).map(|(_, slots)| slots).collect()
+    }
+
+    pub fn reaches_acceptors(&self, view: &View) -> bool {
+        self.acceptors.iter().filter(|&&member| view.reaches(member)).count() * 2
+            > self.acceptors.len()
+    }
+
+    /// Whether the first ballot cannot finish, and `me` is next in line.
+    pub fn needs_rescue_by(&self, me: MemberId, view: &View) -> bool {
+        let is_whole = view.reaches(self.origin)
+            && self.reaches_acceptors(view)
+            && self.slots_where(|member| view.reaches(member)) == self.deciding;
+        !is_whole && self.succession().find(|&member| view.reaches(member)) == Some(me)
+    }
+
+    /// A few voters that cover the deciding slots: whoever adds most, and of those the first in line.
+    pub fn fewest_voters(&self) -> MemberSet {
+        let (mut chosen, mut missing) = (MemberSet::new(), self.deciding);
+        let place = |member| self.succession().position(|other| other == member);
+        while let Some((member, slots)) = self
+            .voters()
+            .filter(|(_, slots)| slots.meets(missing))
+            .min_by_key(|&(member, slots)| ((missing - slots).len(), place(member)))
+        {
+            chosen.insert(member);
+            missing -= slots;
+        }
+        chosen
+    }
+
+    /// A bare majority.
+    pub fn fewest_acceptors(&self) -> &[MemberId] {
+        self.acceptors.get(..=self.acceptors.len() / 2).unwrap_or_default()
+    }
+}
