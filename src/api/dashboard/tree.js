@@ -9,6 +9,12 @@ import { byId, html, show, svg, time } from "./dom.js";
 const ROOMY_ROWS_MAX = 8;
 const LINK_WIDTH_MIN = 66;
 const CHARACTER_WIDTH = 7.6;
+/** What the ring and the cards' padding take of the tree's row. */
+const RING_WIDTH = 446;
+/** Names up to this long are never cut short. */
+const NAME_LENGTH_KEPT = 10;
+/** A tree that would have to shrink further scrolls instead. */
+const SCALE_MIN = 0.7;
 
 /**
  * Gives each leaf a row, and puts each parent in the middle of its children.
@@ -70,9 +76,13 @@ export function drawTree(status, chosen) {
   byId("cluster").classList.toggle("tall", !isRoomy);
   const [rowHeight, height] = isRoomy ? [Math.min(84, 340 / rows), 30] : [24, 20];
   const columns = 1 + Math.max(0, ...places.map(({ depth }) => depth));
-  const columnWidth = Math.min(280, (byId("tree").clientWidth - 4 + LINK_WIDTH_MIN) / columns);
   const longest = Math.max(...places.map(({ peer }) => peer.name.length), 6);
-  const width = Math.max(84, Math.min(columnWidth - LINK_WIDTH_MIN, height + 16 + CHARACTER_WIDTH * longest));
+  const [narrowest, widest] = [Math.min(longest, NAME_LENGTH_KEPT), longest].map((length) => height + 12 + CHARACTER_WIDTH * length);
+  const needed = columns * (narrowest + LINK_WIDTH_MIN) - LINK_WIDTH_MIN;
+  byId("cluster").classList.toggle("deep", needed > byId("cluster").clientWidth - RING_WIDTH);
+  const available = byId("tree").clientWidth;
+  const columnWidth = Math.min(280, (available - 4 + LINK_WIDTH_MIN) / columns);
+  const width = Math.max(narrowest, Math.min(columnWidth - LINK_WIDTH_MIN, widest));
   const step = Math.max(columnWidth, width + LINK_WIDTH_MIN);
   /** @type {(place: Place) => [number, number]} */
   const at = ({ depth, row }) => [2 + depth * step, (row + 0.5) * rowHeight];
@@ -100,7 +110,9 @@ export function drawTree(status, chosen) {
       svg("text", { class: "name", x: x + height + 2, y }, name),
       svg("text", { class: "faint", x: x + 8, y: y + height / 2 + 10 }, rowHeight > 55 ? notes.filter(Boolean).join(" · ").slice(0, 32) : ""));
   });
-  const size = { width: (columns - 1) * step + width + 4, height: rows * rowHeight, overflow: "visible" };
+  const [across, down] = [(columns - 1) * step + width + 4, rows * rowHeight];
+  const scale = Math.max(SCALE_MIN, Math.min(1, available / across));
+  const size = { viewBox: `0 0 ${across} ${down}`, width: Math.floor(across * scale), height: down * scale, overflow: "visible" };
   show("tree", svg("svg", { ...size, role: "img", "aria-label": `A tree of ${places.length} peers` }, ...links, ...boxes));
 
   show("absent", ...status.peers.filter((peer) => !peer.connected).map(({ name, weight }) =>
