@@ -36,6 +36,11 @@ impl Agreement {
         }
     }
 
+    /// That of the last decided action.
+    pub fn revision(&self) -> Revision {
+        self.decided.values().next_back().map(|pulse| pulse.revision).unwrap_or_default()
+    }
+
     /// Each decided action, with when it was sealed.
     pub fn actions(&self) -> impl Iterator<Item = (Revision, Time, Action)> {
         self.decided.values().flat_map(|pulse| {

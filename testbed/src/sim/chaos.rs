@@ -180,6 +180,11 @@ pub(super) fn check(
     let watched = watchers.finish(world);
     let running = world.running();
     let last = world.dump(running[0]);
+    // A disk learns that a pulse is decided only with a later write.
+    let written = last.iter().map(|record| record.mod_revision).max().unwrap_or_default();
+    world.run_until("the last write is decided on a disk", |world| {
+        world.agreement.revision() >= written
+    });
     let isolations = world.agreement.actions().filter_map(|(revision, _, action)| match action {
         Action::Isolate(prefix, isolation) => Some((revision, (prefix, isolation))),
         _ => None,

@@ -16,7 +16,7 @@ use pulsetree_storage::tentative::{self, Accepted, Fate};
 use pulsetree_storage::txn::{Keys, Op, OpResult, RANGE_LIMIT_MAX, Record, Txn};
 
 use super::world::Peer;
-use super::{Conditions, SimDisk, World};
+use super::{Conditions, Crash, SimDisk, World};
 
 /// How long a healthy cluster may take over anything that is waited for.
 const PATIENCE: Duration = Duration::from_secs(120);
@@ -233,8 +233,12 @@ impl World {
     pub fn settle(&mut self) {
         loop {
             self.run_until("the cluster settles", |world| {
-                world.is_settled() || world.unwelcomed().is_some()
+                world.is_settled() || world.unwelcomed().is_some() || world.stranded().is_some()
             });
+            if let Some(member) = self.stranded() {
+                self.crash(member, Crash::Kill);
+                continue;
+            }
             let Some((contact, profile)) = self.unwelcomed() else { return };
             self.welcome(contact, &profile);
         }
@@ -249,6 +253,17 @@ impl World {
                 && core.order().decided() == core.order().last().number
                 && Some(core.dht().applied()) == delivered
         })
+    }
+
+    /// A removed peer that knows only of other removed ones. Nobody can tell it, so its operator stops it.
+    fn stranded(&self) -> Option<MemberId> {
+        let is_removed = |member| self.cores().any(|core| self.knows_removed(core.me(), member));
+        let is_stranded = |core: &&Core| {
+            is_removed(core.me())
+                && self.link_count(core.me()) == 0
+                && core.mesh().book().keys().copied().all(is_removed)
+        };
+        self.cores().find(is_stranded).map(Core::me)
     }
 
     /// A peer that gave up on a join which was delivered all the same, and who knows of it.

@@ -121,7 +121,7 @@ impl World {
         })
     }
 
-    fn knows_removed(&self, member: MemberId, other: MemberId) -> bool {
+    pub(super) fn knows_removed(&self, member: MemberId, other: MemberId) -> bool {
         self.core(member).map(|core| core.dht().catalog()).is_some_and(|catalog| {
             u32::from(other.0) < catalog.issued() && !catalog.members().contains_key(&other)
         })
