@@ -66,12 +66,20 @@ type Joined = (Membership, Snapshot, Book);
 #[error("cannot join through {address}: {cause}")]
 pub(crate) struct JoinError {
     address: Bootstrap,
-    cause: String,
+    cause: Cause,
+}
+
+#[derive(Debug, thiserror::Error)]
+enum Cause {
+    #[error(transparent)]
+    Admission(#[from] net::Refusal),
+    #[error("{}", text::printable(.0))]
+    Other(String),
 }
 
 impl JoinError {
     pub(super) fn is_wrong_token(&self) -> bool {
-        self.cause == net::Refusal::WrongToken.to_string()
+        matches!(self.cause, Cause::Admission(net::Refusal::WrongToken))
     }
 }
 
@@ -101,10 +109,9 @@ pub(super) async fn join(
         let request = request.clone();
         Box::pin(async move {
             tokio::time::sleep(STAGGER * place).await;
-            ask(identity, token, address, request).await.map_err(|cause| JoinError {
-                address: address.clone(),
-                cause: text::printable(cause),
-            })
+            ask(identity, token, address, request)
+                .await
+                .map_err(|cause| JoinError { address: address.clone(), cause })
         })
     });
     futures::future::select_all(asks).await.0
@@ -115,7 +122,7 @@ async fn ask(
     token: &Token,
     address: &Bootstrap,
     request: Bytes,
-) -> Result<Joined, String> {
+) -> Result<Joined, Cause> {
     let (mut pause, mut retries, reported) = (RETRY_MIN, 0, Mutex::new(BTreeSet::new()));
     let report = |cause: String| {
         let mut reported = reported.lock().expect("no panic holds the lock");
@@ -127,8 +134,8 @@ async fn ask(
     tracing::info!("asking {address} to join its cluster");
     loop {
         let answered = net::join(identity, token, address, request.clone(), report).await;
-        if let Some((cluster, answer)) = answered.map_err(|refusal| refusal.to_string())? {
-            match codec::decode(&answer).map_err(|error| error.to_string())? {
+        if let Some((cluster, answer)) = answered? {
+            match codec::decode(&answer).map_err(|error| Cause::Other(error.to_string()))? {
                 Answer::Welcome { member, profile, keyring, removed, base, book } => {
                     return Ok((
                         Membership { cluster, member, profile, keyring, removed },
@@ -142,8 +149,8 @@ async fn ask(
                     retries += 1;
                     report(running.to_string());
                 }
-                Answer::Refused(refusal) => return Err(refusal.to_string()),
-                Answer::Invalid(cause) => return Err(cause),
+                Answer::Refused(refusal) => return Err(Cause::Other(refusal.to_string())),
+                Answer::Invalid(cause) => return Err(Cause::Other(cause)),
                 Answer::Later(cause) => report(cause),
             }
         }
