@@ -120,6 +120,16 @@ fn it_asks_for_the_token_shows_names_as_text_and_has_room_for_64_peers() {
         return [boxes.length, boxes.filter((a) => boxes.some((b) => meet(a, b))).length, tree.scrollWidth - tree.clientWidth];",
     );
     assert_eq!(overlaps, serde_json::json!([64, 0, 0]));
+    let deep = browser.run(
+        "const status = await (await import('./dashboard/api.js')).getJson('v1/status');
+        const peers = Array.from({ length: 64 }, (_, index) => ({
+            ...status.peers[0], name: `lisbon-${index}`, parent: index ? `lisbon-${(index - 1) >> 1}` : null,
+        }));
+        (await import('./dashboard/tree.js')).drawTree({ ...status, peers }, null);
+        const names = [...document.querySelectorAll('#tree .name')].map((it) => it.textContent);
+        return [names.filter((it) => it.startsWith('lisbon-')).length, tree.scrollWidth - tree.clientWidth];",
+    );
+    assert_eq!(deep, serde_json::json!([64, 0]), "seven levels fit, with whole names");
     assert_eq!(browser.errors(), "");
     assert!(peer.unwrap().wait().unwrap().success());
 }
