@@ -6,8 +6,8 @@ use bincode::config::{Configuration, Limit, LittleEndian, Varint};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-/// The most that one encoded value may take.
-pub const BYTES_MAX: usize = 16 << 20;
+/// The most that one encoded value may take. The largest catalog must fit.
+pub const BYTES_MAX: usize = 32 << 20;
 
 // bincode charges an integer at its full width, which is up to eight times its encoded size.
 const CONFIG: Configuration<LittleEndian, Varint, Limit<{ 8 * BYTES_MAX }>> =
@@ -31,12 +31,19 @@ pub fn encode_into<T: Serialize + ?Sized>(value: &T, bytes: &mut Vec<u8>) {
 
 /// Decodes a value that fills `bytes` exactly.
 pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, Malformed> {
+    match decode_front(bytes)? {
+        (value, []) => Ok(value),
+        (_, rest) => Err(Malformed(format!("{} bytes left over", rest.len()))),
+    }
+}
+
+/// Decodes the value that `bytes` start with, and also returns what follows it.
+pub fn decode_front<T: DeserializeOwned>(bytes: &[u8]) -> Result<(T, &[u8]), Malformed> {
     if bytes.len() > BYTES_MAX {
         return Err(Malformed(format!("{} bytes are too many", bytes.len())));
     }
     match bincode::serde::decode_from_slice(bytes, CONFIG) {
-        Ok((value, used)) if used == bytes.len() => Ok(value),
-        Ok((_, used)) => Err(Malformed(format!("{} bytes left over", bytes.len() - used))),
+        Ok((value, used)) => Ok((value, &bytes[used..])),
         Err(error) => Err(Malformed(error.to_string())),
     }
 }

@@ -5,17 +5,18 @@ use axum::http::{HeaderMap, Method, StatusCode, Uri};
 use axum::response::Response;
 use base64::prelude::{BASE64_STANDARD, Engine};
 use pulsetree_overlay::net::Token;
+use pulsetree_pulse::Revision;
 use pulsetree_quorum::Weight;
 use pulsetree_storage::catalog::{self, Refusal};
-use pulsetree_storage::txn::{Keys, check_keys};
-use pulsetree_storage::{Action, Change, Secret, dht};
+use pulsetree_storage::txn::{Failure, Keys, check_keys};
+use pulsetree_storage::{Action, Change, Level, Secret, dht};
 
 use super::error::ApiError;
-use super::json::{self, NewToken, PeerChange};
+use super::json::{self, Compaction, NewLevel, NewToken, PeerChange};
 use super::request::{self, Received, path_tail};
 use super::{CLUSTER_TOKEN, Peer, json_response, with_json};
 use crate::node::{Handle, check_label};
-use crate::{Isolation, PrefixIsolation, text};
+use crate::{Isolation, PrefixIsolation, Problem, Severity, text};
 
 const TOKEN_BYTES: std::ops::RangeInclusive<usize> = 16..=1024;
 
@@ -29,24 +30,47 @@ pub(super) async fn ring(State(peer): State<Peer>) -> Result<Response, ApiError>
 
 pub(super) async fn health(State(peer): State<Peer>) -> Result<Response, ApiError> {
     let status = peer.handle()?.status().await?;
-    if !status.primary {
-        Err(dht::Error::NoPrimary.into())
-    } else if status.slots_unavailable > 0 {
-        Err(ApiError::new(
-            StatusCode::SERVICE_UNAVAILABLE,
-            "unavailable",
-            "some keys have no holder that can be reached",
-        ))
-    } else if status.disk_stalled {
-        Err(ApiError::new(
-            StatusCode::SERVICE_UNAVAILABLE,
-            "disk_stalled",
-            "this peer's disk is not finishing its writes",
-        ))
-    } else {
+    let worst = status.problems.into_iter().find(|problem| problem.severity == Severity::Error);
+    match worst {
+        _ if !status.primary => Err(dht::Error::NoPrimary.into()),
+        Some(Problem { code, message, advice, .. }) => {
+            Err(ApiError::new(StatusCode::SERVICE_UNAVAILABLE, code, format!("{message} {advice}")))
+        }
         // Tools made for etcd look for the second field.
-        Ok(json_response(&serde_json::json!({ "healthy": true, "health": "true" })))
+        None => Ok(json_response(&serde_json::json!({ "healthy": true, "health": "true" }))),
     }
+}
+
+pub(super) async fn compact(
+    State(peer): State<Peer>,
+    Received(_, payload): Received,
+) -> Result<Response, ApiError> {
+    let Compaction { revision } =
+        json::parse(&payload.bytes, "an object, perhaps with `revision`")?;
+    let handle = peer.handle()?;
+    let revision = match revision {
+        Some(revision) => Revision(revision),
+        None => handle.catch_up().await?,
+    };
+    let oldest = match handle.compact(revision).await {
+        Ok(_) => revision,
+        Err(dht::Error::Refused(Refusal::Revision(Failure::Compacted(horizon)))) => horizon,
+        Err(dht::Error::Refused(Refusal::Revision(failure))) => {
+            return Err(dht::Error::Failed(failure).into());
+        }
+        Err(error) => return Err(error.into()),
+    };
+    Ok(json_response(&Compaction { revision: Some(oldest.0) }))
+}
+
+pub(super) async fn admin_level(
+    State(peer): State<Peer>,
+    Received(parts, payload): Received,
+) -> Result<Response, ApiError> {
+    let handle = authorize_change(&peer, &parts.headers).await?;
+    let NewLevel { level } = json::parse(&payload.bytes, "an object with `level`")?;
+    handle.administer(Action::Raise(Level(level.get()))).await?;
+    Ok(json_response(&serde_json::json!({})))
 }
 
 pub(super) async fn admin_status(

@@ -1,5 +1,7 @@
 //! Error answers. 4xx and 503 mean that the attempt was not and will not be applied; 504 means unknown.
 
+use std::borrow::Cow;
+
 use axum::http::{HeaderValue, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use pulsetree_storage::catalog::Refusal;
@@ -12,20 +14,24 @@ use super::json::{ErrorBody, ErrorDetail, Span};
 #[derive(Debug)]
 pub(super) struct ApiError {
     status: StatusCode,
-    code: &'static str,
+    code: Cow<'static, str>,
     message: String,
     read: Option<Box<Span>>,
 }
 
 impl ApiError {
-    pub fn new(status: StatusCode, code: &'static str, message: impl ToString) -> Self {
-        Self { status, code, message: message.to_string(), read: None }
+    pub fn new(
+        status: StatusCode,
+        code: impl Into<Cow<'static, str>>,
+        message: impl ToString,
+    ) -> Self {
+        Self { status, code: code.into(), message: message.to_string(), read: None }
     }
 
     pub fn into_body(self) -> ErrorBody {
         ErrorBody {
             error: ErrorDetail {
-                code: self.code.to_owned(),
+                code: self.code.into_owned(),
                 message: self.message,
                 read: self.read,
             },
@@ -61,8 +67,12 @@ impl From<Error> for ApiError {
     fn from(error: Error) -> Self {
         let (status, code) = match &error {
             Error::NoPrimary => (StatusCode::SERVICE_UNAVAILABLE, "no_primary"),
-            Error::Unavailable => (StatusCode::SERVICE_UNAVAILABLE, "unavailable"),
-            Error::Overloaded => (StatusCode::SERVICE_UNAVAILABLE, "overloaded"),
+            Error::Stalled => (StatusCode::SERVICE_UNAVAILABLE, "disk_stalled"),
+            Error::NoSpace => (StatusCode::SERVICE_UNAVAILABLE, "no_space"),
+            Error::Unavailable | Error::Unanswered => {
+                (StatusCode::SERVICE_UNAVAILABLE, "unavailable")
+            }
+            Error::Overloaded | Error::Throttled => (StatusCode::SERVICE_UNAVAILABLE, "overloaded"),
             Error::Stopping => (StatusCode::SERVICE_UNAVAILABLE, "stopping"),
             Error::LogFull => (StatusCode::SERVICE_UNAVAILABLE, "log_full"),
             Error::Reserved => (StatusCode::SERVICE_UNAVAILABLE, "reserved"),
@@ -87,6 +97,7 @@ impl From<Error> for ApiError {
             }
             Error::Unreadable(Lost::TooLarge) => (StatusCode::PAYLOAD_TOO_LARGE, "too_large"),
             Error::Refused(Refusal::NoSuchMember) => (StatusCode::NOT_FOUND, "no_such_peer"),
+            Error::Refused(Refusal::LevelTooLow(..)) => (StatusCode::CONFLICT, "level_too_low"),
             Error::Refused(_) => (StatusCode::CONFLICT, "refused"),
             Error::KeyReused => (StatusCode::UNPROCESSABLE_ENTITY, "idempotency_key_reused"),
             Error::Superseded => (StatusCode::UNPROCESSABLE_ENTITY, "superseded"),

@@ -393,3 +393,17 @@ pub(crate) struct ErrorDetail {
 pub(crate) struct NewToken {
     pub token: String,
 }
+
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct NewLevel {
+    pub level: std::num::NonZeroU32,
+}
+
+/// The oldest revision to keep, or that is kept. In a request, `None` means the latest.
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Compaction {
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub revision: Option<u64>,
+}

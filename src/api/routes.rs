@@ -28,10 +28,12 @@ fn table() -> Vec<(&'static str, MethodRouter<Peer>)> {
         ("/v1/leases/{id}", get(leases::show).delete(leases::revoke)),
         ("/v1/leases/{id}/keys", get(leases::keys)),
         ("/v1/leases/{id}/renew", post(leases::renew)),
+        ("/v1/compact", post(cluster::compact)),
         ("/v1/status", get(cluster::status)),
         ("/v1/ring", get(cluster::ring)),
         ("/v1/admin/status", get(cluster::admin_status)),
         ("/v1/admin/peers/{*name}", patch(cluster::admin_peer).delete(cluster::admin_peer)),
+        ("/v1/admin/level", put(cluster::admin_level)),
         ("/v1/admin/token", put(cluster::admin_token)),
         (
             "/v1/admin/isolation",

@@ -10,6 +10,7 @@ mod isolation;
 mod keys;
 mod lease;
 mod log;
+mod maintenance;
 mod manual;
 mod output;
 mod rescue;
@@ -88,6 +89,10 @@ enum Command {
     /// Choose between strict and interval isolation, by prefix
     #[command(subcommand)]
     Isolation(isolation::Command),
+    /// Give up old versions of keys now, to free their disk space
+    Compact(maintenance::Compact),
+    /// Finish an upgrade: make sure that the cluster is at a level, or name the peers that hold it back
+    Level(maintenance::Level),
     /// Replace the cluster token
     #[command(subcommand)]
     Token(token::Command),
@@ -163,6 +168,8 @@ async fn run(command: Command) -> Result<Exit, Failure> {
         Command::Import(import) => import.run().await,
         Command::Peer(peer) => peer.run().await,
         Command::Isolation(isolation) => isolation.run().await,
+        Command::Compact(command) => command.run().await,
+        Command::Level(command) => command.run().await,
         Command::Token(token) => token.run().await,
         Command::Backup(backup) => backup.run().await,
         Command::Restore(restore) => restore.run(),

@@ -3,10 +3,12 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
+use bytesize::ByteSize;
 use clap::Args;
 use clap::builder::{BoolishValueParser, OsStringValueParser, TypedValueParser};
 use pulsetree_overlay::net::{Address, BadAddress, Bootstrap};
 use pulsetree_quorum::Weight;
+use pulsetree_storage::Level;
 use pulsetree_storage::catalog::Replicas;
 use pulsetree_storage::dht::Policy;
 use pulsetree_storage::txn::{Invalid, Key, Keys, check_keys};
@@ -18,9 +20,10 @@ use super::input::TokenSource;
 use super::{Exit, Failure, signalled};
 use crate::api::etcd::MemberUrl;
 use crate::api::{BindError, HostName};
-use crate::node::{self, Options, StartError, Tuning, check_label};
+use crate::node::{self, Options, Quota, StartError, Tuning, check_label};
 
 pub(super) const DATA_DEFAULT: &str = "./pulsetree-data";
+const DISK_BYTES_MIN: u64 = 32 << 20;
 
 #[derive(Args)]
 pub(super) struct Start {
@@ -83,6 +86,15 @@ pub(super) struct Start {
     /// The most children that a peer has in the tree, while this peer is the root
     #[arg(long, env = "PULSETREE_FAN_OUT", value_name = "N", default_value = "4")]
     fan_out: std::num::NonZeroU8,
+    /// The most that the data directory may take, such as 20GB [default: all that its disk has]
+    #[arg(long, env = "PULSETREE_DISK_MAX", value_name = "SIZE", value_parser = disk_size)]
+    disk_max: Option<u64>,
+    /// With less than this free, the disk counts as full and only deletions go on [default: a tenth of it, from 64 to 512 MiB]
+    #[arg(long, env = "PULSETREE_DISK_RESERVE", value_name = "SIZE", value_parser = size)]
+    disk_reserve: Option<u64>,
+    /// Keep the cluster from rising above this level, so that an upgrade can still be undone [default: the highest that this release has]
+    #[arg(long, env = "PULSETREE_MAX_LEVEL", value_name = "N", value_parser = level)]
+    max_level: Option<Level>,
     #[command(flatten)]
     access: ServerAccess,
     /// Stop when standard input closes, so that this peer never outlives the demo or test that started it
@@ -96,6 +108,20 @@ pub(super) fn replicas(text: &str) -> Result<Replicas, &'static str> {
     } else {
         text.parse().map(Replicas::Count).map_err(|_| "expected a number from 1, or all")
     }
+}
+
+fn size(text: &str) -> Result<u64, &'static str> {
+    text.parse().map(|ByteSize(bytes)| bytes).map_err(|_| "expected a size, such as 500MB or 20GiB")
+}
+
+fn disk_size(text: &str) -> Result<u64, &'static str> {
+    Some(size(text)?).filter(|&bytes| bytes >= DISK_BYTES_MIN).ok_or("a peer needs at least 32MiB")
+}
+
+fn level(text: &str) -> Result<Level, String> {
+    let level =
+        text.parse().ok().map(Level).filter(|it| (Level::FIRST..=Level::LATEST).contains(it));
+    level.ok_or_else(|| format!("this release has the levels from 1 to {}", Level::LATEST))
 }
 
 fn mirror(prefix: std::ffi::OsString) -> Result<Key, Invalid> {
@@ -131,6 +157,7 @@ impl Start {
         let policy = Policy {
             retention: self.retention,
             stale_after: self.stale_after,
+            level_max: self.max_level.unwrap_or(Level::LATEST),
             ..Policy::default()
         };
         let options = Options {
@@ -146,6 +173,7 @@ impl Start {
             bootstrap: self.bootstrap,
             rejoin: self.rejoin,
             tuning: Tuning { fan_out: self.fan_out.get().into(), policy, mirrors: self.mirror },
+            quota: Quota { bytes_max: self.disk_max, reserve_bytes: self.disk_reserve },
             name: self.name,
             weight: self.weight.map(Weight),
             zone: self.zone,

@@ -13,7 +13,7 @@ pub(super) async fn run(target: &Target) -> Result<Exit, Failure> {
 }
 
 fn summary(status: &Status) -> String {
-    let Status { epoch, revision, weight_connected, weight_total, keys, .. } = status;
+    let Status { level, epoch, revision, weight_connected, weight_total, keys, .. } = status;
     let standing = match (status.primary, status.failures_tolerated) {
         (false, _) => "is not in the primary component.".to_owned(),
         (true, 0) => {
@@ -29,7 +29,12 @@ fn summary(status: &Status) -> String {
     let copies = status.replicas.map_or("all".to_owned(), |count| count.to_string());
     let mut lines = vec![
         format!("{} {standing}", printable(&status.name)),
-        format!("cluster {}, epoch {epoch}, revision {revision}", printable(&status.cluster_id)),
+        // The first release does not tell its level.
+        format!(
+            "cluster {}, level {}, epoch {epoch}, revision {revision}",
+            printable(&status.cluster_id),
+            level.max(&1)
+        ),
         format!(
             "weight {weight_connected} of {weight_total} connected, replicas {copies}, keys on this peer {keys}"
         ),
@@ -109,6 +114,7 @@ pub(super) fn details(status: &Status, peer: &PeerStatus) -> String {
         }),
         state.map(str::to_owned),
         peer.disk_stalled.then(|| "DISK STALLED".to_owned()),
+        peer.disk_full.then(|| "DISK FULL".to_owned()),
         (!peer.connected).then(|| "UNREACHABLE".to_owned()),
         (peer.addresses.first().and_then(|text| text.parse::<Address>().ok()))
             .filter(|_| !peer.connected)

@@ -174,6 +174,25 @@ impl Client {
         self.transport.call(Call { token: Some(token.clone()), body, ..call }).await.map(drop)
     }
 
+    /// Gives up the history before `revision`, or with `None` all of it, so that its disk space is
+    /// freed. Returns the oldest revision that can still be read.
+    pub async fn compact(&self, revision: Option<u64>) -> Result<u64, Error> {
+        let call = Call::new(Method::POST, "/v1/compact".to_owned(), Effect::Repeatable);
+        let body = json::encode(&json::Compaction { revision });
+        let kept: json::Compaction = self.call(Call { body, ..call }).await?;
+        Ok(kept.revision.unwrap_or_default())
+    }
+
+    pub(crate) async fn raise_level(
+        &self,
+        token: &Token,
+        level: std::num::NonZeroU32,
+    ) -> Result<(), Error> {
+        let call = Call::new(Method::PUT, "/v1/admin/level".to_owned(), Effect::Repeatable);
+        let body = json::encode(&json::NewLevel { level });
+        self.transport.call(Call { token: Some(token.clone()), body, ..call }).await.map(drop)
+    }
+
     pub(crate) async fn rotate_token(&self, old: &Token, new: &Token) -> Result<(), Error> {
         let call = Call::new(Method::PUT, "/v1/admin/token".to_owned(), Effect::Repeatable);
         let body = json::encode(&json::NewToken { token: new.reveal().to_owned() });

@@ -12,6 +12,12 @@ pub struct Status {
     pub cluster_id: String,
     /// The version of pulsetree that it runs.
     pub version: String,
+    /// The cluster's level, which says what all its peers understand.
+    pub level: u32,
+    /// The highest level that this peer would work at.
+    pub level_max: u32,
+    /// The peers that keep the cluster below that, because they are older or cannot be reached.
+    pub level_held_back_by: Vec<String>,
     /// Whether it is an admitted member of the primary component.
     pub primary: bool,
     pub root: Option<String>,
@@ -34,13 +40,24 @@ pub struct Status {
     pub keys: u64,
     /// Whether any join, promotion, handoff or departure is unfinished.
     pub rebalancing: bool,
-    /// How many of the 512 slots have no holder that it can reach.
+    /// How many of the 512 slots have no holder that it can reach and whose disk works.
     pub slots_unavailable: u64,
     /// How many have fewer reachable copies than they should, those included.
     pub slots_short: u64,
     /// How many are being copied to some peer.
     pub slots_moving: u64,
+    /// Whether its disk is not finishing its writes.
     pub disk_stalled: bool,
+    /// How much more its data directory can take, once that has been measured.
+    pub disk_free_bytes: Option<u64>,
+    /// With less than this free, its disk counts as full.
+    pub disk_reserve_bytes: u64,
+    /// Whether writes that take more space are refused, because disks are full.
+    pub no_space: bool,
+    /// Whether it slows its clients' writes to the pace of a copy that has fallen behind.
+    pub throttled: bool,
+    /// Whether it has long had no answer from the log, although it follows a root.
+    pub stuck: bool,
     /// The part of the log that some peer still needs.
     pub log_bytes: u64,
     /// Beyond this, writes are refused.
@@ -155,6 +172,10 @@ pub struct PeerStatus {
     pub connected: bool,
     /// Whether it says that its disk is not finishing its writes.
     pub disk_stalled: bool,
+    /// Whether it says that its disk is full.
+    pub disk_full: bool,
+    /// The highest level that it says it can work at, if the reporting peer can reach it.
+    pub level_max: Option<u32>,
     /// `tcp` or `quic`, if the reporting peer has a link of its own to it.
     pub link: Option<String>,
     /// From the reporting peer, if that can reach it.

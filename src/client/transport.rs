@@ -21,7 +21,8 @@ use super::{Error, ErrorKind};
 use crate::api::json::ErrorBody;
 use crate::api::{self, BODY_BYTES_MAX};
 
-/// A peer answers within five seconds; the rest is for the network.
+/// A peer answers within five seconds, unless the request waits for long work; the rest is for the
+/// network. A write that is repeated after this goes on waiting for its first attempt.
 const ATTEMPT_TIMEOUT: Duration = Duration::from_secs(10);
 const URGENT_TIMEOUT: Duration = Duration::from_millis(1500);
 /// Shorter than the time after which a peer closes an idle connection.

@@ -14,13 +14,16 @@ use pulsetree_pulse::{
 };
 use pulsetree_quorum::{Configuration, MemberId, Time};
 use pulsetree_storage::dht::{
-    self, Dht, Fault, Journal, JournalWrite, Policy, Reply, Request, RequestId, WatchId,
+    self, Dht, Fault, Journal, JournalWrite, Policy, ReadDone, ReadJob, Reply, Request, RequestId,
+    WatchId,
 };
 use pulsetree_storage::disk::Stored;
 use pulsetree_storage::store::{Disk, Store, StoreError, StoreWrite};
 use pulsetree_storage::tentative::{self, Accepted, Offline, ShelfWrite};
 use pulsetree_storage::txn::{Key, Txn};
 use serde::{Deserialize, Serialize};
+
+use super::{Space, levels};
 
 /// How long a starting member waits for its neighbours to vouch for its disk before it takes part,
 /// beyond the round trips that it takes to make a link.
@@ -45,6 +48,7 @@ pub struct Core {
     vetting_until: Option<Time>,
     is_outdated: bool,
     is_retiring: bool,
+    space: Option<Space>,
     /// The catalog version that the order's view was made from.
     viewed_version: u64,
     issued: Receipt,
@@ -64,7 +68,7 @@ pub struct Boot {
     pub archive: Box<dyn Archive>,
     pub journal: Journal,
     pub stored: Stored,
-    pub disk: Box<dyn Disk>,
+    pub disk: Arc<dyn Disk>,
     pub offline: tentative::Boot,
 }
 
@@ -105,6 +109,8 @@ pub enum Output {
     Store(Box<StoreWrite>),
     /// Store it, then call [`Core::handle_shelved`].
     Shelve(ShelfWrite),
+    /// Run it on another thread, then call [`Core::handle_read`].
+    Read(Box<ReadJob>),
 }
 
 /// Changes to the log file that share a flush.
@@ -128,6 +134,7 @@ pub struct Receipt {
 impl Core {
     pub fn new(now: Time, boot: Boot, tuning: Tuning, seed: u64) -> Result<Self, Fault> {
         let Boot { me, lives, book, contact, log, archive, journal, stored, disk, offline } = boot;
+        let since_1970 = offline.since_1970;
         let offline = Offline::new(now, offline, tuning.policy.clone(), tuning.mirrors)?;
         let life = lives.current();
         let base = &log.base;
@@ -136,8 +143,16 @@ impl Core {
         let is_from_base = checkpoint.is_none() && base.summary.position.number.0 > 0;
         let start: Snapshot = checkpoint.unwrap_or_else(|| base.clone());
         let store = Store::new(disk, stored.ledger);
-        let dht =
-            Dht::new(now, me, life.incarnation, tuning.policy, start.clone(), store, journal)?;
+        let dht = Dht::new(
+            now,
+            since_1970,
+            me,
+            life.incarnation,
+            tuning.policy,
+            start.clone(),
+            store,
+            journal,
+        )?;
         // Either file may have been put back from an older copy.
         let lacks_store = is_from_base && !dht.catalog().ring().holding(me).written().is_empty();
         if lacks_store || !log.spans(start.summary.position) {
@@ -145,6 +160,7 @@ impl Core {
         }
         let round_trip = book.values().map(|known| known.round_trip).max().unwrap_or_default();
         let vetting = VETTING_MAX.min(VETTING + round_trip.saturating_mul(LINK_ROUND_TRIPS));
+        let contact = levels::with_report(contact, dht.policy().level_max);
         let mut mesh = Mesh::new(now, me, lives, book, contact, tuning.fan_out);
         mesh.set_members(members(&dht));
         let mut order = Synchronizer::new(me, life.incarnation, log, start.summary, archive, seed);
@@ -159,6 +175,7 @@ impl Core {
             vetting_until: Some(now + vetting),
             is_outdated: false,
             is_retiring: false,
+            space: None,
             viewed_version: 0,
             issued: Receipt { writes: life.writes, ..Receipt::default() },
             book_stored_version: 0,
@@ -201,7 +218,17 @@ impl Core {
     }
 
     pub fn set_contact(&mut self, contact: Contact) {
-        self.mesh.set_contact(contact);
+        self.mesh.set_contact(levels::with_report(contact, self.dht.policy().level_max));
+    }
+
+    /// As last measured.
+    pub fn space(&self) -> Option<Space> {
+        self.space
+    }
+
+    pub fn set_space(&mut self, space: Space) {
+        self.space = Some(space);
+        self.dht.set_low_on_space(space.is_low(self.dht.is_low_on_space(self.me)));
     }
 
     /// A dial of `member` at this address has worked.
@@ -235,6 +262,8 @@ impl Core {
     pub fn handle_frame(&mut self, now: Time, neighbour: MemberId, frame: Frame) {
         match self.mesh.handle_frame(now, neighbour, frame).filter(|_| self.vetting_until.is_none())
         {
+            // A member that the others no longer wait for must not fill its disk with the log.
+            Some((_, Message::Order(pulse::Message::Append(_)))) if self.is_log_overgrown() => {}
             Some((from, Message::Order(message))) => {
                 if let Err(violation) = self.order.handle_message(now, from, message) {
                     tracing::warn!(%from, %violation, "ignored an impossible message");
@@ -250,6 +279,17 @@ impl Core {
         }
     }
 
+    fn is_log_overgrown(&self) -> bool {
+        self.dht.is_store_stalled()
+            && self.order.log_bytes_after(self.dht.delivered()) / 2
+                > self.dht.policy().log_bytes_max
+    }
+
+    /// Whether any of this member's files is not finishing its writes.
+    pub fn is_disk_stalled(&self, now: Time) -> bool {
+        self.order.is_disk_stalled(now) || self.dht.is_store_stalled() || self.offline.is_stalled()
+    }
+
     /// Starts a request, which gets exactly one [`Output::Reply`].
     pub fn submit(&mut self, now: Time, id: RequestId, request: Request) {
         if !matches!(&request, Request::ReadLocal(txn) if self.offline.read_mirror(id, txn)) {
@@ -259,7 +299,15 @@ impl Core {
 
     /// The same, for one [`Output::Tentative`].
     pub fn submit_tentative(&mut self, id: RequestId, txn: Arc<Txn>) {
-        self.offline.submit(id, txn);
+        if txn.may_grow() && self.dht.is_low_on_space(self.me) {
+            self.outputs.push_back(Output::Tentative(id, Err(dht::Error::NoSpace.into())));
+        } else {
+            self.offline.submit(id, txn);
+        }
+    }
+
+    pub fn handle_read(&mut self, done: ReadDone) {
+        self.dht.handle_read(done);
     }
 
     pub fn handle_shelved(&mut self) {
@@ -320,7 +368,7 @@ impl Core {
             Some(_) => Rank::Follower,
             None => Rank::Adrift { decided: self.order.decided().0 },
         });
-        self.mesh.set_lame(self.order.is_disk_stalled(now));
+        self.mesh.set_lame(self.is_disk_stalled(now));
         let version = self.dht.catalog_version();
         let is_catalog_new = version != std::mem::replace(&mut self.viewed_version, version);
         if is_catalog_new {
@@ -355,7 +403,12 @@ impl Core {
         let component = self.mesh.component();
         let to_majority = if component.is_calm { self.to_majority() } else { BTreeMap::new() };
         let (round_trips, lag) = (component.round_trips.clone(), component.lag);
-        let view = dht::View { round_trips, lag, to_majority };
+        let stalled =
+            component.members.iter().filter(|&member| self.mesh.is_lame(member)).collect();
+        let level_of =
+            |member| Some((member, levels::reported(self.mesh.advertised_contact(member)?)));
+        let levels = component.members.iter().filter_map(level_of).collect();
+        let view = dht::View { round_trips, lag, to_majority, stalled, levels };
         let round_trip_max = view.round_trip_max();
         self.dht.set_view(now, view);
         self.offline.set_neighbours(
@@ -401,6 +454,7 @@ impl Core {
                 dht::Output::Wake(id) if self.offline.watches(id) => {}
                 dht::Output::Reply(id, answer) => self.outputs.push_back(Output::Reply(id, answer)),
                 dht::Output::Wake(id) => self.outputs.push_back(Output::Wake(id)),
+                dht::Output::Read(job) => self.outputs.push_back(Output::Read(job)),
             }
         }
         while let Some(output) = self.offline.poll_output() {

@@ -11,7 +11,8 @@ use pulsetree_overlay::mesh::{Book, Lives};
 use pulsetree_overlay::net::{Identity, Keyring, Token, random};
 use pulsetree_overlay::{ClusterId, Contact};
 use pulsetree_pulse::{LogWrite, Revision, Snapshot};
-use pulsetree_quorum::{MemberId, MemberSet, codec};
+use pulsetree_quorum::{MemberId, MemberSet};
+use pulsetree_storage::Level;
 use pulsetree_storage::catalog::{Catalog, Profile, Replicas};
 use pulsetree_storage::disk::{DiskError, LogBatch, LogFile, OfflineFile, StoreFile, guarded};
 use pulsetree_storage::tentative::{self, Author};
@@ -347,8 +348,9 @@ impl Files {
         token: &Token,
         revision: Revision,
         leases: &BTreeMap<LeaseId, u64>,
+        level: Level,
     ) -> Result<Membership, DataError> {
-        let base = Catalog::founding(profile.clone(), replicas, revision, leases);
+        let base = Catalog::founding(profile.clone(), replicas, revision, leases, level);
         let (cluster, keyring) = (ClusterId(random()), token.clone().into());
         let removed = MemberSet::new();
         let membership =
@@ -398,7 +400,7 @@ impl Files {
             let state = checkpoint
                 .map_or_else(|| log.base(), |c| Ok(Some(c)))?
                 .map(|snapshot| snapshot.state);
-            codec::decode(&state.unwrap_or_default())
+            Catalog::decode(&state.unwrap_or_default())
                 .map_err(|error| DiskError::Damaged(error.to_string()))
         })
     }

@@ -8,7 +8,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use pulsetree_overlay::net::{Event, Incoming, Link, Roster, Token, Transport, append_frame};
 use pulsetree_quorum::{MemberId, Time};
-use pulsetree_storage::dht::{Error, Fault, Reply, Request, RequestId, WatchId};
+use pulsetree_storage::dht::{Error, Fault, ReadDone, Reply, Request, RequestId, WatchId};
 use pulsetree_storage::tentative::{self, Accepted};
 use pulsetree_storage::txn::Txn;
 use tokio::sync::{mpsc, oneshot, watch};
@@ -17,6 +17,7 @@ use tokio::time::Instant;
 use super::data::{DataError, Membership};
 use super::disks::Disks;
 use super::handle::Standing;
+use super::readers::Readers;
 use super::{Core, Frame, Output, Receipt, join};
 use crate::Status;
 
@@ -36,6 +37,7 @@ pub(super) enum Input {
     Logged(Result<Receipt, DataError>),
     StoreWritten(Result<(), DataError>),
     Shelved(Result<(), DataError>),
+    Read(Box<ReadDone>),
     Stop,
 }
 
@@ -72,6 +74,7 @@ pub(super) struct Driver {
     membership: Membership,
     started: Instant,
     disks: Disks,
+    readers: Readers,
     links: BTreeMap<MemberId, Outgoing>,
     calls: mpsc::Sender<Incoming>,
     questions: flume::Receiver<Input>,
@@ -89,6 +92,7 @@ pub(super) struct Driver {
     rootless_since: watch::Sender<Option<Instant>>,
     revision: Arc<AtomicU64>,
     epoch: Arc<AtomicU64>,
+    turns: Arc<AtomicU64>,
     /// Whom to tell when each watcher has news.
     pub wakers: HashMap<WatchId, mpsc::UnboundedSender<WatchId>>,
 }
@@ -106,6 +110,7 @@ impl Driver {
         core: Core,
         membership: Membership,
         disks: Disks,
+        readers: Readers,
         calls: mpsc::Sender<Incoming>,
         questions: flume::Receiver<Input>,
     ) -> Self {
@@ -115,6 +120,7 @@ impl Driver {
             membership,
             started: Instant::now(),
             disks,
+            readers,
             links: BTreeMap::new(),
             calls,
             questions,
@@ -130,6 +136,7 @@ impl Driver {
             rootless_since: watch::Sender::new(Some(Instant::now())),
             revision: Arc::default(),
             epoch: Arc::default(),
+            turns: Arc::default(),
             wakers: HashMap::new(),
         }
     }
@@ -143,6 +150,7 @@ impl Driver {
             rootless_since: self.rootless_since.subscribe(),
             revision: self.revision.clone(),
             epoch: self.epoch.clone(),
+            turns: self.turns.clone(),
         }
     }
 
@@ -174,6 +182,7 @@ impl Driver {
             self.rootless_since,
             self.core,
         ));
+        self.readers.finish();
         self.disks.finish();
         outcome
     }
@@ -255,6 +264,7 @@ impl Driver {
                 self.core.submit_tentative(RequestId(self.requests), txn);
             }
             Input::Shelved(outcome) => outcome.map(|()| self.core.handle_shelved())?,
+            Input::Read(done) => self.core.handle_read(*done),
             Input::Inspect(look) => look(self),
             Input::Logged(receipt) => self.core.handle_logged(receipt?),
             Input::StoreWritten(outcome) => {
@@ -309,6 +319,7 @@ impl Driver {
     }
 
     fn dispatch(&mut self) {
+        self.turns.fetch_add(1, Ordering::Relaxed);
         self.revision.store(self.core.dht().catalog().last_write().0, Ordering::Release);
         if self.core.dht().is_primary() {
             self.epoch.store(self.core.order().epoch().0, Ordering::Relaxed);
@@ -337,6 +348,7 @@ impl Driver {
                 }
                 Output::Log(job) => self.disks.log(job),
                 Output::Store(write) => self.disks.store(write),
+                Output::Read(job) => self.readers.run(job),
             }
         }
         for outgoing in self.links.values_mut().filter(|outgoing| !outgoing.frames.is_empty()) {

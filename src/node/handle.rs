@@ -9,7 +9,7 @@ use pulsetree_pulse::Revision;
 use pulsetree_quorum::MemberId;
 use pulsetree_storage::Action;
 use pulsetree_storage::catalog::{Prefixes, Refusal};
-use pulsetree_storage::dht::{Error, Reply, Request};
+use pulsetree_storage::dht::{DEADLINE_MAX, Error, Reply, Request};
 use tokio::sync::{Notify, oneshot, watch};
 use tokio::time::{Instant, timeout_at};
 
@@ -18,8 +18,10 @@ use super::meters::Meters;
 use crate::Status;
 use crate::api::json;
 
-/// The core answers sooner than this, unless its thread is stalled.
+/// The core answers sooner than this, unless its thread is stalled or the request waits for long work.
 const DEADLINE: Duration = Duration::from_millis(4900);
+/// A core that takes no turn for this long has stalled.
+const TURN_TIMEOUT: Duration = Duration::from_millis(900);
 const ENQUEUE_TIMEOUT: Duration = Duration::from_millis(500);
 pub(super) const ENQUEUE_INTERVAL: Duration = Duration::from_millis(5);
 
@@ -40,6 +42,7 @@ pub(super) struct Standing {
     pub rootless_since: watch::Receiver<Option<Instant>>,
     pub revision: Arc<AtomicU64>,
     pub epoch: Arc<AtomicU64>,
+    pub turns: Arc<AtomicU64>,
 }
 
 impl Handle {
@@ -102,11 +105,21 @@ impl Handle {
         may_write: bool,
         input: impl FnOnce(oneshot::Sender<T>) -> Input,
     ) -> Result<T, Error> {
-        let (answer, answered) = oneshot::channel();
+        let (answer, mut answered) = oneshot::channel();
         let start = Instant::now();
         self.enqueue(start, input(answer)).await?;
-        let answer = timeout_at(start + DEADLINE, answered).await.ok().and_then(Result::ok);
-        answer.ok_or(if may_write { Error::Timeout } else { Error::Overloaded })
+        let (mut until, mut turns) = (start + DEADLINE - TURN_TIMEOUT, None);
+        let answer = loop {
+            if let Ok(answer) = timeout_at(until, &mut answered).await {
+                break answer.ok();
+            }
+            let now = self.standing.turns.load(Ordering::Relaxed);
+            if turns.replace(now) == Some(now) || until > start + DEADLINE_MAX {
+                break None;
+            }
+            until = Instant::now() + TURN_TIMEOUT;
+        };
+        answer.ok_or(if may_write { Error::Timeout } else { Error::Unanswered })
     }
 
     /// On failure the core has certainly not got the input. A send that is cancelled may have

@@ -11,7 +11,7 @@ use pulsetree_pulse::Snapshot;
 use pulsetree_quorum::{MemberId, MemberSet, codec};
 use pulsetree_storage::catalog::{Catalog, Profile, Refusal};
 use pulsetree_storage::dht::{Error, Reply};
-use pulsetree_storage::{Action, Change};
+use pulsetree_storage::{Action, Change, Level};
 use serde::{Deserialize, Serialize};
 
 use super::Core;
@@ -34,9 +34,27 @@ pub(super) struct Request {
     pub settings: Change,
     pub witness: bool,
     pub replace: bool,
+    /// The highest that the joiner can work at. Above level 1, it is encoded after the rest.
+    #[serde(skip)]
+    pub level: Level,
 }
 
 impl Request {
+    fn encode(&self, level: Level) -> Bytes {
+        let mut bytes = codec::encode(self);
+        if level > Level::FIRST {
+            codec::encode_into(&level, &mut bytes);
+        }
+        bytes.into()
+    }
+
+    /// Whatever follows the level is for later releases.
+    fn decode(bytes: &[u8]) -> Result<Self, codec::Malformed> {
+        let (request, rest) = codec::decode_front(bytes)?;
+        let level = if rest.is_empty() { Level::FIRST } else { codec::decode_front(rest)?.0 };
+        Ok(Self { level, ..request })
+    }
+
     pub fn profile(self, key: Bytes, replaced: Option<&Profile>) -> Profile {
         let base = replaced.cloned().unwrap_or_else(|| Profile::new(Bytes::new(), self.name));
         self.settings.apply_to(Profile { key, witness: self.witness || base.witness, ..base })
@@ -104,9 +122,7 @@ pub(super) async fn join(
     bootstrap: &[Bootstrap],
     request: &Request,
 ) -> Result<Joined, JoinError> {
-    let request: Bytes = codec::encode(request).into();
     let asks = (0..).zip(bootstrap).map(|(place, address)| {
-        let request = request.clone();
         Box::pin(async move {
             tokio::time::sleep(STAGGER * place).await;
             ask(identity, token, address, request)
@@ -121,8 +137,9 @@ async fn ask(
     identity: &Identity,
     token: &Token,
     address: &Bootstrap,
-    request: Bytes,
+    request: &Request,
 ) -> Result<Joined, Cause> {
+    let (mut level, mut has_returned) = (request.level, false);
     let (mut pause, mut retries, reported) = (RETRY_MIN, 0, Mutex::new(BTreeSet::new()));
     let report = |cause: String| {
         let mut reported = reported.lock().expect("no panic holds the lock");
@@ -133,7 +150,7 @@ async fn ask(
     };
     tracing::info!("asking {address} to join its cluster");
     loop {
-        let answered = net::join(identity, token, address, request.clone(), report).await;
+        let answered = net::join(identity, token, address, request.encode(level), report).await;
         if let Some((cluster, answer)) = answered? {
             match codec::decode(&answer).map_err(|error| Cause::Other(error.to_string()))? {
                 Answer::Welcome { member, profile, keyring, removed, base, book } => {
@@ -150,6 +167,16 @@ async fn ask(
                     report(running.to_string());
                 }
                 Answer::Refused(refusal) => return Err(Cause::Other(refusal.to_string())),
+                // A member of the first release refuses a request that has a level.
+                Answer::Invalid(cause)
+                    if level > Level::FIRST && cause.starts_with("malformed") =>
+                {
+                    level = Level::FIRST
+                }
+                // That member may have been upgraded since.
+                Answer::Invalid(_) if level < request.level && !has_returned => {
+                    (level, has_returned) = (request.level, true)
+                }
                 Answer::Invalid(cause) => return Err(Cause::Other(cause)),
                 Answer::Later(cause) => report(cause),
             }
@@ -167,16 +194,16 @@ pub(super) fn read_request(
     request: &[u8],
 ) -> Result<Action, Bytes> {
     let invalid = |cause| Bytes::from(codec::encode(&Answer::Invalid(cause)));
-    let request: Request = codec::decode(request).map_err(|error| invalid(error.to_string()))?;
+    let request = Request::decode(request).map_err(|error| invalid(error.to_string()))?;
     for label in [&request.name].into_iter().chain(request.settings.zone.iter().flatten()) {
         check_label(label).map_err(invalid)?;
     }
-    let replace = request.replace;
+    let Request { replace, level, .. } = request;
     let replaced = catalog
         .named(&request.name)
         .filter(|_| replace)
         .map(|old| &catalog.members()[&old].profile);
-    Ok(Action::Join { profile: request.profile(key, replaced), replace, generation })
+    Ok(Action::Join { profile: request.profile(key, replaced), replace, generation, level })
 }
 
 pub(super) fn write_answer(
@@ -199,6 +226,8 @@ pub(super) fn write_answer(
             Answer::Welcome { member, profile, keyring, removed, base, book }
         }
         (Ok(_), None) => Answer::Refused(Refusal::NoSuchMember),
+        // A joiner of the first release does not know this refusal, but shows any text.
+        (Err(Error::Refused(old @ Refusal::OldRelease(_))), _) => Answer::Invalid(old.to_string()),
         (Err(Error::Refused(refusal)), _) => Answer::Refused(refusal),
         (Err(Error::NoPrimary), _) => {
             Answer::Later("that peer is not connected to a majority of its cluster".into())

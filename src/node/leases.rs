@@ -30,7 +30,7 @@ impl Handle {
     pub async fn reserve(&self, keys: Vec<Keys>) -> Result<(LeaseId, Revision), Error> {
         let id = pick();
         // One that is granted after all runs out, so nothing is in doubt.
-        let settled = |error| if error == Error::Timeout { Error::Overloaded } else { error };
+        let settled = |error| if error == Error::Timeout { Error::Unanswered } else { error };
         Ok((id, self.administer(Action::Reserve(id, keys)).await.map_err(settled)?))
     }
 
@@ -38,9 +38,13 @@ impl Handle {
     pub async fn renew(&self, id: LeaseId) -> Result<LeaseStatus, Error> {
         self.administer(Action::Lease(id, Tenure::Renew)).await?;
         // It has been renewed, so no answer may say that it has not.
-        self.local_lease(id)
-            .await
-            .map_err(|error| if error == Error::Overloaded { Error::Timeout } else { error })
+        self.local_lease(id).await.map_err(|error| {
+            if matches!(error, Error::Overloaded | Error::Unanswered) {
+                Error::Timeout
+            } else {
+                error
+            }
+        })
     }
 
     /// Returns a revision at which its keys are gone.

@@ -70,6 +70,10 @@ impl Meters {
                 Error::NoPrimary
                 | Error::Unavailable
                 | Error::Overloaded
+                | Error::Throttled
+                | Error::Stalled
+                | Error::Unanswered
+                | Error::NoSpace
                 | Error::Stopping
                 | Error::LogFull
                 | Error::Aborted,

@@ -5,6 +5,7 @@ use std::time::{SystemTime, UNIX_EPOCH};
 
 use pulsetree_overlay::net::Token;
 use pulsetree_pulse::Revision;
+use pulsetree_storage::Level;
 use pulsetree_storage::catalog::{Profile, Replicas};
 use pulsetree_storage::disk::DiskError;
 use pulsetree_storage::rebuild::{Salvage, Seeder, Survivor};
@@ -95,6 +96,7 @@ impl Founding {
             &token,
             revision,
             &leases,
+            Level::LATEST,
         )?;
         files.write_token(&token)?;
         drop(files);

@@ -1,5 +1,6 @@
 //! What a status means, in plain words. The command, the dashboard and the log all show these.
 
+use bytesize::ByteSize;
 use pulsetree_storage::SLOTS;
 
 use crate::text::counted;
@@ -13,11 +14,16 @@ pub(super) fn diagnose(status: &Status) -> Vec<Problem> {
         majority,
         lost_keys,
         disk,
+        progress,
+        growth,
         log,
         other_disks,
+        space,
+        pace,
         absence,
         copies,
         movement,
+        upgrade,
         backlog,
         fragility,
     ];
@@ -52,8 +58,9 @@ fn majority(status: &Status) -> Option<Problem> {
 }
 
 fn lost_keys(status: &Status) -> Option<Problem> {
-    let message = format!("{} no reachable copy.", share(status.slots_unavailable));
-    let advice = "Start a peer that holds them.";
+    let message =
+        format!("{} no reachable copy on a disk that works.", share(status.slots_unavailable));
+    let advice = "Start or mend a peer that holds them.";
     (status.slots_unavailable > 0).then(|| problem("unavailable", Severity::Error, message, advice))
 }
 
@@ -61,6 +68,51 @@ fn disk(status: &Status) -> Option<Problem> {
     let message = "This peer's disk is not finishing its writes.".to_owned();
     let advice = "Mend or restart this machine. The others go on if they are a majority.";
     status.disk_stalled.then(|| problem("disk_stalled", Severity::Error, message, advice))
+}
+
+fn progress(status: &Status) -> Option<Problem> {
+    let message = "This peer follows a root, but its reads and writes get no answer from the log.";
+    let advice = "Check its network and the other peers' disks. Use another peer meanwhile.";
+    (status.stuck && !status.disk_stalled)
+        .then(|| problem("stuck", Severity::Error, message.to_owned(), advice))
+}
+
+const SPACE_ADVICE: &str = "Add space or peers; or delete keys, and then run `pulsetree compact`.";
+
+fn growth(status: &Status) -> Option<Problem> {
+    let names = names(status, |peer| peer.disk_full).filter(|_| status.no_space)?;
+    let message =
+        format!("The disk of {names} is nearly full, so writes that take more space are refused.");
+    Some(problem("no_space", Severity::Error, message, SPACE_ADVICE))
+}
+
+fn space(status: &Status) -> Option<Problem> {
+    let message = match (names(status, |peer| peer.disk_full), status.disk_free_bytes) {
+        _ if status.no_space => return None,
+        (Some(names), _) => {
+            format!("The disk of {names} is nearly full. A peer stops when its disk is full.")
+        }
+        (None, Some(free)) if free / 2 < status.disk_reserve_bytes => format!(
+            "This peer's disk has {} free, and counts as full at {}.",
+            ByteSize(free),
+            ByteSize(status.disk_reserve_bytes)
+        ),
+        (None, _) => return None,
+    };
+    Some(problem("disk_filling", Severity::Warning, message, SPACE_ADVICE))
+}
+
+fn pace(status: &Status) -> Option<Problem> {
+    let message = "Writes are slowed, because a copy that the cluster needs has fallen behind.";
+    let advice = "Mend the peer whose disk is slow, or bring back the peers that are down.";
+    status.throttled.then(|| problem("throttled", Severity::Warning, message.to_owned(), advice))
+}
+
+fn upgrade(status: &Status) -> Option<Problem> {
+    let names = names(status, |peer| status.level_held_back_by.contains(&peer.name))?;
+    let message = format!("The cluster stays at level {} because of {names}.", status.level);
+    let advice = "Upgrade and start each of those, without --max-level, or remove it.";
+    Some(problem("level_held_back", Severity::Notice, message, advice))
 }
 
 fn log(status: &Status) -> Option<Problem> {
@@ -177,6 +229,15 @@ mod tests {
             diagnose(&status).into_iter().map(|it| it.code).collect::<Vec<_>>().join(" ")
         };
         assert_eq!(codes(|it| it.log_bytes = 49), "");
+        assert_eq!(codes(|it| (it.stuck, it.throttled) = (true, true)), "stuck throttled");
+        assert_eq!(codes(|it| (it.disk_free_bytes, it.disk_reserve_bytes) = (Some(20), 10)), "");
+        assert_eq!(
+            codes(|it| (it.disk_free_bytes, it.disk_reserve_bytes) = (Some(19), 10)),
+            "disk_filling"
+        );
+        assert_eq!(codes(|it| it.peers[1].disk_full = true), "disk_filling");
+        assert_eq!(codes(|it| (it.peers[1].disk_full, it.no_space) = (true, true)), "no_space");
+        assert_eq!(codes(|it| it.level_held_back_by = vec![String::new()]), "level_held_back");
         assert_eq!(codes(|it| it.log_bytes = 50), "log_filling");
         assert_eq!(
             codes(|it| (it.log_bytes, it.disk_stalled) = (101, true)),

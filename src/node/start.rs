@@ -19,7 +19,8 @@ use super::disks::Disks;
 use super::driver::{Driver, Halt, Input};
 use super::join::{self, JoinError};
 use super::narrate::narrate;
-use super::{Core, Frame, Handle, Tuning, check_label};
+use super::readers::Readers;
+use super::{Core, Frame, Handle, Quota, Tuning, check_label, space};
 use crate::api;
 
 const INPUTS_MAX: usize = 8192;
@@ -45,6 +46,7 @@ pub(crate) struct Options {
     pub token: Option<Token>,
     pub rejoin: bool,
     pub tuning: Tuning,
+    pub quota: Quota,
     pub name: Option<String>,
     pub weight: Option<Weight>,
     pub zone: Option<String>,
@@ -115,7 +117,7 @@ pub(crate) async fn run(
     let (caller, calls) = tokio::sync::mpsc::channel(CALLS_MAX);
     let (questions, unanswered) = flume::bounded(INPUTS_MAX);
     let disks = Disks::start(&files, offline, &inputs);
-    let driver = Driver::new(core, membership, disks, caller, unanswered);
+    let driver = Driver::new(core, membership, disks, Readers::start(&inputs), caller, unanswered);
     let (identity, roster) = (files.identity()?, driver.roster());
     let standing = driver.standing();
     let config = net::Config {
@@ -146,6 +148,7 @@ pub(crate) async fn run(
     });
     tokio::spawn(narrate(handle.clone(), is_new));
     tokio::spawn(handle.clone().announce_questions());
+    tokio::spawn(space::watch(handle.clone(), directory.whole_path(), options.quota));
 
     let outcome = tokio::select! {
         outcome = &mut end => outcome.ok(),
@@ -220,7 +223,14 @@ fn found(files: &Files, profile: Profile, options: &Options) -> Result<Membershi
     }
     // To etcd's clients, revision 0 means "the latest".
     let (replicas, revision) = (options.replicas.unwrap_or(REPLICAS_DEFAULT), Revision(1));
-    Ok(files.found(profile, replicas, &token, revision, &Default::default())?)
+    Ok(files.found(
+        profile,
+        replicas,
+        &token,
+        revision,
+        &Default::default(),
+        options.tuning.policy.level_max,
+    )?)
 }
 
 /// The old files are moved only once the cluster has agreed, so a refusal changes nothing.
@@ -282,6 +292,7 @@ fn request(options: &Options, old_name: Option<String>) -> Result<join::Request,
         settings: Change { weight, zone: options.zone.clone().map(Some), root_priority },
         witness,
         replace: rejoin,
+        level: options.tuning.policy.level_max,
     })
 }
 

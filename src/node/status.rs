@@ -24,6 +24,7 @@ impl Core {
         catalog.ring().is_handing_off()
             || *self.order().configuration() != Configuration::Stable(catalog.voters())
             || catalog.members().iter().any(is_moving)
+            || !catalog.draining().is_empty()
             || reachable.iter().any(|member| u32::from(member.0) >= catalog.issued())
     }
 
@@ -45,6 +46,9 @@ impl Core {
             peer_id: key_to_string(&self.mesh().contact().key),
             cluster_id: cluster.to_string(),
             version: env!("CARGO_PKG_VERSION").to_owned(),
+            level: catalog.level().0,
+            level_max: dht.policy().level_max.0,
+            level_held_back_by: dht.holding_back(dht.policy().level_max),
             primary: dht.is_primary(),
             root: order.root(now).and_then(|root| self.name_of(root)),
             parent: self.parent_of(self.me()),
@@ -65,10 +69,15 @@ impl Core {
             },
             keys: dht.key_count(),
             rebalancing: self.is_rebalancing(),
-            slots_unavailable: dht.unavailable().len() as u64,
+            slots_unavailable: dht.unserved().len() as u64,
             slots_short: margin.slots_short as u64,
             slots_moving: margin.slots_moving as u64,
-            disk_stalled: order.is_disk_stalled(now),
+            disk_stalled: self.is_disk_stalled(now),
+            disk_free_bytes: self.space().map(|space| space.free_bytes),
+            disk_reserve_bytes: self.space().unwrap_or_default().reserve_bytes,
+            no_space: dht.refuses_growth(),
+            throttled: dht.is_throttling(),
+            stuck: dht.is_stuck(),
             log_bytes: order.log_bytes_after(catalog.floor()) as u64,
             log_bytes_max: dht.policy().log_bytes_max as u64,
             transactions_waiting: dht.unfinished() as u64,
@@ -135,6 +144,8 @@ impl Core {
             },
             connected: component.members.contains(id),
             disk_stalled: self.mesh().is_lame(id),
+            disk_full: self.dht().is_low_on_space(id),
+            level_max: self.dht().level_of(id).map(|level| level.0),
             link: link.filter(|_| self.mesh().is_neighbour(id)).map(|transport| match transport {
                 Transport::Tcp => "tcp".to_owned(),
                 Transport::Quic => "quic".to_owned(),

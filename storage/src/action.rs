@@ -6,9 +6,9 @@ use pulsetree_pulse::Revision;
 use pulsetree_quorum::{MemberId, Weight};
 use serde::{Deserialize, Serialize};
 
-use crate::SlotSet;
 use crate::catalog::{Isolation, Profile};
 use crate::txn::{Key, Keys, LeaseId, Outcome, Txn};
+use crate::{Level, SlotSet};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Action {
@@ -34,15 +34,14 @@ pub enum Action {
     },
     /// The member's copies are given up, so that nothing waits for it any more.
     Stale(MemberId),
-    /// The origin was stale, and can take slots again.
+    /// The origin was stale or being drained, and can take slots again.
     Return,
     /// Versions that were replaced by this revision may go.
     Compact(Revision),
     /// Request keys last used by this revision are forgotten.
     Expire(Revision),
-    /// With `replace`, the member that has the name now starts to leave. `generation` is that of
-    /// the token which the joiner showed.
-    Join {
+    /// What [`Self::Join`] is logged as at level 1. At any other, it is refused.
+    JoinAtFirstLevel {
         profile: Profile,
         replace: bool,
         generation: u32,
@@ -58,15 +57,63 @@ pub enum Action {
     /// The cluster token is this from now on.
     Rotate(Secret),
     Lease(LeaseId, Tenure),
-    /// The leases' clock has stood at this many minutes for a whole minute, and moves on.
+    /// At level 1: the leases' clock has stood at this many minutes for a whole minute, and moves on.
     Elapse(u64),
     /// The keys with this prefix have this isolation from now on; with none, that of a shorter prefix.
     Isolate(Key, Option<Isolation>),
     /// Grants a short lease. While it lasts, only the transaction that names it may write these keys.
     Reserve(LeaseId, Vec<Keys>),
+    /// Every member has reported that it can work at this level. One that cannot stops here.
+    Raise(Level),
+    /// With `replace`, the member that has the name now starts to leave. `generation` is that of
+    /// the token which the joiner showed, and `level` the highest that it can work at.
+    Join {
+        profile: Profile,
+        replace: bool,
+        generation: u32,
+        level: Level,
+    },
+    /// The leases' clock has stood at `from` for at least `by` milliseconds, and moves on.
+    Tick {
+        from: u64,
+        by: u64,
+    },
+    /// The origin's disk is nearly full, or no longer is.
+    LowSpace(bool),
+    /// The member's slots go to others. It holds each until its replacement is whole.
+    Drain(MemberId),
 }
 
 impl Action {
+    /// The level that the cluster must have before this is logged.
+    pub fn level(&self) -> Level {
+        match self {
+            Self::Transact(_)
+            | Self::Commit(_)
+            | Self::Resolve { .. }
+            | Self::Checkpointed(_)
+            | Self::Follow { .. }
+            | Self::Ready { .. }
+            | Self::Stale(_)
+            | Self::Return
+            | Self::Compact(_)
+            | Self::Expire(_)
+            | Self::JoinAtFirstLevel { .. }
+            | Self::Change { .. }
+            | Self::Leave(_)
+            | Self::Remove(_)
+            | Self::Rotate(_)
+            | Self::Lease(..)
+            | Self::Elapse(_)
+            | Self::Isolate(..)
+            | Self::Reserve(..)
+            | Self::Raise(_) => Level::FIRST,
+            Self::Join { .. } | Self::Tick { .. } | Self::LowSpace(_) | Self::Drain(_) => {
+                Level::SECOND
+            }
+        }
+    }
+
     pub(crate) fn is_commit(encoded: &[u8]) -> bool {
         encoded.first() == Some(&1)
     }

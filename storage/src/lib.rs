@@ -19,6 +19,7 @@ mod action;
 pub mod catalog;
 pub mod dht;
 pub mod disk;
+mod level;
 pub mod rebuild;
 mod slot;
 pub mod store;
@@ -26,4 +27,5 @@ pub mod tentative;
 pub mod txn;
 
 pub use action::{Action, Change, Proposal, RequestKey, Secret, Tenure};
+pub use level::Level;
 pub use slot::{SLOTS, Slot, SlotSet};

@@ -10,6 +10,7 @@ use pulsetree_pulse::{
 };
 use pulsetree_quorum::commit::{Acceptor, Ballot};
 use pulsetree_quorum::{Configuration, Incarnation, MemberId, Voters};
+use pulsetree_storage::Level;
 use pulsetree_storage::dht::JournalWrite;
 use pulsetree_storage::disk::{DiskError, LogBatch, LogFile, StoreFile};
 use pulsetree_storage::store::{Cursor, Head, Ledger, Memtable, Stamp, StoreWrite, Version};
@@ -239,12 +240,18 @@ impl Subject for StoreFile {
             removals,
             ledger: Ledger::default(),
             checkpoint,
+            level: Level::FIRST,
         })
     }
 
     fn read(&self) -> Result<StoreModel, DiskError> {
         let (disk, mut versions) = (self.reader()?, BTreeMap::new());
-        for cursor in disk.changes(&Cursor::default(), usize::MAX)? {
+        let mut cursors = Vec::new();
+        disk.changes(&Cursor::default(), &mut |cursor, _| {
+            cursors.push(cursor);
+            true
+        })?;
+        for cursor in cursors {
             let head = disk.head(&cursor.key, cursor.revision)?.expect("the index lacks a key");
             let value = disk.value(&cursor.key, cursor.revision)?;
             versions.insert(cursor.clone(), Version { key: cursor.key, head, value });

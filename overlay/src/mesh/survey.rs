@@ -72,6 +72,11 @@ impl<M> Mesh<M> {
         self.adverts.get(&member)?.round_trip(neighbour)
     }
 
+    /// The contact in the latest advert of `member`.
+    pub fn advertised_contact(&self, member: MemberId) -> Option<&crate::Contact> {
+        self.adverts.get(&member).map(|advert| &advert.contact)
+    }
+
     /// Whether `member` advertises that it cannot keep up.
     pub fn is_lame(&self, member: MemberId) -> bool {
         self.component.members.contains(member)

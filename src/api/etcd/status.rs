@@ -62,6 +62,7 @@ const UNHEALTHY: Status = fixed(Unavailable, "etcdserver: unhealthy cluster");
 pub(super) const STOPPED: Status = fixed(Unavailable, "etcdserver: server stopped");
 const TIMEOUT: Status = fixed(Unavailable, "etcdserver: request timed out");
 pub(super) const OVERLOADED: Status = fixed(ResourceExhausted, "etcdserver: too many requests");
+const NO_SPACE: Status = fixed(ResourceExhausted, "etcdserver: mvcc: database space exceeded");
 const NO_TOKEN: Status = fixed(InvalidArgument, "etcdserver: user name is empty");
 const WRONG_TOKEN: Status = fixed(Unauthenticated, "etcdserver: invalid auth token");
 pub(super) const WRONG_PASSWORD: Status =
@@ -127,10 +128,11 @@ impl From<Error> for Status {
     fn from(error: Error) -> Self {
         match error {
             Error::NoPrimary => NO_LEADER,
-            Error::Unavailable | Error::Aborted => UNHEALTHY,
-            Error::Overloaded | Error::Reserved => OVERLOADED,
+            Error::Unavailable | Error::Aborted | Error::Stalled => UNHEALTHY,
+            Error::Overloaded | Error::Throttled | Error::Reserved => OVERLOADED,
+            Error::NoSpace => NO_SPACE,
             Error::Stopping => STOPPED,
-            Error::Timeout => TIMEOUT,
+            Error::Timeout | Error::Unanswered => TIMEOUT,
             Error::Failed(failure) | Error::Refused(Refusal::Revision(failure)) => failure.into(),
             Error::Unreadable(Lost::Compacted) => COMPACTED,
             Error::Refused(Refusal::NoLease(_)) => NO_LEASE,

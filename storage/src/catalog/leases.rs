@@ -1,6 +1,7 @@
 //! The leases that exist. Just when each runs out is for a member's own clock to say.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use pulsetree_pulse::Revision;
 use serde::{Deserialize, Serialize};
@@ -12,12 +13,19 @@ use crate::txn::{Key, Keys, LeaseId, Op, Txn, shared_length};
 /// Changing either changes what a log means.
 pub const LEASES_MAX: usize = 65_536;
 const STEM_BYTES_MAX: usize = 64;
+const MINUTE_MILLIS: u64 = 60_000;
+/// The clock has not moved since the lease was renewed.
+const UNTIMED: u64 = u64::MAX;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Leases {
     leases: BTreeMap<LeaseId, Lease>,
-    /// A slow clock, which spares long leases from starting afresh whenever members restart.
-    minutes: u64,
+    /// A clock that moves only through the log, so that leases do not start afresh whenever members
+    /// restart. It is never ahead of the time that has passed.
+    clock: u64,
+    /// Whether the clock counts milliseconds, as it does from level 2 on, or minutes.
+    #[serde(skip)]
+    pub(super) is_ticking: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -25,8 +33,8 @@ pub struct Lease {
     pub seconds: u64,
     /// When it was granted or last renewed.
     pub renewed: Revision,
-    /// The same, by the slow clock.
-    minute: u64,
+    /// The clock's reading then, if it counts minutes. Otherwise its next reading, or [`UNTIMED`].
+    since: u64,
     /// What every key that was ever to be put under it starts with. Only the holders know which
     /// keys have it, but this tells every member which watchers its end cannot concern.
     stem: Option<Key>,
@@ -42,10 +50,10 @@ impl Lease {
 impl Leases {
     /// Those of a new cluster, each with its seconds. Any key may have them.
     pub(super) fn inherited(seconds: &BTreeMap<LeaseId, u64>, renewed: Revision) -> Self {
-        let lease = |seconds| Lease { seconds, renewed, minute: 0, stem: Some(Key::new()) };
+        let lease = |seconds| Lease { seconds, renewed, since: 0, stem: Some(Key::new()) };
         Self {
             leases: seconds.iter().map(|(&id, &seconds)| (id, lease(seconds))).collect(),
-            minutes: 0,
+            ..Self::default()
         }
     }
 
@@ -57,17 +65,53 @@ impl Leases {
         self.leases.iter().map(|(&id, lease)| (id, lease))
     }
 
-    pub(crate) fn minutes(&self) -> u64 {
-        self.minutes
+    pub fn is_empty(&self) -> bool {
+        self.leases.is_empty()
+    }
+
+    pub(crate) fn clock(&self) -> u64 {
+        self.clock
     }
 
     pub(super) fn elapse(&mut self, from: u64) {
-        self.minutes += u64::from(from == self.minutes);
+        self.clock += u64::from(!self.is_ticking && from == self.clock);
     }
 
-    /// No fewer than the lease has left. The clock may have moved right after its renewal.
-    pub(crate) fn seconds_left(&self, lease: &Lease) -> u64 {
-        lease.seconds.saturating_sub(60 * self.minutes.saturating_sub(lease.minute + 1))
+    pub(super) fn start_ticking(&mut self) {
+        if !std::mem::replace(&mut self.is_ticking, true) {
+            for lease in self.leases.values_mut() {
+                // The clock may have moved right after the renewal.
+                let is_timed = lease.since < self.clock;
+                lease.since = if is_timed {
+                    (lease.since + 1).saturating_mul(MINUTE_MILLIS)
+                } else {
+                    UNTIMED
+                };
+            }
+            self.clock = self.clock.saturating_mul(MINUTE_MILLIS);
+        }
+    }
+
+    /// Whoever timed it began when the clock had reached `from`, so it counts for all the leases
+    /// that were renewed before that.
+    pub(super) fn tick(&mut self, from: u64, by: u64) {
+        if self.is_ticking && from == self.clock && by > 0 {
+            self.clock = self.clock.saturating_add(by);
+            for lease in self.leases.values_mut() {
+                lease.since = lease.since.min(self.clock);
+            }
+        }
+    }
+
+    /// At least this long has passed since the lease was renewed.
+    pub(crate) fn age(&self, lease: &Lease) -> Duration {
+        let age = self.clock.saturating_sub(lease.since);
+        // A clock that counts minutes may have moved right after the renewal.
+        Duration::from_millis(if self.is_ticking {
+            age
+        } else {
+            age.saturating_sub(1).saturating_mul(MINUTE_MILLIS)
+        })
     }
 
     /// A bit for each of the transaction's leases that does not exist.
@@ -98,19 +142,15 @@ impl Leases {
         tenure: Tenure,
     ) -> Result<Option<Lease>, Refusal> {
         let is_full = self.leases.len() >= LEASES_MAX;
+        let since = if self.is_ticking { UNTIMED } else { self.clock };
         match (tenure, self.leases.get_mut(&id)) {
             (Tenure::Grant { .. }, Some(_)) => return Err(Refusal::LeaseExists(id)),
             (Tenure::Grant { .. }, None) if is_full => return Err(Refusal::TooManyLeases),
             (Tenure::Grant { seconds }, None) if id != LeaseId::NONE => {
-                self.leases.insert(
-                    id,
-                    Lease { seconds, renewed: revision, minute: self.minutes, stem: None },
-                );
+                self.leases.insert(id, Lease { seconds, renewed: revision, since, stem: None });
             }
             (_, None) => return Err(Refusal::NoLease(id)),
-            (Tenure::Renew, Some(lease)) => {
-                (lease.renewed, lease.minute) = (revision, self.minutes)
-            }
+            (Tenure::Renew, Some(lease)) => (lease.renewed, lease.since) = (revision, since),
             (Tenure::Lapse(renewed), Some(lease)) if renewed != lease.renewed => {}
             (Tenure::Revoke | Tenure::Lapse(_), Some(_)) => return Ok(self.leases.remove(&id)),
         }

@@ -4,7 +4,7 @@ use pulsetree_pulse::Revision;
 use pulsetree_quorum::{MemberId, Weight};
 
 use super::{Catalog, Member, Profile, Refusal};
-use crate::{Change, SlotSet};
+use crate::{Change, Level, SlotSet};
 
 impl Catalog {
     /// Returns whether the member's copies were given up; a slot's last never is.
@@ -19,7 +19,25 @@ impl Catalog {
 
     pub(super) fn mark_returned(&mut self, revision: Revision, id: MemberId) {
         self.members.entry(id).and_modify(|member| member.stale = false);
+        self.later.draining.remove(&id);
         self.replan(revision);
+    }
+
+    /// Whether the other members could hold as many copies as there should be.
+    pub(crate) fn can_drain(&self, id: MemberId) -> bool {
+        self.takes_slots(id)
+            && self.members.keys().filter(|&&it| self.takes_slots(it)).count() > self.copies()
+    }
+
+    pub(super) fn drain(&mut self, revision: Revision, id: MemberId) {
+        if self.can_drain(id) {
+            self.later.draining.insert(id);
+            self.replan(revision);
+        }
+    }
+
+    fn takes_slots(&self, id: MemberId) -> bool {
+        self.members.get(&id).is_some_and(Member::takes_slots) && !self.later.draining.contains(&id)
     }
 
     pub(super) fn join(
@@ -27,7 +45,17 @@ impl Catalog {
         revision: Revision,
         profile: Profile,
         replace: bool,
+        generation: u32,
+        level: Level,
     ) -> Result<(), Refusal> {
+        if self.with_key(&profile.key).is_some() {
+            // It asked again because it missed the answer.
+            return Ok(());
+        } else if self.tokens.keys().any(|&later| later > generation) {
+            return Err(Refusal::OldToken);
+        } else if level < self.level() {
+            return Err(Refusal::OldRelease(self.level()));
+        }
         let id = MemberId(u16::try_from(self.issued).map_err(|_| Refusal::NoNumbers)?);
         if let Some(old) =
             self.named(&profile.name).filter(|old| replace || !self.members[old].leaving)
@@ -82,6 +110,8 @@ impl Catalog {
     pub(super) fn remove(&mut self, revision: Revision, id: MemberId) {
         if self.has_left(id) {
             self.members.remove(&id);
+            self.later.low_on_space.remove(&id);
+            self.later.draining.remove(&id);
             self.ring.forget(id);
             self.replan(revision);
         }
@@ -97,7 +127,11 @@ impl Catalog {
 
     fn replan(&mut self, revision: Revision) {
         let copies = self.copies();
-        let sites = self.members.iter().filter(|(_, member)| member.takes_slots());
+        // A member that is being drained keeps its slots if the others have become too few for them.
+        if self.members.keys().filter(|&&id| self.takes_slots(id)).count() < copies {
+            self.later.draining.clear();
+        }
+        let sites = self.members.iter().filter(|(id, _)| self.takes_slots(**id));
         let sites: Vec<_> =
             sites.map(|(&id, member)| (id, member.profile.zone.as_deref())).collect();
         self.ring.replan(revision, &sites, copies);

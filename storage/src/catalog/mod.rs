@@ -29,7 +29,7 @@ pub use reservations::Reservations;
 pub use ring::{Holding, Ring};
 
 use crate::txn::{Failure, Keys, LeaseId, Moment, Txn};
-use crate::{Action, Proposal, RequestKey, Secret, SlotSet, Tenure};
+use crate::{Action, Level, Proposal, RequestKey, Secret, SlotSet, Tenure};
 
 /// How many rotations of the token a peer can miss and still know newer members by it.
 const TOKENS_MAX: usize = 32;
@@ -64,6 +64,16 @@ pub struct Catalog {
     reservations: Reservations,
     prefixes: Prefixes,
     marks: Marks,
+    #[serde(skip)]
+    later: Later,
+}
+
+/// What came after level 1. It is encoded after the rest, and at level 1 not at all.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+struct Later {
+    level: Level,
+    low_on_space: BTreeSet<MemberId>,
+    draining: BTreeSet<MemberId>,
 }
 
 impl Catalog {
@@ -76,9 +86,10 @@ impl Catalog {
         replicas: Replicas,
         revision: Revision,
         leases: &BTreeMap<LeaseId, u64>,
+        level: Level,
     ) -> Snapshot {
         let founder = Member { profile, stale: false, leaving: false, checkpoint: revision };
-        let catalog = Self {
+        let mut catalog = Self {
             replicas,
             members: [(Self::FOUNDER, founder)].into(),
             issued: 1,
@@ -97,13 +108,44 @@ impl Catalog {
             marks: Marks::default(),
             tokens: BTreeMap::new(),
             leases: Leases::inherited(leases, revision),
+            later: Later::default(),
         };
+        catalog.raise(level);
         let summary = Summary::founding(Configuration::Stable(catalog.voters()), revision);
         Snapshot { summary, state: catalog.encode() }
     }
 
     pub fn encode(&self) -> Bytes {
-        codec::encode(self).into()
+        let mut bytes = codec::encode(self);
+        if self.level() > Level::FIRST {
+            codec::encode_into(&self.later, &mut bytes);
+        }
+        bytes.into()
+    }
+
+    pub fn decode(bytes: &[u8]) -> Result<Self, codec::Malformed> {
+        let (mut catalog, rest): (Self, _) = codec::decode_front(bytes)?;
+        if !rest.is_empty() {
+            catalog.later = Some(codec::decode::<Later>(rest)?)
+                .filter(|it| it.level > Level::FIRST)
+                .unwrap_or_default();
+        }
+        catalog.leases.is_ticking = catalog.level() >= Level::SECOND;
+        Ok(catalog)
+    }
+
+    pub fn level(&self) -> Level {
+        self.later.level
+    }
+
+    /// The members that have said that their disks are nearly full.
+    pub fn low_on_space(&self) -> &BTreeSet<MemberId> {
+        &self.later.low_on_space
+    }
+
+    /// The members whose slots are going to others, because their stores cannot keep up.
+    pub fn draining(&self) -> &BTreeSet<MemberId> {
+        &self.later.draining
     }
 
     pub fn replicas(&self) -> Replicas {
@@ -190,8 +232,8 @@ impl Catalog {
         self.floor
     }
 
-    /// Versions that were replaced by this revision may be gone from any replica. It stands still
-    /// during handoffs, so that every source of a slot sends the same versions.
+    /// Versions that were replaced by this revision may be gone from any replica. At level 1 it
+    /// stands still during handoffs, so that every source of a slot sends the same versions.
     pub fn collectable(&self) -> Revision {
         self.collectable
     }
@@ -298,14 +340,19 @@ impl Catalog {
                 self.compact(revision, through).map_err(Refusal::Revision)?
             }
             Action::Expire(through) => self.requests.expire(through),
-            // It asked again because it missed the answer.
-            Action::Join { profile, .. } if self.with_key(&profile.key).is_some() => {}
-            Action::Join { generation, .. }
-                if self.tokens.keys().any(|&later| later > generation) =>
-            {
-                return Err(Refusal::OldToken);
+            Action::JoinAtFirstLevel { profile, replace, generation } => {
+                self.join(revision, profile, replace, generation, Level::FIRST)?
             }
-            Action::Join { profile, replace, .. } => self.join(revision, profile, replace)?,
+            Action::Join { profile, replace, generation, level } => {
+                self.join(revision, profile, replace, generation, level)?
+            }
+            Action::Raise(level) => self.raise(level),
+            Action::Tick { from, by } => self.leases.tick(from, by),
+            Action::LowSpace(true) if self.members.contains_key(&origin) => {
+                self.later.low_on_space.insert(origin);
+            }
+            Action::LowSpace(_) => drop(self.later.low_on_space.remove(&origin)),
+            Action::Drain(member) => self.drain(revision, member),
             Action::Change { member, change } => self.change(revision, member, change)?,
             Action::Leave(member) => self.leave(revision, member)?,
             Action::Remove(member) => self.remove(revision, member),
@@ -320,6 +367,13 @@ impl Catalog {
         }
         self.raise_floor();
         Ok(())
+    }
+
+    fn raise(&mut self, level: Level) {
+        self.later.level = self.later.level.max(level);
+        if self.level() >= Level::SECOND {
+            self.leases.start_ticking();
+        }
     }
 
     fn compact(&mut self, revision: Revision, through: Revision) -> Result<(), Failure> {
@@ -372,7 +426,7 @@ impl Catalog {
         while self.horizons.keys().nth(1).is_some_and(|&set_at| set_at <= self.floor) {
             self.horizons.pop_first();
         }
-        if !self.ring.is_handing_off() {
+        if self.level() >= Level::SECOND || !self.ring.is_handing_off() {
             let horizon = self.horizons.values().next().copied().unwrap_or_default();
             // A watch may start at the horizon, so what was replaced and deleted there must stay.
             self.collectable = horizon.previous().min(self.floor);

@@ -2,6 +2,7 @@ use serde::{Deserialize, Serialize};
 
 use super::isolation::PREFIXES_MAX;
 use super::leases::LEASES_MAX;
+use crate::Level;
 use crate::txn::{Failure, LeaseId};
 
 /// Why an action other than a transaction changed nothing.
@@ -48,4 +49,14 @@ pub enum Refusal {
     /// The revision to compact to is too old or too new.
     #[error(transparent)]
     Revision(Failure),
+    #[error(
+        "the cluster is at level {0}, which this peer cannot work at; install a newer pulsetree on it, without --max-level"
+    )]
+    OldRelease(Level),
+    /// With the names of the members that hold the cluster back.
+    #[error(
+        "this needs cluster level {0}, which waits for {names}; upgrade and start each of those, without --max-level, or remove it",
+        names = if .1.is_empty() { "the root to raise it".to_owned() } else { format!("{:?}", .1) }
+    )]
+    LevelTooLow(Level, Vec<String>),
 }

@@ -19,6 +19,8 @@ use super::gather::Purpose;
 use super::message::{Patience, Query, Step, Want};
 use super::plan::Plan;
 use super::replica::{Decision, Waiter};
+use super::schedule::REPORT_INTERVAL;
+use super::task::Task;
 use super::{Dht, Message};
 use crate::Action;
 use crate::store::StoreError;
@@ -56,6 +58,7 @@ struct Open {
     has_taken_over: bool,
     round_highest: u32,
     attempts: u32,
+    since: Time,
     due: Time,
     recovery: Option<u64>,
     /// Whether this member has put an entry for it in the log.
@@ -82,6 +85,7 @@ impl Dht {
             has_taken_over: false,
             round_highest: 0,
             attempts: 0,
+            since: self.now,
             due: self.now,
             recovery: None,
             logged: false,
@@ -100,21 +104,53 @@ impl Dht {
             && plan.succession().all(|member| self.view.reaches(member))
     }
 
-    pub(super) fn vote(&mut self, revision: Revision) -> Result<(), StoreError> {
-        let Some(open) = self.commits.open.get_mut(&revision) else { return Ok(()) };
+    fn vote(&mut self, revision: Revision) -> Result<(), StoreError> {
+        self.advance(Waiter::Vote(revision))
+    }
+
+    /// The read that gives this member's vote. Without one, it casts none yet.
+    pub(super) fn vote_task(&mut self, revision: Revision) -> Option<Task> {
+        let open = self.commits.open.get(&revision)?;
         let Plan { txn, moment, .. } = &open.plan;
         let slots = open.plan.slots_where(|member| member == self.me);
         if slots.is_empty() || (open.is_thrifty && !open.plan.fewest_voters().contains(self.me)) {
-            return Ok(());
+            return None;
         }
-        match self.replica.blocker(txn.deciding_keys(), slots, moment.after) {
-            Some(blocker) => self.replica.wait(blocker, Waiter::Vote(revision)),
-            None => {
-                open.vote = Some(txn.observe(&self.store, *moment, slots)?);
-                self.send_vote(revision);
-            }
+        if let Some(blocker) =
+            self.replica.blocker(txn.deciding_keys(), slots, moment.after, &self.store.meter)
+        {
+            self.replica.wait(blocker, Waiter::Vote(revision));
+            return None;
         }
-        Ok(())
+        Some(Task::Observe { txn: txn.clone(), moment: *moment, slots })
+    }
+
+    pub(super) fn cast_vote(&mut self, revision: Revision, facts: Facts) {
+        if let Some(open) = self.commits.open.get_mut(&revision) {
+            open.vote = Some(facts);
+            self.send_vote(revision);
+        }
+    }
+
+    /// Each transaction for which this member's vote is late, with each member that waits for it.
+    pub(super) fn awaited_votes(&self) -> impl Iterator<Item = (MemberId, Revision)> {
+        let is_late = |open: &Open| {
+            open.vote.is_none()
+                && self.now - open.since >= REPORT_INTERVAL
+                && open.plan.voters().any(|(member, _)| member == self.me)
+        };
+        let late = self.commits.open.iter().filter(move |(_, open)| is_late(open));
+        late.flat_map(|(&revision, open)| {
+            let waiting: BTreeSet<_> = open.plan.succession().collect();
+            waiting.into_iter().map(move |member| (member, revision))
+        })
+    }
+
+    /// A voter is still at work, so it is too early to count it absent.
+    pub(super) fn await_vote(&mut self, revision: Revision) {
+        if let Some(open) = self.commits.open.get_mut(&revision) {
+            open.attempts = open.attempts.min(ATTEMPT_TAKE_OVER - 1);
+        }
     }
 
     fn send_vote(&mut self, revision: Revision) {

@@ -19,6 +19,10 @@ pub struct Counters {
     /// Its own Paxos Commits that wrote to a slot in handoff.
     pub during_handoff: u64,
     pub versions_copied: u64,
+    /// Copies of slots that it began again, because compaction had passed them.
+    pub copies_restarted: u64,
+    /// Reads that it gave to another thread.
+    pub long_reads: u64,
     pub snapshots: u64,
     pub pulses_delivered: u64,
     pub actions_delivered: u64,

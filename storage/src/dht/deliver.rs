@@ -1,21 +1,82 @@
 //! What each delivered action means to this member.
 
-use pulsetree_pulse::{Pulse, Revision, Summary, Ticket};
+use std::sync::Arc;
+
+use pulsetree_pulse::{Delivery, Pulse, Revision, Summary, Synchronizer, Ticket};
 use pulsetree_quorum::{MemberId, codec};
 
 use super::plan::Plan;
 use super::replica::{Decision, Job, Replica};
 use super::{Dht, Fault};
-use crate::catalog::Admission;
-use crate::store::StoreError;
+use crate::catalog::{Admission, Catalog};
+use crate::store::{Cost, StoreError, cost_of_bytes};
 use crate::txn::{Footprint, Op};
-use crate::{Action, Proposal, SlotSet};
+use crate::{Action, Level, Proposal, SlotSet};
+
+/// What delivery costs besides its reads: for each action, for its bytes, and for one that may go
+/// through a whole table of the catalog.
+const ACTION_COST: Cost = 16;
+const DECODING_PASSES: Cost = 2;
+const TABLE_COST: Cost = 10_000;
 
 impl Dht {
-    pub(super) fn deliver_pulse(&mut self, pulse: &Pulse) -> Result<(), Fault> {
-        self.counters.pulses_delivered += 1;
-        for (revision, batch, ticket, bytes) in pulse.actions() {
+    /// Delivers what the order has decided, for as long as there is time and room.
+    pub(super) fn take_deliveries(&mut self, order: &mut Synchronizer) -> Result<(), Fault> {
+        let (before, version) = (self.delivered, self.catalog_version);
+        self.begin_phase();
+        if let Some(pulse) = self.delivering.take() {
+            self.deliver_pulse(pulse, order)?;
+            // Under load, this may be the only time in many turns that a pulse has just ended.
+            self.capture_checkpoint(order);
+        }
+        while self.delivering.is_none()
+            && self.has_time()
+            && self.can_deliver()
+            && let Some(delivery) = order.poll_delivery(self.now)?
+        {
+            self.health.note_progress(self.now);
+            match delivery {
+                Delivery::Pulse(pulse) => {
+                    self.counters.pulses_delivered += 1;
+                    self.store.meter.add(ACTION_COST);
+                    self.deliver_pulse(pulse, order)?;
+                }
+                Delivery::Snapshot(state) => {
+                    self.deliver_snapshot(order.summary().expect("it was just delivered"), &state)?;
+                    self.ticket_undelivered = order.ticket_undelivered();
+                }
+            }
+        }
+        self.watches.tell_watchers();
+        if self.catalog_version != version {
+            self.tick_at = self.now;
+        }
+        if self.delivered > before {
+            self.health.note_progress(self.now);
+            self.resume_early_steps();
+            self.resume_repeats();
+            self.parking.note_delivered();
+        }
+        Ok(())
+    }
+
+    /// Works may await an entry that is yet to be delivered. So their memory holds delivery back
+    /// only while some of them can get on by themselves.
+    pub(super) fn can_deliver(&self) -> bool {
+        self.has_room()
+            && (self.replica.bytes() < 2 * self.works_bytes_max() || !self.scheduler.has_works())
+    }
+
+    /// Delivers the rest of the pulse, or keeps it for a later turn.
+    fn deliver_pulse(&mut self, pulse: Arc<Pulse>, order: &Synchronizer) -> Result<(), Fault> {
+        let before = self.delivered;
+        for (revision, batch, ticket, bytes) in pulse.actions().skip_while(|it| it.0 <= before) {
+            if !self.has_time() || !self.has_room() {
+                self.delivering = Some(pulse.clone());
+                return Ok(());
+            }
             self.counters.actions_delivered += 1;
+            self.store.meter.add(ACTION_COST + DECODING_PASSES * cost_of_bytes(bytes.len()));
             self.delivered = revision;
             let own = (batch.origin == self.me && batch.incarnation == self.incarnation)
                 .then_some(ticket);
@@ -23,6 +84,7 @@ impl Dht {
             let action = codec::decode(bytes).map_err(|cause| Fault::Action { revision, cause })?;
             self.deliver(revision, batch.origin, own, action)?;
         }
+        self.ticket_undelivered = order.ticket_undelivered();
         self.follow_floor();
         Ok(())
     }
@@ -54,27 +116,40 @@ impl Dht {
                     .for_each(|ticket| self.handle_administered(ticket, verdict.clone()));
             }
             Action::Checkpointed(through)
-                if origin == self.me && through > self.upkeep.durable_revision() =>
+                if origin == self.me && through > self.upkeep.durable.revision() =>
             {
                 return Err(Fault::Outdated("it once reported a later checkpoint"));
             }
+            Action::Raise(level) if level > Level::LATEST => return Err(Fault::Level(level)),
             action => {
+                if !matches!(action, Action::Checkpointed(_) | Action::Reserve(..)) {
+                    self.store.meter.add(TABLE_COST);
+                }
+                let level = self.catalog.level();
                 let (before, was_stale) = (self.holding().following, self.is_marked_stale());
                 let reserved = if let Action::Reserve(id, _) = action { Some(id) } else { None };
-                self.catalog_version +=
-                    u64::from(!matches!(action, Action::Checkpointed(_) | Action::Reserve(..)));
+                self.catalog_version += u64::from(!matches!(
+                    action,
+                    Action::Checkpointed(_) | Action::Reserve(..) | Action::Tick { .. }
+                ));
                 let verdict = self.catalog.apply(revision, origin, action);
                 reserved.into_iter().for_each(|id| self.time_lease(revision, id));
                 if let Some(ticket) = own {
                     self.handle_administered(ticket, verdict);
                 }
+                if self.catalog.level() > level {
+                    tracing::info!("the cluster is now at level {}", self.catalog.level());
+                }
+                self.follow_lease_clock();
                 let followed = self.holding().following - before;
                 if !followed.is_empty() {
                     self.replica.bar(revision, followed);
                     self.replica.lift_barriers(&self.store);
                 }
                 if self.is_marked_stale() && !was_stale {
-                    tracing::warn!("this peer was away too long, and will copy its keys afresh");
+                    tracing::warn!(
+                        "this peer has fallen too far behind, and will copy its keys from the others"
+                    );
                     self.abandon_slots(revision);
                 }
             }
@@ -88,7 +163,7 @@ impl Dht {
 
     /// The decisions that unfinished work awaits may be forgotten, and its slots are void anyway.
     fn abandon_slots(&mut self, revision: Revision) {
-        self.replica = Replica::new(self.policy.scan_step);
+        self.replica = Replica::new(&self.policy);
         self.upkeep.discard_candidate();
         self.close_commits(revision);
     }
@@ -112,7 +187,9 @@ impl Dht {
             return Ok(());
         }
         let Proposal { txn, acceptors, .. } = proposal;
-        self.watches.note_writes(revision, txn.ops().filter_map(Op::writes));
+        let groups = self.watches.note_writes(revision, txn.ops().filter_map(Op::writes));
+        self.store.meter.add((groups + txn.parts()) as Cost);
+        let budget = self.budget();
         let written = self.holding().written() & footprint.written;
         if is_one_phase {
             self.counters.one_phase_commits += u64::from(origin == self.me);
@@ -120,7 +197,7 @@ impl Dht {
             return if written.is_empty() {
                 Ok(())
             } else {
-                self.replica.admit(&mut self.store, job, written)
+                self.replica.admit(&mut self.store, job, written, budget)
             };
         }
         let mut participants = Vec::new();
@@ -134,7 +211,7 @@ impl Dht {
         }
         if participants.iter().any(|(member, _)| *member == self.me) {
             let job = Job { txn: txn.clone(), moment, decision: Decision::Awaited };
-            self.replica.admit(&mut self.store, job, written)?;
+            self.replica.admit(&mut self.store, job, written, budget)?;
         }
         let plan =
             Plan { txn, moment, origin, acceptors, deciding: footprint.deciding, participants };
@@ -157,13 +234,9 @@ impl Dht {
     }
 
     /// Jumps ahead to a snapshot, which is sent only to a member that holds no slots in it.
-    pub(super) fn deliver_snapshot(
-        &mut self,
-        summary: &Summary,
-        state: &[u8],
-    ) -> Result<(), Fault> {
+    fn deliver_snapshot(&mut self, summary: &Summary, state: &[u8]) -> Result<(), Fault> {
         let (revision, known) = (summary.revision, self.catalog.last_write());
-        self.catalog = codec::decode(state).map_err(|cause| Fault::Action { revision, cause })?;
+        self.catalog = decode_catalog(revision, state)?;
         if !self.holding().written().is_empty() {
             return Err(Fault::Outdated("its log ends before what it once applied"));
         }
@@ -182,4 +255,9 @@ impl Dht {
         self.acceptors.raise_floor(self.catalog.floor());
         self.close_commits(self.catalog.floor());
     }
+}
+
+pub(super) fn decode_catalog(revision: Revision, state: &[u8]) -> Result<Catalog, Fault> {
+    let catalog = Catalog::decode(state).map_err(|cause| Fault::Action { revision, cause })?;
+    if catalog.level() > Level::LATEST { Err(Fault::Level(catalog.level())) } else { Ok(catalog) }
 }

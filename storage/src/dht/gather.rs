@@ -82,7 +82,7 @@ impl Dht {
     }
 
     /// Most reads are of this member's own slots, and need no task.
-    pub(super) fn gather_at_once(&mut self, query: &Query) -> Option<Gathered> {
+    pub(super) fn gather_at_once(&self, query: &Query) -> Option<Gathered> {
         let Share { facts, results, changes, delivered, .. } = self.serve_at_once(query)?;
         // It had all the facts, so its results are those of the right path.
         let (outcome, results) =
@@ -90,7 +90,8 @@ impl Dht {
         Some(Gathered { outcome, results, changes, at: query.moment.after, delivered })
     }
 
-    /// Hands the unasked slots to reachable replicas: this member, then the nearest.
+    /// Hands the unasked slots to reachable replicas: this member, then the nearest, and last any
+    /// whose disk has stalled.
     fn ask(&mut self, task: u64) {
         while let Some(gather) = self.gathers.get_mut(&task) {
             let choices = self.catalog.ring().holdings().filter_map(|(member, holding)| {
@@ -98,7 +99,13 @@ impl Dht {
                 let round_trip = self.view.round_trips.get(&member)?;
                 // Equally good replicas take turns.
                 let turn = (u64::from(member.0) + 1).wrapping_mul(task) % 7;
-                let cost = (member != self.me, *round_trip, Reverse(slots.len()), turn);
+                let cost = (
+                    self.view.stalled.contains(member),
+                    member != self.me,
+                    *round_trip,
+                    Reverse(slots.len()),
+                    turn,
+                );
                 (!slots.is_empty() && !gather.shunned.contains(member))
                     .then_some((cost, member, slots))
             });
@@ -149,6 +156,19 @@ impl Dht {
         match gather.conclude() {
             Some(gathered) => self.finish_gather(tag.task, Ok(gathered)),
             None => self.ask(tag.task),
+        }
+    }
+
+    /// The replica is getting on with the query, so nobody else is asked yet.
+    pub(super) fn await_answer(&mut self, tag: Tag) {
+        if let Some(gather) =
+            self.gathers.get_mut(&tag.task).filter(|_| tag.incarnation == self.incarnation)
+            && let Some(part) = gather.parts.iter_mut().find(|part| part.attempt == tag.attempt)
+        {
+            part.sent_at = self.now;
+            if let Purpose::Request(id) = gather.purpose {
+                self.prolong(id);
+            }
         }
     }
 

@@ -5,6 +5,10 @@
 //! up it logs `Follow` and applies later writes as they are delivered, behind a barrier until the
 //! copy reaches that revision. After a checkpoint it logs `Ready`, and the old holder lets go.
 //!
+//! A copy leaves out what compaction may remove as of some revision, and its source keeps the rest
+//! for as long as it moves on. If compaction has passed it all the same, it starts again as of a later
+//! revision. It then *merges*: it keeps each version that it is sent again, and discards the others.
+//!
 //! Whatever else goes the same way waits behind a chunk. So chunks shrink on a thin link, and grow
 //! on a long and wide one, which would otherwise be idle for most of each round trip.
 
@@ -16,8 +20,8 @@ use pulsetree_quorum::{MemberId, MemberSet, Time};
 
 use super::message::{Chunk, Fetch, Tag};
 use super::{Chore, Dht, Message};
-use crate::store::{Cursor, StoreError, Version};
-use crate::{Action, SlotSet};
+use crate::store::{Cursor, History, StoreError, Version};
+use crate::{Action, Level, SlotSet};
 
 const FETCH_TIMEOUT: Duration = Duration::from_secs(3);
 /// A copy that has not caught up with new writes after this many chunks may never. It follows
@@ -28,7 +32,7 @@ const PAUSE: Duration = Duration::from_millis(20);
 /// How long a chunk may occupy a link, beyond half its round trip.
 const CHUNK_TIME: Duration = Duration::from_millis(150);
 /// A chunk is from this many times smaller than the policy's to this many times larger.
-const CHUNK_SCALE_MAX: usize = 16;
+pub(super) const CHUNK_SCALE_MAX: usize = 16;
 /// A copy starts with chunks this many times smaller than the policy's.
 const CHUNK_SCALE_FIRST: usize = 4;
 /// A chunk may be larger than the policy's by that much again for each such part of the round trip.
@@ -37,6 +41,12 @@ const CHUNK_ROUND_TRIP: Duration = Duration::from_millis(20);
 #[derive(Default)]
 pub(super) struct Handoff {
     fetching: Option<Fetching>,
+    /// A chunk that has been stored only up to where its fetch now starts.
+    arrived: Option<(Fetching, Chunk)>,
+    /// The slots for which each source has said that compaction has passed the copy.
+    outrun: BTreeMap<MemberId, SlotSet>,
+    /// The write that removes the last version which a merge has discarded.
+    discarded_by: u64,
     /// Slots whose copy has reached the end of what its source had.
     caught_up: SlotSet,
     /// Chunks of the present copy that brought writes made since its grant.
@@ -56,9 +66,9 @@ struct Fetching {
 }
 
 impl Dht {
-    pub(super) fn advance_handoff(&mut self, order: &mut Synchronizer) {
+    pub(super) fn advance_handoff(&mut self, order: &mut Synchronizer) -> Result<(), StoreError> {
         if self.handoff.resume_at.is_some_and(|at| self.now < at) {
-            return;
+            return Ok(());
         }
         self.handoff.resume_at = None;
         let holding = self.holding().clone();
@@ -71,7 +81,7 @@ impl Dht {
                 self.chore(order, Chore::Follow, Action::Follow { grant, slots });
             }
             // A checkpoint cannot pass a barrier, so one that shows a slot followed holds it whole.
-            let durable = self.upkeep.durable_holding();
+            let durable = &self.upkeep.durable.holding;
             let slots = granted & holding.following & durable.following & durable.granted_at(grant);
             if !slots.is_empty() {
                 self.chore(order, Chore::Ready, Action::Ready { grant, slots });
@@ -84,19 +94,73 @@ impl Dht {
             self.handoff.shunned.insert(failed.source);
             self.resize_chunks(&failed, 0);
         }
-        if self.handoff.fetching.is_none()
-            && self.store.unwritten_bytes() < self.policy.memtable_bytes
+        if self.handoff.fetching.is_some()
+            || self.store.unwritten_bytes() >= self.policy.memtable_bytes
         {
-            // Writes wait behind a barrier, so those slots go first.
-            let wanted =
-                [self.replica.uncopied(&self.store), holding.copying() - self.handoff.caught_up];
-            if !wanted.into_iter().any(|slots| self.fetch(slots))
-                && !self.handoff.shunned.is_empty()
-            {
-                self.handoff.shunned = MemberSet::new();
-                self.handoff.resume_at = Some(self.now + PAUSE);
-            }
+            return Ok(());
+        } else if self.handoff.arrived.is_some() {
+            return self.store_chunk();
         }
+        // Writes wait behind a barrier, so those slots go first, even if the disk is nearly full.
+        let copying = if self.is_low_on_space(self.me) { SlotSet::NONE } else { holding.copying() };
+        let wanted = [self.replica.uncopied(&self.store), copying - self.handoff.caught_up];
+        self.restart_copies(wanted.into_iter().collect());
+        if !wanted.into_iter().any(|slots| self.fetch(slots)) && !self.handoff.shunned.is_empty() {
+            self.handoff.shunned = MemberSet::new();
+            self.handoff.resume_at = Some(self.now + PAUSE);
+        }
+        Ok(())
+    }
+
+    pub(super) fn handle_compacted(&mut self, tag: Tag) {
+        if let Some(Fetching { source, fetch, .. }) =
+            self.handoff.fetching.take_if(|f| f.tag == tag)
+        {
+            *self.handoff.outrun.entry(source).or_default() |= fetch.slots;
+            self.handoff.resume_at = Some(self.now + PAUSE);
+        }
+    }
+
+    /// Starts those of `wanted` again that no reachable source can go on with.
+    fn restart_copies(&mut self, wanted: SlotSet) {
+        let (mut refused, mut offered) = (SlotSet::NONE, SlotSet::NONE);
+        self.handoff.outrun.retain(|_, slots| {
+            *slots = *slots & wanted;
+            !slots.is_empty()
+        });
+        if self.handoff.outrun.is_empty() {
+            return;
+        }
+        for (source, holding) in
+            self.catalog.ring().holdings().filter(|(it, _)| self.view.reaches(*it))
+        {
+            let outrun = self.handoff.outrun.get(&source).copied().unwrap_or_default();
+            (refused, offered) = (refused | outrun, offered | (holding.current - outrun));
+        }
+        let slots = refused - offered;
+        if slots.is_empty() || self.store_level() < Level::SECOND || !self.are_discards_written() {
+            return;
+        }
+        self.counters.copies_restarted += 1;
+        self.handoff.caught_up -= slots;
+        self.forget_outrun(slots);
+        for slot in slots.iter() {
+            self.store.ledger.slot_mut(slot).copied = Cursor::default();
+            self.store.ledger.history_mut(slot).is_merging = true;
+        }
+    }
+
+    fn forget_outrun(&mut self, slots: SlotSet) {
+        self.handoff.outrun.values_mut().for_each(|outrun| *outrun -= slots);
+    }
+
+    /// Until they are, they can still be read. If they are not, it sees to that.
+    fn are_discards_written(&mut self) -> bool {
+        let are_written = self.is_written(self.handoff.discarded_by);
+        if self.handoff.discarded_by == self.next_write() {
+            self.request_store_write();
+        }
+        are_written
     }
 
     /// Those of `slots` that the store keeps under this grant, rather than under none or an old one.
@@ -106,33 +170,37 @@ impl Dht {
 
     /// Asks for a chunk of some of `wanted`. Returns whether anyone could be asked.
     fn fetch(&mut self, wanted: SlotSet) -> bool {
-        let mut groups: BTreeMap<(Revision, &Cursor), SlotSet> = BTreeMap::new();
+        let mut groups: BTreeMap<(Revision, &Cursor, Revision, bool), SlotSet> = BTreeMap::new();
         for (&grant, &granted) in
             self.holding().grants.iter().filter(|(_, slots)| slots.meets(wanted))
         {
             for slot in self.stored_under(grant, granted & wanted).iter() {
-                groups
-                    .entry((grant, &self.store.ledger.slot(slot).copied))
-                    .or_default()
-                    .insert(slot);
+                let (from, history) =
+                    (&self.store.ledger.slot(slot).copied, self.store.ledger.history(slot));
+                let latest = if *from == Cursor::default() {
+                    self.catalog.collectable()
+                } else {
+                    Revision(0)
+                };
+                let group = (grant, from, history.collected.max(latest), history.is_merging);
+                groups.entry(group).or_default().insert(slot);
             }
         }
         let sources = self.catalog.ring().holdings().filter(|&(member, _)| {
             member != self.me && self.view.reaches(member) && !self.handoff.shunned.contains(member)
         });
         let offers = sources.flat_map(|(source, holding)| {
-            groups
-                .iter()
-                .map(move |(&(grant, from), &slots)| (from, slots & holding.current, grant, source))
+            let offered =
+                holding.current - self.handoff.outrun.get(&source).copied().unwrap_or_default();
+            groups.iter().map(move |(&group, &slots)| (group, slots & offered, source))
         });
         // The group that is furthest on, so that groups finish one after another.
-        let best = offers
-            .filter(|(_, slots, ..)| !slots.is_empty())
-            .max_by_key(|(from, slots, ..)| (*from, slots.len()));
-        let Some((from, slots, grant, source)) = best else { return false };
+        let best = offers.filter(|(_, slots, _)| !slots.is_empty()).max_by_key(
+            |(group, slots, source)| (!self.view.stalled.contains(*source), group.1, slots.len()),
+        );
+        let Some(((grant, from, collectable, _), slots, source)) = best else { return false };
         let bytes = self.handoff.chunk_bytes.get(&source).copied();
         let bytes = bytes.unwrap_or(self.policy.chunk_bytes / CHUNK_SCALE_FIRST) as u32;
-        let collectable = self.catalog.collectable();
         let fetch = Fetch { slots, from: from.clone(), collectable, bytes };
         self.tasks += 1;
         let tag = Tag { incarnation: self.incarnation, task: self.tasks, attempt: 0 };
@@ -170,87 +238,91 @@ impl Dht {
     ) -> Result<(), StoreError> {
         let Some(fetching) = self.handoff.fetching.take_if(|f| f.tag == tag) else { return Ok(()) };
         let versions = chunk.iter().flat_map(|chunk| &chunk.versions);
-        self.resize_chunks(&fetching, versions.map(size).sum());
-        let Fetching { source, fetch, grant, .. } = fetching;
+        self.resize_chunks(&fetching, versions.map(Version::bytes).sum());
         self.handoff.resume_at = Some(self.now);
-        let Some(chunk) = chunk.filter(|chunk| chunk.next >= fetch.from) else {
-            self.handoff.shunned.insert(source);
+        let Some(chunk) = chunk.filter(|chunk| chunk.next >= fetching.fetch.from) else {
+            self.handoff.shunned.insert(fetching.source);
             return Ok(());
         };
+        if chunk.drained && chunk.next == fetching.fetch.from {
+            // The source may be stuck where another is not.
+            self.handoff.shunned.insert(fetching.source);
+        }
+        self.handoff.arrived = Some((fetching, chunk));
+        self.store_chunk()
+    }
+
+    /// Stores the chunk that has arrived, or as much of it as one step of a merge covers.
+    fn store_chunk(&mut self) -> Result<(), StoreError> {
+        let Some((mut fetching, mut chunk)) = self.handoff.arrived.take() else { return Ok(()) };
+        let Fetching { fetch, grant, .. } = &fetching;
         // The grant may have been withdrawn meanwhile.
-        let granted = self.holding().granted_at(grant);
-        let slots = self.stored_under(grant, fetch.slots & granted);
-        for version in chunk.versions.into_iter().filter(|version| slots.holds_key(&version.key)) {
+        let slots = self.stored_under(*grant, fetch.slots & self.holding().granted_at(*grant));
+        let was_merging = slots.iter().any(|slot| self.store.ledger.history(slot).is_merging);
+        let is_merging = was_merging && fetch.from.revision <= fetch.collectable;
+        if was_merging && !is_merging && !self.are_discards_written() {
+            self.handoff.arrived = Some((fetching, chunk));
+            return Ok(());
+        }
+        let until = if is_merging {
+            self.discard_unsent(fetch, slots, &chunk)?
+        } else {
+            chunk.next.clone()
+        };
+        let count = chunk.versions.partition_point(|version| version.cursor() < until);
+        for version in chunk.versions.drain(..count).filter(|version| slots.holds_key(&version.key))
+        {
             self.counters.versions_copied += 1;
-            self.store.insert_copy(version)?;
+            if is_merging {
+                self.store.insert_first(version)?
+            } else {
+                self.store.insert_copy(version)?
+            }
         }
         for slot in slots.iter() {
-            self.store.ledger.slot_mut(slot).copied = chunk.next.clone();
+            let (history, collected) = (self.store.ledger.history_mut(slot), fetch.collectable);
+            let compacted =
+                if fetch.from == Cursor::default() { collected } else { history.compacted };
+            *history = History { compacted, collected, is_merging };
+            self.store.ledger.slot_mut(slot).copied = until.clone();
         }
-        self.handoff.chased += u32::from(chunk.next.revision > grant);
+        self.forget_outrun(slots);
+        self.handoff.resume_at = Some(self.now);
+        if until < chunk.next {
+            fetching.fetch.from = until;
+            self.handoff.arrived = Some((fetching, chunk));
+            return Ok(());
+        }
+        self.handoff.chased += u32::from(chunk.next.revision > fetch.collectable.max(*grant));
         if chunk.drained || self.handoff.chased >= CHASE_MAX {
             self.handoff.chased = 0;
             self.handoff.caught_up |= slots;
-        }
-        if chunk.drained && chunk.next == fetch.from {
-            // The source may be stuck where another is not.
-            self.handoff.shunned.insert(source);
         }
         self.replica.lift_barriers(&self.store);
         Ok(())
     }
 
-    pub(super) fn handle_fetch(
+    /// Discards the stored versions that the chunk has passed over, as compaction has removed them
+    /// at its source. Returns how far it has got, which is not beyond what the fetch may leave out.
+    fn discard_unsent(
         &mut self,
-        from: MemberId,
-        tag: Tag,
         fetch: &Fetch,
-    ) -> Result<(), StoreError> {
-        let applied = self.replica.applied_in(fetch.slots, self.delivered);
-        let can_serve = self.holding().current.covers(fetch.slots)
-            && self.catalog.collectable() == fetch.collectable
-            && applied >= fetch.collectable;
-        let chunk = if can_serve { Some(self.chunk(fetch, applied)?) } else { None };
-        self.send(from, Message::Chunk(tag, chunk));
-        Ok(())
-    }
-
-    fn chunk(&self, fetch: &Fetch, applied: Revision) -> Result<Chunk, StoreError> {
-        let mut chunk = Chunk { versions: Vec::new(), next: fetch.from.clone(), drained: false };
-        let changes = self.store.changes(&fetch.from, self.policy.scan_step)?;
-        let (is_last, mut bytes) = (changes.len() < self.policy.scan_step, 0);
-        let bytes_max =
-            (fetch.bytes as usize).min(self.policy.chunk_bytes * CHUNK_SCALE_MAX).max(1);
-        for cursor in changes {
-            if cursor.revision > applied {
-                chunk.drained = true;
-                break;
-            }
-            if bytes >= bytes_max {
-                return Ok(chunk);
-            }
-            chunk.next = cursor.next();
-            let Cursor { revision, key } = cursor;
-            // Holders differ in how far they have compacted. Sending what full compaction would
-            // leave makes the stream the same from each, so a deletion cannot go missing.
-            if fetch.slots.holds_key(&key)
-                && let Some(head) = self.store.head(&key, revision.max(fetch.collectable))?
-                && head.revision == revision
-                && (head.stamp.is_some() || revision > fetch.collectable)
-            {
-                let version = Version { value: self.store.value(&key, revision)?, key, head };
-                bytes += size(&version);
-                chunk.versions.push(version);
+        slots: SlotSet,
+        chunk: &Chunk,
+    ) -> Result<Cursor, StoreError> {
+        let (count, bytes) = (self.policy.scan_step, self.policy.memtable_bytes);
+        let listing =
+            self.store.read(|store| store.changes(&fetch.from, fetch.collectable, count, bytes))?;
+        let until =
+            listing.rest.unwrap_or(Cursor::after(fetch.collectable)).min(chunk.next.clone());
+        for stored in
+            listing.cursors.into_iter().filter(|it| *it < until && slots.holds_key(&it.key))
+        {
+            if chunk.versions.binary_search_by(|sent| sent.cursor().cmp(&stored)).is_err() {
+                self.store.discard(stored)?;
+                self.handoff.discarded_by = self.next_write();
             }
         }
-        chunk.drained |= is_last;
-        if chunk.drained {
-            chunk.next = chunk.next.max(Cursor::after(applied));
-        }
-        Ok(chunk)
+        Ok(until)
     }
-}
-
-fn size(version: &Version) -> usize {
-    32 + version.key.len() + version.value.len()
 }

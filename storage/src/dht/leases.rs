@@ -6,8 +6,11 @@
 //!
 //! Nobody can renew without a root, so the timers stop while there is none. Clients also need time
 //! to find the new root, so each lease is then given up to a minute again, but only once between
-//! two renewals. So changes of root cannot keep a dead lease. A restart loses the timers; while
-//! there are long leases the root logs each minute, so that it costs them a few minutes at most.
+//! two renewals. So changes of root cannot keep a dead lease.
+//!
+//! A restart loses the timers. So while there are leases the root logs the time that has passed,
+//! often when it is new and once a minute in the end, and no timer outlasts what the log allows.
+//! At level 1 the log can tell only of whole minutes.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
@@ -16,15 +19,19 @@ use pulsetree_pulse::{Epoch, Revision, Synchronizer};
 use pulsetree_quorum::Time;
 
 use super::{Chore, Dht};
-use crate::catalog::Refusal;
-use crate::store::StoreError;
+use crate::catalog::{Lease, Leases, Refusal};
+use crate::store::{Cost, StoreError};
 use crate::txn::LeaseId;
-use crate::{Action, Tenure};
+use crate::{Action, Level, Tenure};
 
 /// Turns are far closer than this. A longer gap means that this member was stalled.
 const GAP_MAX: Duration = Duration::from_millis(500);
 const MINUTE: Duration = Duration::from_secs(60);
-/// Shorter leases gain nothing from the slow clock.
+/// A root logs the time whenever this share of its time as root has passed, but no more often than
+/// that. So a restart loses little of it, and an old root seldom writes.
+const TICK_SHARE: u32 = 8;
+const TICK_MIN: Duration = Duration::from_millis(250);
+/// Shorter leases gain nothing from a clock that counts minutes.
 const LONG_SECONDS: u64 = 180;
 /// So that leases which run out together do not crowd out the clients' writes.
 const LAPSES_PER_TICK_MAX: usize = 200;
@@ -45,8 +52,12 @@ pub(super) struct Timers {
     read_at: Time,
     /// The epoch in which the clock is running, if it is.
     running: Option<Epoch>,
-    /// What the slow clock shows, and since when.
-    minute: (u64, Duration),
+    /// When that epoch began, by this clock.
+    running_since: Duration,
+    /// What the catalog's clock shows, at which level, and since when.
+    logged: (u64, Level, Duration),
+    /// Whether the timers have been compared with it since it moved.
+    is_compared: bool,
     timers: BTreeMap<LeaseId, Timer>,
     /// Those for which this member has not proposed a lapse.
     due: BTreeSet<(Duration, LeaseId)>,
@@ -82,7 +93,18 @@ impl Dht {
         (self.timers.timers, self.timers.due) = Default::default();
         let leases = self.catalog.leases();
         for (id, lease) in leases.iter() {
-            self.timers.start(id, Duration::from_secs(leases.seconds_left(lease)), false);
+            let left = Duration::from_secs(lease.seconds).saturating_sub(leases.age(lease));
+            self.timers.start(id, left, false);
+        }
+        self.timers.logged = (leases.clock(), self.catalog.level(), self.timers.clock);
+    }
+
+    /// The action that was just delivered may have moved the catalog's clock.
+    pub(super) fn follow_lease_clock(&mut self) {
+        let (timers, reading, level) =
+            (&mut self.timers, self.catalog.leases().clock(), self.catalog.level());
+        if (timers.logged.0, timers.logged.1) != (reading, level) {
+            (timers.logged, timers.is_compared) = ((reading, level, timers.clock), false);
         }
     }
 
@@ -96,30 +118,51 @@ impl Dht {
         if can_renew && is_unbroken {
             timers.clock += gap;
         } else if can_renew {
-            for (id, lease) in self.catalog.leases().iter() {
+            timers.running_since = timers.clock;
+            let leases = self.catalog.leases();
+            for (id, lease) in leases.iter() {
                 if let Some(timer) = timers.timers.get(&id).filter(|timer| !timer.is_reprieved) {
-                    let left = timer.ends_at.saturating_sub(timers.clock);
-                    timers.start(
-                        id,
-                        left.max(MINUTE.min(Duration::from_secs(lease.seconds))),
-                        true,
-                    );
+                    let left = timer.ends_at.saturating_sub(timers.clock).max(reprieve(lease));
+                    timers.start(id, left.min(time_left_max(leases, lease)), true);
                 }
             }
         }
     }
 
-    /// For the root.
-    pub(super) fn lapse_leases(&mut self, order: &mut Synchronizer) {
-        let (leases, Timers { clock, minute, .. }) = (self.catalog.leases(), &mut self.timers);
-        if minute.0 != leases.minutes() || *clock - minute.1 >= MINUTE {
-            let is_due = minute.0 == leases.minutes()
-                && leases.iter().any(|(_, it)| it.seconds >= LONG_SECONDS);
-            *minute = (leases.minutes(), *clock);
-            if is_due {
-                self.chore(order, Chore::Elapse, Action::Elapse(self.timers.minute.0));
+    /// A timer that was started while the log was replayed may be far too long.
+    pub(super) fn shorten_timers(&mut self) {
+        let (timers, leases) = (&mut self.timers, self.catalog.leases());
+        if std::mem::replace(&mut timers.is_compared, true) {
+            return;
+        }
+        for (id, lease) in leases.iter() {
+            let left = time_left_max(leases, lease);
+            if let Some(timer) = timers.timers.get(&id)
+                && timer.ends_at.saturating_sub(timers.clock) > left
+            {
+                timers.start(id, left, true);
             }
         }
+    }
+
+    /// For the root.
+    fn log_time(&mut self, order: &mut Synchronizer) {
+        let Timers { clock, running_since, logged: (from, level, since), .. } = self.timers;
+        let (leases, passed) = (self.catalog.leases(), clock - since);
+        if level < Level::SECOND {
+            if passed >= MINUTE && leases.iter().any(|(_, it)| it.seconds >= LONG_SECONDS) {
+                self.chore(order, Chore::Clock, Action::Elapse(from));
+            }
+        } else if !leases.is_empty()
+            && passed >= ((clock - running_since) / TICK_SHARE).clamp(TICK_MIN, MINUTE)
+        {
+            self.chore(order, Chore::Clock, Action::Tick { from, by: passed.as_millis() as u64 });
+        }
+    }
+
+    /// For the root.
+    pub(super) fn lapse_leases(&mut self, order: &mut Synchronizer) {
+        self.log_time(order);
         let Timers { clock, due, .. } = &mut self.timers;
         for _ in 0..LAPSES_PER_TICK_MAX {
             let Some(&(_, id)) = due.first().filter(|(ends_at, _)| ends_at <= clock) else {
@@ -154,15 +197,29 @@ impl Dht {
         };
         self.time_lease(revision, id);
         if let Some(scope) = scope {
-            self.watches.note_writes(revision, [scope.clone()]);
+            let groups = self.watches.note_writes(revision, [scope.clone()]);
+            self.store.meter.add(groups as Cost);
             let (moment, slots) = (
                 self.catalog.moment(revision.previous()),
                 self.holding().written() & scope.slots(),
             );
             if !slots.is_empty() {
-                self.replica.release(&mut self.store, moment, id, scope, slots)?;
+                let budget = self.budget();
+                self.replica.release(&mut self.store, moment, id, scope, slots, budget)?;
             }
         }
         Ok(Ok(()))
     }
+}
+
+/// The time that clients get to find a new root.
+fn reprieve(lease: &Lease) -> Duration {
+    MINUTE.min(Duration::from_secs(lease.seconds))
+}
+
+/// The most that a lease has left by the log, with its one reprieve.
+fn time_left_max(leases: &Leases, lease: &Lease) -> Duration {
+    Duration::from_secs(lease.seconds)
+        .saturating_add(reprieve(lease))
+        .saturating_sub(leases.age(lease))
 }

@@ -5,9 +5,9 @@ use pulsetree_quorum::commit::{Acceptance, Ballot, Votes};
 use pulsetree_quorum::{Incarnation, MemberSet};
 use serde::{Deserialize, Serialize};
 
-use crate::SlotSet;
 use crate::store::{Changes, Cursor, Version};
 use crate::txn::{Facts, Moment, OpResult, Outcome, Path, Txn};
+use crate::{Level, SlotSet};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Message {
@@ -20,6 +20,28 @@ pub enum Message {
     Chunk(Tag, Option<Chunk>),
     /// To the root: an open transaction reads at this revision.
     Hold(Revision),
+    /// The versions that the fetch asks for have been compacted.
+    Compacted(Tag),
+    /// The sender is getting on with long work, which these queries and these votes wait for.
+    Working {
+        queries: Vec<Tag>,
+        votes: Vec<Revision>,
+    },
+}
+
+impl Message {
+    /// The level that the cluster must have before this is sent.
+    pub fn level(&self) -> Level {
+        match self {
+            Self::Commit(..)
+            | Self::Query(..)
+            | Self::Answer(..)
+            | Self::Fetch(..)
+            | Self::Chunk(..)
+            | Self::Hold(_) => Level::FIRST,
+            Self::Compacted(_) | Self::Working { .. } => Level::SECOND,
+        }
+    }
 }
 
 /// Matches an answer with its question.

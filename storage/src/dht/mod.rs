@@ -1,29 +1,39 @@
 //! One member's part in the transactional DHT, without sockets, files or clocks.
 
 mod acceptors;
+mod ages;
+mod collect;
 mod combine;
 mod commits;
 mod counters;
 mod deliver;
 mod gather;
 mod handoff;
+mod health;
 mod leases;
+mod levels;
 mod message;
 mod origin;
 mod plan;
 mod policy;
+mod redundancy;
 mod replica;
 mod request;
+mod schedule;
 mod serve;
+mod source;
 mod steward;
+mod task;
+mod throttle;
 mod upkeep;
 mod watches;
 
 use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
 use std::time::Duration;
 
-use pulsetree_pulse::{ArchiveError, Delivery, Revision, Snapshot, Synchronizer, Ticket};
-use pulsetree_quorum::{Incarnation, MemberId, Time, codec};
+use pulsetree_pulse::{ArchiveError, Pulse, Revision, Snapshot, Synchronizer, Ticket};
+use pulsetree_quorum::{Incarnation, MemberId, MemberSet, Time, codec};
 
 pub use acceptors::{Journal, JournalWrite};
 pub use combine::interleave;
@@ -31,19 +41,21 @@ pub use counters::Counters;
 pub use gather::Lost;
 pub use leases::LeaseStatus;
 pub use message::{Message, Step};
+pub use origin::DEADLINE_MAX;
 pub use policy::Policy;
 pub use request::{Error, Reply, Request, RequestId};
+pub use schedule::READ_JOBS_MAX;
+pub use task::{ReadDone, ReadJob};
 pub use watches::{Batch, Notice, Watch, WatchId};
 
-use crate::Action;
 use crate::catalog::{Catalog, Holding};
-use crate::store::{Store, StoreError};
-use replica::Waiter;
+use crate::store::{Cost, Store, StoreError};
+use crate::{Action, Level};
 
 /// How often timeouts are looked at while anything is under way.
 const TICK: Duration = Duration::from_millis(25);
-/// The most that one turn delivers, so that a backlog does not starve heartbeats.
-const DELIVERY_BYTES_MAX: usize = 1 << 20;
+/// What a message or a request costs besides its reads.
+const MESSAGE_COST: Cost = 8;
 
 /// A *turn* is: feed any number of inputs; call [`turn`](Self::turn); drain
 /// [`poll_output`](Self::poll_output); issue [`take_journal_write`](Self::take_journal_write) and
@@ -60,10 +72,15 @@ pub struct Dht {
     is_primary: bool,
     reaches_majority: bool,
     delivered: Revision,
+    /// The pulse that has been delivered only in part.
+    delivering: Option<Arc<Pulse>>,
+    /// That of this member's first action which is not in a pulse that has been delivered whole.
+    ticket_undelivered: Ticket,
     catalog: Catalog,
     catalog_version: u64,
     store: Store,
     replica: replica::Replica,
+    scheduler: schedule::Scheduler,
     parking: serve::Parking,
     commits: commits::Commits,
     acceptors: acceptors::Acceptors,
@@ -73,6 +90,10 @@ pub struct Dht {
     tasks: u64,
     handoff: handoff::Handoff,
     upkeep: upkeep::Upkeep,
+    collector: collect::Collector,
+    ages: ages::Ages,
+    health: health::Health,
+    throttle: throttle::Throttle,
     steward: steward::Steward,
     timers: leases::Timers,
     watches: watches::Watches,
@@ -93,6 +114,10 @@ pub struct View {
     pub lag: Duration,
     /// How long each of some members takes to hear from a majority. Known only to a root.
     pub to_majority: BTreeMap<MemberId, Duration>,
+    /// The members that say that their disks are not finishing their writes.
+    pub stalled: MemberSet,
+    /// The highest level that each member of this component says it can work at.
+    pub levels: BTreeMap<MemberId, Level>,
 }
 
 impl View {
@@ -119,6 +144,7 @@ pub enum Output {
     Reply(RequestId, Result<Reply, Error>),
     /// The watcher has something to [take](Dht::take). It is not woken again until then.
     Wake(WatchId),
+    Read(Box<ReadJob>),
 }
 
 /// This member cannot go on.
@@ -132,6 +158,10 @@ pub enum Fault {
         "cannot understand the log at revision {revision} ({cause}); is this pulsetree older than its peers?"
     )]
     Action { revision: Revision, cause: codec::Malformed },
+    #[error(
+        "the cluster is at level {0}, which this pulsetree cannot work at; install a newer one"
+    )]
+    Level(Level),
     /// With what gave it away.
     #[error("this peer's data is older than the cluster knows it to have been: {0}")]
     Outdated(&'static str),
@@ -148,27 +178,34 @@ enum Chore {
     Remove,
     Compact,
     Expire,
-    Elapse,
+    Clock,
+    Raise,
+    Space,
 }
 
 impl Dht {
     /// Resumes from `start`: the store's checkpoint, or the log's base if that is later.
+    #[expect(
+        clippy::too_many_arguments,
+        reason = "each is a separate part of what a member starts from"
+    )]
     pub fn new(
         now: Time,
+        since_1970: Duration,
         me: MemberId,
         incarnation: Incarnation,
         policy: Policy,
         start: Snapshot,
-        store: Store,
+        mut store: Store,
         journal: Journal,
     ) -> Result<Self, Fault> {
         let delivered = start.summary.revision;
-        let catalog: Catalog = codec::decode(&start.state)
-            .map_err(|cause| Fault::Action { revision: delivered, cause })?;
+        let catalog = deliver::decode_catalog(delivered, &start.state)?;
+        let upkeep = upkeep::Upkeep::new(now, me, start, &catalog, &mut store.ledger);
         let mut dht = Self {
             me,
             incarnation,
-            replica: replica::Replica::new(policy.scan_step),
+            replica: replica::Replica::new(&policy),
             policy,
             now,
             tick_at: now,
@@ -177,7 +214,14 @@ impl Dht {
             is_primary: false,
             reaches_majority: false,
             delivered,
-            upkeep: upkeep::Upkeep::new(now, start, &catalog, catalog.ring().holding(me).clone()),
+            delivering: None,
+            ticket_undelivered: Ticket::default(),
+            upkeep,
+            collector: Default::default(),
+            ages: ages::Ages::resume(now, since_1970, &store.ledger.ages),
+            health: Default::default(),
+            throttle: Default::default(),
+            scheduler: Default::default(),
             catalog,
             catalog_version: 0,
             store,
@@ -228,94 +272,94 @@ impl Dht {
             self.tick_at = now;
             self.review_commits();
         }
+        self.watch_progress(order);
+        self.resume_reads()?;
         self.settle()?;
         if now >= self.tick_at {
             self.tick_at = now + TICK;
+            self.report_progress();
+            self.review_throttle(order);
             self.attend_requests();
+            self.begin_phase();
             self.attend_commits()?;
             self.retry_gathers();
             self.expire_queries();
             self.attend_watches();
+            self.shorten_timers();
             self.attend_cluster(order);
-            self.advance_handoff(order);
+            self.advance_handoff(order)?;
         } else if self.handoff.resume_at.is_some() {
-            self.advance_handoff(order);
+            self.advance_handoff(order)?;
         }
         self.start_requests(order);
         self.advance_watches();
         self.settle()?;
+        self.start_reads();
         self.keep_up(order)?;
         for action in std::mem::take(&mut self.proposals) {
-            propose(order, &action);
+            self.propose(order, &action);
         }
         Ok(())
-    }
-
-    fn take_deliveries(&mut self, order: &mut Synchronizer) -> Result<(), Fault> {
-        let (before, version, mut bytes) = (self.delivered, self.catalog_version, 0);
-        while bytes < DELIVERY_BYTES_MAX
-            && self.has_room()
-            && let Some(delivery) = order.poll_delivery(self.now)?
-        {
-            match delivery {
-                Delivery::Pulse(pulse) => {
-                    bytes += pulse.bytes();
-                    self.deliver_pulse(&pulse)?;
-                }
-                Delivery::Snapshot(state) => {
-                    self.deliver_snapshot(order.summary().expect("it was just delivered"), &state)?;
-                }
-            }
-        }
-        self.watches.tell_watchers();
-        if self.catalog_version != version {
-            self.tick_at = self.now;
-        }
-        if self.delivered > before {
-            self.resume_early_steps();
-            self.resume_repeats();
-        }
-        if self.has_room() {
-            self.replica.resume_partial();
-        }
-        Ok(self.resume_early_queries(self.delivered > before)?)
     }
 
     fn is_log_full(&self, order: &Synchronizer) -> bool {
         order.log_bytes_after(self.catalog.floor()) > self.policy.log_bytes_max
     }
 
+    /// Whether the store has room in memory for what is delivered.
     fn has_room(&self) -> bool {
-        self.store.unwritten_bytes() < 3 * self.policy.memtable_bytes
+        self.store.unwritten_bytes() < self.policy.unwritten_bytes_max()
     }
 
-    /// Handles messages and woken waiters until there are none.
+    /// Whether it has room for long work, which must leave some for the rest.
+    fn has_bulk_room(&self) -> bool {
+        self.store.unwritten_bytes() < self.policy.unwritten_bytes_max() / 2
+    }
+
+    /// Handles messages and woken waiters in turn, until there are none or the time is up.
     fn settle(&mut self) -> Result<(), StoreError> {
-        loop {
-            match self.replica.poll_woken(&mut self.store)? {
-                Some(Waiter::Vote(revision)) => self.vote(revision)?,
-                Some(Waiter::Query(id)) => self.resume_query(id)?,
-                Some(Waiter::Work(_)) | None => match self.inbox.pop_front() {
-                    Some((from, Message::Commit(revision, step))) => {
-                        self.handle_step(from, revision, step)
-                    }
-                    Some((from, Message::Query(tag, query))) => {
-                        self.handle_query(from, tag, query)?
-                    }
-                    Some((from, Message::Answer(tag, answer))) => {
-                        self.handle_answer(from, tag, answer)
-                    }
-                    Some((from, Message::Fetch(tag, fetch))) => {
-                        self.handle_fetch(from, tag, &fetch)?
-                    }
-                    Some((from, Message::Hold(revision))) => {
-                        self.steward.note_hold(self.now, from, revision)
-                    }
-                    Some((_, Message::Chunk(tag, chunk))) => self.handle_chunk(tag, chunk)?,
-                    None => return Ok(()),
-                },
+        self.begin_phase();
+        while self.has_time() {
+            let waiter = self.replica.poll_woken().or_else(|| self.parking.poll_due());
+            let message = self.inbox.pop_front();
+            if waiter.is_none() && message.is_none() {
+                break;
+            }
+            if let Some(waiter) = waiter {
+                self.advance(waiter)?;
+            }
+            if let Some((from, message)) = message {
+                self.act_on(from, message)?;
             }
         }
+        Ok(())
+    }
+
+    fn act_on(&mut self, from: MemberId, message: Message) -> Result<(), StoreError> {
+        self.store.meter.add(MESSAGE_COST);
+        match message {
+            Message::Commit(revision, step) => self.handle_step(from, revision, step),
+            Message::Query(tag, query) => {
+                if let Some(waiter) = self.handle_query(from, tag, query) {
+                    self.advance(waiter)?;
+                }
+            }
+            Message::Answer(tag, answer) => self.handle_answer(from, tag, answer),
+            Message::Fetch(tag, fetch) => self.handle_fetch(from, tag, &fetch)?,
+            Message::Chunk(tag, chunk) => self.handle_chunk(tag, chunk)?,
+            Message::Compacted(tag) => self.handle_compacted(tag),
+            Message::Hold(revision) => self.steward.note_hold(self.now, from, revision),
+            Message::Working { queries, votes } => {
+                for tag in queries {
+                    self.await_answer(tag);
+                }
+                for revision in votes {
+                    self.await_vote(revision);
+                    self.prolong_at(revision);
+                }
+            }
+        }
+        Ok(())
     }
 
     pub fn poll_output(&mut self) -> Option<Output> {
@@ -329,11 +373,17 @@ impl Dht {
 
     pub fn poll_timeout(&self, order: &Synchronizer) -> Option<Time> {
         let has_work = !self.inbox.is_empty()
-            || self.origin.has_unstarted()
-            || self.parking.is_spent()
+            || self.origin.has_unstarted(self.delivered)
+            || self.parking.has_due()
+            || self.replica.has_woken()
+            || self.has_scheduled_work()
             || self.can_fetch_events()
             || self.can_collect();
-        if has_work || ((order.has_delivery() || self.replica.has_partial()) && self.has_room()) {
+        let can_deliver = match self.delivering {
+            Some(_) => self.has_room(),
+            None => order.has_delivery() && self.can_deliver(),
+        };
+        if has_work || can_deliver {
             return Some(self.now);
         }
         let is_busy = !(self.origin.is_idle() && self.commits.is_idle());
@@ -368,6 +418,11 @@ impl Dht {
         self.replica.unfinished()
     }
 
+    /// About how much memory its unwritten versions take, and its unfinished works.
+    pub fn memory_bytes(&self) -> (usize, usize) {
+        (self.store.unwritten_bytes(), self.replica.bytes())
+    }
+
     /// The live keys in this member's current slots.
     pub fn key_count(&self) -> u64 {
         self.store.key_count(self.holding().current)
@@ -397,6 +452,7 @@ impl Dht {
         if to == self.me {
             self.inbox.push_back((to, message));
         } else {
+            assert!(message.level() <= self.catalog.level(), "an older peer would close its link");
             self.outputs.push_back(Output::Send { to, message });
         }
     }
@@ -404,13 +460,16 @@ impl Dht {
     /// Proposes `action`, unless the last of its kind is still on its way.
     fn chore(&mut self, order: &mut Synchronizer, kind: Chore, action: Action) {
         if self.is_primary
-            && self.chores.get(&kind).is_none_or(|&ticket| ticket < order.ticket_undelivered())
+            && self.chores.get(&kind).is_none_or(|&ticket| ticket < self.ticket_undelivered)
         {
-            self.chores.insert(kind, propose(order, &action));
+            self.chores.insert(kind, self.propose(order, &action));
         }
     }
-}
 
-fn propose(order: &mut Synchronizer, action: &Action) -> Ticket {
-    order.propose(codec::encode(action).into())
+    fn propose(&self, order: &mut Synchronizer, action: &Action) -> Ticket {
+        assert!(action.level() <= self.catalog.level(), "an older peer would stop at it");
+        let bytes = codec::encode(action);
+        self.store.meter.add(crate::store::cost_of_bytes(bytes.len()));
+        order.propose(bytes.into())
+    }
 }

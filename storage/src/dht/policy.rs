@@ -1,5 +1,8 @@
 use std::time::Duration;
 
+use crate::Level;
+use crate::store::Cost;
+
 /// Limits and periods. Members may differ in them; those for the whole cluster are the root's.
 #[derive(Clone, Debug)]
 pub struct Policy {
@@ -17,6 +20,12 @@ pub struct Policy {
     pub chunk_bytes: usize,
     /// How many versions one step of copying, deleting, purging or compaction looks at.
     pub scan_step: usize,
+    /// How much work each part of a turn may do before it leaves the rest to the next.
+    pub turn_cost: Cost,
+    /// A read that takes more than this leaves the core's thread.
+    pub inline_cost: Cost,
+    /// The highest level that this member lets the cluster rise to.
+    pub level_max: Level,
     /// With this many Paxos Commits open on a LAN, a member sends only the votes that are needed.
     pub thrifty_commits: usize,
     /// About the most memory that tentative transactions may take.
@@ -36,9 +45,19 @@ impl Default for Policy {
             memtable_bytes: 4 << 20,
             chunk_bytes: 256 << 10,
             scan_step: 2048,
+            turn_cost: 100_000,
+            inline_cost: 4096,
+            level_max: Level::LATEST,
             thrifty_commits: 8,
             backlog_bytes: 192 << 20,
             aborted_for: Duration::from_secs(30 * 24 * 3600),
         }
+    }
+}
+
+impl Policy {
+    /// Delivery pauses while the store has this much in memory.
+    pub(super) fn unwritten_bytes_max(&self) -> usize {
+        3 * self.memtable_bytes
     }
 }

@@ -9,19 +9,26 @@ use std::sync::Arc;
 
 use pulsetree_pulse::Revision;
 
+use super::Policy;
+use super::schedule::{Budget, Queue};
+use super::task::{Finding, Task};
 use crate::SlotSet;
-use crate::store::{Store, StoreError};
-use crate::txn::{INTERNAL, Key, Keys, LeaseId, Moment, Op, Outcome, Path, Txn, successor};
+use crate::store::{Cost, Meter, Store, StoreError};
+use crate::txn::{INTERNAL, Key, Keys, LeaseId, Moment, Op, Outcome, Path, Stride, Txn, successor};
 
 /// The end of a lease with more keys than this waits for, and holds up, all that share their prefix.
 const RELEASED_KEYS_MAX: usize = 512;
 
 #[derive(Default)]
 pub(super) struct Replica {
-    /// How many keys of a range are deleted at a time.
-    step: usize,
-    /// Works that have more to delete in a later turn.
-    partial: Vec<WorkId>,
+    stride: Stride,
+    /// No work writes while the store has this much in memory.
+    unwritten_bytes_max: usize,
+    /// Works that need a read for which there was no budget, or room in the store.
+    unscheduled: Vec<(Queue, WorkId)>,
+    /// What the works hold in memory, and their [rewrites](Txn::rewrites).
+    bytes: usize,
+    rewrites: usize,
     works: BTreeMap<WorkId, Work>,
     /// The works that may write each single key.
     by_key: BTreeMap<Key, BTreeSet<WorkId>>,
@@ -75,22 +82,32 @@ enum Progress {
     Finished,
     Undecided,
     Blocked(WorkId),
-    Partial(Decision),
+    Queued(Queue),
 }
 
 impl Replica {
-    pub fn new(step: usize) -> Self {
-        Self { step, ..Self::default() }
+    pub fn new(policy: &Policy) -> Self {
+        Self {
+            stride: Stride { keys: policy.scan_step, bytes: policy.memtable_bytes / 4 },
+            unwritten_bytes_max: policy.unwritten_bytes_max(),
+            ..Self::default()
+        }
     }
 
     /// Takes this member's part in a transaction. With no slots, that is only to await the decision.
-    pub fn admit(&mut self, store: &mut Store, job: Job, slots: SlotSet) -> Result<(), StoreError> {
+    pub fn admit(
+        &mut self,
+        store: &mut Store,
+        job: Job,
+        slots: SlotSet,
+        budget: Budget,
+    ) -> Result<(), StoreError> {
         let revision = job.moment.after.next();
         let barred = slots & self.barred();
         if !barred.is_empty() {
-            self.start(store, WorkId { revision, barred: true }, job.clone(), barred)?;
+            self.start(store, WorkId { revision, barred: true }, job.clone(), barred, budget)?;
         }
-        self.start(store, WorkId { revision, barred: false }, job, slots - barred)
+        self.start(store, WorkId { revision, barred: false }, job, slots - barred, budget)
     }
 
     /// Deletes the keys in `slots` that have a lease, all of which are in `scope`.
@@ -101,6 +118,7 @@ impl Replica {
         lease: LeaseId,
         scope: Keys,
         slots: SlotSet,
+        budget: Budget,
     ) -> Result<(), StoreError> {
         let job = |keys: Vec<Keys>| {
             let txn = Txn::of(keys.into_iter().map(|keys| Op::Release(keys, lease)).collect());
@@ -113,10 +131,16 @@ impl Replica {
         // The keys of a slot that is being copied are not known yet.
         let (revision, barred) = (moment.after.next(), slots & self.barred());
         if !barred.is_empty() {
-            self.start(store, WorkId { revision, barred: true }, job(vec![scope.clone()]), barred)?;
+            self.start(
+                store,
+                WorkId { revision, barred: true },
+                job(vec![scope.clone()]),
+                barred,
+                budget,
+            )?;
         }
         let keys = self.leased(store, lease, moment.after)?.unwrap_or_else(|| vec![scope]);
-        self.start(store, WorkId { revision, barred: false }, job(keys), slots - barred)
+        self.start(store, WorkId { revision, barred: false }, job(keys), slots - barred, budget)
     }
 
     /// The keys that have `lease` at `at`, or may get it from unfinished work, unless there are many.
@@ -127,19 +151,22 @@ impl Replica {
         at: Revision,
     ) -> Result<Option<Vec<Keys>>, StoreError> {
         let ops = self.works.values().flat_map(|work| &work.job).flat_map(|job| job.txn.ops());
-        let attached = ops.filter_map(Op::attaches).filter(|(_, theirs)| *theirs == lease);
+        let attached = ops
+            .inspect(|_| store.meter.add(1))
+            .filter_map(Op::attaches)
+            .filter(|(_, theirs)| *theirs == lease);
         let mut keys: BTreeSet<Key> = attached.map(|(key, _)| key.clone()).collect();
         let mut from = Key::new();
         // The index also has the keys that once had it.
-        for _ in 0..8 * self.step {
-            if keys.len() > RELEASED_KEYS_MAX.min(self.step) {
+        for _ in 0..2 * self.stride.keys {
+            if keys.len() > RELEASED_KEYS_MAX.min(self.stride.keys) {
                 break;
             }
-            let Some(key) = store.key_from(Some(lease), &from)? else {
+            let Some(key) = store.read(|store| store.leased_from(lease, &from))? else {
                 return Ok(Some(keys.into_iter().map(Keys::One).collect()));
             };
             from = successor(&key);
-            let stamp = store.head(&key, at)?.and_then(|head| head.stamp);
+            let stamp = store.read(|store| store.head(&key, at))?.and_then(|head| head.stamp);
             keys.extend(stamp.is_some_and(|stamp| stamp.lease == lease).then_some(key));
         }
         Ok(None)
@@ -149,10 +176,11 @@ impl Replica {
         &mut self,
         store: &mut Store,
         id: WorkId,
-        job: Job,
+        mut job: Job,
         slots: SlotSet,
+        budget: Budget,
     ) -> Result<(), StoreError> {
-        let progress = self.attempt(store, &job, slots)?;
+        let progress = self.attempt(store, &mut job, slots, budget)?;
         if matches!(progress, Progress::Finished) {
             return Ok(());
         }
@@ -162,6 +190,8 @@ impl Replica {
                 Keys::Range { .. } => self.wide.insert(id),
             };
         }
+        self.bytes += job.txn.bytes();
+        self.rewrites += job.txn.rewrites();
         self.works.insert(id, Work { slots, job: Some(job) });
         self.note(id, progress);
         Ok(())
@@ -172,59 +202,113 @@ impl Replica {
             Progress::Finished => self.finish(id),
             Progress::Undecided => {}
             Progress::Blocked(blocker) => self.wait(blocker, Waiter::Work(id)),
-            Progress::Partial(decision) => {
-                if let Some(job) = self.works.get_mut(&id).and_then(|work| work.job.as_mut()) {
-                    job.decision = decision;
-                    self.partial.push(id);
-                }
-            }
+            Progress::Queued(queue) => self.unscheduled.push((queue, id)),
         }
     }
 
-    pub fn has_partial(&self) -> bool {
-        !self.partial.is_empty()
+    /// The works that must now be scheduled.
+    pub fn take_unscheduled(&mut self) -> Vec<(Queue, WorkId)> {
+        std::mem::take(&mut self.unscheduled)
     }
 
-    /// Lets one partly applied work take another step.
-    pub fn resume_partial(&mut self) {
-        self.woken.extend(self.partial.pop().map(Waiter::Work));
-    }
-
+    /// Takes the job as far as the budget allows.
     fn attempt(
         &self,
         store: &mut Store,
-        job: &Job,
+        job: &mut Job,
         slots: SlotSet,
+        budget: Budget,
     ) -> Result<Progress, StoreError> {
-        let Job { txn, moment, decision } = job;
-        let mut from = Key::new();
-        let outcome = match decision {
-            Decision::Applying(path, rest) => {
-                from = rest.clone();
-                Ok(path.clone())
-            }
-            Decision::Awaited => return Ok(Progress::Undecided),
-            Decision::Aborted => return Ok(Progress::Finished),
-            Decision::Known(outcome) => outcome.clone(),
-            Decision::Local(deciding) => {
-                match self.blocker(txn.deciding_keys(), *deciding, moment.after) {
-                    Some(blocker) => return Ok(Progress::Blocked(blocker)),
-                    None => txn.decide(&txn.observe(store, *moment, *deciding)?, *moment),
-                }
-            }
-        };
-        if let Ok(path) = outcome {
-            if let Some(blocker) =
-                self.blocker(txn.walk(&path).filter_map(Op::writes), slots, moment.after)
+        loop {
+            let task = match self.next_task(job, slots, &store.meter) {
+                Ok(task) => task,
+                Err(progress) => return Ok(progress),
+            };
+            if matches!(task, Task::Write { .. })
+                && store.unwritten_bytes() >= self.unwritten_bytes_max
             {
-                return Ok(Progress::Blocked(blocker));
+                return Ok(Progress::Queued(Queue::NextTurn));
             }
-            let effects = txn.effects(&path, store, *moment, slots, &from, self.step)?;
-            if let Some(rest) = store.apply(moment.after.next(), effects)? {
-                return Ok(Progress::Partial(Decision::Applying(path, rest)));
+            let Some(finding) = budget.run(&task, store)? else {
+                return Ok(Progress::Queued(budget.next_queue()));
+            };
+            if let Some(progress) = job.take(finding, store)? {
+                return Ok(progress);
             }
         }
-        Ok(Progress::Finished)
+    }
+
+    /// The read that the job needs next, or why it needs none now.
+    fn next_task(&self, job: &Job, slots: SlotSet, meter: &Meter) -> Result<Task, Progress> {
+        let Job { txn, moment, decision } = job;
+        let unless_blocked =
+            |blocker: Option<WorkId>| blocker.map(Progress::Blocked).map_or(Ok(()), Err);
+        let (path, from) = match decision {
+            Decision::Awaited => return Err(Progress::Undecided),
+            Decision::Aborted | Decision::Known(Err(_)) => return Err(Progress::Finished),
+            Decision::Local(deciding) => {
+                unless_blocked(self.blocker(txn.deciding_keys(), *deciding, moment.after, meter))?;
+                return Ok(Task::Observe { txn: txn.clone(), moment: *moment, slots: *deciding });
+            }
+            Decision::Known(Ok(path)) => {
+                let written = txn.walk(path).filter_map(Op::writes);
+                unless_blocked(self.blocker(written, slots, moment.after, meter))?;
+                (path.clone(), Key::new())
+            }
+            Decision::Applying(path, from) => (path.clone(), from.clone()),
+        };
+        Ok(Task::Write {
+            txn: txn.clone(),
+            moment: *moment,
+            slots,
+            path,
+            from,
+            stride: self.stride,
+        })
+    }
+
+    /// Runs `step` on a work's job, and notes any progress that it returns.
+    fn with_job<E>(
+        &mut self,
+        id: WorkId,
+        step: impl FnOnce(&Self, &mut Job, SlotSet) -> Result<Option<Progress>, E>,
+    ) -> Result<(), E> {
+        let Some(Work { slots, job: Some(job) }) = self.works.get(&id) else { return Ok(()) };
+        let mut job = job.clone();
+        let progress = step(self, &mut job, *slots)?;
+        self.works.entry(id).and_modify(|work| work.job = Some(job));
+        if let Some(progress) = progress {
+            self.note(id, progress);
+        }
+        Ok(())
+    }
+
+    pub fn advance(
+        &mut self,
+        store: &mut Store,
+        id: WorkId,
+        budget: Budget,
+    ) -> Result<(), StoreError> {
+        self.with_job(id, |replica, job, slots| {
+            replica.attempt(store, job, slots, budget).map(Some)
+        })
+    }
+
+    /// The work's next read, for another thread. Give its finding to [`Self::complete`].
+    pub fn task(&mut self, id: WorkId, store: &Store) -> Option<Task> {
+        let Work { slots, job } = self.works.get(&id)?;
+        let next = self.next_task(job.as_ref()?, *slots, &store.meter);
+        next.map_err(|progress| self.note(id, progress)).ok()
+    }
+
+    pub fn complete(
+        &mut self,
+        store: &mut Store,
+        id: WorkId,
+        finding: Finding,
+    ) -> Result<(), StoreError> {
+        let next_turn = Progress::Queued(Queue::NextTurn);
+        self.with_job(id, |_, job, _| Ok(job.take(finding, store)?.or(Some(next_turn))))
     }
 
     pub fn decide(&mut self, revision: Revision, decision: &Decision) {
@@ -238,19 +322,21 @@ impl Replica {
         }
     }
 
-    /// Advances woken works, until some other waiter is next.
-    pub fn poll_woken(&mut self, store: &mut Store) -> Result<Option<Waiter>, StoreError> {
-        while let Some(waiter) = self.woken.pop_front() {
-            let Waiter::Work(id) = waiter else { return Ok(Some(waiter)) };
-            let Some(Work { slots, job: Some(job) }) = self.works.get(&id) else { continue };
-            let progress = self.attempt(store, job, *slots)?;
-            self.note(id, progress);
-        }
-        Ok(None)
+    /// The next that no longer waits for another work or for a decision.
+    pub fn poll_woken(&mut self) -> Option<Waiter> {
+        self.woken.pop_front()
+    }
+
+    pub fn has_woken(&self) -> bool {
+        !self.woken.is_empty() || !self.unscheduled.is_empty()
     }
 
     fn finish(&mut self, id: WorkId) {
         let job = self.works.remove(&id).and_then(|work| work.job);
+        if let Some(Job { txn, .. }) = &job {
+            self.bytes -= txn.bytes();
+            self.rewrites -= txn.rewrites();
+        }
         for keys in job.iter().flat_map(|job| job.txn.ops()).filter_map(Op::writes) {
             if let Some(writers) = self.by_key.get_mut(keys.start())
                 && writers.remove(&id)
@@ -269,6 +355,7 @@ impl Replica {
         keys: impl Iterator<Item = Keys>,
         slots: SlotSet,
         through: Revision,
+        meter: &Meter,
     ) -> Option<WorkId> {
         if self.works.is_empty() {
             return None;
@@ -281,12 +368,14 @@ impl Replica {
                 .range(keys.start().clone()..)
                 // A range may go on beyond the internal keys.
                 .take_while(|(key, _)| keys.contains(key) || key.starts_with(INTERNAL))
+                .inspect(|_| meter.add(1))
                 .filter(|(key, _)| keys.contains(key));
             let written = written.filter(|(key, _)| slots.holds_key(key));
             let single =
                 written.filter_map(|(_, writers)| writers.range(earlier).next_back()).max();
             let wide = self.wide.range(earlier).rfind(|id| {
                 let Work { slots: theirs, job } = &self.works[id];
+                meter.add(job.as_ref().map_or(1, |job| job.txn.parts() as Cost));
                 let overlaps =
                     |job: &Job| job.txn.ops().filter_map(Op::writes).any(|w| w.overlaps(&keys));
                 theirs.meets(slots) && job.as_ref().is_none_or(overlaps)
@@ -346,5 +435,41 @@ impl Replica {
 
     pub fn unfinished(&self) -> usize {
         self.works.len()
+    }
+
+    /// What the unfinished works hold in memory.
+    pub fn bytes(&self) -> usize {
+        self.bytes
+    }
+
+    pub fn rewrites(&self) -> usize {
+        self.rewrites
+    }
+}
+
+impl Job {
+    /// Takes the finding of its last task. Returns `None` if the next may follow at once.
+    fn take(
+        &mut self,
+        finding: Finding,
+        store: &mut Store,
+    ) -> Result<Option<Progress>, StoreError> {
+        match (finding, &self.decision) {
+            (Finding::Facts(facts), _) => {
+                self.decision = Decision::Known(self.txn.decide(&facts, self.moment))
+            }
+            (
+                Finding::Effects(effects),
+                Decision::Known(Ok(path)) | Decision::Applying(path, _),
+            ) => {
+                let Some(rest) = store.apply(self.moment.after.next(), effects)? else {
+                    return Ok(Some(Progress::Finished));
+                };
+                self.decision = Decision::Applying(path.clone(), rest);
+                return Ok(Some(Progress::Queued(Queue::Short)));
+            }
+            _ => unreachable!("a finding is of its task's kind"),
+        }
+        Ok(None)
     }
 }

@@ -49,6 +49,16 @@ pub enum Error {
     Unavailable,
     #[error("this peer has too much work waiting; try again shortly")]
     Overloaded,
+    #[error("the peers that hold these keys are behind with earlier writes; try again shortly")]
+    Throttled,
+    #[error("this peer's disk is not finishing its writes; try another peer")]
+    Stalled,
+    #[error("the read was not answered in time; try again, or try another peer")]
+    Unanswered,
+    #[error(
+        "the cluster's disks are nearly full, so it takes no more data; delete keys and compact, or add space"
+    )]
+    NoSpace,
     #[error("this peer is stopping; try another")]
     Stopping,
     #[error("the log is full because a peer is not applying it; see `pulsetree status`")]

@@ -7,44 +7,68 @@ use pulsetree_pulse::Revision;
 use pulsetree_quorum::{MemberId, Time};
 
 use super::message::{Patience, Query, Share, Tag, Unanswered, Want};
+use super::origin::DEADLINE_MAX;
 use super::replica::{Waiter, WorkId};
+use super::schedule::REPORT_INTERVAL;
+use super::task::Task;
 use super::{Dht, Message};
-use crate::store::{Changes, Event, StoreError, Tail};
-use crate::txn::{Op, OpResult};
+use crate::txn::{Op, Stride};
 
-/// Results beyond this wait for the next turn, so that they do not pile up or starve heartbeats.
-const TURN_BYTES_MAX: usize = 8 << 20;
-/// Events have a share of each turn of their own, so that watchers do not hold reads up. A version
-/// that is looked at counts as this many bytes, and a query as this many versions.
-const VERSION_BYTES: usize = 256;
-const QUERY_VERSIONS: usize = 16;
 const PARKED_MAX: usize = 16_384;
-/// Whoever asked has given up or asked again by then.
+/// For other members' queries. This member's own share their memory with its requests.
+const PARKED_BYTES_MAX: usize = 32 << 20;
+/// Whoever asked has given up or asked again by then, unless it was told to wait.
 const PARKED_TIMEOUT: Duration = Duration::from_secs(6);
 
-/// Queries that wait for earlier writes, or for delivery to catch up.
+/// The queries that have not been answered yet.
 #[derive(Default)]
 pub(super) struct Parking {
     queries: BTreeMap<u64, Parked>,
+    bytes: usize,
     issued: u64,
-    /// Those that wait for delivery, or for a later turn.
+    /// Those that wait for delivery.
     early: Vec<u64>,
-    /// In this turn: results, then events.
-    served_bytes: [usize; 2],
-}
-
-impl Parking {
-    /// Whether this turn has served all that it may, of either kind.
-    pub fn is_spent(&self) -> bool {
-        self.served_bytes.iter().any(|&bytes| bytes > TURN_BYTES_MAX)
-    }
+    /// Those that waited for delivery, and are to be looked at again.
+    due: Vec<u64>,
 }
 
 struct Parked {
     from: MemberId,
     tag: Tag,
     query: Box<Query>,
+    bytes: usize,
     since: Time,
+    expires_at: Time,
+}
+
+impl Parking {
+    pub fn note_delivered(&mut self) {
+        self.due.append(&mut self.early);
+    }
+
+    pub fn poll_due(&mut self) -> Option<Waiter> {
+        self.due.pop().map(Waiter::Query)
+    }
+
+    pub fn has_due(&self) -> bool {
+        !self.due.is_empty()
+    }
+
+    /// Gives more time to the queries that have waited for a while, of the askers that can be told.
+    pub fn prolong(
+        &mut self,
+        now: Time,
+        can_tell: impl Fn(MemberId) -> bool,
+    ) -> Vec<(MemberId, Tag)> {
+        let is_waiting = |it: &&mut Parked| {
+            (REPORT_INTERVAL..DEADLINE_MAX).contains(&(now - it.since)) && can_tell(it.from)
+        };
+        let prolong = |parked: &mut Parked| {
+            parked.expires_at = now + PARKED_TIMEOUT;
+            (parked.from, parked.tag)
+        };
+        self.queries.values_mut().filter(is_waiting).map(prolong).collect()
+    }
 }
 
 impl Query {
@@ -52,73 +76,104 @@ impl Query {
     fn through(&self) -> Revision {
         if self.patience == Patience::Itself { self.moment.after.next() } else { self.moment.after }
     }
+
+    /// The oldest revision that it reads at.
+    fn oldest(&self) -> Revision {
+        let Self { txn, moment, want, .. } = self;
+        let past = txn
+            .ops()
+            .filter_map(|op| if let Op::Read { revision, .. } = op { *revision } else { None });
+        // Reads below the horizon fail the transaction, so their results are never used.
+        past.filter(|revision| *want != Want::Facts && *revision >= moment.horizon)
+            .chain(if let Want::Events { from, .. } = want {
+                Some(from.revision.previous())
+            } else {
+                None
+            })
+            // What an interactive transaction is judged by reaches back to the horizon.
+            .chain(txn.basis().map(|_| moment.horizon.previous()))
+            .fold(moment.after, Ord::min)
+    }
 }
 
 impl Dht {
+    /// Returns whom to advance, unless there is no room for the query.
     pub(super) fn handle_query(
         &mut self,
         from: MemberId,
         tag: Tag,
         query: Box<Query>,
-    ) -> Result<(), StoreError> {
-        self.parking.issued += 1;
-        self.serve(self.parking.issued, Parked { from, tag, query, since: self.now })
-    }
-
-    pub(super) fn resume_query(&mut self, id: u64) -> Result<(), StoreError> {
-        self.parking.queries.remove(&id).map_or(Ok(()), |parked| self.serve(id, parked))
-    }
-
-    /// Call it once in each turn.
-    pub(super) fn resume_early_queries(&mut self, has_delivered: bool) -> Result<(), StoreError> {
-        let was_spent = self.parking.is_spent();
-        self.parking.served_bytes = [0; 2];
-        if !has_delivered && !was_spent {
-            return Ok(());
+    ) -> Option<Waiter> {
+        let (parking, bytes) =
+            (&mut self.parking, if from == self.me { 0 } else { query.txn.bytes() });
+        if parking.queries.len() >= PARKED_MAX || parking.bytes + bytes > PARKED_BYTES_MAX {
+            // Those that wait must not keep out one that can be answered at once.
+            let share = self.serve_at_once(&query).map(Box::new);
+            self.send(from, Message::Answer(tag, share.ok_or(Unanswered::Elsewhere)));
+            return None;
         }
-        std::mem::take(&mut self.parking.early).into_iter().try_for_each(|id| self.resume_query(id))
+        parking.issued += 1;
+        parking.bytes += bytes;
+        let (since, expires_at) = (self.now, self.now + PARKED_TIMEOUT);
+        parking
+            .queries
+            .insert(parking.issued, Parked { from, tag, query, bytes, since, expires_at });
+        Some(Waiter::Query(parking.issued))
     }
 
-    fn serve(&mut self, id: u64, parked: Parked) -> Result<(), StoreError> {
-        let Query { slots, want, patience, .. } = &*parked.query;
-        let blocker = self.blocker(&parked.query);
-        let is_early = self.delivered < parked.query.through();
-        let kind = usize::from(matches!(want, Want::Events { .. }));
-        let is_spent = self.parking.served_bytes[kind] > TURN_BYTES_MAX;
-        if is_spent && self.parking.queries.len() < PARKED_MAX {
-            self.parking.early.push(id);
-            self.parking.queries.insert(id, parked);
-            return Ok(());
-        }
+    /// The read that answers the query. Without one, it has been answered or must wait.
+    pub(super) fn query_task(&mut self, id: u64) -> Option<Task> {
+        let query = &*self.parking.queries.get(&id)?.query;
+        let blocker = self.blocker(query);
+        let is_early = self.delivered < query.through();
         let must_wait = is_early || blocker.is_some();
-        let holds = self.holding().current.covers(*slots);
-        let answer = if (!holds && (!is_early || *patience == Patience::None))
-            || ((must_wait || is_spent) && self.parking.queries.len() >= PARKED_MAX)
-        {
-            Err(Unanswered::Elsewhere)
-        } else if must_wait && *patience == Patience::None {
-            Err(Unanswered::Behind(self.replica.applied_in(*slots, self.delivered)))
+        let holds = self.holding().current.covers(query.slots);
+        let refusal = if !holds && (!is_early || query.patience == Patience::None) {
+            Unanswered::Elsewhere
+        } else if must_wait && query.patience == Patience::None {
+            Unanswered::Behind(self.replica.applied_in(query.slots, self.delivered))
         } else if must_wait {
             match blocker {
                 Some(blocker) => self.replica.wait(blocker, Waiter::Query(id)),
                 None => self.parking.early.push(id),
             }
-            self.parking.queries.insert(id, parked);
-            return Ok(());
+            return None;
+        } else if query.oldest() < self.catalog.collectable() {
+            Unanswered::Compacted
         } else {
-            self.evaluate(&parked.query)?
+            return Some(Task::Answer { query: query.clone(), stride: self.events_stride() });
         };
-        self.send(parked.from, Message::Answer(parked.tag, answer.map(Box::new)));
-        Ok(())
+        self.answer_query(id, Err(refusal));
+        None
     }
 
-    /// `None` if the query needs other members, must wait or fails; ask in the usual way then.
-    pub(super) fn serve_at_once(&mut self, query: &Query) -> Option<Share> {
+    fn events_stride(&self) -> Stride {
+        Stride { keys: self.policy.scan_step, bytes: self.policy.chunk_bytes }
+    }
+
+    pub(super) fn answer_query(&mut self, id: u64, answer: Result<Share, Unanswered>) {
+        if let Some(Parked { from, tag, bytes, .. }) = self.parking.queries.remove(&id) {
+            self.parking.bytes -= bytes;
+            let answer = answer.map(|share| Box::new(self.date(share)));
+            self.send(from, Message::Answer(tag, answer));
+        }
+    }
+
+    fn date(&self, share: Share) -> Share {
+        Share { delivered: self.delivered.max(self.store.ledger.delivered), ..share }
+    }
+
+    /// `None` if the query needs other members, must wait, is not small or fails; ask in the usual
+    /// way then.
+    pub(super) fn serve_at_once(&self, query: &Query) -> Option<Share> {
         let is_ready = self.holding().current.covers(query.slots)
-            && !self.parking.is_spent()
             && self.delivered >= query.through()
-            && self.blocker(query).is_none();
-        is_ready.then(|| self.evaluate(query))?.ok()?.ok()
+            && self.blocker(query).is_none()
+            && query.oldest() >= self.catalog.collectable();
+        let (budget, stride) = (self.budget().least().of(&query.txn), self.events_stride());
+        let share =
+            is_ready.then(|| self.store.try_read(budget, |store| query.answer(store, stride)));
+        Some(self.date(share?.ok()??))
     }
 
     fn blocker(&self, query: &Query) -> Option<WorkId> {
@@ -127,89 +182,27 @@ impl Dht {
         let keys = ops.filter_map(|op| {
             op.reads().or_else(|| op.writes().filter(|_| *patience == Patience::Itself))
         });
-        self.replica.blocker(txn.deciding_keys().chain(keys), *slots, query.through())
-    }
-
-    fn evaluate(&mut self, query: &Query) -> Result<Result<Share, Unanswered>, StoreError> {
-        let Query { txn, moment, slots, want, .. } = query;
-        let past = txn
-            .ops()
-            .filter_map(|op| if let Op::Read { revision, .. } = op { *revision } else { None });
-        // Reads below the horizon fail the transaction, so their results are never used.
-        let oldest = past
-            .filter(|revision| *want != Want::Facts && *revision >= moment.horizon)
-            .chain(if let Want::Events { from, .. } = want {
-                Some(from.revision.previous())
-            } else {
-                None
-            })
-            // What an interactive transaction is judged by reaches back to the horizon.
-            .chain(txn.basis().map(|_| moment.horizon.previous()))
-            .fold(moment.after, Ord::min);
-        if oldest < self.catalog.collectable() {
-            return Ok(Err(Unanswered::Compacted));
-        }
-        let facts = txn.observe(&self.store, *moment, *slots)?;
-        let path = match want {
-            Want::Results(Some(path)) => path.clone(),
-            _ => txn.guess(&facts, *slots),
-        };
-        let results = match want {
-            Want::Facts | Want::Events { .. } => None,
-            Want::Results(_) => txn.results(&path, &self.store, *moment, *slots)?,
-        };
-        self.parking.served_bytes[0] +=
-            results.iter().flatten().map(OpResult::bytes).sum::<usize>();
-        Ok(Ok(Share {
-            facts,
-            path,
-            results,
-            changes: self.events(query)?,
-            delivered: self.delivered.max(self.store.ledger.delivered),
-        }))
-    }
-
-    fn events(
-        &mut self,
-        Query { txn, moment, slots, want, .. }: &Query,
-    ) -> Result<Changes, StoreError> {
-        let (Want::Events { from, with_previous, bytes, is_long }, Some(Op::Read { keys, .. })) =
-            (want, txn.ops().next())
-        else {
-            return Ok(Changes::default());
-        };
-        let (changes, scanned) = self.store.events(&Tail {
-            keys,
-            slots: *slots,
-            from,
-            through: moment.after,
-            with_previous: *with_previous,
-            bytes_max: self.policy.chunk_bytes.min(*bytes as usize),
-            scanned_max: if *is_long {
-                4 * self.policy.scan_step
-            } else {
-                self.policy.scan_step / 4
-            },
-            may_overflow: *is_long,
-        })?;
-        let bytes: usize = changes.events.iter().map(Event::bytes).sum();
-        self.parking.served_bytes[1] += bytes + (scanned + QUERY_VERSIONS) * VERSION_BYTES;
-        Ok(changes)
+        self.replica.blocker(
+            txn.deciding_keys().chain(keys),
+            *slots,
+            query.through(),
+            &self.store.meter,
+        )
     }
 
     pub(super) fn expire_queries(&mut self) {
-        let Parking { queries, early, .. } = &mut self.parking;
-        let before = queries.len();
-        while let Some(oldest) =
-            queries.first_entry().filter(|entry| self.now - entry.get().since > PARKED_TIMEOUT)
-        {
-            oldest.remove();
+        let Parking { queries, early, bytes, .. } = &mut self.parking;
+        let old = queries.iter().take_while(|(_, it)| self.now - it.since > PARKED_TIMEOUT);
+        let expired: Vec<u64> =
+            old.filter(|(_, it)| it.expires_at < self.now).map(|(&id, _)| id).collect();
+        if expired.is_empty() {
+            return;
         }
-        if queries.len() < before {
-            early.retain(|id| queries.contains_key(id));
-            self.replica.retain_waiters(
-                |waiter| !matches!(waiter, Waiter::Query(id) if !queries.contains_key(id)),
-            );
-        }
+        *bytes -=
+            expired.iter().filter_map(|id| queries.remove(id)).map(|it| it.bytes).sum::<usize>();
+        early.retain(|id| queries.contains_key(id));
+        let is_kept = |it: &Waiter| !matches!(it, Waiter::Query(id) if !queries.contains_key(id));
+        self.replica.retain_waiters(is_kept);
+        self.scheduler.retain(is_kept);
     }
 }

@@ -1,15 +1,16 @@
 //! The duties that fall to whichever member is the root.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use pulsetree_pulse::{Revision, Synchronizer};
 use pulsetree_quorum::{MemberId, MemberSet, Time, Voters, Weight};
 
+use super::ages::Ages;
 use super::{Chore, Dht, Message};
-use crate::catalog::{Member, Refusal};
+use crate::catalog::Refusal;
 use crate::txn::INTERNAL;
-use crate::{Action, Change, SlotSet};
+use crate::{Action, Change};
 
 /// How long a better root must have been reachable before it is handed the role, and how long
 /// between tries.
@@ -18,14 +19,12 @@ const HANDOVER_DELAY: Duration = Duration::from_secs(3);
 const NEARER_BY: Duration = Duration::from_millis(10);
 /// How often the root is told of a hold. It forgets one after a few times as long.
 const HOLD_INTERVAL: Duration = Duration::from_millis(250);
-/// A retention period is measured in this many steps.
-const SAMPLES: u32 = 20;
 
 /// Kept by every member, so that a new root need not start its clocks afresh.
 #[derive(Default)]
 pub(super) struct Steward {
     absent_since: BTreeMap<MemberId, Time>,
-    versions: Ages,
+    /// These are not stored: a wrong clock must not make a repeated request take effect twice.
     request_keys: Ages,
     handed_over_at: Time,
     /// The oldest snapshot of this member's open transactions, and when the root was last told.
@@ -40,30 +39,6 @@ pub(super) struct Steward {
 impl Steward {
     pub fn note_hold(&mut self, now: Time, member: MemberId, revision: Revision) {
         self.holds.insert(member, (now, revision));
-    }
-}
-
-/// When each of a few revisions had been delivered, by this member's own clock.
-#[derive(Default)]
-struct Ages {
-    samples: VecDeque<(Time, Revision)>,
-    old: Revision,
-}
-
-impl Ages {
-    /// The latest revision known to be older than `age`.
-    fn older_than(&mut self, age: Duration, now: Time, latest: Revision) -> Revision {
-        let last = self.samples.back().copied();
-        if last.map_or(self.old < latest, |(at, revision)| {
-            revision < latest && now - at >= age / SAMPLES
-        }) {
-            self.samples.push_back((now, latest));
-        }
-        while let Some(&(_, revision)) = self.samples.front().filter(|(at, _)| now - *at >= age) {
-            self.old = revision;
-            self.samples.pop_front();
-        }
-        self.old
     }
 }
 
@@ -99,24 +74,34 @@ impl Dht {
 
     pub(super) fn attend_cluster(&mut self, order: &mut Synchronizer) {
         let held = self.attend_holds(order);
-        let Self { steward, catalog, view, policy, now, .. } = self;
+        let Self { steward, catalog, view, policy, now, ages, .. } = self;
         let absent = catalog.members().keys().filter(|&&member| !view.reaches(member));
         steward.absent_since =
             absent.map(|m| (*m, steward.absent_since.get(m).copied().unwrap_or(*now))).collect();
-        let compactable =
-            steward.versions.older_than(policy.retention, *now, catalog.last_write()).min(held);
+        let compactable = ages.older_than(policy.retention, *now, catalog.last_write()).min(held);
         let expirable =
             steward.request_keys.older_than(policy.request_window, *now, catalog.last_write());
-        if self.is_primary
-            && self.catalog.members().get(&self.me).is_some_and(|me| me.stale && !me.leaving)
-        {
+        let is_set_aside = self.catalog.draining().contains(&self.me)
+            || self.catalog.members().get(&self.me).is_some_and(|me| me.stale && !me.leaving);
+        if is_set_aside && !self.is_store_stalled() && !order.has_delivery() {
             self.chore(order, Chore::Return, Action::Return);
         }
-        // A root that is still replaying would act on an old catalog.
-        if !order.is_root() || !self.is_primary || order.has_delivery() {
+        if !order.is_root() || !self.is_primary {
             return;
         }
-        order.reconfigure(&self.catalog.voters());
+        // A root that is still replaying would act on an old catalog. One whose store has stalled
+        // may never finish that, and must still make way.
+        let is_replaying = order.summary().is_none_or(|it| it.position.epoch < order.epoch());
+        if !is_replaying || self.is_store_stalled() {
+            self.yield_to_better_root(order);
+        }
+        if is_replaying {
+            return;
+        }
+        order.reconfigure(
+            &self.catalog.voters().iter().filter(|&(it, _)| self.may_vote(it, order)).collect(),
+        );
+        self.raise_level(order);
         self.lapse_leases(order);
         if compactable > self.catalog.horizon() {
             self.chore(order, Chore::Compact, Action::Compact(compactable));
@@ -126,38 +111,24 @@ impl Dht {
         }
         let members: Vec<MemberId> = self.catalog.members().keys().copied().collect();
         for member in members {
-            if self.is_stale(member, order) {
-                self.chore(order, Chore::Stale, Action::Stale(member));
-            }
+            let absence = self.steward.absent_since.get(&member).map(|&since| self.now - since);
+            let is_leaving = self.catalog.members()[&member].leaving;
+            let is_gone = absence.is_some_and(|it| is_leaving || it >= self.policy.stale_after);
+            self.review_copies(member, is_gone, order);
             if self.catalog.has_left(member) && order.has_retired(member) {
                 self.chore(order, Chore::Remove, Action::Remove(member));
             }
         }
-        self.yield_to_better_root(order);
     }
 
-    fn is_stale(&self, id: MemberId, order: &Synchronizer) -> bool {
-        let member = &self.catalog.members()[&id];
-        let absence = self.steward.absent_since.get(&id).map(|&since| self.now - since);
-        let is_gone =
-            absence.is_some_and(|absence| member.leaving || absence >= self.policy.stale_after);
-        // It alone, and not a transaction that everyone awaits, keeps the log from being trimmed.
-        let quarters = |member: &Member| {
-            order.log_bytes_after(member.checkpoint) * 4 / self.policy.log_bytes_max
-        };
-        let lags = self.catalog.is_accountable(id)
-            && quarters(member) >= 3
-            && self.catalog.members().values().any(|other| quarters(other) == 0);
-        let matters =
-            self.catalog.is_accountable(id) || !self.catalog.ring().holding(id).target.is_empty();
-        (is_gone || lags) && matters && self.is_spare(id)
-    }
-
-    /// Whether reachable members hold all that this one does.
-    fn is_spare(&self, id: MemberId) -> bool {
-        let ring = self.catalog.ring();
-        ring.served_where(|other| other != id && self.view.reaches(other))
-            .covers(ring.holding(id).current)
+    /// A member gets its vote only when it has its slots. Otherwise one that fails while it copies
+    /// could take the majority with it, and then could not be removed.
+    fn may_vote(&self, id: MemberId, order: &Synchronizer) -> bool {
+        let holding = self.catalog.ring().holding(id);
+        order.configuration().is_voter(id)
+            || (holding.granted() == holding.current
+                && self.catalog.members().get(&id).is_some_and(|member| !member.stale)
+                && !self.view.stalled.contains(id))
     }
 
     /// The reachable members, those most wanted as root first.
@@ -170,9 +141,10 @@ impl Dht {
         candidates
     }
 
-    fn fitness(&self, member: MemberId) -> Option<(bool, i32)> {
-        let member = self.catalog.members().get(&member)?;
-        Some((!member.leaving && member.profile.weight.0 > 0, member.profile.root_priority))
+    fn fitness(&self, id: MemberId) -> Option<(bool, bool, i32)> {
+        let member = self.catalog.members().get(&id)?;
+        let is_voter = !member.leaving && member.profile.weight.0 > 0;
+        Some((is_voter, !self.view.stalled.contains(id), member.profile.root_priority))
     }
 
     /// The best other member to be root that could take over now.
@@ -205,7 +177,7 @@ impl Dht {
 
     /// Refuses a change that would stop the cluster, given who is reachable. The catalog refuses
     /// those that are wrong whoever is.
-    pub(super) fn vet(&self, action: &Action) -> Result<(), Refusal> {
+    pub(super) fn vet(&self, action: &Action, order: &Synchronizer) -> Result<(), Refusal> {
         let (member, weight) = match action {
             Action::Reserve(_, keys) if keys.iter().any(|it| it.start().starts_with(INTERNAL)) => {
                 return Err(Refusal::InternalKey);
@@ -236,6 +208,8 @@ impl Dht {
             .collect::<BTreeMap<_, _>>()
             .into_iter()
             .collect();
+        let ready: Voters = voters.iter().filter(|&(it, _)| self.may_vote(it, order)).collect();
+        let voters = if ready.weight_total() > 0 { ready } else { voters };
         let reachable: MemberSet = self.view.round_trips.keys().copied().collect();
         if voters.weight_total() > 0 && !voters.is_majority(&reachable) {
             return Err(Refusal::NoMajority);
@@ -245,10 +219,5 @@ impl Dht {
             return Err(Refusal::LastCopy(name.clone()));
         }
         Ok(())
-    }
-
-    /// The slots that no reachable member holds.
-    pub fn unavailable(&self) -> SlotSet {
-        SlotSet::ALL - self.catalog.ring().served_where(|member| self.view.reaches(member))
     }
 }

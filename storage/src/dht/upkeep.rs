@@ -1,80 +1,109 @@
-//! Checkpoints, and collecting what they make needless: the log, old versions and released slots.
-//!
-//! Whatever is removed is chosen from the last durable checkpoint, never from the live catalog, so
-//! that replay after a crash finds all it reads.
+//! Writing the store, with checkpoints, and trimming the log behind them.
 
 use std::collections::VecDeque;
 
 use pulsetree_pulse::{Revision, Snapshot, Synchronizer};
-use pulsetree_quorum::Time;
+use pulsetree_quorum::{MemberId, Time};
 
 use super::{Chore, Dht};
 use crate::catalog::{Catalog, Holding};
-use crate::store::{Cursor, SlotState, StoreError, StoreWrite};
-use crate::{Action, Slot, SlotSet};
+use crate::store::{History, Ledger, StoreError, StoreWrite, cost_of_bytes};
+use crate::{Action, Level, Slot, SlotSet};
 
 const BASES_MAX: usize = 4;
+/// Each checkpoint writes the whole catalog. One that is larger than this is written less often in
+/// proportion, or once the log has grown by so many times its size.
+const CATALOG_BYTES_SMALL: usize = 256 << 10;
+const INTERVALS_MAX: usize = 30;
+const LOG_PER_CATALOG: usize = 2;
 
 pub(super) struct Upkeep {
-    durable: Checkpoint,
+    pub durable: Checkpoint,
     /// Waits for the applied position to reach it.
     candidate: Option<Checkpoint>,
     writing: Option<Checkpoint>,
     written_at: Time,
+    checkpointed_at: Time,
     /// Durable checkpoints, oldest first, that the log can be trimmed to once the floor passes them.
     bases: VecDeque<Snapshot>,
-    purge: Option<Purge>,
-    /// Slots whose removal is not durable yet.
-    purged: SlotSet,
-    purged_writing: SlotSet,
+    /// The level that the store is written at. It does not fall while the log is replayed.
+    level: Level,
+    is_write_wanted: bool,
+    /// How many writes have been confirmed.
+    written: u64,
 }
 
-struct Checkpoint {
+pub(super) struct Checkpoint {
     snapshot: Snapshot,
-    holding: Holding,
-    collectable: Revision,
+    pub holding: Holding,
+    pub collectable: Revision,
+    pub level: Level,
+    /// The slots of which no copy is missing, so that an outdated one here has no more use.
+    pub replaced: SlotSet,
 }
 
-struct Purge {
-    slots: SlotSet,
-    cursor: Cursor,
-}
-
-impl Upkeep {
-    pub fn new(now: Time, snapshot: Snapshot, catalog: &Catalog, holding: Holding) -> Self {
+impl Checkpoint {
+    fn new(me: MemberId, snapshot: Snapshot, catalog: &Catalog) -> Self {
+        let is_stale = catalog.members().get(&me).is_some_and(|me| me.stale);
+        let awaited = catalog.ring().holdings().map(|(_, it)| it.target - it.current).collect();
         Self {
-            bases: [snapshot.clone()].into(),
-            durable: Checkpoint { snapshot, holding, collectable: catalog.collectable() },
-            candidate: None,
-            writing: None,
-            written_at: now,
-            purge: None,
-            purged: SlotSet::NONE,
-            purged_writing: SlotSet::NONE,
+            snapshot,
+            holding: catalog.ring().holding(me).clone(),
+            collectable: catalog.collectable(),
+            level: catalog.level(),
+            replaced: if is_stale { SlotSet::NONE } else { SlotSet::ALL - awaited },
         }
     }
 
-    pub fn durable_holding(&self) -> &Holding {
-        &self.durable.holding
+    pub fn revision(&self) -> Revision {
+        self.snapshot.summary.revision
     }
+}
 
-    pub fn durable_revision(&self) -> Revision {
-        self.durable.snapshot.summary.revision
+impl Upkeep {
+    /// Gives the ledger its histories, if it was last written at level 1.
+    pub fn new(
+        now: Time,
+        me: MemberId,
+        snapshot: Snapshot,
+        catalog: &Catalog,
+        ledger: &mut Ledger,
+    ) -> Self {
+        let durable = Checkpoint::new(me, snapshot, catalog);
+        let level = if ledger.histories.is_empty() { Level::FIRST } else { Level::SECOND };
+        if ledger.histories.is_empty() {
+            // At level 1 nothing is collected during a copy, so each was made as of this revision.
+            let (collected, whole) = (durable.collectable, durable.holding.written());
+            let compacted = ledger.compacted.revision.previous().min(collected);
+            let history = |slot| History {
+                compacted: if whole.contains(slot) { compacted } else { collected },
+                collected,
+                is_merging: false,
+            };
+            ledger.histories = Slot::all().map(history).collect();
+        }
+        Self {
+            bases: [durable.snapshot.clone()].into(),
+            durable,
+            candidate: None,
+            writing: None,
+            written_at: now,
+            checkpointed_at: now,
+            level,
+            is_write_wanted: false,
+            written: 0,
+        }
     }
 
     pub fn discard_candidate(&mut self) {
         self.candidate = None;
-    }
-
-    pub fn is_purging(&self) -> bool {
-        self.purge.is_some() || !(self.purged | self.purged_writing).is_empty()
     }
 }
 
 impl Dht {
     pub(super) fn keep_up(&mut self, order: &mut Synchronizer) -> Result<(), StoreError> {
         self.capture_checkpoint(order);
-        let durable = self.upkeep.durable_revision();
+        let durable = self.upkeep.durable.revision();
         let reported = self.catalog.members().get(&self.me).map(|member| member.checkpoint);
         // A report is no work, or an idle cluster would go on reporting its reports.
         if reported.is_some_and(|reported| reported < durable.min(self.catalog.last_work()))
@@ -99,26 +128,54 @@ impl Dht {
         Ok(())
     }
 
-    fn capture_checkpoint(&mut self, order: &Synchronizer) {
-        let Upkeep { durable, candidate: None, writing: None, written_at, .. } = &self.upkeep
-        else {
-            return;
-        };
-        let Some(summary) =
-            order.summary().filter(|summary| summary.position != durable.snapshot.summary.position)
-        else {
-            return;
-        };
+    pub(super) fn capture_checkpoint(&mut self, order: &Synchronizer) {
+        let Upkeep { durable, candidate: None, writing: None, .. } = &self.upkeep else { return };
+        let summary = order.summary().filter(|_| self.delivering.is_none());
+        if let Some(summary) = summary.filter(|it| it.position != durable.snapshot.summary.position)
+            && self.is_checkpoint_due(order)
+        {
+            let snapshot = Snapshot { summary: summary.clone(), state: self.catalog.encode() };
+            self.store.meter.add(cost_of_bytes(snapshot.state.len()));
+            self.upkeep.candidate = Some(Checkpoint::new(self.me, snapshot, &self.catalog));
+        }
+    }
+
+    fn is_checkpoint_due(&self, order: &Synchronizer) -> bool {
+        let (Upkeep { durable, checkpointed_at, .. }, policy) = (&self.upkeep, &self.policy);
         // Each step of a handoff waits for a checkpoint.
         let holding = self.holding();
         let has_moved = holding.grants != durable.holding.grants
             || !durable.holding.following.covers(holding.following);
-        let is_large = self.store.unwritten_bytes() >= self.policy.memtable_bytes;
-        if has_moved || is_large || self.now - *written_at >= self.policy.checkpoint_interval {
-            let snapshot = Snapshot { summary: summary.clone(), state: self.catalog.encode() };
-            let (holding, collectable) = (holding.clone(), self.catalog.collectable());
-            self.upkeep.candidate = Some(Checkpoint { snapshot, holding, collectable });
-        }
+        let catalog_bytes = durable.snapshot.state.len();
+        let intervals = (catalog_bytes / CATALOG_BYTES_SMALL).clamp(1, INTERVALS_MAX) as u32;
+        let is_worthwhile = || {
+            let logged = order.log_bytes_after(durable.revision());
+            let is_large = self.store.unwritten_bytes() >= policy.memtable_bytes;
+            let bytes_min = (LOG_PER_CATALOG * catalog_bytes).min(policy.log_bytes_max / 16);
+            if intervals == 1 { is_large } else { logged >= bytes_min }
+        };
+        has_moved
+            || self.now - *checkpointed_at >= policy.checkpoint_interval * intervals
+            || is_worthwhile()
+    }
+
+    /// The level that the store is written at.
+    pub(super) fn store_level(&self) -> Level {
+        self.upkeep.level.max(self.catalog.level())
+    }
+
+    /// Has the store written soon, even if there is nothing new for it.
+    pub fn request_store_write(&mut self) {
+        self.upkeep.is_write_wanted = true;
+    }
+
+    /// The number of the write that will carry what changes now.
+    pub(super) fn next_write(&self) -> u64 {
+        self.upkeep.written + 1 + u64::from(self.store.is_writing())
+    }
+
+    pub(super) fn is_written(&self, write: u64) -> bool {
+        write <= self.upkeep.written
     }
 
     /// The next write to the store; confirm it with [`Self::handle_store_written`].
@@ -127,103 +184,41 @@ impl Dht {
             return None;
         }
         let applied = self.applied();
-        let upkeep = &mut self.upkeep;
-        let checkpoint =
-            upkeep.candidate.take_if(|candidate| candidate.snapshot.summary.revision <= applied);
-        // A checkpoint that is nearly ready gets a little time to share the write.
-        let bytes_max =
-            self.policy.memtable_bytes * if upkeep.candidate.is_some() { 3 } else { 2 } / 2;
+        let (level, has_bulk_room, upkeep) =
+            (self.store_level(), self.has_bulk_room(), &mut self.upkeep);
+        let checkpoint = upkeep.candidate.take_if(|candidate| candidate.revision() <= applied);
         let unwritten = self.store.unwritten_bytes();
+        // A checkpoint that is nearly ready gets a little time to share the write.
+        let is_large = !has_bulk_room
+            || (upkeep.candidate.is_none() && unwritten >= self.policy.memtable_bytes);
         let is_due =
             unwritten > 0 && self.now - upkeep.written_at >= 2 * self.policy.checkpoint_interval;
-        if checkpoint.is_none() && upkeep.purged.is_empty() && unwritten < bytes_max && !is_due {
+        if !(checkpoint.is_some() || upkeep.is_write_wanted || is_large || is_due) {
             return None;
         }
         let snapshot = checkpoint.as_ref().map(|checkpoint| checkpoint.snapshot.clone());
-        (upkeep.writing, upkeep.written_at) = (checkpoint, self.now);
-        upkeep.purged_writing = std::mem::take(&mut upkeep.purged);
-        self.store.ledger.delivered = self.store.ledger.delivered.max(self.delivered);
-        Some(self.store.begin_write(snapshot))
+        if snapshot.is_some() {
+            upkeep.checkpointed_at = self.now;
+        }
+        (upkeep.writing, upkeep.written_at, upkeep.is_write_wanted) = (checkpoint, self.now, false);
+        let ledger = &mut self.store.ledger;
+        ledger.delivered = ledger.delivered.max(self.delivered);
+        ledger.ages = self.ages.to_stored(self.now, self.catalog.last_write());
+        self.health.note_write_begun(self.now);
+        Some(self.store.begin_write(snapshot, level))
     }
 
     pub fn handle_store_written(&mut self) -> Result<(), StoreError> {
         let upkeep = &mut self.upkeep;
-        upkeep.purged_writing = SlotSet::NONE;
+        upkeep.written += 1;
         if let Some(checkpoint) = upkeep.writing.take() {
             upkeep.bases.truncate(BASES_MAX - 1);
             upkeep.bases.push_back(checkpoint.snapshot.clone());
             upkeep.durable = checkpoint;
         }
+        self.health.note_write_done(self.now);
         self.review_slots();
         self.handoff.resume_at = Some(self.now);
         self.store.end_write()
-    }
-
-    /// Opens empty slots for their new grants, and starts to purge those stored under old ones.
-    pub(super) fn review_slots(&mut self) {
-        let upkeep = &mut self.upkeep;
-        let mut outdated = SlotSet::NONE;
-        for slot in Slot::all().filter(|&slot| !upkeep.purged.contains(slot)) {
-            let grant = upkeep.durable.holding.grant_of(slot);
-            let state = self.store.ledger.slot_mut(slot);
-            if state.grant.is_none() {
-                state.grant = grant;
-            } else if state.grant != grant {
-                outdated.insert(slot);
-            }
-        }
-        if upkeep.purge.is_none() && !outdated.is_empty() {
-            upkeep.purge = Some(Purge { slots: outdated, cursor: Cursor::default() });
-        }
-    }
-
-    pub(super) fn can_collect(&self) -> bool {
-        let may_compact = !self.upkeep.is_purging()
-            && self.store.ledger.compacted.revision <= self.upkeep.durable.collectable;
-        (self.upkeep.purge.is_some() || may_compact)
-            && self.store.unwritten_bytes() < self.policy.memtable_bytes
-    }
-
-    /// Takes one bounded step of purging, or else of compaction. The two never overlap, since a
-    /// removal queued by compaction could outlive the purge and hit the slot's next copy.
-    fn collect(&mut self) -> Result<(), StoreError> {
-        let step = self.policy.scan_step;
-        if let Some(Purge { slots, cursor }) = self.upkeep.purge.take() {
-            let changes = self.store.changes(&cursor, step)?;
-            match changes.last().filter(|_| changes.len() == step) {
-                Some(last) => self.upkeep.purge = Some(Purge { slots, cursor: last.next() }),
-                None => {
-                    slots
-                        .iter()
-                        .for_each(|slot| *self.store.ledger.slot_mut(slot) = SlotState::default());
-                    self.upkeep.purged |= slots;
-                }
-            }
-            changes
-                .into_iter()
-                .filter(|change| slots.holds_key(&change.key))
-                .for_each(|change| self.store.remove(change));
-            return Ok(());
-        }
-        let through = self.upkeep.durable.collectable;
-        let mut changes = self.store.changes(&self.store.ledger.compacted, step)?;
-        changes.retain(|change| change.revision <= through);
-        self.store.ledger.compacted = changes
-            .last()
-            .filter(|_| changes.len() == step)
-            .map_or(Cursor::after(through), Cursor::next);
-        for change in changes {
-            if let Some(older) = self.store.head(&change.key, change.revision.previous())? {
-                self.store.remove(Cursor { revision: older.revision, key: change.key.clone() });
-            }
-            if self
-                .store
-                .head(&change.key, change.revision)?
-                .is_some_and(|head| head.stamp.is_none())
-            {
-                self.store.remove(change);
-            }
-        }
-        Ok(())
     }
 }

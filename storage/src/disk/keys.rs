@@ -30,8 +30,17 @@ pub(super) fn index_key(key: &[u8], revision: Revision) -> Vec<u8> {
     bytes
 }
 
-pub(super) fn parse_index_key(mut bytes: &[u8]) -> Result<Cursor, DiskError> {
+pub(super) fn parse_index_key(bytes: &[u8]) -> Result<Cursor, DiskError> {
     let mut key = Vec::with_capacity(bytes.len());
+    Ok(Cursor { revision: parse_index_key_into(bytes, &mut key)?, key: key.into() })
+}
+
+/// Leaves the key in `key`.
+pub(super) fn parse_index_key_into(
+    mut bytes: &[u8],
+    key: &mut Vec<u8>,
+) -> Result<Revision, DiskError> {
+    key.clear();
     loop {
         bytes = match bytes {
             [0, ESCAPE, rest @ ..] => {
@@ -40,7 +49,7 @@ pub(super) fn parse_index_key(mut bytes: &[u8]) -> Result<Cursor, DiskError> {
             }
             [0, _, digits @ ..] => {
                 let revision = digits.iter().fold(0, |sum, &digit| sum << 8 | u64::from(digit));
-                return Ok(Cursor { revision: Revision(revision), key: key.into() });
+                return Ok(Revision(revision));
             }
             [byte, rest @ ..] => {
                 key.push(*byte);

@@ -15,7 +15,7 @@ use redb::{
 
 use super::filter::Filter;
 use super::index::{self, Direction, Index, Run};
-use super::keys::{index_key, parse_index_key, parse_value_key, value_key};
+use super::keys::{index_key, parse_index_key, parse_index_key_into, parse_value_key, value_key};
 use super::pages::Pages;
 use super::{DiskError, META, decode, insert_sorted, read_meta, seal, unseal, write_meta};
 use crate::store::{Cursor, Disk, Head, Ledger, StoreError, StoreWrite, Version};
@@ -82,14 +82,14 @@ impl StoreFile {
 
     pub fn load(&self) -> Result<Stored, DiskError> {
         let meta = self.database.begin_read()?.open_table(META)?;
-        Ok(Stored {
-            ledger: read_meta(&meta, "ledger")?.unwrap_or_default(),
-            checkpoint: read_meta(&meta, "checkpoint")?,
-        })
+        let mut ledger: Ledger = read_meta(&meta, "ledger")?.unwrap_or_default();
+        ledger.histories = read_meta(&meta, "histories")?.unwrap_or_default();
+        ledger.ages = read_meta(&meta, "ages")?.unwrap_or_default();
+        Ok(Stored { ledger, checkpoint: read_meta(&meta, "checkpoint")? })
     }
 
-    pub fn reader(&self) -> Result<Box<dyn Disk>, DiskError> {
-        Ok(Box::new(Reader::new(self.clone())?))
+    pub fn reader(&self) -> Result<Arc<dyn Disk>, DiskError> {
+        Ok(Arc::new(Reader::new(self.clone())?))
     }
 
     /// Returns once the changes are flushed.
@@ -104,6 +104,8 @@ impl StoreFile {
         write_index(&write, changes)?;
         write_values(&write, changes)?;
         write_meta(&write, "ledger", &changes.ledger)?;
+        write_meta(&write, "histories", &changes.ledger.histories)?;
+        write_meta(&write, "ages", &changes.ledger.ages)?;
         if let Some(checkpoint) = &changes.checkpoint {
             write_meta(&write, "checkpoint", checkpoint)?;
         }
@@ -225,10 +227,20 @@ impl Disk for Reader {
         })
     }
 
-    fn key_from(&self, from: &[u8]) -> Result<Option<Key>, StoreError> {
+    fn walk(
+        &self,
+        from: &[u8],
+        end: Option<&[u8]>,
+        visit: &mut dyn FnMut(&[u8], Head) -> bool,
+    ) -> Result<usize, StoreError> {
+        let [from, to] = [Some(from), end].map(|key| Some(index_key(key?, Revision(0))));
+        let mut key = Vec::new();
         reading(|| {
-            let first = self.index.find(Direction::Forward, &index_key(from, Revision(0)), None)?;
-            first.map(|(found, _)| Ok(parse_index_key(&found)?.key)).transpose()
+            self.index.walk(&from.unwrap_or_default(), to.as_deref(), |place, body| {
+                let revision = parse_index_key_into(place, &mut key)?;
+                let (stamp, backdated) = decode(body)?;
+                Ok(end != Some(&key) && visit(&key, Head { revision, stamp, backdated }))
+            })
         })
     }
 
@@ -240,15 +252,23 @@ impl Disk for Reader {
         })
     }
 
-    fn changes(&self, from: &Cursor, count: usize) -> Result<Vec<Cursor>, StoreError> {
+    fn changes(
+        &self,
+        from: &Cursor,
+        visit: &mut dyn FnMut(Cursor, usize) -> bool,
+    ) -> Result<(), StoreError> {
         reading(|| {
-            let rows = self.values.range(value_key(from.revision, &from.key).as_slice()..)?;
-            rows.take(count).map(|row| parse_value_key(row?.0.value())).collect()
+            for row in self.values.range(value_key(from.revision, &from.key).as_slice()..)? {
+                let (key, row) = row?;
+                if !visit(parse_value_key(key.value())?, key.value().len() + row.value().len()) {
+                    break;
+                }
+            }
+            Ok(())
         })
     }
 
-    fn refresh(&mut self) -> Result<(), StoreError> {
-        *self = reading(|| Self::new(self.file.clone()))?;
-        Ok(())
+    fn latest(&self) -> Result<Arc<dyn Disk>, StoreError> {
+        reading(|| self.file.reader())
     }
 }

@@ -8,10 +8,10 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use pulsetree_pulse::Revision;
 
-use crate::SlotSet;
 use crate::disk::{DiskError, StoreFile};
 use crate::store::{Head, Stamp, Store, StoreError, Version};
 use crate::txn::{Keys, LeaseId, Record};
+use crate::{Level, SlotSet};
 
 const WRITE_BYTES: usize = 32 << 20;
 
@@ -64,7 +64,7 @@ impl Seeder {
     }
 
     fn write(&mut self) -> Result<(), DiskError> {
-        self.file.write(&self.store.begin_write(None))?;
+        self.file.write(&self.store.begin_write(None, Level::LATEST))?;
         Ok(self.store.end_write()?)
     }
 
@@ -73,9 +73,13 @@ impl Seeder {
         self.write()?;
         let everything = Keys::prefix(b"");
         for &lease in &self.seen {
-            let mut keys =
-                self.store.scan_under(Some(lease), &everything, Revision(u64::MAX), SlotSet::ALL);
-            keys.next().transpose()?.map(|_| self.leases.entry(lease).or_insert(1));
+            let first = self.store.read(|store| {
+                store
+                    .scan_leased(lease, &everything, Revision(u64::MAX), SlotSet::ALL)
+                    .next()
+                    .transpose()
+            });
+            first?.map(|_| self.leases.entry(lease).or_insert(1));
         }
         Ok((self.store.key_count(SlotSet::ALL), self.leases))
     }

@@ -12,11 +12,11 @@ use pulsetree_quorum::{MemberId, MemberSet, codec};
 use super::Seeder;
 use crate::catalog::{Admission, Catalog};
 use crate::disk::{DiskError, LogFile, StoreFile};
-use crate::store::{Cursor, Version};
-use crate::txn::{Key, Moment, Op, Txn};
+use crate::store::{Cursor, Store, Version};
+use crate::txn::{Key, Moment, Op, Stride, Txn};
 use crate::{Action, SlotSet};
 
-const SCAN_STEP: usize = 4096;
+const STRIDE: Stride = Stride { keys: 4096, bytes: 8 << 20 };
 
 pub struct Survivor {
     member: MemberId,
@@ -38,7 +38,7 @@ impl Survivor {
         let last = saved.last().number;
         saved.decided =
             saved.decided.max(checkpoint.summary.position.number).max(base(&saved)).min(last);
-        let catalog = codec::decode(&checkpoint.state)
+        let catalog = Catalog::decode(&checkpoint.state)
             .map_err(|error| DiskError::Damaged(error.to_string()))?;
         Ok(Self { member, log, saved, store, checkpoint, catalog })
     }
@@ -228,13 +228,15 @@ impl Salvage {
                 .covers(footprint.deciding)
             {
                 undecidable += 1;
-            } else if let Ok(path) =
-                txn.decide(&txn.observe(&seeder.store, moment, SlotSet::ALL)?, moment)
-            {
+            } else if let Ok(path) = txn.decide(
+                &seeder.store.read(|store| txn.observe(store, moment, SlotSet::ALL))?,
+                moment,
+            ) {
                 let mut rest = Some(Key::new());
                 while let Some(from) = rest {
-                    let effects =
-                        txn.effects(&path, &seeder.store, moment, written, &from, SCAN_STEP)?;
+                    let effects = seeder
+                        .store
+                        .read(|store| txn.effects(&path, store, moment, written, &from, STRIDE))?;
                     rest = seeder.store.apply(moment.after.next(), effects)?;
                     seeder.write_if_large()?;
                 }
@@ -247,19 +249,20 @@ impl Salvage {
 
 /// Copies the slots as of the survivor's checkpoint. Later versions may be only part of the story.
 fn copy(survivor: &Survivor, slots: SlotSet, seeder: &mut Seeder) -> Result<(), DiskError> {
-    let (disk, mut from) = (survivor.store.reader()?, Cursor::default());
-    loop {
-        let mut changes = disk.changes(&from, SCAN_STEP)?;
-        changes.retain(|change| change.revision <= survivor.revision());
-        let Some(last) = changes.last() else { return Ok(()) };
-        from = last.next();
+    let store = Store::new(survivor.store.reader()?, Default::default());
+    let mut rest = Some(Cursor::default());
+    while let Some(from) = rest {
+        let listing = store
+            .read(|store| store.changes(&from, survivor.revision(), STRIDE.keys, STRIDE.bytes))?;
         for Cursor { revision, key } in
-            changes.into_iter().filter(|change| slots.holds_key(&change.key))
+            listing.cursors.into_iter().filter(|it| slots.holds_key(&it.key))
         {
-            let head = disk
-                .head(&key, revision)?
-                .ok_or_else(|| DiskError::Damaged("a key is missing".into()))?;
-            seeder.insert_version(Version { value: disk.value(&key, revision)?, key, head })?;
+            let (head, value) =
+                store.read(|it| Ok((it.head(&key, revision)?, it.value(&key, revision)?)))?;
+            let head = head.ok_or_else(|| DiskError::Damaged("a key is missing".into()))?;
+            seeder.insert_version(Version { key, head, value })?;
         }
+        rest = listing.rest;
     }
+    Ok(())
 }

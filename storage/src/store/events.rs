@@ -4,12 +4,15 @@ use bytes::Bytes;
 use pulsetree_pulse::Revision;
 use serde::{Deserialize, Serialize};
 
-use super::{Cursor, Store, StoreError};
+use super::{Cursor, Listing, ReadError, Reader};
 use crate::SlotSet;
 use crate::txn::{Key, Keys, Record};
 
 /// Most reads concern one recent revision, so a scan starts with steps this small.
 const STEP_FIRST: usize = 16;
+/// One step reads about this much of the file at most, and so much counts as a version looked at.
+const LISTED_BYTES: usize = 1 << 20;
+const SCANNED_BYTES: usize = 4096;
 /// A single key's own versions are read in place of a scan, unless there are more than this.
 const VERSIONS_MAX: usize = 256;
 
@@ -77,39 +80,37 @@ pub(crate) struct Tail<'a> {
     pub may_overflow: bool,
 }
 
-impl Store {
-    /// Also returns how many versions it looked at.
-    pub(crate) fn events(&self, tail: &Tail<'_>) -> Result<(Changes, usize), StoreError> {
-        let (mut events, mut bytes, mut scanned) = (Vec::new(), 0, 0);
-        let (mut found, mut step) = match self.own_versions(tail)? {
-            Some(versions) => (versions, usize::MAX),
-            None => (self.changes(tail.from, STEP_FIRST)?, STEP_FIRST),
+impl Reader<'_> {
+    pub fn events(&self, tail: &Tail<'_>) -> Result<Changes, ReadError> {
+        let (mut events, mut bytes, mut scanned, mut step) = (Vec::new(), 0, 0, STEP_FIRST);
+        let list = |from: &Cursor, count| self.changes(from, tail.through, count, LISTED_BYTES);
+        let mut listing = match self.own_versions(tail)? {
+            Some(cursors) => Listing { cursors, rest: None, bytes: 0 },
+            None => list(tail.from, step)?,
         };
         loop {
-            let last =
-                found.last().filter(|last| found.len() == step && last.revision <= tail.through);
-            let next = last.map(Cursor::next);
-            for change in found.into_iter().take_while(|change| change.revision <= tail.through) {
+            for change in listing.cursors {
                 if scanned > 0 && (bytes >= tail.bytes_max || scanned >= tail.scanned_max) {
-                    return Ok((Changes { events, rest: Some(change) }, scanned));
+                    return Ok(Changes { events, rest: Some(change) });
                 }
                 scanned += 1;
                 if tail.keys.contains(&change.key) && tail.slots.holds_key(&change.key) {
                     let event = self.event(change.clone(), tail.with_previous)?;
                     bytes += event.bytes();
                     if bytes > tail.bytes_max && !tail.may_overflow {
-                        return Ok((Changes { events, rest: Some(change) }, scanned + bytes / 256));
+                        return Ok(Changes { events, rest: Some(change) });
                     }
                     events.push(event);
                 }
             }
-            let Some(next) = next else { return Ok((Changes { events, rest: None }, scanned)) };
+            let Some(next) = listing.rest else { return Ok(Changes { events, rest: None }) };
+            scanned += listing.bytes / SCANNED_BYTES;
             step = (4 * step).min(tail.scanned_max.saturating_sub(scanned) + 1);
-            found = self.changes(&next, step)?;
+            listing = list(&next, step)?;
         }
     }
 
-    fn own_versions(&self, tail: &Tail<'_>) -> Result<Option<Vec<Cursor>>, StoreError> {
+    fn own_versions(&self, tail: &Tail<'_>) -> Result<Option<Vec<Cursor>>, ReadError> {
         let Keys::One(key) = tail.keys else { return Ok(None) };
         let (mut versions, mut at) = (Vec::new(), tail.through);
         while versions.len() < VERSIONS_MAX {
@@ -130,7 +131,7 @@ impl Store {
         &self,
         Cursor { revision, key }: Cursor,
         with_previous: bool,
-    ) -> Result<Event, StoreError> {
+    ) -> Result<Event, ReadError> {
         let previous = if with_previous { self.record(&key, revision.previous())? } else { None };
         let deletion = || super::Stamp::default().record(key.clone(), revision, Bytes::new());
         Ok(Event { record: self.record(&key, revision)?.unwrap_or_else(deletion), previous })

@@ -77,11 +77,10 @@ impl Memtable {
         versions.get(versions.partition_point(|version| version.head.revision <= at))
     }
 
-    pub fn key_from(&self, from: &[u8]) -> Option<Key> {
-        self.by_key
-            .range::<[u8], _>((Bound::Included(from), Bound::Unbounded))
-            .next()
-            .map(|(key, _)| key.clone())
+    /// The keys from `from` on, each with its versions, oldest first.
+    pub fn keys_from(&self, from: &[u8]) -> impl Iterator<Item = (&Key, &[Version])> {
+        let keys = self.by_key.range::<[u8], _>((Bound::Included(from), Bound::Unbounded));
+        keys.map(|(key, versions)| (key, versions.as_slice()))
     }
 
     pub fn leased_from(&self, lease: LeaseId, from: &[u8]) -> Option<Key> {
@@ -89,8 +88,9 @@ impl Memtable {
         first.filter(|(found, ..)| *found == lease).map(|(_, key, _)| key.clone())
     }
 
-    pub fn changes(&self, from: &Cursor, count: usize) -> Vec<Cursor> {
-        self.by_revision.range(from..).take(count).cloned().collect()
+    /// The places of the versions from `from` on.
+    pub fn changes_from(&self, from: &Cursor) -> impl Iterator<Item = &Cursor> {
+        self.by_revision.range(from..)
     }
 }
 

@@ -48,6 +48,10 @@ use shelf::Shelf;
 
 /// Its own requests to the DHT are numbered from here, above any client's.
 const ERRANDS_FROM: u64 = 1 << 63;
+/// A write to the file that takes longer has stalled.
+const WRITE_TIMEOUT: Duration = Duration::from_secs(5);
+/// One turn runs no more transactions once they have read this much.
+const TURN_BYTES_MAX: usize = 8 << 20;
 const RETRY_AFTER: Duration = Duration::from_millis(200);
 
 /// A *turn* follows each of the DHT's. Give it the DHT's replies for which it [`asked`](Self::asked).
@@ -79,6 +83,9 @@ pub struct Offline {
     has_new_outcomes: bool,
     reviewed_at: Time,
     folds: view::Folds,
+    /// What the transactions of this turn have read.
+    viewed_bytes: usize,
+    writing_since: Option<Time>,
     outputs: VecDeque<Output>,
 }
 
@@ -179,6 +186,8 @@ impl Offline {
             has_new_outcomes: false,
             reviewed_at: now,
             folds: Default::default(),
+            viewed_bytes: 0,
+            writing_since: None,
             outputs: VecDeque::new(),
         })
     }
@@ -213,11 +222,16 @@ impl Offline {
     }
 
     pub fn turn(&mut self, now: Time, dht: &mut Dht, is_root: bool) -> Result<(), StoreError> {
-        self.now = now;
-        while let Some((id, txn, purpose)) = self.submitted.pop_front() {
+        (self.now, self.viewed_bytes) = (now, 0);
+        while self.viewed_bytes < TURN_BYTES_MAX
+            && let Some((id, txn, purpose)) = self.submitted.pop_front()
+        {
             self.begin(dht, id, txn, purpose)?;
         }
-        while let Some((id, reply)) = self.replies.pop_front() {
+        self.viewed_bytes = 0;
+        while self.viewed_bytes < TURN_BYTES_MAX
+            && let Some((id, reply)) = self.replies.pop_front()
+        {
             match self.errands.remove(&id) {
                 Some(Errand::Evaluate(job)) => self.finish(dht, job, reply)?,
                 Some(Errand::Fill(kind)) => self.handle_page(dht, kind, reply)?,
@@ -254,10 +268,19 @@ impl Offline {
 
     /// Store it, then call [`Self::handle_written`]. There is one at a time.
     pub fn take_write(&mut self) -> Option<ShelfWrite> {
-        self.shelf.take_write().inspect(|_| self.unstored.swap(0, 1))
+        let write = self.shelf.take_write()?;
+        self.unstored.swap(0, 1);
+        self.writing_since = Some(self.now);
+        Some(write)
+    }
+
+    /// Whether the file is not finishing its writes.
+    pub fn is_stalled(&self) -> bool {
+        self.writing_since.is_some_and(|since| self.now - since > WRITE_TIMEOUT)
     }
 
     pub fn handle_written(&mut self) {
+        self.writing_since = None;
         self.shelf.handle_written();
         let answers = self.unstored[1].drain(..);
         self.outputs.extend(answers.map(|(id, accepted)| Output::Answer(id, Ok(accepted))));
@@ -269,7 +292,11 @@ impl Offline {
 
     /// Besides this, it needs a turn every 100 ms.
     pub fn poll_timeout(&self) -> Option<Time> {
-        if self.replies.is_empty() { self.gossip.poll_timeout() } else { Some(self.now) }
+        if self.replies.is_empty() && self.submitted.is_empty() {
+            self.gossip.poll_timeout()
+        } else {
+            Some(self.now)
+        }
     }
 
     /// How many transactions it holds whose outcome it does not know.

@@ -18,6 +18,8 @@ const REVIEW_PAUSE: Duration = Duration::from_micros(20);
 const OVERLAID_BYTES_MAX: usize = RESULT_BYTES_MAX / 4;
 /// For keys that the overlay deletes while the holders are being asked. Beyond it, a page ends early.
 const SLACK: u32 = 16;
+/// Finding a record takes as long as reading this many bytes.
+const RECORD_BYTES: usize = 1024;
 const FOLDS_MAX: usize = 4096;
 const FOLD_BYTES_MAX: usize = 1024;
 
@@ -142,7 +144,11 @@ impl Offline {
             if purpose == Purpose::Tentative {
                 self.overlay(&mut part, &known, revision);
             }
-            bytes += part.select(&known).map(|record| record.bytes()).sum::<usize>();
+            let sizes =
+                part.select(&known).map(|record| (record.bytes(), record.bytes() + RECORD_BYTES));
+            for (size, cost) in sizes {
+                (bytes, self.viewed_bytes) = (bytes + size, self.viewed_bytes + cost);
+            }
             if bytes > RESULT_BYTES_MAX {
                 return Ok(Err(dht::Error::Unreadable(Lost::TooLarge).into()));
             }

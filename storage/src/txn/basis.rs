@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{Failure, Keys, LeaseId, Moment, Op, Txn};
 use crate::SlotSet;
-use crate::store::{Store, StoreError};
+use crate::store::{Head, ReadError, Reader};
 
 pub const READS_MAX: usize = 10_000;
 
@@ -73,35 +73,33 @@ impl Txn {
 
     pub(super) fn observe_interval(
         &self,
-        store: &Store,
+        store: &Reader<'_>,
         moment: Moment,
         slots: SlotSet,
-    ) -> Result<Option<Interval>, StoreError> {
+    ) -> Result<Option<Interval>, ReadError> {
         let Some(basis) = self.basis().filter(|basis| basis.snapshot >= moment.horizon) else {
             return Ok(None);
         };
         // Holders differ in which deletions they have collected below the horizon.
         let mut interval = Interval { after: Timestamp::of(moment.horizon), before: None };
+        let timestamp = |head: Option<Head>| head.map(Head::timestamp).unwrap_or_default();
         for (index, keys) in (0..).zip(&basis.reads) {
-            for key in store.keys(None, keys, slots) {
-                let key = key?;
-                let next = store
-                    .head_after(&key, basis.snapshot)?
-                    .filter(|next| next.revision <= moment.after);
+            for found in store.scan_all(keys, basis.snapshot, slots) {
+                let found = found?;
+                let next = match keys {
+                    Keys::One(key) => store.head_after(key, basis.snapshot)?,
+                    Keys::Range { .. } => found.next,
+                };
+                let next = next.filter(|next| next.revision <= moment.after);
                 interval.narrow(Interval {
-                    after: store
-                        .head(&key, basis.snapshot)?
-                        .map(|read| read.timestamp())
-                        .unwrap_or_default(),
+                    after: timestamp(found.head),
                     before: next.map(|next| (next.timestamp(), index)),
                 });
             }
         }
         for keys in self.bounding_writes() {
-            for key in store.keys(None, &keys, slots) {
-                let newest = store.head(&key?, moment.after)?;
-                interval.after =
-                    interval.after.max(newest.map(|it| it.timestamp()).unwrap_or_default());
+            for found in store.scan_all(&keys, moment.after, slots) {
+                interval.after = interval.after.max(timestamp(found?.head));
             }
         }
         Ok(Some(interval))

@@ -1,17 +1,16 @@
 //! From what is stored to a transaction's outcome.
 
-use std::cmp::Ordering;
 use std::collections::BTreeMap;
 
-use bytes::Bytes;
 use pulsetree_pulse::Revision;
 use serde::{Deserialize, Serialize};
 
 use super::basis::Interval;
+use super::guards::{self, Seen};
 use super::update::Outline;
-use super::{Comparison, Guard, Key, Keys, LeaseId, Moment, Op, Operand, Record, Timestamp, Txn};
+use super::{Guard, Key, Keys, LeaseId, Moment, Op, Timestamp, Txn};
 use crate::SlotSet;
-use crate::store::{Head, Store, StoreError};
+use crate::store::{ReadError, Reader};
 
 /// What some slots contribute to a transaction's outcome: a participant's vote.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -20,17 +19,6 @@ pub struct Facts {
     /// The key of each operation that can fail on it, before the transaction.
     counters: Vec<Outline>,
     interval: Option<Interval>,
-}
-
-/// Merging takes the greater.
-#[derive(
-    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
-)]
-enum Seen {
-    #[default]
-    NoKey,
-    AllPass,
-    OneFails,
 }
 
 impl Facts {
@@ -91,29 +79,22 @@ pub enum Failure {
 impl Txn {
     pub(crate) fn observe(
         &self,
-        store: &Store,
+        store: &Reader<'_>,
         moment: Moment,
         slots: SlotSet,
-    ) -> Result<Facts, StoreError> {
+    ) -> Result<Facts, ReadError> {
         let (at, interval) = (moment.after, self.observe_interval(store, moment, slots)?);
-        let mut facts = Facts { interval, ..Facts::default() };
-        for guard in self.guards() {
-            let mut seen = Seen::NoKey;
-            for live in store.scan(&guard.keys, at, slots) {
-                let (key, head) = live?;
-                seen =
-                    if guard.passes(store, &key, head)? { Seen::AllPass } else { Seen::OneFails };
-                if seen == Seen::OneFails {
-                    break;
-                }
-            }
-            facts.guards.push(seen);
-        }
+        let guards = guards::observe(&self.guards().collect::<Vec<_>>(), store, at, slots)?;
+        let (mut counters, mut firsts) = (Vec::<Outline>::new(), BTreeMap::new());
         for key in self.counters() {
-            let record = if slots.holds_key(key) { store.record(key, at)? } else { None };
-            facts.counters.push(record.map_or(Outline::NoKey, |record| Outline::of(&record.value)));
+            let first = *firsts.entry(key).or_insert(counters.len());
+            counters.push(match counters.get(first) {
+                Some(same) => same.clone(),
+                None if !slots.holds_key(key) => Outline::NoKey,
+                None => store.record(key, at)?.map_or(Outline::NoKey, |it| Outline::of(&it.value)),
+            });
         }
-        Ok(facts)
+        Ok(Facts { guards, counters, interval })
     }
 
     /// The outcome, given the facts of every slot that it depends on.
@@ -122,6 +103,10 @@ impl Txn {
         let path = Path { backdated, ..self.guess(facts, SlotSet::ALL) };
         let mut counters: BTreeMap<&Key, Outline> =
             self.counters().zip(facts.counters.iter().cloned()).collect();
+        let leases = if moment.lapsed == 0 { Vec::new() } else { self.leases() };
+        let has_lapsed = |lease: &LeaseId| {
+            leases.binary_search(lease).is_ok_and(|bit| moment.lapsed >> bit & 1 == 1)
+        };
         for op in self.walk(&path) {
             match op {
                 Op::Read { revision: Some(revision), .. } if *revision < moment.horizon => {
@@ -132,6 +117,9 @@ impl Txn {
                 }
                 Op::Put { key, value } => {
                     counters.entry(key).and_modify(|counter| *counter = Outline::of(value));
+                }
+                Op::Delete(Keys::One(key)) => {
+                    counters.entry(key).and_modify(|counter| *counter = Outline::NoKey);
                 }
                 Op::Delete(keys) => counters
                     .iter_mut()
@@ -146,7 +134,7 @@ impl Txn {
                     if keeps && counters.get(key).is_none_or(|counter| *counter == Outline::NoKey) {
                         return Err(Failure::NoKey(key.clone()));
                     }
-                    if let Some(lease) = lease.filter(|&lease| self.has_lapsed(lease, moment)) {
+                    if let Some(lease) = lease.filter(has_lapsed) {
                         return Err(Failure::NoLease(lease));
                     }
                     if let Some(value) = value {
@@ -157,11 +145,6 @@ impl Txn {
             }
         }
         Ok(path)
-    }
-
-    fn has_lapsed(&self, lease: LeaseId, moment: Moment) -> bool {
-        moment.lapsed != 0
-            && self.leases().binary_search(&lease).is_ok_and(|bit| moment.lapsed >> bit & 1 == 1)
     }
 
     /// The path if `facts` are those of `slots`, and the guards elsewhere hold.
@@ -177,50 +160,5 @@ impl Txn {
             .iter()
             .map(|clause| clause.guards.iter().filter(|guard| !holds(guard)).count() == 0);
         Path { branches: branches.collect(), backdated: None }
-    }
-}
-
-impl Guard {
-    fn passes(&self, store: &Store, key: &Key, head: Head) -> Result<bool, StoreError> {
-        let is_of_value = matches!(self.operand, Operand::Value(_));
-        let value = if is_of_value { store.value(key, head.revision)? } else { Bytes::new() };
-        Ok(self.accepts(&head.stamp.unwrap_or_default().record(Key::new(), head.revision, value)))
-    }
-
-    /// Given the live records among its keys.
-    pub(crate) fn holds_on<'a>(&self, records: impl Iterator<Item = &'a Record>) -> bool {
-        let mut passes = records.map(|record| self.accepts(record));
-        passes.next().unwrap_or_else(|| self.passes_absent()) && passes.all(|it| it)
-    }
-
-    fn accepts(&self, record: &Record) -> bool {
-        self.comparison.accepts(match &self.operand {
-            Operand::Value(value) => record.value.cmp(value),
-            Operand::ModRevision(revision) => record.mod_revision.cmp(revision),
-            Operand::CreateRevision(revision) => record.create_revision.cmp(revision),
-            Operand::Version(version) => record.version.cmp(version),
-            Operand::Lease(lease) => record.lease.cmp(lease),
-        })
-    }
-
-    fn passes_absent(&self) -> bool {
-        match self.operand {
-            Operand::Value(_) => false,
-            Operand::ModRevision(Revision(number))
-            | Operand::CreateRevision(Revision(number))
-            | Operand::Version(number) => self.comparison.accepts(0.cmp(&number)),
-            Operand::Lease(lease) => self.comparison.accepts(LeaseId::NONE.cmp(&lease)),
-        }
-    }
-}
-
-impl Comparison {
-    fn accepts(self, ordering: Ordering) -> bool {
-        match self {
-            Self::Equal => ordering.is_eq(),
-            Self::NotEqual => ordering.is_ne(),
-            Self::Less => ordering.is_lt(),
-            Self::Greater => ordering.is_gt(),
-        }
     }
 }

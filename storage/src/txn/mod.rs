@@ -16,9 +16,12 @@ mod conflict;
 mod decide;
 mod draft;
 mod execute;
+mod guards;
 mod keys;
 mod op;
+mod ranges;
 mod results;
+mod run;
 mod update;
 
 use bytes::Bytes;
@@ -30,7 +33,7 @@ pub use basis::{Basis, Timestamp};
 pub(crate) use conflict::combine;
 pub use decide::{Facts, Failure, Outcome, Path};
 pub use draft::Draft;
-pub(crate) use execute::Effects;
+pub(crate) use execute::{Effects, Stride};
 pub(crate) use keys::{INTERNAL, shared_length, successor};
 pub use keys::{Key, Keys};
 pub use op::Op;
@@ -47,6 +50,9 @@ pub const NESTING_MAX: usize = 16;
 pub const RANGE_LIMIT_MAX: u32 = 10_000;
 /// How many different leases one transaction may put keys under.
 const LEASES_MAX: usize = u128::BITS as usize;
+
+/// What a guard or an operation takes in memory, besides its keys and values.
+const PART_BYTES: usize = 100;
 
 /// Names a lease. Keys that are put under one are deleted when it ends.
 #[derive(
@@ -235,6 +241,36 @@ impl Txn {
 
     pub fn is_read_only(&self) -> bool {
         self.ops().all(|op| matches!(op, Op::Read { .. } | Op::Nested(_) | Op::Leased(..)))
+    }
+
+    /// Whether either branch may take more space than it frees.
+    pub fn may_grow(&self) -> bool {
+        self.ops().any(|op| matches!(op, Op::Put { .. } | Op::Set { .. } | Op::Update { .. }))
+    }
+
+    /// How many of its operations write a stored value again, however large that is.
+    pub(crate) fn rewrites(&self) -> usize {
+        let is_rewrite = |op: &&Op| {
+            matches!(op, Op::Update { update: Update::Append(_), .. } | Op::Set { value: None, .. })
+        };
+        self.ops().filter(is_rewrite).count()
+    }
+
+    /// How many guards, operations and reads it has.
+    pub(crate) fn parts(&self) -> usize {
+        let clauses = self.0.iter().map(|it| it.guards.len() + it.then.len() + it.otherwise.len());
+        clauses.sum::<usize>() + self.basis().map_or(0, |basis| basis.reads.len())
+    }
+
+    /// About what it takes in memory.
+    pub(crate) fn bytes(&self) -> usize {
+        let guards = self.guards().map(|guard| match &guard.operand {
+            Operand::Value(value) => guard.keys.bytes() + value.len(),
+            _ => guard.keys.bytes(),
+        });
+        let reads = self.basis().into_iter().flat_map(|basis| &basis.reads).map(Keys::bytes);
+        PART_BYTES * self.parts()
+            + self.ops().map(Op::bytes).chain(guards).chain(reads).sum::<usize>()
     }
 
     pub fn writes_internal_keys(&self) -> bool {

@@ -23,7 +23,11 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
         [0, rest @ ..] => check::<Frame<pulsetree_pulse::Message>>(rest),
         [1, rest @ ..] => check::<Frame<dht::Message>>(rest),
         [2, rest @ ..] => check::<Action>(rest),
-        [3, rest @ ..] => check::<Catalog>(rest),
+        [3, rest @ ..] => {
+            if let Ok(catalog) = Catalog::decode(rest) {
+                assert_eq!(Catalog::decode(&catalog.encode()).unwrap(), catalog);
+            }
+        }
         [4, rest @ ..] => check::<Frame<tentative::Message>>(rest),
         _ => {}
     }

@@ -29,11 +29,11 @@ impl Agreement {
         }
     }
 
-    /// Some member has these pulses now.
-    pub fn note_sealed(&mut self, now: Time, positions: Vec<Position>) {
-        for position in positions {
-            self.sealed_at.entry(position).or_insert(now);
-        }
+    /// Some member has this pulse now. Returns whether it is the first.
+    pub fn note_sealed(&mut self, now: Time, position: Position) -> bool {
+        let is_new = !self.sealed_at.contains_key(&position);
+        self.sealed_at.entry(position).or_insert(now);
+        is_new
     }
 
     /// That of the last decided action.

@@ -10,7 +10,7 @@ use pulsetree_quorum::MemberId;
 use pulsetree_storage::catalog::{Catalog, Profile, Replicas};
 use pulsetree_storage::dht::{Policy, Request};
 use pulsetree_storage::txn::{Op, Txn};
-use pulsetree_storage::{Action, Slot};
+use pulsetree_storage::{Action, Level, Slot};
 
 use super::clients::Clients;
 use super::nemesis::Nemesis;
@@ -66,6 +66,7 @@ pub fn run(seed: u64) -> Report {
     }
     let mut workload = Workload::new(rng.u64(..), rng.usize(2..12));
     workload.leases = rng.i64(-2..=3).max(0);
+    workload.is_bulky = rng.u8(0..5) == 0;
     workload.interactive = rng.choice([0, 2, 5, 8]).expect("not empty");
     workload.isolates = workload.interactive > 0 && rng.u8(0..3) > 0;
     let (mut tenants, mut watchers) = (Tenants::new(workload.leases), Watchers::default());
@@ -137,6 +138,9 @@ fn conditions(rng: &mut fastrand::Rng) -> Conditions {
         memtable_bytes: rng.usize(2_000..40_000),
         chunk_bytes: rng.usize(100..4000),
         scan_step: rng.choice([2, 3, 20, 200]).expect("not empty"),
+        turn_cost: rng.choice([20, 300, 100_000]).expect("not empty"),
+        inline_cost: rng.choice([0, 40, 640, 4096]).expect("not empty"),
+        level_max: if rng.u8(0..3) == 0 { Level::FIRST } else { Level::LATEST },
         thrifty_commits: rng.choice([0, 0, 1, usize::MAX]).expect("not empty"),
         backlog_bytes: rng.choice([20_000, 1 << 20, 1 << 20]).expect("not empty"),
         ..Policy::default()
@@ -145,6 +149,7 @@ fn conditions(rng: &mut fastrand::Rng) -> Conditions {
     Conditions {
         delay,
         flush,
+        visit: Duration::from_nanos(rng.choice([150, 150, 5000]).expect("not empty")),
         loss,
         tuning: Tuning { fan_out: rng.usize(1..=4), policy, mirrors: Vec::new() },
     }
@@ -222,6 +227,9 @@ fn report(world: &World, clients: &Clients, rollbacks: u64) -> Report {
     let verdicts = |counts: fn(&Verdict) -> bool| {
         clients.history.iter().filter(|op| counts(&op.verdict)).count() as u64
     };
+    let logged = |counts: fn(&Action) -> bool| {
+        world.agreement.actions().filter(|(.., it)| counts(it)).count() as u64
+    };
     let catalog = world.cores().next().expect("someone runs").dht().catalog();
     Report(BTreeMap::from([
         ("requests done", verdicts(|verdict| matches!(verdict, Verdict::Done(_)))),
@@ -243,6 +251,10 @@ fn report(world: &World, clients: &Clients, rollbacks: u64) -> Report {
         ("interactive conflicts", world.count(|counters| counters.conflicts)),
         ("disks put back and refused", rollbacks),
         ("versions copied", world.count(|counters| counters.versions_copied)),
+        ("copies that compaction had passed", world.count(|counters| counters.copies_restarted)),
+        ("reads on other threads", world.count(|counters| counters.long_reads)),
+        ("runs that raised the level", logged(|action| matches!(action, Action::Raise(_))).min(1)),
+        ("copies given up", logged(|action| matches!(action, Action::Stale(_)))),
         ("snapshots installed", world.count(|counters| counters.snapshots)),
         ("crashes", world.past.len() as u64),
         ("epochs", world.cores().map(|core| core.order().epoch().0).max().unwrap_or_default()),

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use pulsetree::node::{Core, Tuning};
+use pulsetree::node::{Core, Space, Tuning};
 use pulsetree_overlay::mesh::Book;
 use pulsetree_pulse::{Revision, Snapshot};
 use pulsetree_quorum::{MemberId, Time, Weight};
@@ -16,7 +16,7 @@ use pulsetree_storage::tentative::{self, Accepted, Fate};
 use pulsetree_storage::txn::{Keys, Op, OpResult, RANGE_LIMIT_MAX, Record, Txn};
 
 use super::world::Peer;
-use super::{Conditions, Crash, SimDisk, World};
+use super::{Conditions, Crash, File, SimDisk, World};
 
 /// How long a healthy cluster may take over anything that is waited for.
 const PATIENCE: Duration = Duration::from_secs(120);
@@ -37,6 +37,7 @@ impl Default for Conditions {
         Self {
             delay,
             flush: delay,
+            visit: Duration::from_nanos(150),
             loss: 0.0,
             tuning: Tuning { fan_out: 4, policy: Policy::default(), mirrors: Vec::new() },
         }
@@ -46,10 +47,11 @@ impl Default for Conditions {
 impl World {
     /// A cluster of one.
     pub fn found(seed: u64, conditions: Conditions, founder: Profile, replicas: Replicas) -> Self {
+        let level = conditions.tuning.policy.level_max;
         let mut world = Self::empty(seed, conditions);
         world.add(
             Catalog::FOUNDER,
-            Catalog::founding(founder, replicas, Revision(0), &Default::default()),
+            Catalog::founding(founder, replicas, Revision(0), &Default::default(), level),
             Book::new(),
         );
         world
@@ -64,7 +66,8 @@ impl World {
                 run: None,
                 halt: None,
                 paused_until: Time::ZERO,
-                disk_stalled_until: Time::ZERO,
+                hung_until: Default::default(),
+                slowness: Default::default(),
             },
         );
         self.start(member);
@@ -82,10 +85,14 @@ impl World {
         Some(member)
     }
 
+    /// What a peer of the installed release asks.
+    pub fn join_request(&self, profile: Profile, replace: bool) -> Request {
+        let level = self.conditions.tuning.policy.level_max;
+        Request::Administer(Action::Join { profile, replace, generation: 0, level })
+    }
+
     pub fn join(&mut self, contact: MemberId, profile: Profile, replace: bool) -> MemberId {
-        let request =
-            Request::Administer(Action::Join { profile: profile.clone(), replace, generation: 0 });
-        self.insist(contact, &request);
+        self.insist(contact, &self.join_request(profile.clone(), replace));
         self.welcome(contact, &profile).expect("the join was delivered")
     }
 
@@ -154,16 +161,36 @@ impl World {
     }
 
     pub fn heal(&mut self) {
+        if !self.cuts.is_empty() {
+            self.disturbed_at = self.disturbed_at.max(self.now());
+        }
         self.cuts.clear();
     }
 
     pub fn pause(&mut self, member: MemberId, duration: Duration) {
         let until = self.now() + duration;
+        self.disturbed_at = self.disturbed_at.max(until);
         self.peer_mut(member).paused_until = until.max(self.peers[&member].paused_until);
     }
 
     pub fn stall_disk(&mut self, member: MemberId, duration: Duration) {
-        self.peer_mut(member).disk_stalled_until = self.now() + duration;
+        File::ALL.into_iter().for_each(|file| self.hang(member, file, duration));
+    }
+
+    /// No flush of the file ends for this long.
+    pub fn hang(&mut self, member: MemberId, file: File, duration: Duration) {
+        self.peer_mut(member).hung_until[file as usize] = self.now() + duration;
+    }
+
+    /// Each flush of the file takes this much longer from now on.
+    pub fn slow_down(&mut self, member: MemberId, file: File, by: Duration) {
+        self.peer_mut(member).slowness[file as usize] = by;
+    }
+
+    /// Tells a running peer whether its disk is nearly full.
+    pub fn fill_disk(&mut self, member: MemberId, is_full: bool) {
+        let space = Space { free_bytes: if is_full { 0 } else { u64::MAX }, reserve_bytes: 1 };
+        self.run_mut(member).into_iter().for_each(|run| run.core.set_space(space));
     }
 
     pub fn jump_clock(&mut self, member: MemberId, by: Duration) {

@@ -10,11 +10,14 @@ use pulsetree_overlay::Contact;
 use pulsetree_overlay::mesh::{Book, Lives};
 use pulsetree_pulse::{Archive, ArchiveError, Number, Promise, Pulse, Revision, Saved, Snapshot};
 use pulsetree_quorum::MemberId;
+use pulsetree_storage::Level;
 use pulsetree_storage::dht::Journal;
 use pulsetree_storage::disk::Stored;
-use pulsetree_storage::store::{Cursor, Disk, Head, Memtable, StoreError, StoreWrite};
+use pulsetree_storage::store::{Memtable, StoreError, StoreWrite};
 use pulsetree_storage::tentative::{self, Author, Rows, ShelfWrite};
-use pulsetree_storage::txn::{Key, LeaseId};
+use pulsetree_storage::txn::Key;
+
+use super::store::{Reads, StoreView};
 
 #[derive(Clone)]
 pub struct Contents {
@@ -25,10 +28,25 @@ pub struct Contents {
     pub base: Snapshot,
     pub pulses: BTreeMap<Number, Arc<Pulse>>,
     pub journal: Journal,
-    pub versions: Memtable,
+    pub versions: Arc<Memtable>,
+    /// Values up to here were written at level 1, and are read whenever their keys are listed.
+    pub(super) inline_through: Revision,
+    pub reads: Arc<Reads>,
     stored: Stored,
     shelf: BTreeMap<Key, Bytes>,
     pub flushes: u64,
+}
+
+/// Each is written by a thread of its own, and can be slow or hang by itself.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum File {
+    Log,
+    Store,
+    Offline,
+}
+
+impl File {
+    pub const ALL: [Self; 3] = [Self::Log, Self::Store, Self::Offline];
 }
 
 #[derive(Clone)]
@@ -44,7 +62,9 @@ impl SimDisk {
             base,
             pulses: BTreeMap::new(),
             journal: Journal::default(),
-            versions: Memtable::default(),
+            versions: Arc::default(),
+            inline_through: Revision(0),
+            reads: Arc::default(),
             stored: Stored::default(),
             shelf: BTreeMap::new(),
             flushes: 0,
@@ -73,7 +93,7 @@ impl SimDisk {
             archive: Box::new(self.clone()),
             journal: disk.journal.clone(),
             stored: disk.stored.clone(),
-            disk: Box::new(self.clone()),
+            disk: Arc::new(StoreView::new(self, &disk)),
             offline: tentative::Boot {
                 rows: Box::new(self.clone()),
                 author: Author(nonce),
@@ -120,8 +140,13 @@ impl SimDisk {
     pub fn write_store(&self, write: StoreWrite) {
         let disk = &mut *self.contents();
         disk.flushes += 1;
-        write.versions.versions().for_each(|version| disk.versions.insert(version.clone()));
-        write.removals.iter().for_each(|cursor| disk.versions.remove(cursor));
+        for version in write.versions.versions() {
+            Arc::make_mut(&mut disk.versions).insert(version.clone());
+            if write.level < Level::SECOND {
+                disk.inline_through = disk.inline_through.max(version.head.revision);
+            }
+        }
+        write.removals.iter().for_each(|cursor| Arc::make_mut(&mut disk.versions).remove(cursor));
         disk.stored = Stored {
             ledger: write.ledger,
             checkpoint: write.checkpoint.or(disk.stored.checkpoint.take()),
@@ -147,40 +172,5 @@ impl Rows for SimDisk {
             .range(Key::copy_from_slice(from)..)
             .next()
             .map(|(key, row)| (key.clone(), row.clone())))
-    }
-}
-
-impl Disk for SimDisk {
-    fn head(&self, key: &[u8], at: Revision) -> Result<Option<Head>, StoreError> {
-        Ok(self.contents().versions.latest(key, at).map(|version| version.head))
-    }
-
-    fn head_after(&self, key: &[u8], at: Revision) -> Result<Option<Head>, StoreError> {
-        Ok(self.contents().versions.next(key, at).map(|version| version.head))
-    }
-
-    fn value(&self, key: &[u8], revision: Revision) -> Result<Bytes, StoreError> {
-        let disk = self.contents();
-        let version =
-            disk.versions.latest(key, revision).filter(|version| version.head.revision == revision);
-        version
-            .map(|version| version.value.clone())
-            .ok_or_else(|| StoreError("a value is missing".into()))
-    }
-
-    fn key_from(&self, from: &[u8]) -> Result<Option<Key>, StoreError> {
-        Ok(self.contents().versions.key_from(from))
-    }
-
-    fn leased_from(&self, lease: LeaseId, from: &[u8]) -> Result<Option<Key>, StoreError> {
-        Ok(self.contents().versions.leased_from(lease, from))
-    }
-
-    fn changes(&self, from: &Cursor, count: usize) -> Result<Vec<Cursor>, StoreError> {
-        Ok(self.contents().versions.changes(from, count))
-    }
-
-    fn refresh(&mut self) -> Result<(), StoreError> {
-        Ok(())
     }
 }

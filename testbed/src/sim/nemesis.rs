@@ -7,12 +7,12 @@ use pulsetree::node::Core;
 use pulsetree_quorum::{MemberId, Time, Weight};
 use pulsetree_storage::catalog::Profile;
 use pulsetree_storage::dht::{Error, Request, RequestId};
-use pulsetree_storage::{Action, Change};
+use pulsetree_storage::{Action, Change, Level};
 
-use super::{Crash, SimDisk, World, profile};
+use super::{Crash, File, SimDisk, World, profile};
 
 const PEERS_MAX: usize = 9;
-const FAULT_KINDS: usize = 16;
+const FAULT_KINDS: usize = 19;
 const OUTAGE: (Duration, Duration) = (Duration::from_millis(10), Duration::from_secs(5));
 
 pub(super) struct Nemesis {
@@ -28,6 +28,8 @@ pub(super) struct Nemesis {
     /// A copy of one peer's disk, to be put back later.
     copy: Option<(MemberId, SimDisk)>,
     pub rollbacks: u64,
+    /// Whether it upgrades the peers, if they begin with an older release.
+    upgrades: bool,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -36,6 +38,7 @@ enum Repair {
     /// The end of an orderly stop.
     Stop(MemberId),
     Heal,
+    MendDisk(MemberId),
 }
 
 /// Asks again until it gets a final answer, as a real one does.
@@ -63,6 +66,7 @@ impl Nemesis {
             condemned,
             copy: None,
             rollbacks: 0,
+            upgrades: world.rng.u8(0..3) > 0,
         }
     }
 
@@ -101,6 +105,12 @@ impl Nemesis {
                 Repair::Start(member) => world.start(member),
                 Repair::Stop(member) => self.crash(world, member),
                 Repair::Heal => world.heal(),
+                Repair::MendDisk(member) => {
+                    File::ALL
+                        .into_iter()
+                        .for_each(|file| world.slow_down(member, file, Duration::ZERO));
+                    world.fill_disk(member, false);
+                }
             }
         }
         self.attend_joiners(world);
@@ -128,6 +138,14 @@ impl Nemesis {
             .filter(|&member| member == victim || world.rng.u8(0..3) == 0)
             .collect();
         let (outage, cuts) = (world.between(OUTAGE), world.cuts.len());
+        // A store is the file that can fail for longest without its peer dropping out.
+        let file = world
+            .rng
+            .choice([File::Log, File::Store, File::Store, File::Offline])
+            .expect("not empty");
+        if self.upgrades {
+            self.upgrade(world);
+        }
         match self.kinds[world.rng.usize(..self.kinds.len())] {
             0 | 1 => self.crash(world, victim),
             2 => some.into_iter().for_each(|member| self.crash(world, member)),
@@ -177,10 +195,30 @@ impl Nemesis {
                     self.copy = Some((victim, SimDisk::with(world.disk(victim).contents().clone())))
                 }
             },
+            16 => world.hang(victim, file, 3 * outage),
+            17 => {
+                world.slow_down(victim, file, outage / if file == File::Log { 10 } else { 1 });
+                self.repairs.insert((world.now() + OUTAGE.1, Repair::MendDisk(victim)));
+            }
+            18 => {
+                world.fill_disk(victim, true);
+                self.later(world, Repair::MendDisk(victim));
+            }
             _ => {}
         }
         if world.cuts.len() > cuts {
             self.later(world, Repair::Heal);
+        }
+    }
+
+    /// Installs the latest release, and restarts some of the peers that run an older one.
+    fn upgrade(&mut self, world: &mut World) {
+        world.conditions.tuning.policy.level_max = Level::LATEST;
+        for member in world.running() {
+            if world.is_older(member) && world.rng.bool() {
+                world.crash(member, Crash::Kill);
+                world.start(member);
+            }
         }
     }
 
@@ -271,13 +309,9 @@ impl Nemesis {
             } else if world.now() >= joiner.ask_at {
                 let running = world.running();
                 if let Some(&contact) = world.rng.choice(&running) {
-                    let action = Action::Join {
-                        profile: joiner.profile.clone(),
-                        replace: joiner.replaces.is_some(),
-                        generation: 0,
-                    };
-                    joiner.asked =
-                        Some((contact, world.submit(contact, Request::Administer(action))));
+                    let request =
+                        world.join_request(joiner.profile.clone(), joiner.replaces.is_some());
+                    joiner.asked = Some((contact, world.submit(contact, request)));
                 } else if let Some(old) = joiner.replaces.filter(|old| self.condemned.remove(old)) {
                     // The others have all left, so there is nobody to ask.
                     world.start(old);

@@ -84,8 +84,8 @@ impl Scale {
     fn ask_to_join(&mut self, contact: MemberId) -> (Profile, RequestId) {
         let profile = profile(&format!("p{}", self.named), 1);
         self.named += 1;
-        let action = Action::Join { profile: profile.clone(), replace: false, generation: 0 };
-        (profile, self.world.submit(contact, Request::Administer(action)))
+        let request = self.world.join_request(profile.clone(), false);
+        (profile, self.world.submit(contact, request))
     }
 
     /// Adds peers until there are this many, and measures them at rest.

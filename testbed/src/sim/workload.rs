@@ -11,6 +11,8 @@ use pulsetree_storage::txn::{
 use crate::history::{Kind, MARKER};
 
 const GROUP: &str = "k{g}";
+const BULK_KEYS_MAX: usize = 120;
+const BULK_BYTES_MAX: usize = 20_000;
 
 pub struct Workload {
     rng: fastrand::Rng,
@@ -28,6 +30,8 @@ pub struct Workload {
     pub interactive: u8,
     /// Whether clients change the isolation now and then.
     pub isolates: bool,
+    /// Whether some values are larger than a write to the store, and ranges have hundreds of keys.
+    pub is_bulky: bool,
 }
 
 impl Workload {
@@ -42,6 +46,7 @@ impl Workload {
             leases: 0,
             interactive: 0,
             isolates: false,
+            is_bulky: false,
         }
     }
 
@@ -52,6 +57,12 @@ impl Workload {
         let mut clauses = Vec::new();
         self.clause(&mut clauses, writes, 0);
         let kind = if writes {
+            if self.is_bulky && !self.is_tentative && self.rng.u8(0..6) == 0 {
+                let stem = String::from_utf8_lossy(&self.key()).into_owned();
+                let put =
+                    |index| Op::Put { key: format!("{stem}/{index}").into(), value: "1".into() };
+                clauses[0].then.extend((0..self.rng.usize(..BULK_KEYS_MAX)).map(put));
+            }
             let (marker, put) = self.marker(&clauses[0].then);
             clauses[0].then.push(put.clone());
             clauses[0].otherwise.push(put);
@@ -189,6 +200,9 @@ impl Workload {
     fn value(&mut self) -> Bytes {
         match self.rng.u8(0..24) {
             0 => "text".into(),
+            2 | 3 if self.is_bulky && !self.is_tentative => {
+                vec![b'v'; self.rng.usize(..BULK_BYTES_MAX)].into()
+            }
             1 => (i64::MAX - 2).to_string().into(),
             _ => self.rng.u8(0..20).to_string().into(),
         }

@@ -6,16 +6,18 @@ use std::time::Duration;
 
 use pulsetree::node::{Core, Frame, LogJob, Output, Tuning};
 use pulsetree_quorum::{MemberId, Time};
-use pulsetree_storage::dht::{Counters, Fault, Request, RequestId, WatchId};
+use pulsetree_storage::dht::{Counters, Fault, ReadDone, ReadJob, Request, RequestId, WatchId};
 use pulsetree_storage::store::StoreWrite;
 use pulsetree_storage::tentative::{self, Accepted, ShelfWrite};
 use pulsetree_storage::txn::{Key, Txn};
 
 use super::agreement::Agreement;
 use super::links::{End, Paths, Tap};
-use super::{Answer, Path, SimDisk};
+use super::{Answer, File, Path, SimDisk};
 
 const DIAL_INTERVAL: Duration = Duration::from_millis(150);
+/// How often a flush that hangs looks whether it may end.
+const HUNG_INTERVAL: Duration = Duration::from_millis(200);
 /// More turns than this at one instant mean that the core is spinning.
 const TURNS_AT_ONCE_MAX: u32 = 100_000;
 
@@ -25,6 +27,8 @@ pub struct Conditions {
     pub delay: (Duration, Duration),
     /// The least and most that a flush takes.
     pub flush: (Duration, Duration),
+    /// What it takes to pass one entry of the store. Searches and values take more in proportion.
+    pub visit: Duration,
     /// The share of data frames that are lost, and that are repeated, on working links.
     pub loss: f32,
     pub tuning: Tuning,
@@ -63,6 +67,8 @@ pub struct World {
     pub(super) past: Vec<Counters>,
     /// How far all clocks together have jumped.
     pub(super) jumped: Duration,
+    /// When the last fault of the network or of a process ended, or will end.
+    pub(super) disturbed_at: Time,
 }
 
 pub(super) struct Peer {
@@ -71,7 +77,9 @@ pub(super) struct Peer {
     /// Why it stopped by itself.
     pub halt: Option<Fault>,
     pub paused_until: Time,
-    pub disk_stalled_until: Time,
+    /// For each file: until when its flushes hang, and how much longer than usual they take.
+    pub hung_until: [Time; 3],
+    pub slowness: [Duration; 3],
 }
 
 /// A peer's process.
@@ -82,6 +90,8 @@ pub(super) struct Run {
     pub skew: Duration,
     turn_at: Time,
     turns_at_once: u32,
+    /// Until then, the core is still reading.
+    busy_until: Time,
     pub links: BTreeMap<MemberId, End>,
     log_queued: Vec<LogJob>,
     log_flushing: Vec<LogJob>,
@@ -105,9 +115,10 @@ pub(super) enum Event {
     },
     Request(RequestId, Request),
     Tentative(RequestId, Arc<Txn>),
-    LogFlushed,
-    StoreFlushed,
-    ShelfFlushed,
+    Flushed(File),
+    /// Another thread begins the read, and has finished it.
+    Read(Box<ReadJob>),
+    ReadDone(Box<ReadDone>),
 }
 
 impl World {
@@ -131,6 +142,7 @@ impl World {
             agreement: Agreement::default(),
             past: Vec::new(),
             jumped: Duration::ZERO,
+            disturbed_at: Time::ZERO,
         }
     }
 
@@ -154,12 +166,14 @@ impl World {
             Ok(core) => {
                 self.scheduled += 1;
                 (peer.halt, peer.paused_until) = (None, self.now);
+                self.disturbed_at = self.disturbed_at.max(self.now);
                 peer.run = Some(Run {
                     core,
                     id: self.scheduled,
                     skew: Duration::ZERO,
                     turn_at: self.now,
                     turns_at_once: 0,
+                    busy_until: self.now,
                     links: BTreeMap::new(),
                     log_queued: Vec::new(),
                     log_flushing: Vec::new(),
@@ -179,6 +193,7 @@ impl World {
             return;
         };
         self.past.push(run.core.dht().counters());
+        self.disturbed_at = self.disturbed_at.max(self.now);
         if self.rng.bool() {
             self.write_log(member, run.log_flushing);
         }
@@ -252,10 +267,14 @@ impl World {
                 .get(&member)
                 .filter(|peer| peer.run.as_ref().is_some_and(|r| r.id == run))
         {
-            let is_flush =
-                matches!(event, Event::LogFlushed | Event::StoreFlushed | Event::ShelfFlushed);
-            let free_at =
-                peer.paused_until.max(if is_flush { peer.disk_stalled_until } else { Time::ZERO });
+            let hung_until = match event {
+                Event::Flushed(file) => {
+                    peer.hung_until[file as usize].min(self.now + HUNG_INTERVAL)
+                }
+                _ => Time::ZERO,
+            };
+            let busy_until = peer.run.as_ref().map_or(Time::ZERO, |run| run.busy_until);
+            let free_at = peer.paused_until.max(hung_until).max(busy_until);
             if free_at > self.now {
                 self.events.insert((free_at, key.1), (member, run, event));
             } else if let Err(fault) = self.handle(member, event) {
@@ -290,17 +309,25 @@ impl World {
             }
             Event::Request(id, request) => run.core.submit(clock, id, request),
             Event::Tentative(id, txn) => run.core.submit_tentative(id, txn),
-            Event::ShelfFlushed => {
+            Event::Read(job) => {
+                let before = disk.contents().reads.visits();
+                let done = Box::new(job.run());
+                let visits = disk.contents().reads.visits() - before;
+                self.schedule(now + self.time_of(visits), member, Event::ReadDone(done));
+                return Ok(());
+            }
+            Event::ReadDone(done) => run.core.handle_read(*done),
+            Event::Flushed(File::Offline) => {
                 disk.write_shelf(&run.shelf_flushing.take().expect("a write was under way"));
                 run.core.handle_shelved();
             }
-            Event::LogFlushed => {
+            Event::Flushed(File::Log) => {
                 let jobs = std::mem::take(&mut run.log_flushing);
                 run.core.handle_logged(jobs[jobs.len() - 1].receipt);
                 self.write_log(member, jobs);
                 self.flush_log(member);
             }
-            Event::StoreFlushed => {
+            Event::Flushed(File::Store) => {
                 disk.write_store(run.store_flushing.take().expect("a write was under way"));
                 run.core.handle_store_written()?;
             }
@@ -319,10 +346,17 @@ impl World {
     }
 
     fn turn(&mut self, member: MemberId) -> Result<(), Fault> {
-        let now = self.now;
-        let run = self.run_mut(member).expect("checked");
+        let (now, reads) = (self.now, self.disk(member).contents().reads.clone());
+        let (before, run) = (reads.visits(), self.run_mut(member).expect("checked"));
         let clock = now + run.skew;
         run.core.turn(clock)?;
+        let visits = reads.visits() - before;
+        if !self.lies {
+            self.check_turn(member, visits);
+        }
+        let busy_until = now + self.time_of(visits);
+        let run = self.run_mut(member).expect("checked");
+        run.busy_until = busy_until;
         let wait = run.core.poll_timeout() - clock;
         run.turns_at_once = if wait.is_zero() { run.turns_at_once + 1 } else { 0 };
         assert!(run.turns_at_once < TURNS_AT_ONCE_MAX, "{member} is spinning");
@@ -333,7 +367,12 @@ impl World {
         for output in outputs {
             let run = self.run_mut(member).expect("checked");
             match output {
+                Output::Read(job) => {
+                    let at = now + self.between(self.conditions.flush);
+                    self.schedule(at, member, Event::Read(job));
+                }
                 Output::Send { neighbour, frame } => {
+                    self.check_frame(neighbour, &frame);
                     frames.entry(neighbour).or_default().push(frame)
                 }
                 Output::Close(neighbour) => {
@@ -355,20 +394,22 @@ impl World {
                 }
                 Output::Shelve(write) => {
                     assert!(run.shelf_flushing.replace(write).is_none());
-                    let at = now + self.between(self.conditions.flush);
-                    self.schedule(at, member, Event::ShelfFlushed);
+                    self.flush(member, File::Offline);
                 }
                 Output::Log(job) => {
                     let pulses = job.log.iter().flat_map(|write| &write.pulses);
-                    let positions: Vec<_> = pulses.map(|pulse| pulse.position).collect();
+                    let pulses: Vec<_> = pulses.cloned().collect();
                     run.log_queued.push(*job);
-                    self.agreement.note_sealed(now, positions);
+                    for pulse in pulses {
+                        if self.agreement.note_sealed(now, pulse.position) && !self.lies {
+                            self.check_sealed(member, &pulse);
+                        }
+                    }
                     self.flush_log(member);
                 }
                 Output::Store(write) => {
                     assert!(run.store_flushing.replace(*write).is_none());
-                    let at = now + 4 * self.between(self.conditions.flush);
-                    self.schedule(at, member, Event::StoreFlushed);
+                    self.flush(member, File::Store);
                 }
             }
         }
@@ -380,9 +421,18 @@ impl World {
         let run = self.run_mut(member).expect("checked");
         if run.log_flushing.is_empty() && !run.log_queued.is_empty() {
             run.log_flushing = std::mem::take(&mut run.log_queued);
-            let at = self.now + self.between(self.conditions.flush);
-            self.schedule(at, member, Event::LogFlushed);
+            self.flush(member, File::Log);
         }
+    }
+
+    fn flush(&mut self, member: MemberId, file: File) {
+        let usual = self.between(self.conditions.flush) * if file == File::Store { 4 } else { 1 };
+        let at = self.now + usual + self.peers[&member].slowness[file as usize];
+        self.schedule(at, member, Event::Flushed(file));
+    }
+
+    fn time_of(&self, visits: u64) -> Duration {
+        self.conditions.visit.mul_f64(visits as f64)
     }
 
     fn write_log(&mut self, member: MemberId, jobs: Vec<LogJob>) {

@@ -182,10 +182,7 @@ fn a_peer_is_not_replaced_while_its_fellow_holders_are_down() {
     [E, fellow.unwrap()].into_iter().for_each(|member| world.crash(member, Crash::Kill));
     world.run_for(SECOND);
     let profile = Profile { name: "p4".into(), ..profile("new key", 1) };
-    let refusal = world.call(
-        world.root().unwrap(),
-        Request::Administer(Action::Join { profile, replace: true, generation: 0 }),
-    );
+    let refusal = world.call(world.root().unwrap(), world.join_request(profile, true));
     assert_eq!(refusal, Err(pulsetree_storage::catalog::Refusal::LastCopy("p4".into()).into()));
 }
 

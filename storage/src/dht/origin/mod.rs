@@ -11,13 +11,18 @@ use pulsetree_quorum::{MemberId, Time};
 
 use super::gather::Purpose;
 use super::message::{Patience, Query, Want};
-use super::{Dht, Error, Lost, Output, Reply, Request, RequestId};
+use super::{Dht, Error, Lost, MESSAGE_COST, Output, Reply, Request, RequestId};
 use crate::catalog::Refusal;
 use crate::txn::{Facts, Moment, Txn};
 use crate::{Action, Proposal, SLOTS, Slot, SlotSet, Tenure};
 
 /// Leaves the API time to answer within five seconds.
 const DEADLINE: Duration = Duration::from_millis(4500);
+/// A request that waits for long work gets this much more time with each report that the work is
+/// getting on, up to [`DEADLINE_MAX`].
+const PROLONGATION: Duration = Duration::from_secs(3);
+/// No request waits longer.
+pub const DEADLINE_MAX: Duration = Duration::from_secs(60);
 /// How long a request waits for an election, or for a holder of its keys.
 const WAIT_MAX: Duration = Duration::from_secs(3);
 /// Once peers have been missing for this long, requests that need them are refused at once.
@@ -34,6 +39,12 @@ pub(super) struct Origin {
     unstarted: Vec<RequestId>,
     by_ticket: BTreeMap<Ticket, RequestId>,
     by_sync: VecDeque<(SyncId, RequestId)>,
+    /// The last sync that was asked for, and the last that was answered.
+    syncs: (SyncId, SyncId),
+    /// Reads whose sync has been answered, each with the revision that must be delivered first.
+    synced: VecDeque<(Revision, RequestId)>,
+    /// The [rewrites](Txn::rewrites) of the requests that have been proposed.
+    rewrites: usize,
     by_revision: BTreeSet<(Revision, RequestId)>,
     /// Repeats that wait for this member to deliver as much as the replicas had.
     behind: Vec<RequestId>,
@@ -42,6 +53,9 @@ pub(super) struct Origin {
 struct Pending {
     request: Request,
     since: Time,
+    deadline: Time,
+    /// Its share of [`Origin::rewrites`].
+    rewrites: usize,
     stage: Stage,
     gather: Option<u64>,
 }
@@ -98,26 +112,48 @@ impl Origin {
         self.requests.get(&id).map(|pending| &pending.request)
     }
 
-    pub fn has_unstarted(&self) -> bool {
-        !self.unstarted.is_empty()
+    pub fn has_unstarted(&self, delivered: Revision) -> bool {
+        !self.unstarted.is_empty() || self.synced.front().is_some_and(|(at, _)| *at <= delivered)
+    }
+
+    fn ordered_at(&self, revision: Revision) -> Vec<RequestId> {
+        let range =
+            self.by_revision.range((revision, RequestId(0))..=(revision, RequestId(u64::MAX)));
+        range.map(|(_, id)| *id).collect()
+    }
+
+    pub fn is_syncing(&self) -> bool {
+        self.syncs.0 > self.syncs.1
+    }
+
+    pub fn rewrites(&self) -> usize {
+        self.rewrites
     }
 }
 
 impl Dht {
-    /// Starts a request, which gets exactly one [`Output::Reply`] within five seconds.
+    /// Starts a request, which gets exactly one [`Output::Reply`]: within five seconds, or within
+    /// [`DEADLINE_MAX`] if it waits for long work that is getting on.
     pub fn submit(&mut self, now: Time, id: RequestId, request: Request) {
         if self.origin.requests.len() >= request.share(REQUESTS_MAX) {
             return self.outputs.push_back(Output::Reply(id, Err(Error::Overloaded)));
         }
+        let (since, deadline, stage) = (now, now + DEADLINE, Stage::Waiting);
         self.origin
             .requests
-            .insert(id, Pending { request, since: now, stage: Stage::Waiting, gather: None });
+            .insert(id, Pending { request, since, deadline, rewrites: 0, stage, gather: None });
         self.origin.unstarted.push(id);
     }
 
     pub(super) fn start_requests(&mut self, order: &mut Synchronizer) {
+        self.read_synced();
+        self.begin_phase();
         let unstarted = std::mem::take(&mut self.origin.unstarted);
-        for id in self.arrange(unstarted) {
+        let mut unstarted = self.arrange(unstarted).into_iter();
+        while self.has_time()
+            && let Some(id) = unstarted.next()
+        {
+            self.store.meter.add(MESSAGE_COST);
             let Some(Pending { request, since, stage: Stage::Waiting, .. }) =
                 self.origin.requests.get(&id)
             else {
@@ -132,11 +168,13 @@ impl Dht {
                 Err(Error::NoPrimary)
                     if waited < WAIT_MAX && (may_return || self.reaches_majority) => {}
                 Err(Error::Unavailable) if waited < WAIT_MAX && may_return => {}
-                Err(Error::Reserved | Error::Refused(Refusal::Reserved)) if waited < WAIT_MAX => {}
+                Err(Error::Throttled | Error::Reserved | Error::Refused(Refusal::Reserved))
+                    if waited < WAIT_MAX => {}
                 Err(Error::Refused(Refusal::Reserved)) => self.reply(id, Err(Error::Reserved)),
                 Err(error) => self.reply(id, Err(error)),
             }
         }
+        self.origin.unstarted.extend(unstarted);
     }
 
     fn start(
@@ -155,13 +193,12 @@ impl Dht {
             );
             return Ok(Stage::Reading);
         }
-        if !self.is_primary
-            && !matches!(
-                request,
-                Request::ReadLocal(_) | Request::ReadBy(..) | Request::Preview(..)
-            )
-        {
+        let is_local =
+            matches!(request, Request::ReadLocal(_) | Request::ReadBy(..) | Request::Preview(..));
+        if !is_local && !self.is_primary {
             return Err(Error::NoPrimary);
+        } else if !is_local && self.is_delivery_stalled() {
+            return Err(Error::Stalled);
         }
         let footprint = request.txn().map(|txn| txn.footprint());
         let touched = footprint.map_or(SlotSet::NONE, |f| f.deciding | f.written | f.read);
@@ -185,7 +222,8 @@ impl Dht {
                 return Ok(Stage::Reading);
             }
             Request::Transact { .. } if is_unlogged => {
-                self.origin.by_sync.push_back((order.sync(), id));
+                self.origin.syncs.0 = order.sync();
+                self.origin.by_sync.push_back((self.origin.syncs.0, id));
                 return Ok(Stage::Syncing);
             }
             _ if order.backlog_bytes() > request.share(BACKLOG_BYTES_MAX) => {
@@ -200,7 +238,18 @@ impl Dht {
             Request::Transact { txn, key } if self.catalog.bars(&txn, key) => {
                 return Err(Error::Reserved);
             }
+            Request::Administer(Action::Lease(_, Tenure::Grant { .. }))
+                if self.refuses_growth() =>
+            {
+                return Err(Error::NoSpace);
+            }
             Request::Transact { txn, key } => {
+                self.admit_write(&txn)?;
+                let Origin { requests, rewrites, .. } = &mut self.origin;
+                if let Some(pending) = requests.get_mut(&id).filter(|it| it.rewrites == 0) {
+                    pending.rewrites = txn.rewrites();
+                    *rewrites += pending.rewrites;
+                }
                 let may_need_votes =
                     footprint.is_some_and(|footprint| !footprint.deciding.is_empty());
                 let acceptors = if may_need_votes { self.choose_acceptors(id) } else { Vec::new() };
@@ -209,11 +258,11 @@ impl Dht {
                 action(Proposal { txn, acceptors, key })
             }
             Request::Administer(action) => {
-                self.vet(&action)?;
-                action
+                self.vet(&action, order)?;
+                self.fit_to_level(action)?
             }
         };
-        let ticket = super::propose(order, &action);
+        let ticket = self.propose(order, &action);
         self.origin.by_ticket.insert(ticket, id);
         Ok(Stage::Proposed(ticket))
     }
@@ -244,13 +293,30 @@ impl Dht {
         let members = self.catalog.members().keys().copied();
         let mut others: Vec<_> =
             members.filter(|&member| member != self.me && self.view.reaches(member)).collect();
-        others.sort_by_cached_key(|&member| (self.view.round_trips[&member], distance(member)));
+        others.sort_by_cached_key(|&member| {
+            (self.view.stalled.contains(member), self.view.round_trips[&member], distance(member))
+        });
         [self.me].into_iter().chain(others).take(wanted).collect()
     }
 
     pub fn handle_synced(&mut self, sync: SyncId) {
-        while let Some(&(_, id)) = self.origin.by_sync.front().filter(|(first, _)| *first <= sync) {
-            self.origin.by_sync.pop_front();
+        // The order counts a pulse as delivered once it has handed it over.
+        let revision = self.delivering.as_ref().map_or(self.delivered, |pulse| pulse.revision);
+        let origin = &mut self.origin;
+        origin.syncs.1 = origin.syncs.1.max(sync);
+        let answered = origin.by_sync.partition_point(|(first, _)| *first <= sync);
+        origin.synced.extend(origin.by_sync.drain(..answered).map(|(_, id)| (revision, id)));
+        self.health.note_progress(self.now);
+    }
+
+    fn read_synced(&mut self) {
+        self.begin_phase();
+        while self.has_time()
+            && let Some(&(_, id)) =
+                self.origin.synced.front().filter(|(at, _)| *at <= self.delivered)
+        {
+            self.origin.synced.pop_front();
+            self.store.meter.add(MESSAGE_COST);
             // The isolation of its keys may have changed meanwhile.
             match self.origin.request(id).and_then(Request::txn) {
                 Some(txn) if !self.is_unlogged(txn) => self.restart(id),
@@ -288,19 +354,35 @@ impl Dht {
         self.origin.requests.entry(id).and_modify(|pending| pending.gather = Some(task));
     }
 
+    /// What the request waits for is getting on.
+    pub(super) fn prolong(&mut self, id: RequestId) {
+        if let Some(Pending { since, deadline, .. }) = self.origin.requests.get_mut(&id) {
+            *deadline = (self.now + PROLONGATION).clamp(*deadline, *since + DEADLINE_MAX);
+        }
+    }
+
+    /// The same, for the requests that were ordered at `revision`.
+    pub(super) fn prolong_at(&mut self, revision: Revision) {
+        for id in self.origin.ordered_at(revision) {
+            self.prolong(id);
+        }
+    }
+
     /// Retries the waiting requests and ends the overdue ones.
     pub(super) fn attend_requests(&mut self) {
         let is_cut_off = !self.reaches_majority && self.now - self.view_changed_at >= GRACE;
         let mut ended = Vec::new();
+        self.origin.unstarted.clear();
         for (&id, pending) in &self.origin.requests {
-            let is_overdue = self.now - pending.since >= DEADLINE;
+            let is_overdue = self.now >= pending.deadline;
             match pending.stage {
+                Stage::Waiting if is_overdue => ended.push((id, Error::Overloaded)),
                 Stage::Waiting => self.origin.unstarted.push(id),
                 Stage::Syncing if is_cut_off || (is_overdue && !self.is_primary) => {
                     ended.push((id, Error::NoPrimary))
                 }
                 _ if !is_overdue => {}
-                Stage::Syncing => ended.push((id, Error::Overloaded)),
+                Stage::Syncing => ended.push((id, Error::Unanswered)),
                 Stage::Reading => ended.push((id, Error::Unavailable)),
                 Stage::Proposed(_) | Stage::Ordered(_) => ended.push((id, Error::Timeout)),
             }
@@ -313,6 +395,7 @@ impl Dht {
 
     fn reply(&mut self, id: RequestId, answer: Result<Reply, Error>) {
         let Some(pending) = self.origin.requests.remove(&id) else { return };
+        self.origin.rewrites -= pending.rewrites;
         match pending.stage {
             Stage::Proposed(ticket) => drop(self.origin.by_ticket.remove(&ticket)),
             Stage::Ordered(ordered) => {
@@ -325,7 +408,7 @@ impl Dht {
         let is_read = pending.request.txn().is_some_and(|txn| txn.is_read_only());
         let answer = answer.map_err(|error| match error {
             Error::Unreported(_, lost) if is_read => Error::Unreadable(lost),
-            Error::Timeout if is_read => Error::Overloaded,
+            Error::Timeout if is_read => Error::Unanswered,
             error => error,
         });
         self.outputs.push_back(Output::Reply(id, answer));

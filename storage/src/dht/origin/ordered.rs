@@ -3,10 +3,11 @@
 use pulsetree_pulse::{Revision, Ticket};
 
 use super::{Ordered, Stage};
+use crate::Action;
 use crate::catalog::{Admission, Refusal};
 use crate::dht::gather::Gathered;
 use crate::dht::message::Patience;
-use crate::dht::{Dht, Error, Lost, Reply, RequestId};
+use crate::dht::{Dht, Error, Lost, Reply, Request, RequestId};
 use crate::store::Changes;
 use crate::txn::{Failure, Moment, Outcome, Txn};
 
@@ -55,7 +56,13 @@ impl Dht {
         verdict: Result<(), Refusal>,
     ) {
         if let Some(id) = self.origin.by_ticket.remove(&ticket) {
-            if verdict == Err(Refusal::Reserved) {
+            // A join may have been logged in the form of a level that the cluster has just left.
+            let is_outrun = matches!(
+                (&verdict, self.origin.request(id)),
+                (Err(Refusal::OldRelease(needed)), Some(Request::Administer(Action::Join { level, .. })))
+                    if level >= needed
+            );
+            if verdict == Err(Refusal::Reserved) || is_outrun {
                 return self.restart(id);
             }
             let reply =
@@ -109,11 +116,7 @@ impl Dht {
         revision: Revision,
         outcome: Option<&Outcome>,
     ) {
-        let range = self
-            .origin
-            .by_revision
-            .range((revision, RequestId(0))..=(revision, RequestId(u64::MAX)));
-        for id in range.map(|(_, id)| *id).collect::<Vec<_>>() {
+        for id in self.origin.ordered_at(revision) {
             let Some(outcome) = outcome else {
                 self.reply(id, Err(Error::Aborted));
                 continue;

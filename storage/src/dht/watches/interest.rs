@@ -57,17 +57,24 @@ impl Interest {
         }
     }
 
-    /// The action at `revision` may write these keys.
-    pub fn note_writes(&mut self, revision: Revision, writes: impl IntoIterator<Item = Keys>) {
-        if !self.by_stem.is_empty() {
-            writes.into_iter().for_each(|written| self.note_write(revision, &written));
+    /// The action at `revision` may write these keys. Returns how many groups were looked at.
+    pub fn note_writes(
+        &mut self,
+        revision: Revision,
+        writes: impl IntoIterator<Item = Keys>,
+    ) -> usize {
+        if self.by_stem.is_empty() {
+            return 0;
         }
+        writes.into_iter().map(|written| self.note_write(revision, &written)).sum()
     }
 
-    fn note_write(&mut self, revision: Revision, written: &Keys) {
+    fn note_write(&mut self, revision: Revision, written: &Keys) -> usize {
+        let mut count = 0;
         let (Self { by_stem, lengths, touched }, stem, written_slots) =
             (self, written.stem(), written.slots());
         let mut mark = |groups: &mut BTreeMap<Keys, Box<Group>>| {
+            count += groups.len();
             for (keys, group) in groups.iter_mut().filter(|(keys, _)| keys.overlaps(written)) {
                 touched.extend(group.touch.is_none().then(|| keys.clone()));
                 let slots = group.slots & written_slots;
@@ -85,6 +92,7 @@ impl Interest {
                 .take_while(|(theirs, _)| theirs.starts_with(&stem));
             longer.for_each(|(_, groups)| mark(groups));
         }
+        count
     }
 
     /// Shows `visit` each watcher that the writes since the last call concern.

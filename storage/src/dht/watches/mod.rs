@@ -76,8 +76,13 @@ pub(super) struct Watches {
 
 impl Watches {
     /// The action at `revision` may write these keys. Follow it with [`Self::tell_watchers`].
-    pub fn note_writes(&mut self, revision: Revision, writes: impl IntoIterator<Item = Keys>) {
-        self.interest.note_writes(revision, writes);
+    /// Returns how many groups of watchers were looked at.
+    pub fn note_writes(
+        &mut self,
+        revision: Revision,
+        writes: impl IntoIterator<Item = Keys>,
+    ) -> usize {
+        self.interest.note_writes(revision, writes)
     }
 
     pub fn tell_watchers(&mut self) {
@@ -93,10 +98,9 @@ impl Watches {
     /// Any key may have been written after `known`, up to `last`.
     pub fn note_gap(&mut self, known: Revision, last: Revision) {
         let everything = || [Keys::prefix(b""), Keys::prefix(INTERNAL)];
-        [known.next(), last]
-            .into_iter()
-            .filter(|_| known < last)
-            .for_each(|at| self.note_writes(at, everything()));
+        for at in [known.next(), last].into_iter().filter(|_| known < last) {
+            self.note_writes(at, everything());
+        }
     }
 }
 

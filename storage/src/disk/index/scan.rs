@@ -32,21 +32,54 @@ impl<T: ReadableTable<Bytes, Bytes>> Index<T> {
         from: &[u8],
         to: Option<&[u8]>,
     ) -> Result<Found, DiskError> {
+        let mut found = None;
+        self.merge(direction, from, to, |key, value| {
+            found = Some((key.to_vec(), value.to_vec()));
+            Ok(false)
+        })?;
+        Ok(found)
+    }
+
+    /// Shows `visit` each entry from one key to another, both included, until it returns false.
+    /// Returns how many removals it passed.
+    pub fn walk(
+        &self,
+        from: &[u8],
+        to: Option<&[u8]>,
+        visit: impl FnMut(&[u8], &[u8]) -> Result<bool, DiskError>,
+    ) -> Result<usize, DiskError> {
+        self.merge(Direction::Forward, from, to, visit)
+    }
+
+    fn merge(
+        &self,
+        direction: Direction,
+        from: &[u8],
+        to: Option<&[u8]>,
+        mut visit: impl FnMut(&[u8], &[u8]) -> Result<bool, DiskError>,
+    ) -> Result<usize, DiskError> {
         let mut recent = Scan::new(&self.recent, direction, from, to)?;
         let mut main = Scan::new(&self.main, direction, from, to)?;
-        let (mut newer, mut older) = (recent.next()?, main.next()?);
+        let (mut has_newer, mut has_older, mut removals) = (recent.next()?, main.next()?, 0);
         loop {
-            let Some((key, value)) = &newer else { return Ok(older) };
-            match older
-                .as_ref()
-                .map_or(Ordering::Less, |(theirs, _)| direction.compare(key, theirs))
-            {
-                Ordering::Greater => return Ok(older),
-                _ if !value.is_empty() => return Ok(newer),
-                Ordering::Equal => older = main.next()?,
-                Ordering::Less => {}
+            let order = match (has_newer, has_older) {
+                (false, false) => return Ok(removals),
+                (true, false) => Ordering::Less,
+                (false, true) => Ordering::Greater,
+                (true, true) => direction.compare(&recent.key, &main.key),
+            };
+            let Scan { key, value, .. } = if order.is_gt() { &main } else { &recent };
+            if value.is_empty() {
+                removals += 1;
+            } else if !visit(key, value)? {
+                return Ok(removals);
             }
-            newer = recent.next()?;
+            if order.is_le() {
+                has_newer = recent.next()?;
+            }
+            if order.is_ge() {
+                has_older = main.next()?;
+            }
         }
     }
 }
@@ -59,6 +92,9 @@ struct Scan<'a> {
     block: Option<Block<'a>>,
     /// The block's entries that are still to come.
     left: Range<usize>,
+    /// The entry that it is at.
+    key: Vec<u8>,
+    value: Vec<u8>,
 }
 
 impl<'a> Scan<'a> {
@@ -78,10 +114,11 @@ impl<'a> Scan<'a> {
                 Direction::Backward => 0..index + usize::from(is_there),
             }
         });
-        Ok(Self { cursor, direction, to, block, left })
+        Ok(Self { cursor, direction, to, block, left, key: Vec::new(), value: Vec::new() })
     }
 
-    fn next(&mut self) -> Result<Found, DiskError> {
+    /// Returns whether there was another entry.
+    fn next(&mut self) -> Result<bool, DiskError> {
         let is_forward = self.direction == Direction::Forward;
         if self.left.is_empty() {
             let row = if is_forward { self.cursor.next() } else { self.cursor.prev() };
@@ -89,10 +126,11 @@ impl<'a> Scan<'a> {
             self.left = 0..self.block.as_ref().map_or(0, |block| block.view().len());
         }
         let index = if is_forward { self.left.next() } else { self.left.next_back() };
-        let Some((block, index)) = self.block.as_ref().zip(index) else { return Ok(None) };
+        let Some((block, index)) = self.block.as_ref().zip(index) else { return Ok(false) };
         let entry = block.view().entry(index);
-        let key = entry.key.concat();
-        let is_beyond = self.to.is_some_and(|to| self.direction.compare(to, &key).is_lt());
-        Ok((!is_beyond).then(|| (key, entry.value.to_vec())))
+        entry.key[0].clone_into(&mut self.key);
+        self.key.extend_from_slice(entry.key[1]);
+        entry.value.clone_into(&mut self.value);
+        Ok(self.to.is_none_or(|to| self.direction.compare(to, &self.key).is_ge()))
     }
 }

@@ -1,0 +1,43 @@
+//! The threads that run the reads which are too long for the core's.
+
+use std::thread::{self, JoinHandle};
+
+use pulsetree_storage::dht::{READ_JOBS_MAX, ReadJob};
+
+use super::driver::Input;
+
+/// The queue needs no limit of its own: the core never has more jobs out than there are threads.
+pub(super) struct Readers {
+    jobs: flume::Sender<Box<ReadJob>>,
+    threads: Vec<JoinHandle<()>>,
+}
+
+impl Readers {
+    pub fn start(inputs: &flume::Sender<Input>) -> Self {
+        let (jobs, queue) = flume::unbounded::<Box<ReadJob>>();
+        let start = |_| {
+            let (queue, inputs) = (queue.clone(), inputs.clone());
+            let work = move || {
+                while let Ok(job) = queue.recv()
+                    && inputs.send(Input::Read(Box::new(job.run()))).is_ok()
+                {}
+            };
+            thread::Builder::new()
+                .name("read".to_owned())
+                .spawn(work)
+                .expect("a thread can be started")
+        };
+        Self { jobs, threads: (0..READ_JOBS_MAX).map(start).collect() }
+    }
+
+    pub fn run(&self, job: Box<ReadJob>) {
+        // The threads end only after the core has.
+        let _ = self.jobs.send(job);
+    }
+
+    /// Waits until the store is no longer read. Dropping the core has cancelled the jobs.
+    pub fn finish(self) {
+        drop(self.jobs);
+        self.threads.into_iter().for_each(|thread| drop(thread.join()));
+    }
+}

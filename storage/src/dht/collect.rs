@@ -1,0 +1,186 @@
+//! Removing what is no longer needed from the store: old versions, and released slots.
+//!
+//! Whatever is removed is chosen from the last durable checkpoint, never from the live catalog, so
+//! that replay after a crash finds all it reads.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use pulsetree_pulse::Revision;
+use pulsetree_quorum::{MemberId, Time};
+
+use super::Dht;
+use crate::store::{Cursor, History, Listing, SlotState, StoreError};
+use crate::{Level, SlotSet};
+
+/// Stands for the grant of a slot whose data may lack versions, so that no copy goes on from it.
+const VOID: Revision = Revision(u64::MAX);
+/// How long a source keeps versions for a copy that has stopped moving.
+const PIN_TIMEOUT: Duration = Duration::from_secs(30);
+
+#[derive(Default)]
+pub(super) struct Collector {
+    purge: Option<Pass>,
+    /// Slots that have been purged, with the write that makes that durable.
+    purged: Option<(SlotSet, u64)>,
+    compaction: Option<Pass>,
+    /// How far all the whole slots have been compacted, if there are any.
+    compacted: Option<Revision>,
+    /// The copies that this member is a source of.
+    pins: BTreeMap<MemberId, Pin>,
+}
+
+/// A walk through the versions of some slots.
+struct Pass {
+    slots: SlotSet,
+    cursor: Cursor,
+    through: Revision,
+}
+
+struct Pin {
+    /// Compaction must not pass this.
+    revision: Revision,
+    at: Cursor,
+    moved_at: Time,
+}
+
+impl Dht {
+    /// Gives the slots' data to their new grants, and starts to purge what no grant can use.
+    ///
+    /// An outdated copy stays until it has been replaced. If it is granted again, the new copy goes
+    /// on from it. At level 1 that cannot be, so there it makes way for the new one.
+    pub(super) fn review_slots(&mut self) {
+        let purged = self.collector.purged.filter(|&(_, write)| !self.is_written(write));
+        self.collector.purged = purged;
+        let (durable, mut outdated) = (&self.upkeep.durable, SlotSet::NONE);
+        let (whole, can_resume) = (durable.holding.written(), durable.level >= Level::SECOND);
+        for slot in (SlotSet::ALL - purged.unwrap_or_default().0).iter() {
+            let (grant, state) = (durable.holding.grant_of(slot), self.store.ledger.slot_mut(slot));
+            let is_resumed = can_resume && grant.is_some() && state.grant != Some(VOID);
+            if state.grant.is_none() || state.grant == grant || is_resumed {
+                state.grant = grant;
+            } else if grant.is_some() || durable.replaced.contains(slot) {
+                state.grant = Some(VOID);
+                outdated.insert(slot);
+            } else if !can_resume {
+                state.grant = Some(VOID);
+            }
+            if whole.contains(slot) {
+                state.copied =
+                    Cursor::after(durable.revision()).max(std::mem::take(&mut state.copied));
+            }
+        }
+        let collector = &mut self.collector;
+        if collector.purge.is_none() && !outdated.is_empty() {
+            let through = Revision(u64::MAX);
+            collector.purge = Some(Pass { slots: outdated, cursor: Cursor::default(), through });
+        }
+        collector.compaction.take_if(|pass| !whole.covers(pass.slots));
+        self.note_compacted();
+    }
+
+    fn note_compacted(&mut self) {
+        let (ledger, whole) = (&mut self.store.ledger, self.upkeep.durable.holding.written());
+        self.collector.compacted = whole.iter().map(|slot| ledger.history(slot).compacted).min();
+        if let Some(compacted) = self.collector.compacted {
+            ledger.compacted = Cursor::after(compacted);
+        }
+    }
+
+    /// Keeps the versions after `revision` for as long as the member's copy moves on.
+    pub(super) fn pin(&mut self, member: MemberId, revision: Revision, at: &Cursor) {
+        let earlier = self.collector.pins.get(&member).filter(|pin| pin.at == *at);
+        let moved_at = earlier.map_or(self.now, |pin| pin.moved_at);
+        self.collector.pins.insert(member, Pin { revision, at: at.clone(), moved_at });
+    }
+
+    /// How far compaction may go.
+    fn compactable(&self) -> Revision {
+        let timeout = PIN_TIMEOUT.min(self.policy.stale_after);
+        let is_copying = |member| {
+            let holding = self.catalog.ring().holding(member);
+            holding.granted() != holding.current
+        };
+        let pins = self.collector.pins.iter();
+        pins.filter(|(member, pin)| self.now - pin.moved_at < timeout && is_copying(**member))
+            .fold(self.upkeep.durable.collectable, |through, (_, pin)| through.min(pin.revision))
+    }
+
+    pub(super) fn can_collect(&self) -> bool {
+        let Collector { purge, purged, compaction, compacted, .. } = &self.collector;
+        let can_compact =
+            || compaction.is_some() || compacted.is_some_and(|it| it < self.compactable());
+        purged.is_none()
+            && (purge.is_some() || can_compact())
+            && self.store.unwritten_bytes() < self.policy.memtable_bytes
+    }
+
+    /// Takes one bounded step of purging, or else of compaction.
+    pub(super) fn collect(&mut self) -> Result<(), StoreError> {
+        match self.collector.purge.take() {
+            Some(purge) => self.purge(purge),
+            None => self.compact(),
+        }
+    }
+
+    /// The pass's next versions, of its own slots.
+    fn list(&self, Pass { slots, cursor, through }: &Pass) -> Result<Listing, StoreError> {
+        let (count, bytes) = (self.policy.scan_step, self.policy.memtable_bytes);
+        let mut listing = self.store.read(|store| store.changes(cursor, *through, count, bytes))?;
+        listing.cursors.retain(|change| slots.holds_key(&change.key));
+        Ok(listing)
+    }
+
+    fn purge(&mut self, pass: Pass) -> Result<(), StoreError> {
+        let Listing { cursors, rest, .. } = self.list(&pass)?;
+        cursors.into_iter().for_each(|change| self.store.remove(change));
+        if let Some(cursor) = rest {
+            self.collector.purge = Some(Pass { cursor, ..pass });
+            return Ok(());
+        }
+        for slot in pass.slots.iter() {
+            *self.store.ledger.slot_mut(slot) = SlotState::default();
+            *self.store.ledger.history_mut(slot) = History::default();
+        }
+        // A removal that is still queued would hit the slot's next copy.
+        self.collector.purged = Some((pass.slots, self.next_write()));
+        self.request_store_write();
+        Ok(())
+    }
+
+    /// Only whole slots are compacted. In one that is being copied, a deletion could be removed
+    /// before the versions that it hides had arrived.
+    fn compact(&mut self) -> Result<(), StoreError> {
+        let pass = self.collector.compaction.take().unwrap_or_else(|| {
+            let (slots, through) = (self.upkeep.durable.holding.written(), self.compactable());
+            for slot in slots.iter() {
+                let history = self.store.ledger.history_mut(slot);
+                history.collected = history.collected.max(through);
+            }
+            Pass {
+                slots,
+                cursor: Cursor::after(self.collector.compacted.unwrap_or_default()),
+                through,
+            }
+        });
+        let Listing { cursors, rest, .. } = self.list(&pass)?;
+        for change in cursors {
+            let head = |at| self.store.read(|store| store.head(&change.key, at));
+            let (older, own) = (head(change.revision.previous())?, head(change.revision)?);
+            if let Some(older) = older {
+                self.store.remove(Cursor { revision: older.revision, key: change.key.clone() });
+            }
+            if own.is_some_and(|head| head.stamp.is_none()) {
+                self.store.remove(change);
+            }
+        }
+        let done = rest.as_ref().map_or(pass.through, |rest| rest.revision.previous());
+        for slot in pass.slots.iter() {
+            let history = self.store.ledger.history_mut(slot);
+            history.compacted = history.compacted.max(done);
+        }
+        self.collector.compaction = rest.map(|cursor| Pass { cursor, ..pass });
+        self.note_compacted();
+        Ok(())
+    }
+}

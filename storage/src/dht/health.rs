@@ -1,0 +1,72 @@
+//! Noticing that this member is not getting on, although it runs and is connected.
+
+use std::time::Duration;
+
+use pulsetree_pulse::Synchronizer;
+use pulsetree_quorum::Time;
+
+use super::Dht;
+
+/// The store has stalled if a write takes this long; or the shorter time, if delivery waits for it.
+const STORE_TIMEOUT: Duration = Duration::from_secs(5);
+const FULL_STORE_TIMEOUT: Duration = Duration::from_secs(2);
+/// It counts as stalled for this long after such a write, or a slow store would seem well each
+/// time that it began another.
+const STORE_PROBATION: Duration = Duration::from_secs(10);
+const PROGRESS_TIMEOUT: Duration = Duration::from_secs(5);
+
+#[derive(Default)]
+pub(super) struct Health {
+    /// When the write to the store that is under way began.
+    writing_since: Option<Time>,
+    slow_until: Time,
+    /// Since when this member has waited for the log and got nothing.
+    waiting_since: Option<Time>,
+}
+
+impl Health {
+    pub fn note_write_begun(&mut self, now: Time) {
+        self.writing_since = Some(now);
+    }
+
+    pub fn note_write_done(&mut self, now: Time) {
+        let is_slow = self.writing_since.take().is_some_and(|since| now - since > STORE_TIMEOUT);
+        self.slow_until = if is_slow { now + STORE_PROBATION } else { Time::ZERO };
+    }
+
+    pub fn note_progress(&mut self, now: Time) {
+        self.waiting_since = self.waiting_since.map(|_| now);
+    }
+}
+
+impl Dht {
+    /// Whether writes to the store hang, or are far too slow.
+    pub fn is_store_stalled(&self) -> bool {
+        self.now < self.health.slow_until
+            || self.is_writing_for(STORE_TIMEOUT)
+            || self.is_delivery_stalled()
+    }
+
+    pub(super) fn is_delivery_stalled(&self) -> bool {
+        !self.has_room() && self.is_writing_for(FULL_STORE_TIMEOUT)
+    }
+
+    fn is_writing_for(&self, time: Duration) -> bool {
+        self.health.writing_since.is_some_and(|since| self.now - since > time)
+    }
+
+    /// Whether it follows a root, and yet its writes and reads have long had no answer from the log.
+    pub fn is_stuck(&self) -> bool {
+        let patience = self.view.patience(PROGRESS_TIMEOUT, 8);
+        self.health.waiting_since.is_some_and(|since| self.now - since > patience)
+    }
+
+    pub(super) fn watch_progress(&mut self, order: &Synchronizer) {
+        let is_waiting = order.backlog_bytes() > 0
+            || order.has_delivery()
+            || self.delivering.is_some()
+            || self.origin.is_syncing();
+        let since = self.health.waiting_since.unwrap_or(self.now);
+        self.health.waiting_since = (is_waiting && self.is_primary).then_some(since);
+    }
+}

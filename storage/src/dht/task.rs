@@ -1,0 +1,130 @@
+//! The reads that transactions need, in a form that can run on the core's thread or on another.
+
+use std::fmt;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+
+use super::message::{Query, Share, Want};
+use crate::SlotSet;
+use crate::store::{Changes, Cost, ReadError, Reader, StoreError, Tables, Tail};
+use crate::txn::{Effects, Facts, Key, Moment, Op, Path, Stride, Txn};
+
+/// It changes nothing, so one that runs out of budget can be run again with more.
+pub(super) enum Task {
+    Observe {
+        txn: Arc<Txn>,
+        moment: Moment,
+        slots: SlotSet,
+    },
+    Write {
+        txn: Arc<Txn>,
+        moment: Moment,
+        slots: SlotSet,
+        path: Path,
+        from: Key,
+        stride: Stride,
+    },
+    /// For events, `stride` is how much to look at and to send.
+    Answer {
+        query: Query,
+        stride: Stride,
+    },
+}
+
+/// What a task of the same place in the list gives.
+pub(super) enum Finding {
+    Facts(Facts),
+    Effects(Effects),
+    Share(Share),
+}
+
+/// A read that is too long for the core's thread. [Run](Self::run) it on another, and give the
+/// result to [`Dht::handle_read`](super::Dht::handle_read).
+pub struct ReadJob {
+    pub(super) id: u64,
+    pub(super) task: Task,
+    pub(super) tables: Tables,
+    pub(super) budget: Cost,
+    pub(super) cancelled: Arc<AtomicBool>,
+}
+
+pub struct ReadDone {
+    pub(super) id: u64,
+    /// `None` if it ran out of budget or was cancelled.
+    pub(super) finding: Result<Option<Finding>, StoreError>,
+}
+
+impl ReadJob {
+    pub fn run(self) -> ReadDone {
+        let finding = self.tables.try_read(self.budget, &self.cancelled, |it| self.task.run(it));
+        ReadDone { id: self.id, finding }
+    }
+}
+
+impl fmt::Debug for ReadJob {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("ReadJob").field("id", &self.id).finish_non_exhaustive()
+    }
+}
+
+impl Task {
+    pub fn txn(&self) -> &Txn {
+        match self {
+            Self::Observe { txn, .. } | Self::Write { txn, .. } => txn,
+            Self::Answer { query, .. } => &query.txn,
+        }
+    }
+
+    pub fn run(&self, store: &Reader<'_>) -> Result<Finding, ReadError> {
+        match self {
+            Self::Observe { txn, moment, slots } => {
+                txn.observe(store, *moment, *slots).map(Finding::Facts)
+            }
+            Self::Write { txn, moment, slots, path, from, stride } => {
+                txn.effects(path, store, *moment, *slots, from, *stride).map(Finding::Effects)
+            }
+            Self::Answer { query, stride } => query.answer(store, *stride).map(Finding::Share),
+        }
+    }
+}
+
+impl Query {
+    /// The share does not say yet how far its replica has delivered.
+    pub(super) fn answer(&self, store: &Reader<'_>, stride: Stride) -> Result<Share, ReadError> {
+        let Self { txn, moment, slots, want, .. } = self;
+        let facts = txn.observe(store, *moment, *slots)?;
+        let path = match want {
+            Want::Results(Some(path)) => path.clone(),
+            _ => txn.guess(&facts, *slots),
+        };
+        let results = match want {
+            Want::Facts | Want::Events { .. } => None,
+            Want::Results(_) => txn.results(&path, store, *moment, *slots)?,
+        };
+        Ok(Share {
+            facts,
+            path,
+            results,
+            changes: self.events(store, stride)?,
+            delivered: moment.after,
+        })
+    }
+
+    fn events(&self, store: &Reader<'_>, stride: Stride) -> Result<Changes, ReadError> {
+        let (Want::Events { from, with_previous, bytes, is_long }, Some(Op::Read { keys, .. })) =
+            (&self.want, self.txn.ops().next())
+        else {
+            return Ok(Changes::default());
+        };
+        store.events(&Tail {
+            keys,
+            slots: self.slots,
+            from,
+            through: self.moment.after,
+            with_previous: *with_previous,
+            bytes_max: stride.bytes.min(*bytes as usize),
+            scanned_max: if *is_long { 4 * stride.keys } else { stride.keys / 4 },
+            may_overflow: *is_long,
+        })
+    }
+}
