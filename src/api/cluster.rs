@@ -33,6 +33,11 @@ pub(super) async fn health(State(peer): State<Peer>) -> Result<Response, ApiErro
     let worst = status.problems.into_iter().find(|problem| problem.severity == Severity::Error);
     match worst {
         _ if !status.primary => Err(dht::Error::NoPrimary.into()),
+        _ if status.slots_unavailable > 0 && !status.disk_stalled => Err(ApiError::new(
+            StatusCode::SERVICE_UNAVAILABLE,
+            "unavailable",
+            "some keys have no holder that can be reached and whose disk works",
+        )),
         Some(Problem { code, message, advice, .. }) => {
             Err(ApiError::new(StatusCode::SERVICE_UNAVAILABLE, code, format!("{message} {advice}")))
         }

@@ -3,7 +3,7 @@
 use std::process::ExitCode;
 
 use clap::{Args, Parser, Subcommand};
-use pulsetree_testbed::bench::{self, backlog, contention, watchers};
+use pulsetree_testbed::bench::{self, backlog, contention, heavy, watchers};
 use pulsetree_testbed::{mutants, sim};
 
 #[global_allocator]
@@ -29,6 +29,8 @@ enum Command {
     },
     /// Measure real peers, in turn with etcd
     Bench(bench::Options),
+    /// Measure what small requests that cause much work cost on real peers
+    Heavy(heavy::Options),
     /// Measure what idle watchers cost on real peers
     Watchers(watchers::Options),
     /// Count how many overlapping interactive transactions commit on real peers
@@ -77,6 +79,7 @@ fn main() -> ExitCode {
             sim::scale::run(seed, peers.into()).map_err(|e| e.to_string())
         }
         Command::Mutants { filters } => mutants::run(&filters).map_err(|error| error.to_string()),
+        Command::Heavy(options) => heavy::run(&options).map_err(|error| error.to_string()),
         Command::Watchers(options) => watchers::run(&options).map_err(|e| e.to_string()),
         Command::Bench(options) => bench::run(&options).map_err(|error| error.to_string()),
         Command::Backlog(options) => backlog::run(&options).map_err(|error| error.to_string()),

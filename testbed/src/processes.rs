@@ -62,7 +62,8 @@ pub struct Peer {
     /// Further arguments of `start`.
     pub arguments: Vec<String>,
     pub token: Option<String>,
-    binary: PathBuf,
+    /// What its next start runs.
+    pub binary: PathBuf,
     process: Option<Child>,
 }
 
@@ -222,6 +223,23 @@ impl Peer {
         assert!(report.is_some_and(|(_, status)| status.stopped()), "{} ended", self.name);
     }
 
+    /// Delays each flush of its store, until the result is dropped. It needs strace, and root.
+    pub async fn delay_store(&self, delay: Duration) -> Tracer {
+        let threads = fs::read_dir(format!("/proc/{}/task", self.pid())).expect("it is running");
+        let read = |thread: &Path, file| fs::read_to_string(thread.join(file)).unwrap_or_default();
+        let thread = threads.flatten().map(|it| it.path()).find(|it| read(it, "comm") == "store\n");
+        let thread = thread.expect("it has started");
+        let mut strace = Command::new("strace");
+        strace.args(["-qq", "-o", "/dev/null", "-e", "trace=fdatasync", "-e"]);
+        strace.arg(format!("inject=fdatasync:delay_enter={}", delay.as_micros()));
+        let tracer =
+            Tracer(strace.arg("-p").args(thread.file_name()).spawn().expect("strace runs"));
+        let is_traced =
+            async || (!read(&thread, "status").contains("TracerPid:\t0\n")).then_some(());
+        eventually("strace has attached", is_traced).await;
+        tracer
+    }
+
     /// With SIGKILL.
     pub fn kill(&mut self) {
         if let Some(mut process) = self.process.take() {
@@ -261,6 +279,14 @@ impl Peer {
     pub fn disk_bytes(&self) -> u64 {
         let entries = fs::read_dir(&self.data).into_iter().flatten().flatten();
         entries.filter_map(|entry| entry.metadata().ok()).map(|file| file.len()).sum()
+    }
+}
+
+pub struct Tracer(Child);
+
+impl Drop for Tracer {
+    fn drop(&mut self) {
+        let _ = self.0.kill().and_then(|()| self.0.wait());
     }
 }
 

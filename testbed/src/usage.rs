@@ -28,3 +28,9 @@ pub(crate) fn stolen() -> Option<Duration> {
 fn ticks(field: &str) -> Option<Duration> {
     Some(Duration::from_secs(field.parse().ok()?) / rustix::param::clock_ticks_per_second() as u32)
 }
+
+/// How many bytes it has read from files, whether or not they were cached.
+pub(crate) fn bytes_read(pid: u32) -> Option<u64> {
+    let io = fs::read_to_string(format!("/proc/{pid}/io")).ok()?;
+    io.lines().find_map(|line| line.strip_prefix("rchar: "))?.parse().ok()
+}

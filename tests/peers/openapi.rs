@@ -147,6 +147,8 @@ async fn every_operation_answers_as_described() {
     api.expect(404, "GET /v1/kv/{key}", "absent", none());
     api.expect(200, "DELETE /v1/kv/{key}", "absent", none());
     api.expect(200, "GET /v1/kv", "", none());
+    api.expect(200, "POST /v1/compact", "", json!({}));
+    api.expect(200, "PUT /v1/admin/level", "", json!({"level": 1}));
     api.expect(400, "GET /v1/watch?previous=perhaps", "", none());
     let ops = json!([
         {"put": {"key": "a", "value": "x"}}, {"get": {"key": "a"}}, {"get": {"key": "absent"}},

@@ -4,6 +4,7 @@ pub mod backlog;
 pub mod contention;
 mod fleet;
 mod growth;
+pub mod heavy;
 mod load;
 mod papers;
 mod peers;

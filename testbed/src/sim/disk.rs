@@ -35,6 +35,7 @@ pub struct Contents {
     stored: Stored,
     shelf: BTreeMap<Key, Bytes>,
     pub flushes: u64,
+    pub checkpoints: u64,
 }
 
 /// Each is written by a thread of its own, and can be slow or hang by itself.
@@ -68,6 +69,7 @@ impl SimDisk {
             stored: Stored::default(),
             shelf: BTreeMap::new(),
             flushes: 0,
+            checkpoints: 0,
         })
     }
 
@@ -147,6 +149,7 @@ impl SimDisk {
             }
         }
         write.removals.iter().for_each(|cursor| Arc::make_mut(&mut disk.versions).remove(cursor));
+        disk.checkpoints += u64::from(write.checkpoint.is_some());
         disk.stored = Stored {
             ledger: write.ledger,
             checkpoint: write.checkpoint.or(disk.stored.checkpoint.take()),

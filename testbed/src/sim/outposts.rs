@@ -6,7 +6,7 @@ use std::time::Duration;
 use pulsetree_quorum::{MemberId, Time};
 use pulsetree_storage::dht::{Request, RequestId};
 use pulsetree_storage::tentative::{Accepted, Fate, Id};
-use pulsetree_storage::txn::{Key, Keys, Op, OpResult, Record, Txn};
+use pulsetree_storage::txn::{Key, Keys, Op, OpResult, RANGE_LIMIT_MAX, Record, Txn};
 
 use super::{Workload, World};
 use crate::history::{Kind, Operation, Verdict};
@@ -117,8 +117,13 @@ impl Outposts {
                 let keys = Keys::prefix(prefix.as_bytes());
                 let records = last.iter().filter(|it| keys.contains(&it.key)).cloned().collect();
                 let read = Arc::new(
-                    Txn::of(vec![Op::Read { keys, limit: 100, revision: None, with_values: true }])
-                        .expect("valid"),
+                    Txn::of(vec![Op::Read {
+                        keys,
+                        limit: RANGE_LIMIT_MAX,
+                        revision: None,
+                        with_values: true,
+                    }])
+                    .expect("valid"),
                 );
                 let expected = [OpResult::Read { records, more: false }];
                 assert_eq!(

@@ -1,13 +1,17 @@
 //! Stories told in the simulator: a claim, a setup, a fault and an outcome.
 
 mod anomalies;
+mod budgets;
 mod commit;
+mod copies;
 mod hostile;
 mod interactive;
 mod leases;
+mod levels;
 mod offline;
 mod order;
 mod replicas;
+mod sickness;
 mod support;
 mod wan;
 mod watches;

@@ -1,35 +1,10 @@
 //! Handoff, stale replicas and collection.
 
 use pulsetree_storage::catalog::Profile;
-use pulsetree_storage::dht::Policy;
 use pulsetree_storage::txn::Keys;
 use pulsetree_storage::{Action, Change};
 
 use crate::support::*;
-
-fn with(change: impl FnOnce(&mut Policy)) -> Conditions {
-    let mut conditions = Conditions::default();
-    change(&mut conditions.tuning.policy);
-    conditions
-}
-
-fn fill(world: &mut World, count: usize, value: &str) {
-    let puts = (0..count)
-        .map(|index| Op::Put { key: format!("key{index}").into(), value: value.to_owned().into() });
-    world.call(A, txn(puts.collect())).unwrap();
-}
-
-fn stored_versions(world: &World) -> usize {
-    world
-        .running()
-        .into_iter()
-        .map(|member| world.disk(member).contents().versions.versions().count())
-        .sum()
-}
-
-fn is_stale(world: &World, member: MemberId) -> bool {
-    world.core(A).unwrap().dht().catalog().members()[&member].stale
-}
 
 #[test]
 fn a_joiner_copies_history_and_the_old_holder_drops_it() {

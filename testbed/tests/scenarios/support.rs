@@ -5,14 +5,15 @@ use std::sync::Arc;
 
 use pulsetree::node::{Frame, Message};
 pub use pulsetree_quorum::MemberId;
-pub use pulsetree_storage::Tenure;
 pub use pulsetree_storage::catalog::Isolation;
-use pulsetree_storage::catalog::{Profile, Replicas};
+use pulsetree_storage::catalog::{Catalog, Profile, Replicas};
+use pulsetree_storage::dht::{Dht, Policy};
 pub use pulsetree_storage::dht::{Error, Request, Step};
 pub use pulsetree_storage::txn::Op;
 use pulsetree_storage::txn::{Draft, Failure, Keys, LeaseId, OpResult, Txn};
 use pulsetree_storage::{Action, Slot};
-pub use pulsetree_testbed::sim::{Conditions, Crash, World, profile};
+pub use pulsetree_storage::{Level, Tenure};
+pub use pulsetree_testbed::sim::{Conditions, Crash, File, World, profile};
 
 pub const A: MemberId = MemberId(0);
 pub const B: MemberId = MemberId(1);
@@ -168,4 +169,43 @@ impl Session {
             Err(error) => panic!("{error}"),
         }
     }
+}
+
+pub fn with(change: impl FnOnce(&mut Policy)) -> Conditions {
+    let mut conditions = Conditions::default();
+    change(&mut conditions.tuning.policy);
+    conditions
+}
+
+pub fn fill(world: &mut World, count: usize, value: &str) {
+    let puts = (0..count)
+        .map(|index| Op::Put { key: format!("key{index}").into(), value: value.to_owned().into() });
+    world.call(A, txn(puts.collect())).unwrap();
+}
+
+pub fn stored_versions(world: &World) -> usize {
+    world
+        .running()
+        .into_iter()
+        .map(|member| world.disk(member).contents().versions.versions().count())
+        .sum()
+}
+
+pub fn is_stale(world: &World, member: MemberId) -> bool {
+    catalog(world).members()[&member].stale
+}
+
+/// That of the peer which has delivered most.
+pub fn catalog(world: &World) -> &Catalog {
+    world.cores().map(|core| core.dht()).max_by_key(|dht| dht.delivered()).unwrap().catalog()
+}
+
+pub fn dht(world: &World, member: MemberId) -> &Dht {
+    world.core(member).unwrap().dht()
+}
+
+/// Gives up all history.
+pub fn compact(world: &mut World) {
+    let revision = world.insist(A, &put("compacted", "")).revision;
+    world.call(A, Request::Administer(Action::Compact(revision))).unwrap();
 }

@@ -1,0 +1,64 @@
+//! Upgrades. The world checks that a peer of level 1 is never sent anything of a later one.
+
+use pulsetree_storage::Action;
+use pulsetree_storage::catalog::{Catalog, Refusal};
+
+use crate::support::*;
+
+fn older_cluster() -> World {
+    cluster_in(with(|policy| policy.level_max = Level::FIRST), &[1; 3], 3)
+}
+
+fn restart_with(world: &mut World, member: MemberId, level: Level) {
+    world.conditions.tuning.policy.level_max = level;
+    world.crash(member, Crash::Kill);
+    world.start(member);
+    world.settle();
+    world.run_for(5 * SECOND);
+}
+
+#[test]
+fn the_level_rises_only_when_every_member_is_there_and_has_been_upgraded() {
+    let mut world = older_cluster();
+    world.call(A, tenure(1, Tenure::Grant { seconds: 1000 })).unwrap();
+    restart_with(&mut world, A, Level::LATEST);
+    restart_with(&mut world, B, Level::LATEST);
+    for action in [Action::Raise(Level::SECOND), Action::LowSpace(true)] {
+        let refusal = Refusal::LevelTooLow(Level::SECOND, vec!["p2".into()]);
+        assert_eq!(world.call(B, Request::Administer(action)), Err(refusal.into()));
+    }
+    // The first release decodes a catalog that has nothing after it.
+    assert!(pulsetree_quorum::codec::decode::<Catalog>(&catalog(&world).encode()).is_ok());
+
+    world.crash(B, Crash::Kill);
+    restart_with(&mut world, C, Level::LATEST);
+    assert_eq!(
+        (catalog(&world).level(), dht(&world, A).holding_back(Level::SECOND)),
+        (Level::FIRST, vec!["p1".into()])
+    );
+    restart_with(&mut world, B, Level::FIRST);
+    assert_eq!(catalog(&world).level(), Level::FIRST);
+    restart_with(&mut world, B, Level::LATEST);
+    assert!(world.cores().all(|core| core.dht().catalog().level() == Level::SECOND));
+    assert_eq!(Catalog::decode(&catalog(&world).encode()).unwrap(), *catalog(&world));
+    assert!(
+        dht(&world, A).lease(pulsetree_storage::txn::LeaseId(1)).unwrap().remaining > 900 * SECOND
+    );
+}
+
+#[test]
+fn an_older_peer_may_join_only_until_the_level_has_risen() {
+    let mut world = older_cluster();
+    restart_with(&mut world, A, Level::LATEST);
+    restart_with(&mut world, B, Level::LATEST);
+    world.conditions.tuning.policy.level_max = Level::FIRST;
+    let older = world.join(A, profile("older", 1), false);
+    restart_with(&mut world, C, Level::LATEST);
+    assert_eq!(dht(&world, A).holding_back(Level::SECOND), ["older"]);
+
+    world.call(A, Request::Administer(Action::Leave(older))).unwrap();
+    world.run_until("the level rises", |world| catalog(world).level() == Level::SECOND);
+    world.conditions.tuning.policy.level_max = Level::FIRST;
+    let request = world.join_request(profile("late", 1), false);
+    assert_eq!(world.call(A, request), Err(Refusal::OldRelease(Level::SECOND).into()));
+}
