@@ -3,7 +3,9 @@
 //! **Links** ([`net`]). A peer is its libp2p key; addresses are hints. Two members share one
 //! long-lived stream, over TCP with Noise or else QUIC. It opens with each side showing that it is
 //! a member or holds the cluster token, and carries nothing until both have passed. Two members
-//! that cannot dial each other agree through a third to dial at once, which opens most NATs.
+//! that cannot dial each other agree through a third to dial at once, which opens most NATs. A
+//! link is used only once packets of full size have crossed it, and a transport whose links stall
+//! makes way for the other.
 //!
 //! **The mesh** ([`mesh`]) is a state machine above the links. Neighbours exchange heartbeats, and
 //! each member floods an *advert* whenever its live links change. Adverts carry addresses, so one

@@ -408,6 +408,6 @@ fn roster(core: &Core, now: Time, Membership { keyring, removed, .. }: &Membersh
             .collect(),
         wanted: mesh.wanted().iter().filter(is_kept).collect(),
         reachable: mesh.component().members.clone(),
-        silent: mesh.silent(now),
+        links: mesh.link_states(now),
     }
 }

@@ -7,6 +7,7 @@
 #![cfg(target_os = "linux")]
 
 mod addresses;
+mod black_holes;
 mod browser;
 mod commands;
 mod dashboard;

@@ -14,9 +14,12 @@ pub fn up_shipped(name: &str) -> Testbed {
 }
 
 /// With 20 ms between any two of `hosts`, which are inline tables.
+pub fn topology(hosts: &str) -> Topology {
+    Topology::parse(format!("default = {{ round_trip_ms = 20 }}\nhost = [{hosts}]")).unwrap()
+}
+
 pub fn up(hosts: &str) -> Testbed {
-    let toml = format!("default = {{ round_trip_ms = 20 }}\nhost = [{hosts}]");
-    Testbed::up(Topology::parse(toml).unwrap(), BINARY).unwrap()
+    Testbed::up(topology(hosts), BINARY).unwrap()
 }
 
 pub fn all_commit(testbed: &Testbed) {

@@ -9,7 +9,7 @@ use super::{Advert, Life};
 /// What travels on a link.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Frame<M> {
-    /// The first frame: what the sender last knew of the receiver.
+    /// The first frame after the padding: what the sender last knew of the receiver.
     Greeting {
         known: Option<Life>,
         sent_at: Time,

@@ -10,8 +10,6 @@ use super::{Frame, Mesh, Output};
 
 /// The longest time between turns.
 pub(super) const TICK: Duration = Duration::from_millis(100);
-/// A silent link is kept this many timeouts long, in case its peer only stalled.
-const TIMEOUTS_BEFORE_CLOSING: u32 = 3;
 const DISAGREEMENTS_MAX: u32 = 10;
 /// How long a link is kept that neither end has a use for.
 const SPARE_MAX: Duration = Duration::from_secs(10);
@@ -46,8 +44,7 @@ impl<M> Mesh<M> {
             if link.is_silent(now) {
                 self.changed |= std::mem::take(&mut link.alive);
             }
-            let is_dead = now - link.heard_at > link.silence_max() * TIMEOUTS_BEFORE_CLOSING;
-            let keep = !is_dead && now - link.needed_at <= SPARE_MAX + stalled;
+            let keep = !link.is_dead(now) && now - link.needed_at <= SPARE_MAX + stalled;
             if !keep {
                 self.changed |= link.alive;
                 self.outputs.push_back(Output::Close(neighbour));

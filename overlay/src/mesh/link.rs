@@ -13,6 +13,8 @@ pub(super) const BEAT: Duration = Duration::from_millis(200);
 const SILENCE_MAX: Duration = Duration::from_millis(1000);
 /// The same, for a link of which nothing is known yet.
 const SILENCE_UNMEASURED: Duration = Duration::from_secs(3);
+/// The same, for a neighbour that has greeted and may be waiting for others to vouch for its disk.
+const SILENCE_GREETED: Duration = Duration::from_secs(6);
 /// Shorter round trips count as none, so that the peers of one LAN are equally near.
 const NEAR: Duration = Duration::from_millis(3);
 /// A round trip counts as longer only if this many samples in a row are. Fewer may be a queue.
@@ -20,8 +22,21 @@ const SAMPLES_TO_RISE: u32 = 50;
 /// Longer round trips and lags are not believed.
 pub(super) const DELAY_MAX: Duration = Duration::from_secs(20);
 const UNECHOED_MAX: usize = 100;
+/// A silent link is kept this many timeouts long, in case its peer only stalled.
+const TIMEOUTS_BEFORE_CLOSING: u32 = 3;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum LinkState {
+    /// Nothing that was sent behind the connection's padding has been echoed yet.
+    Probing,
+    Working,
+    /// It worked, but the neighbour has not been heard for too long. A new link may do better.
+    Silent,
+}
 
 pub(super) struct Link {
+    /// When the connection was made, until something that was sent on it is echoed.
+    probing_since: Option<Time>,
     pub heard_at: Time,
     /// Whether the neighbour has said what it knows of this member. Until then it is told nothing.
     pub greeted: bool,
@@ -49,6 +64,7 @@ pub(super) struct Link {
 impl Link {
     pub fn new(now: Time) -> Self {
         Self {
+            probing_since: Some(now),
             heard_at: now,
             greeted: false,
             alive: false,
@@ -64,8 +80,13 @@ impl Link {
         }
     }
 
-    /// Another connection carries the link from now on, perhaps by another path.
+    /// Another connection carries the link from now on, perhaps by another path. A link that was
+    /// down starts over, so that it stays down unless the new greeting gets through.
     pub fn renew(&mut self, now: Time) {
+        if !self.alive {
+            *self = Self::new(now);
+        }
+        self.probing_since = Some(now);
         (self.heard_at, self.needed_at, self.to_echo) = (now, now, None);
         self.unechoed.clear();
     }
@@ -75,9 +96,29 @@ impl Link {
         self.round_trip.filter(|_| self.alive)
     }
 
-    pub fn silence_max(&self) -> Duration {
-        self.round_trip
-            .map_or(SILENCE_UNMEASURED, |round_trip| SILENCE_MAX + 4 * round_trip + self.lag)
+    pub fn state(&self, now: Time) -> LinkState {
+        match self.probing_since {
+            Some(_) => LinkState::Probing,
+            None if self.is_silent(now) => LinkState::Silent,
+            None => LinkState::Working,
+        }
+    }
+
+    fn silence_max(&self) -> Duration {
+        let least = match self.probing_since {
+            Some(_) if self.greeted && !self.alive => SILENCE_GREETED,
+            Some(_) => SILENCE_UNMEASURED,
+            None => Duration::ZERO,
+        };
+        least.max(SILENCE_MAX + 4 * self.round_trip.unwrap_or_default() + self.lag)
+    }
+
+    /// Whether to close it. A neighbour that is heard may still hear nothing itself.
+    pub fn is_dead(&self, now: Time) -> bool {
+        match self.probing_since {
+            Some(since) => self.is_silent(now) || now - since > DELAY_MAX,
+            None => now - self.heard_at > self.silence_max() * TIMEOUTS_BEFORE_CLOSING,
+        }
     }
 
     pub fn is_silent(&self, now: Time) -> bool {
@@ -104,6 +145,7 @@ impl Link {
     /// Returns whether the round trip to advertise changed. While an end `is_busy` it never rises,
     /// or a full link would draw a wider window, and push the root and the tree away.
     pub fn measure(&mut self, now: Time, Echo { sent_at, held }: Echo, is_busy: bool) -> bool {
+        self.probing_since.take_if(|since| sent_at >= *since);
         self.unechoed.drain(..self.unechoed.partition_point(|&at| at <= sent_at));
         let sample = (now - sent_at).saturating_sub(held).min(DELAY_MAX);
         self.sample = self.round_trip.map_or(sample, |_| (3 * self.sample + sample) / 4);

@@ -7,6 +7,7 @@ mod heartbeat;
 mod life;
 mod link;
 mod members;
+mod padding;
 mod survey;
 mod tree;
 
@@ -23,6 +24,7 @@ use graph::Route;
 use heartbeat::Search;
 pub use life::{Acquaintance, Book, Life, Lives};
 use link::Link;
+pub use link::LinkState;
 pub use members::Members;
 pub use survey::Component;
 pub use tree::Tree;
@@ -170,9 +172,8 @@ impl<M> Mesh<M> {
         self.neighbours.iter().chain(self.search.members.iter()).collect()
     }
 
-    /// The neighbours that have not been heard for too long. A new link to one may do better.
-    pub fn silent(&self, now: Time) -> MemberSet {
-        self.links.iter().filter(|(_, link)| link.is_silent(now)).map(|(&to, _)| to).collect()
+    pub fn link_states(&self, now: Time) -> BTreeMap<MemberId, LinkState> {
+        self.links.iter().map(|(&to, link)| (to, link.state(now))).collect()
     }
 
     /// Whether there is a working link to `member`.
@@ -246,8 +247,8 @@ impl<M> Mesh<M> {
         if neighbour != self.me {
             self.links.entry(neighbour).or_insert_with(|| Link::new(now)).renew(now);
             let known = self.book.get(&neighbour).and_then(|acquaintance| acquaintance.life);
-            let frame = Frame::Greeting { known, sent_at: now };
-            self.outputs.push_back(Output::Send { neighbour, frame });
+            let opening = [Frame::padding(neighbour), Frame::Greeting { known, sent_at: now }];
+            self.outputs.extend(opening.map(|frame| Output::Send { neighbour, frame }));
         }
     }
 
@@ -272,7 +273,7 @@ impl<M> Mesh<M> {
             Frame::Greeting { sent_at, .. } => {
                 (link.greeted, link.to_echo) = (true, Some((sent_at, now)))
             }
-            _ if !link.greeted => return None,
+            _ if !link.greeted || frame.is_padding() => return None,
             _ => {}
         }
         link.heard_at = now;
@@ -379,9 +380,10 @@ impl<M> Mesh<M> {
     }
 
     pub fn poll_output(&mut self) -> Option<Output<M>> {
+        let is_opening =
+            |frame: &Frame<M>| matches!(frame, Frame::Greeting { .. }) || frame.is_padding();
         let is_withheld = |output: &Output<M>| {
-            !self.is_announced
-                && matches!(output, Output::Send { frame, .. } if !matches!(frame, Frame::Greeting { .. }))
+            !self.is_announced && matches!(output, Output::Send { frame, .. } if !is_opening(frame))
         };
         std::iter::from_fn(|| self.outputs.pop_front()).find(|output| !is_withheld(output))
     }

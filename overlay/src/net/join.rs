@@ -16,6 +16,7 @@ use super::admission::{ADMISSION_TIMEOUT, Greeting, HELLO_BYTES_MAX, Hello, Purp
 use super::framing::{read_frame, write_frame};
 use super::streams::{self, BehaviourEvent, Opened};
 use super::token::Side;
+use super::transport::SmallSegments;
 use super::{Bootstrap, Identity, Keyring, Refusal, Token};
 use crate::ClusterId;
 
@@ -80,7 +81,6 @@ pub async fn join(
             Ok(Err(JoinError::Unreachable(cause))) => cause,
             Err(_) => "no answer".to_owned(),
         };
-        let transport = if transport == Transport::Tcp { "TCP" } else { "QUIC" };
         report(format!(
             "is that a peer's --listen address, with port 7400 by default? {transport} says: {cause}"
         ));
@@ -90,7 +90,8 @@ pub async fn join(
 
 /// The addresses that peers announce on the local network, TCP first.
 async fn discover(identity: &Identity) -> io::Result<Vec<Multiaddr>> {
-    let mut swarm = streams::swarm(identity, Some(streams::mdns(identity)?));
+    let mut swarm =
+        streams::swarm(identity, Some(streams::mdns(identity)?), SmallSegments::default());
     let (mut found, end) = (Vec::new(), tokio::time::Instant::now() + DISCOVERY);
     while let Ok(event) = tokio::time::timeout_at(end, swarm.select_next_some()).await {
         if let SwarmEvent::Behaviour(BehaviourEvent::Mdns(mdns::Event::Discovered(entries))) = event
@@ -116,7 +117,10 @@ async fn attempt(
     request: Bytes,
 ) -> Result<(ClusterId, Bytes), JoinError> {
     let unreachable = |error| JoinError::Unreachable(streams::describe(&error));
-    let mut swarm = streams::swarm(identity, None);
+    // The answer is large, and nothing is known of the path yet.
+    let small_segments = SmallSegments::default();
+    small_segments.set(true);
+    let mut swarm = streams::swarm(identity, None, small_segments);
     swarm
         .dial(DialOpts::unknown_peer_id().address(address).allocate_new_port().build())
         .map_err(unreachable)?;

@@ -9,12 +9,16 @@ use libp2p::Stream;
 use pulsetree_quorum::MemberId;
 use serde::de::DeserializeOwned;
 use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore, mpsc};
+use tokio::time::timeout;
 
 use super::Event;
 use super::framing::FrameReader;
 
 /// A link whose peer leaves more than this unread is closed.
 const QUEUE_BYTES_MAX: usize = 64 << 20;
+/// So is one that takes less than a part in this time, although its peer may still be heard.
+const WRITE_TIMEOUT: Duration = Duration::from_secs(60);
+const PART_BYTES: usize = 64 << 10;
 
 /// How often a frame that is still arriving is reported.
 const PROGRESS_INTERVAL: Duration = Duration::from_millis(100);
@@ -72,9 +76,11 @@ pub(super) fn open<F: DeserializeOwned, E: From<Event<F>>>(
     };
     let write = async move {
         while let Some((frames, _permit)) = queued.recv().await {
-            writer.write_all(&frames).await?;
+            for part in frames.chunks(PART_BYTES) {
+                timeout(WRITE_TIMEOUT, writer.write_all(part)).await??;
+            }
             if queued.is_empty() {
-                writer.flush().await?;
+                timeout(WRITE_TIMEOUT, writer.flush()).await??;
             }
         }
         Ok(())

@@ -5,15 +5,18 @@ mod admission;
 mod dialer;
 mod framing;
 mod gate;
+mod hold_down;
 mod identity;
 mod join;
 mod link;
 mod listeners;
+mod muxer;
 mod network;
 mod service;
 mod strangers;
 mod streams;
 mod token;
+mod transport;
 mod whereabouts;
 
 pub use address::{Address, BadAddress, Bootstrap, Transport};

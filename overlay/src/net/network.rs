@@ -13,6 +13,7 @@ use super::service::Service;
 use super::{
     Address, Bootstrap, Call, Identity, Incoming, Keyring, Link, ListenError, Listeners, Transport,
 };
+use crate::mesh::LinkState;
 use crate::{ClusterId, Contact};
 
 pub struct Config {
@@ -45,8 +46,7 @@ pub struct Roster {
     pub wanted: MemberSet,
     /// Those that messages get to, directly or not.
     pub reachable: MemberSet,
-    /// Those whose link has gone quiet.
-    pub silent: MemberSet,
+    pub links: BTreeMap<MemberId, LinkState>,
 }
 
 impl Roster {

@@ -10,6 +10,7 @@ use std::time::Duration;
 use libp2p::connection_limits::{self, ConnectionLimits};
 use libp2p::core::Endpoint;
 use libp2p::core::transport::PortUse;
+use libp2p::core::transport::timeout::TransportTimeout;
 use libp2p::core::upgrade::ReadyUpgrade;
 use libp2p::swarm::DialError;
 use libp2p::swarm::behaviour::toggle::Toggle;
@@ -18,19 +19,17 @@ use libp2p::swarm::{
     ConnectionDenied, ConnectionHandler, ConnectionHandlerEvent, ConnectionId, FromSwarm,
     NetworkBehaviour, SubstreamProtocol, ToSwarm,
 };
-use libp2p::{Multiaddr, PeerId, Stream, StreamProtocol, SwarmBuilder, mdns, noise, tcp, yamux};
+use libp2p::{Multiaddr, PeerId, Stream, StreamProtocol, mdns};
 
 use super::Identity;
 use super::address::Transport;
 use super::admission::ADMISSION_TIMEOUT;
 use super::strangers::Strangers;
+use super::transport::{SmallSegments, transport};
 
 /// The version of everything that peers say to each other.
 const PROTOCOL: StreamProtocol = StreamProtocol::new("/pulsetree/peer/1");
 
-/// One stream is used. The limit and the window bound what a stranger can make this peer buffer.
-const STREAMS_MAX: u32 = 2;
-const QUIC_WINDOW_BYTES: u32 = 2 << 20;
 /// All of a member's addresses are dialed at once, since most that fail do so by timing out.
 const DIALS_AT_ONCE: NonZeroU8 = NonZeroU8::new(64).unwrap();
 
@@ -48,38 +47,23 @@ pub(super) fn mdns(identity: &Identity) -> io::Result<mdns::tokio::Behaviour> {
     mdns::Behaviour::new(mdns::Config { ttl, query_interval, enable_ipv6: false }, identity.peer())
 }
 
-pub(super) fn swarm(identity: &Identity, mdns: Option<mdns::tokio::Behaviour>) -> Swarm {
+pub(super) fn swarm(
+    identity: &Identity,
+    mdns: Option<mdns::tokio::Behaviour>,
+    small_segments: SmallSegments,
+) -> Swarm {
     let limits = ConnectionLimits::default().with_max_established_per_peer(Some(8));
     let behaviour = Behaviour {
         limits: connection_limits::Behaviour::new(limits),
         streams: Streams::default(),
         mdns: mdns.into(),
     };
-    let yamux = || {
-        let mut config = yamux::Config::default();
-        config.set_max_num_streams(STREAMS_MAX as usize);
-        config
-    };
-    let Ok(builder) = SwarmBuilder::with_existing_identity(identity.0.clone())
-        .with_tokio()
-        .with_tcp(tcp::Config::new().nodelay(true), noise::Config::new, yamux)
-        .expect("Noise takes an Ed25519 key")
-        .with_quic_config(|mut config| {
-            config.max_concurrent_stream_limit = STREAMS_MAX;
-            config.max_stream_data = QUIC_WINDOW_BYTES;
-            config.max_connection_data = QUIC_WINDOW_BYTES;
-            config
-        })
-        .with_behaviour(|_| behaviour);
+    let transport = TransportTimeout::new(transport(identity, small_segments), ADMISSION_TIMEOUT);
     // The stream keeps its connection open, so the idle timeout ends only connections that have none.
-    builder
-        .with_swarm_config(|config| {
-            config
-                .with_idle_connection_timeout(ADMISSION_TIMEOUT)
-                .with_dial_concurrency_factor(DIALS_AT_ONCE)
-        })
-        .with_connection_timeout(ADMISSION_TIMEOUT)
-        .build()
+    let config = libp2p::swarm::Config::with_tokio_executor()
+        .with_idle_connection_timeout(ADMISSION_TIMEOUT)
+        .with_dial_concurrency_factor(DIALS_AT_ONCE);
+    Swarm::new(libp2p::Transport::boxed(transport), behaviour, identity.peer(), config)
 }
 
 #[derive(Debug)]

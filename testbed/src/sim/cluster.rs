@@ -165,6 +165,7 @@ impl World {
             self.disturbed_at = self.disturbed_at.max(self.now());
         }
         self.cuts.clear();
+        self.mend_black_holes();
     }
 
     pub fn pause(&mut self, member: MemberId, duration: Duration) {

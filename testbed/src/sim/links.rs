@@ -10,6 +10,8 @@ use super::{Crash, World};
 
 /// How often a frame that is still arriving is reported, as on a real link.
 const PROGRESS_INTERVAL: Duration = Duration::from_millis(100);
+/// What TCP fits into a packet of 1,420 bytes.
+const SMALL_BYTES_MAX: usize = 1368;
 
 /// Sees each frame from one peer to a neighbour, and may change it. Returns whether it goes on.
 pub(super) type Tap = Box<dyn FnMut(MemberId, MemberId, &mut Frame) -> bool>;
@@ -35,7 +37,36 @@ pub(super) struct End {
     arrives_at: Time,
 }
 
+/// What a connection has taken since it sent a packet that cannot arrive.
+pub(super) struct Stuck {
+    connection: u64,
+    frames: Vec<Frame>,
+}
+
 impl World {
+    /// Large packets from `from` to `to` are dropped, until [`World::heal`]. As with TCP, the frames
+    /// of one turn share packets, and all that follows a lost packet on its connection waits for
+    /// it, the connection's end included. New connections are made, and carry small frames.
+    pub fn drop_large_frames(&mut self, from: MemberId, to: MemberId) {
+        if from != to {
+            self.black_holes.entry((from, to)).or_default();
+        }
+    }
+
+    /// The connections that are still open send again what was stuck.
+    pub(super) fn mend_black_holes(&mut self) {
+        for ((from, to), stuck) in std::mem::take(&mut self.black_holes) {
+            if let Some(stuck) = stuck.filter(|it| self.connection(from, to) == Some(it.connection))
+            {
+                self.carry(from, to, stuck.frames);
+            }
+        }
+    }
+
+    fn connection(&self, from: MemberId, to: MemberId) -> Option<u64> {
+        Some(self.peers.get(&from)?.run.as_ref()?.links.get(&to)?.connection)
+    }
+
     pub fn tap(&mut self, tap: impl FnMut(MemberId, MemberId, &mut Frame) -> bool + 'static) {
         self.tap = Some(Box::new(tap));
     }
@@ -64,6 +95,19 @@ impl World {
                 frames.push(frame);
             }
         }
+        if let Some((connection, hole)) =
+            self.connection(from, to).zip(self.black_holes.get_mut(&(from, to)))
+        {
+            hole.take_if(|stuck| stuck.connection != connection);
+            if hole.is_some() || codec::encode(&frames).len() > SMALL_BYTES_MAX {
+                let stuck = hole.get_or_insert(Stuck { connection, frames: Vec::new() });
+                return stuck.frames.extend(frames);
+            }
+        }
+        self.carry(from, to, frames);
+    }
+
+    fn carry(&mut self, from: MemberId, to: MemberId, frames: Vec<Frame>) {
         let (now, path) = (self.now(), (self.paths)(from, to));
         let delay = path.delay + self.between(self.conditions.delay);
         let end = self.run_mut(from).and_then(|run| run.links.get_mut(&to));
@@ -84,7 +128,9 @@ impl World {
     }
 
     pub(super) fn reset(&mut self, from: MemberId, to: MemberId, end: End) {
-        if !self.cuts.contains(&(from, to)) {
+        let stuck = self.black_holes.get(&(from, to)).and_then(Option::as_ref);
+        let is_stuck = stuck.is_some_and(|stuck| stuck.connection == end.connection);
+        if !is_stuck && !self.cuts.contains(&(from, to)) {
             let delay = (self.paths)(from, to).delay + self.between(self.conditions.delay);
             let at = end.arrives_at.max(self.now() + delay);
             self.schedule(at, to, Event::Reset { from, connection: end.connection });

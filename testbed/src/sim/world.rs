@@ -12,7 +12,7 @@ use pulsetree_storage::tentative::{self, Accepted, ShelfWrite};
 use pulsetree_storage::txn::{Key, Txn};
 
 use super::agreement::Agreement;
-use super::links::{End, Paths, Tap};
+use super::links::{End, Paths, Stuck, Tap};
 use super::{Answer, File, Path, SimDisk};
 
 const DIAL_INTERVAL: Duration = Duration::from_millis(150);
@@ -54,6 +54,8 @@ pub struct World {
     pub(super) peers: BTreeMap<MemberId, Peer>,
     /// (from, to) pairs between which nothing gets through.
     pub(super) cuts: BTreeSet<(MemberId, MemberId)>,
+    /// (from, to) pairs between which only small packets do, with what waits behind a large one.
+    pub(super) black_holes: BTreeMap<(MemberId, MemberId), Option<Stuck>>,
     pub(super) tap: Option<Tap>,
     pub(super) paths: Paths,
     pub(super) answers: BTreeMap<RequestId, Answer>,
@@ -133,6 +135,7 @@ impl World {
             dial_at: Time::ZERO,
             peers: BTreeMap::new(),
             cuts: BTreeSet::new(),
+            black_holes: BTreeMap::new(),
             tap: None,
             paths: Box::new(|_, _| Path::default()),
             answers: BTreeMap::new(),

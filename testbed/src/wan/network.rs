@@ -209,6 +209,11 @@ impl Network {
         self.router().cut(&self.topology, from, to)
     }
 
+    /// The same, for only the packets of over `bytes_max`. No ICMP message tells the sender.
+    pub fn drop_large(&self, from: &[&str], to: &[&str], bytes_max: u16) -> Result<()> {
+        self.router().drop_large(&self.topology, from, to, bytes_max)
+    }
+
     pub fn heal(&self) -> Result<()> {
         self.router().heal()
     }

@@ -63,7 +63,7 @@ impl Router {
                     icmpv6 type destination-unreachable drop
                 }}
             }}\n{}",
-            drops("absent", topology, absent)
+            drops("absent", topology, absent, "")
         ))?;
         if topology.directed_links().all(|(.., shape)| topology.shapes[shape].is_plain()) {
             return Ok(Shaping::Needless);
@@ -120,14 +120,26 @@ impl Router {
 
     /// Drops every packet from the hosts `from` to the hosts `to`, but none that goes back.
     pub fn cut(&self, topology: &Topology, from: &[&str], to: &[&str]) -> Result<()> {
-        self.0.nft(&drops("cuts", topology, crossings(topology, from, to)?))
+        self.0.nft(&drops("cuts", topology, crossings(topology, from, to)?, ""))
+    }
+
+    /// The same, for only the packets of over `bytes_max`, their IP headers included.
+    pub fn drop_large(
+        &self,
+        topology: &Topology,
+        from: &[&str],
+        to: &[&str],
+        bytes_max: u16,
+    ) -> Result<()> {
+        let large = format!("meta length > {bytes_max}");
+        self.0.nft(&drops("cuts", topology, crossings(topology, from, to)?, &large))
     }
 
     /// Cuts the hosts of `side` off from the rest, both ways.
     pub fn partition(&self, topology: &Topology, side: &[&str]) -> Result<()> {
         let rest: Vec<_> = topology.names().filter(|name| !side.contains(name)).collect();
         let both_ways = [crossings(topology, side, &rest)?, crossings(topology, &rest, side)?];
-        self.0.nft(&drops("cuts", topology, both_ways.concat()))
+        self.0.nft(&drops("cuts", topology, both_ways.concat(), ""))
     }
 
     pub fn heal(&self) -> Result<()> {
@@ -157,17 +169,19 @@ fn crossings(topology: &Topology, from: &[&str], to: &[&str]) -> Result<Vec<(usi
     Ok(pairs)
 }
 
+/// `only` is a further match in the words of nftables, or empty.
 fn drops(
     chain: &str,
     topology: &Topology,
     pairs: impl IntoIterator<Item = (usize, usize)>,
+    only: &str,
 ) -> String {
     let mut script = String::new();
     for (from, to) in pairs {
         let [sender, receiver] = [from, to].map(|end| &topology.hosts[topology.uplinks[end]].name);
         for (family, word) in [(Family::V4, "ip"), (Family::V6, "ip6")] {
             script += &format!(
-                "add rule inet links {chain} iifname {} {word} daddr {} drop \
+                "add rule inet links {chain} iifname {} {word} daddr {} {only} drop \
                  comment \"{sender}>{receiver}\"\n",
                 interface(from),
                 layout::prefixed(layout::public(family, to, 0)),

@@ -8,6 +8,7 @@ mod hostile;
 mod interactive;
 mod leases;
 mod levels;
+mod links;
 mod offline;
 mod order;
 mod replicas;

@@ -12,6 +12,7 @@ use tokio::sync::oneshot;
 use tokio::time::timeout;
 
 use super::{Carries, Done, Intent, Service};
+use crate::mesh::LinkState;
 use crate::net::address::socket_of;
 use crate::net::admission::{ADMISSION_TIMEOUT, Claim, Purpose};
 use crate::net::dialer::Way;
@@ -34,7 +35,14 @@ pub(super) struct Kept {
     claim: Claim,
     generation: u32,
     precedence: Precedence,
-    since: Instant,
+    pub since: Instant,
+    pub state: LinkState,
+}
+
+impl Kept {
+    pub fn transport(&self) -> Transport {
+        self.precedence.transport
+    }
 }
 
 /// Of two links between the same members, both ends keep the greater.
@@ -50,19 +58,22 @@ impl<F: DeserializeOwned + Send + 'static, E: Carries<F>> Service<F, E> {
     /// The link to `member`, unless it has gone quiet.
     pub(super) fn working(&self, roster: &Roster, member: MemberId) -> Option<&Kept> {
         let kept = self.links.get(&member)?;
-        (kept.since.elapsed() < NEW || !roster.silent.contains(member)).then_some(kept)
+        let is_silent = roster.links.get(&member) == Some(&LinkState::Silent);
+        (kept.since.elapsed() < NEW || !is_silent).then_some(kept)
+    }
+
+    pub(super) fn member_with(&self, roster: &Roster, peer: PeerId) -> Option<MemberId> {
+        let linked =
+            self.links.iter().find(|(_, kept)| kept.peer == peer).map(|(&member, _)| member);
+        linked.or_else(|| roster.with_key(&peer.to_bytes()))
     }
 
     /// Whether a link to `peer` by `transport` would be of no use.
     pub(super) fn is_needless(&self, peer: PeerId, transport: Transport) -> bool {
         let roster = self.gate.roster.borrow();
-        let linked =
-            self.links.iter().find(|(_, kept)| kept.peer == peer).map(|(&member, _)| member);
-        linked.or_else(|| roster.with_key(&peer.to_bytes())).is_some_and(|member| {
-            match self.working(&roster, member) {
-                Some(kept) => kept.precedence.transport >= transport,
-                None => roster.reachable.contains(member) && !roster.wanted.contains(member),
-            }
+        self.member_with(&roster, peer).is_some_and(|member| match self.working(&roster, member) {
+            Some(kept) => kept.precedence.transport >= transport,
+            None => roster.reachable.contains(member) && !roster.wanted.contains(member),
         })
     }
 
@@ -76,6 +87,9 @@ impl<F: DeserializeOwned + Send + 'static, E: Carries<F>> Service<F, E> {
         let intent = self.intents.get(&connection).copied();
         if intent == Some(Intent::Hint) {
             self.hints.note_found(&end.remote, peer);
+        }
+        if self.is_avoided(peer, end.transport()) {
+            return self.end(connection).await;
         }
         let purpose = match intent {
             None => None,
@@ -145,11 +159,13 @@ impl<F: DeserializeOwned + Send + 'static, E: Carries<F>> Service<F, E> {
             self.whereabouts.learn(member, sighting, |other| self.links.contains_key(&other));
             self.announce().await;
         }
-        let since = Instant::now();
-        self.links.insert(
-            member,
-            Kept { connection, peer, mirror, claim, generation, precedence, since },
-        );
+        let (since, state) = (Instant::now(), LinkState::Probing);
+        let kept = Kept { connection, peer, mirror, claim, generation, precedence, since, state };
+        // A member that has restarted tells nothing of the path.
+        let replaced = self.links.insert(member, kept);
+        if let Some(old) = replaced.filter(|old| old.claim.incarnation == claim.incarnation) {
+            self.note_end(member, &old);
+        }
         self.serve_link(member, connection, transport, dialed, stream).await;
     }
 
@@ -209,6 +225,7 @@ impl<F: DeserializeOwned + Send + 'static, E: Carries<F>> Service<F, E> {
         let unfit = self.links.values().filter(|kept| {
             let is_proven = kept.generation == roster.keyring.generation();
             self.gate.judge(&roster, kept.peer, kept.claim, is_proven).is_err()
+                || self.hold_downs.is_held(Instant::now(), (kept.peer, kept.transport()), false)
         });
         let overdue = self.swarm.behaviour().streams.strangers.overdue();
         for connection in unfit.map(|kept| kept.connection).chain(overdue) {
@@ -217,9 +234,13 @@ impl<F: DeserializeOwned + Send + 'static, E: Carries<F>> Service<F, E> {
     }
 
     fn warn(&mut self, end: &End, cause: &dyn std::fmt::Display) {
+        self.warn_of(format_args!("no link with the peer at {}: {cause}", end.remote));
+    }
+
+    pub(super) fn warn_of(&mut self, trouble: std::fmt::Arguments) {
         if self.warned_at.is_none_or(|at| at.elapsed() >= WARNING_INTERVAL) {
             self.warned_at = Some(Instant::now());
-            tracing::warn!("no link with the peer at {}: {cause}", end.remote);
+            tracing::warn!("{trouble}");
         }
     }
 }

@@ -3,6 +3,7 @@
 mod links;
 mod punch;
 mod seek;
+mod stalls;
 
 use std::collections::{BTreeMap, HashMap};
 use std::marker::PhantomData;
@@ -23,7 +24,9 @@ use super::address::socket_of;
 use super::admission::Claim;
 use super::dialer::{Dialer, Way};
 use super::gate::{Admitted, Gate, Rejected};
+use super::hold_down::HoldDowns;
 use super::streams::{self, BehaviourEvent, End, Swarm};
+use super::transport::SmallSegments;
 use super::whereabouts::Whereabouts;
 use super::{Bootstrap, Config, Event, ListenError};
 use crate::Contact;
@@ -39,6 +42,8 @@ pub(super) struct Service<F, E> {
     whereabouts: Whereabouts,
     announced: Contact,
     dialer: Dialer,
+    hold_downs: HoldDowns,
+    small_segments: SmallSegments,
     hints: seek::Hints,
     mapping: punch::Mapping,
     /// Why each outgoing connection was made, until it is admitted.
@@ -86,7 +91,8 @@ impl<F: DeserializeOwned + Send + 'static, E: Carries<F>> Service<F, E> {
             .then(|| streams::mdns(&identity))
             .transpose()
             .map_err(|error| ListenError { address: "mDNS".into(), cause: error.to_string() })?;
-        let mut swarm = streams::swarm(&identity, mdns);
+        let small_segments = SmallSegments::default();
+        let mut swarm = streams::swarm(&identity, mdns, small_segments.clone());
         for address in config.listeners.release() {
             swarm.listen_on(address.clone()).map_err(|error| ListenError {
                 address: address.to_string(),
@@ -102,6 +108,8 @@ impl<F: DeserializeOwned + Send + 'static, E: Carries<F>> Service<F, E> {
             whereabouts: Whereabouts::new(me, config.advertise),
             announced: Contact::default(),
             dialer: Dialer::default(),
+            hold_downs: HoldDowns::default(),
+            small_segments,
             hints: seek::Hints::new(bootstrap),
             mapping: punch::Mapping::default(),
             intents: HashMap::new(),
@@ -126,6 +134,7 @@ impl<F: DeserializeOwned + Send + 'static, E: Carries<F>> Service<F, E> {
                 Some(call) = self.calls.recv() => self.handle_call(call).await,
                 _ = familiar.tick() => self.note_familiar(),
                 _ = tick.tick() => {
+                    self.note_states();
                     self.expel();
                     self.announce().await;
                     self.seek().await;
@@ -197,8 +206,9 @@ impl<F: DeserializeOwned + Send + 'static, E: Carries<F>> Service<F, E> {
         }
         if let Some((&member, _)) =
             self.links.iter().find(|(_, kept)| kept.connection == connection)
+            && let Some(kept) = self.links.remove(&member)
         {
-            self.links.remove(&member);
+            self.note_end(member, &kept);
             self.emit(Event::Down(member)).await;
         }
     }

@@ -134,6 +134,9 @@ impl<F: DeserializeOwned + Send + 'static, E: Carries<F>> Service<F, E> {
             self.gate.roster.borrow().contacts.get(&member).map(|contact| contact.key.clone());
         let peer = key.and_then(|key| PeerId::from_bytes(&key).ok());
         let Some(peer) = peer.filter(|_| !addresses.is_empty()) else { return };
+        if matches!(way, Way::Dial(transport) if self.is_avoided(peer, transport)) {
+            return;
+        }
         let dial = DialOpts::peer_id(peer).condition(PeerCondition::Always).addresses(addresses);
         // Other dials from the listening port would collide with the other side's, or make its NAT
         // map that port elsewhere.
@@ -143,6 +146,7 @@ impl<F: DeserializeOwned + Send + 'static, E: Carries<F>> Service<F, E> {
 
     pub(super) fn start_dial(&mut self, dial: DialOpts, intent: Intent) {
         let connection = dial.connection_id();
+        self.small_segments.set(self.needs_small_segments(intent, dial.get_peer_id()));
         // A failure shows as a missing link, which is tried again.
         if self.swarm.dial(dial).is_ok() {
             self.intents.insert(connection, intent);
