@@ -21,23 +21,14 @@
 //! Messages may be lost or reordered when links or routes change. Nothing here is needed for
 //! safety.
 
+mod cluster;
 pub mod mesh;
 pub mod net;
-
-use std::fmt;
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-/// Tells clusters apart. Drawn at random at founding.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct ClusterId(pub [u8; 16]);
-
-impl fmt::Display for ClusterId {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{:032x}", u128::from_be_bytes(self.0))
-    }
-}
+pub use cluster::{ClusterId, Origin};
 
 /// Where a member may be found.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]

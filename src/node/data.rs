@@ -1,6 +1,5 @@
 //! The data directory.
 
-use std::collections::BTreeMap;
 use std::fs::{self, DirBuilder, File, OpenOptions, TryLockError};
 use std::io::{self, Write};
 use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
@@ -9,14 +8,12 @@ use std::time::UNIX_EPOCH;
 
 use pulsetree_overlay::mesh::{Book, Lives};
 use pulsetree_overlay::net::{Identity, Keyring, Token, random};
-use pulsetree_overlay::{ClusterId, Contact};
-use pulsetree_pulse::{LogWrite, Revision, Snapshot};
+use pulsetree_overlay::{ClusterId, Contact, Origin};
+use pulsetree_pulse::{LogWrite, Snapshot};
 use pulsetree_quorum::{MemberId, MemberSet};
-use pulsetree_storage::Level;
-use pulsetree_storage::catalog::{Catalog, Profile, Replicas};
+use pulsetree_storage::catalog::{Catalog, Profile};
 use pulsetree_storage::disk::{DiskError, LogBatch, LogFile, OfflineFile, StoreFile, guarded};
 use pulsetree_storage::tentative::{self, Author};
-use pulsetree_storage::txn::LeaseId;
 use redb::backends::FileBackend;
 use serde::{Deserialize, Serialize};
 
@@ -58,6 +55,10 @@ pub(crate) enum DataError {
         "the data directory {0:?} is older than this peer's part in the cluster: it was put back from a copy, is a clone, or has lost a file. {REJOIN}"
     )]
     Outdated(PathBuf),
+    #[error(
+        "the data directory {0:?} was empty, so this peer founded a second cluster; but the older cluster {1} has the same token, and misses a member at this address. If a volume is not mounted, mount it. If the data is lost, start once with --rejoin, --bootstrap and the token that `pulsetree invite` prints on a member; what was written here is then set aside. To go on as a separate cluster, run `pulsetree recover`"
+    )]
+    SecondCluster(PathBuf, ClusterId),
     #[error(
         "cannot use {0:?}: {1}. Move it away to start without it; tentative transactions that no other peer has are lost with it"
     )]
@@ -340,19 +341,16 @@ impl Files {
         Ok(membership)
     }
 
-    /// Makes this the directory of a new cluster's only member. Its first action follows `revision`.
+    /// Makes this the directory of a new cluster's only member, whose log starts at `base`.
     pub fn found(
         &self,
+        origin: Origin,
         profile: Profile,
-        replicas: Replicas,
         token: &Token,
-        revision: Revision,
-        leases: &BTreeMap<LeaseId, u64>,
-        level: Level,
+        base: Snapshot,
     ) -> Result<Membership, DataError> {
-        let base = Catalog::founding(profile.clone(), replicas, revision, leases, level);
-        let (cluster, keyring) = (ClusterId(random()), token.clone().into());
-        let removed = MemberSet::new();
+        let cluster = ClusterId::generate(origin, UNIX_EPOCH.elapsed().unwrap_or_default());
+        let (keyring, removed) = (token.clone().into(), MemberSet::new());
         let membership =
             Membership { cluster, member: Catalog::FOUNDER, profile, keyring, removed };
         self.enrol(&membership, base, &Book::new()).map(|()| membership)
@@ -410,10 +408,19 @@ impl Files {
         self.set("outdated", &true).err().unwrap_or_else(|| DataError::Outdated(self.path.clone()))
     }
 
+    /// Keeps the peer from serving again, whether or not the `first` cluster can then reach it.
+    pub fn mark_second(&self, first: ClusterId) -> DataError {
+        let marked = self.set("first cluster", &first);
+        marked.err().unwrap_or_else(|| DataError::SecondCluster(self.path.clone(), first))
+    }
+
     /// Begins a new run, and reads what it starts from.
     pub fn boot(&self, membership: &Membership, offline: &OfflineFile) -> Result<Boot, DataError> {
         if self.in_log(|log| log.get("outdated"))? == Some(true) {
             return Err(DataError::Outdated(self.path.clone()));
+        }
+        if let Some(first) = self.in_log(|log| log.get("first cluster"))? {
+            return Err(DataError::SecondCluster(self.path.clone(), first));
         }
         let mut lives: Lives = self.in_log(|log| log.get("lives"))?.unwrap_or_default();
         lives.set_writes(self.in_log(|log| log.get("writes"))?.unwrap_or_default());

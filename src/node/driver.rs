@@ -3,9 +3,10 @@
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::time::Duration;
+use std::time::{Duration, UNIX_EPOCH};
 
 use bytes::Bytes;
+use pulsetree_overlay::ClusterId;
 use pulsetree_overlay::net::{Event, Incoming, Link, Roster, Token, Transport, append_frame};
 use pulsetree_quorum::{MemberId, Time};
 use pulsetree_storage::dht::{Error, Fault, ReadDone, Reply, Request, RequestId, WatchId};
@@ -67,6 +68,8 @@ pub(crate) enum Halt {
         "this peer was removed from the cluster; to join again, start it once with --rejoin and --bootstrap"
     )]
     Removed,
+    #[error("this peer has founded a cluster in the place of a member of cluster {0}")]
+    SecondCluster(ClusterId),
 }
 
 pub(super) struct Driver {
@@ -249,6 +252,10 @@ impl Driver {
                 }
             }
             Input::Network(Event::Removed) => return Err(Halt::Removed),
+            Input::Network(Event::MissedBy(other)) if self.stands_in_for(other) => {
+                return Err(Halt::SecondCluster(other));
+            }
+            Input::Network(Event::MissedBy(_)) => {}
             Input::Questions => {
                 for question in self.questions.clone().drain() {
                     self.handle(now, question)?;
@@ -277,6 +284,16 @@ impl Driver {
             }
         }
         Ok(())
+    }
+
+    /// Whether this peer is best explained as a member of `other` that has lost its directory. A
+    /// cluster that anyone has joined was meant to exist.
+    fn stands_in_for(&self, other: ClusterId) -> bool {
+        // The book tells of joiners while the log is still being replayed.
+        let is_alone =
+            self.core.dht().catalog().issued() == 1 && self.core.mesh().book().is_empty();
+        let since_1970 = UNIX_EPOCH.elapsed().unwrap_or_default();
+        is_alone && self.membership.cluster.may_stand_in_for(other, since_1970)
     }
 
     fn submit(&mut self, now: Time, request: Request, asker: Asker) {

@@ -3,10 +3,11 @@
 use std::path::{Path, PathBuf};
 use std::time::{SystemTime, UNIX_EPOCH};
 
+use pulsetree_overlay::Origin;
 use pulsetree_overlay::net::Token;
 use pulsetree_pulse::Revision;
 use pulsetree_storage::Level;
-use pulsetree_storage::catalog::{Profile, Replicas};
+use pulsetree_storage::catalog::{Catalog, Profile, Replicas};
 use pulsetree_storage::disk::DiskError;
 use pulsetree_storage::rebuild::{Salvage, Seeder, Survivor};
 use pulsetree_storage::txn::{LeaseId, Record};
@@ -90,14 +91,9 @@ impl Founding {
             .duration_since(UNIX_EPOCH)
             .map_or(0, |since| since.as_micros() as u64);
         let revision = Revision(last.0.saturating_add(REVISION_GAP).max(micros));
-        files.found(
-            Profile { key: files.identity()?.key(), ..profile },
-            replicas,
-            &token,
-            revision,
-            &leases,
-            Level::LATEST,
-        )?;
+        let profile = Profile { key: files.identity()?.key(), ..profile };
+        let base = Catalog::founding(profile.clone(), replicas, revision, &leases, Level::LATEST);
+        files.found(Origin::Data, profile, &token, base)?;
         files.write_token(&token)?;
         drop(files);
         let set_aside = directory.set_aside()?;

@@ -4,6 +4,7 @@ use std::path::PathBuf;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
+use pulsetree_overlay::Origin;
 use pulsetree_overlay::net::{
     self, Address, Bootstrap, Identity, ListenError, Listeners, Network, Roster, Token,
 };
@@ -104,6 +105,7 @@ pub(crate) async fn run(
             files.mark_outdated().into()
         }
         Halt::Fault(fault @ (Fault::Store(_) | Fault::Log(_))) => StartError::Unreadable(fault),
+        Halt::SecondCluster(first) => files.mark_second(first).into(),
         halt => StartError::Halt(halt),
     };
     let offline = directory.open_offline(membership.cluster)?;
@@ -223,14 +225,9 @@ fn found(files: &Files, profile: Profile, options: &Options) -> Result<Membershi
     }
     // To etcd's clients, revision 0 means "the latest".
     let (replicas, revision) = (options.replicas.unwrap_or(REPLICAS_DEFAULT), Revision(1));
-    Ok(files.found(
-        profile,
-        replicas,
-        &token,
-        revision,
-        &Default::default(),
-        options.tuning.policy.level_max,
-    )?)
+    let level = options.tuning.policy.level_max;
+    let base = Catalog::founding(profile.clone(), replicas, revision, &Default::default(), level);
+    Ok(files.found(Origin::Empty, profile, &token, base)?)
 }
 
 /// The old files are moved only once the cluster has agreed, so a refusal changes nothing.

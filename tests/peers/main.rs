@@ -9,6 +9,7 @@ mod export;
 mod failures;
 mod fixtures;
 mod heavy;
+mod founders;
 mod interactive;
 mod membership;
 mod observing;

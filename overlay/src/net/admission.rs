@@ -28,7 +28,8 @@ pub(super) enum Purpose {
     Link { claim: Claim, attempt: u64, dialed: Option<SocketAddr> },
     /// A request for the layer above, from a peer that is not a member yet.
     Join(Bytes),
-    /// A member wants only to hear where its packets appear to come from.
+    /// A member wants only to hear where its packets appear to come from, or to show itself to
+    /// whoever has the address of a member that it misses.
     Observe(Claim),
 }
 

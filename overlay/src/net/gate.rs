@@ -37,8 +37,18 @@ pub(super) enum Guest {
     Observer(Option<SocketAddr>),
 }
 
+/// A member of another cluster, which has proven this one's token.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Foreigner {
+    pub claim: Claim,
+    /// Whether it asked for no link. It has then come for a member that it knew at this address.
+    pub is_inquiring: bool,
+}
+
 #[derive(Debug, thiserror::Error)]
 pub(super) enum Rejected {
+    #[error("refused it: {}", Refusal::OtherCluster)]
+    Foreign(Foreigner),
     #[error("refused it: {0}")]
     Here(Refusal),
     #[error("it refused this peer: {0}")]
@@ -78,7 +88,13 @@ impl Gate {
         stream: &mut Stream,
         observed: Option<SocketAddr>,
     ) -> Result<Admitted, Rejected> {
-        match self.vet(peer, read_frame(stream, HELLO_BYTES_MAX).await?) {
+        let Hello { proofs, purpose } = read_frame(stream, HELLO_BYTES_MAX).await?;
+        let (is_proven, vetted) = {
+            let roster = self.roster.borrow();
+            let is_proven = roster.keyring.verify(Side::Dialer, peer, self.me, &proofs);
+            (is_proven, self.vet(&roster, peer, &purpose, is_proven))
+        };
+        match vetted {
             Ok(admitted) => {
                 let proofs = self.roster.borrow().keyring.prove(Side::Listener, self.me, peer);
                 let greeting = Greeting::Admitted { proofs, claim: self.claim, observed };
@@ -91,24 +107,36 @@ impl Gate {
             Err(refusal) => {
                 // The refusal stands whether or not the other side hears it.
                 let _ = say_last(stream, &Greeting::Refused(refusal)).await;
-                Err(Rejected::Here(refusal))
+                let is_inquiring = matches!(purpose, Purpose::Observe(_));
+                Err(match purpose {
+                    Purpose::Link { claim, .. } | Purpose::Observe(claim)
+                        if is_proven && refusal == Refusal::OtherCluster =>
+                    {
+                        Rejected::Foreign(Foreigner { claim, is_inquiring })
+                    }
+                    _ => Rejected::Here(refusal),
+                })
             }
         }
     }
 
-    fn vet(&self, peer: PeerId, Hello { proofs, purpose }: Hello) -> Result<Admitted, Refusal> {
-        let roster = self.roster.borrow();
-        let proven = roster.keyring.verify(Side::Dialer, peer, self.me, &proofs);
-        let guest = match purpose {
+    fn vet(
+        &self,
+        roster: &Roster,
+        peer: PeerId,
+        purpose: &Purpose,
+        proven: bool,
+    ) -> Result<Admitted, Refusal> {
+        let guest = match *purpose {
             Purpose::Link { claim, attempt, dialed } => {
-                self.judge(&roster, peer, claim, proven)?;
+                self.judge(roster, peer, claim, proven)?;
                 Guest::Member { claim, attempt, seen_at: dialed }
             }
             Purpose::Observe(claim) => {
-                self.judge(&roster, peer, claim, proven)?;
+                self.judge(roster, peer, claim, proven)?;
                 Guest::Observer(None)
             }
-            Purpose::Join(request) if proven => Guest::Joiner(request),
+            Purpose::Join(ref request) if proven => Guest::Joiner(request.clone()),
             Purpose::Join(_) => return Err(Refusal::WrongToken),
         };
         Ok(Admitted { guest, generation: roster.keyring.generation() })

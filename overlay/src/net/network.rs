@@ -84,6 +84,8 @@ pub enum Event<F> {
     },
     /// A member says that this peer was removed.
     Removed,
+    /// Another cluster, which has proven the token, misses a member and looks for it here.
+    MissedBy(ClusterId),
 }
 
 /// The running network. Dropping it closes every link.

@@ -93,7 +93,7 @@ impl<F: DeserializeOwned + Send + 'static, E: Carries<F>> Service<F, E> {
         }
         let purpose = match intent {
             None => None,
-            Some(Intent::Observe) => Some(Purpose::Observe(claim)),
+            Some(Intent::Observe | Intent::Inquire) => Some(Purpose::Observe(claim)),
             // The other end may be the one that wants it, and the hole is no address for others.
             Some(Intent::Member(_, Way::Punch)) => {
                 Some(Purpose::Link { claim, attempt, dialed: None })
@@ -134,7 +134,8 @@ impl<F: DeserializeOwned + Send + 'static, E: Carries<F>> Service<F, E> {
                 return self.serve_joiner(peer, connection, generation, request, stream).await;
             }
             Guest::Observer(observed) => {
-                self.mapping.note(observed);
+                let is_asked = self.intents.get(&connection) == Some(&Intent::Observe);
+                self.mapping.note(observed.filter(|_| is_asked));
                 return self.end(connection).await;
             }
         };
@@ -215,6 +216,10 @@ impl<F: DeserializeOwned + Send + 'static, E: Carries<F>> Service<F, E> {
             _ if peer == self.gate.me => {}
             Rejected::Io(error) => tracing::debug!(%error, "admission broke off"),
             Rejected::There(Refusal::Removed) if is_member => self.emit(Event::Removed).await,
+            Rejected::Foreign(foreigner) => {
+                self.warn(end, &rejected);
+                self.handle_foreigner(peer, foreigner).await;
+            }
             _ => self.warn(end, &rejected),
         }
     }

@@ -1,6 +1,7 @@
 //! The task that keeps one link to each member that is wanted.
 
 mod links;
+mod missed;
 mod punch;
 mod seek;
 mod stalls;
@@ -45,6 +46,7 @@ pub(super) struct Service<F, E> {
     hold_downs: HoldDowns,
     small_segments: SmallSegments,
     hints: seek::Hints,
+    inquiries: missed::Inquiries,
     mapping: punch::Mapping,
     /// Why each outgoing connection was made, until it is admitted.
     intents: HashMap<ConnectionId, Intent>,
@@ -61,6 +63,8 @@ enum Intent {
     /// Whoever is at a bootstrap address.
     Hint,
     Observe,
+    /// Whoever has the address of a member that is missing.
+    Inquire,
 }
 
 /// How a task ended.
@@ -111,6 +115,7 @@ impl<F: DeserializeOwned + Send + 'static, E: Carries<F>> Service<F, E> {
             hold_downs: HoldDowns::default(),
             small_segments,
             hints: seek::Hints::new(bootstrap),
+            inquiries: missed::Inquiries::default(),
             mapping: punch::Mapping::default(),
             intents: HashMap::new(),
             attempts: 0,
@@ -171,11 +176,14 @@ impl<F: DeserializeOwned + Send + 'static, E: Carries<F>> Service<F, E> {
             }
             SwarmEvent::OutgoingConnectionError { connection_id, error, .. } => {
                 if let DialError::WrongPeerId { address, .. } | DialError::LocalPeerId { address } =
-                    error
+                    &error
                     && let Some((&Intent::Member(member, _), at)) =
-                        self.intents.get(&connection_id).zip(socket_of(&address))
+                        self.intents.get(&connection_id).zip(socket_of(address))
                 {
                     self.dialer.note_taken(member, at);
+                    if let DialError::WrongPeerId { obtained, address } = error {
+                        self.inquire(member, obtained, address);
+                    }
                 }
                 self.end(connection_id).await
             }
