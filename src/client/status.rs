@@ -176,6 +176,8 @@ pub struct PeerStatus {
     pub disk_full: bool,
     /// The highest level that it says it can work at, if the reporting peer can reach it.
     pub level_max: Option<u32>,
+    /// Whether its failure would stop the cluster, only because others reach each other through it.
+    pub critical_relay: bool,
     /// `tcp` or `quic`, if the reporting peer has a link of its own to it.
     pub link: Option<String>,
     /// From the reporting peer, if that can reach it.

@@ -1,12 +1,18 @@
-//! How far a cluster is from stopping: by its votes, and by its copies.
+//! How far a cluster is from stopping: by its votes, by its copies, and by its links.
 
-use pulsetree_quorum::{Configuration, MemberSet, Voters};
+use std::collections::BTreeMap;
+
+use pulsetree_quorum::{Configuration, MemberId, MemberSet, Voters};
 use pulsetree_storage::catalog::Catalog;
 use pulsetree_storage::{SLOTS, SlotSet};
+
+use super::resilience::{Graph, Needs};
 
 pub(super) struct Margin {
     /// How many of the reachable members can fail, whichever they are.
     pub failures: usize,
+    /// Those whose failure would stop the cluster only because others need them as relays.
+    pub critical_relays: MemberSet,
     pub slots_short: usize,
     pub slots_moving: usize,
 }
@@ -18,26 +24,72 @@ pub(super) fn copies_wanted(catalog: &Catalog) -> usize {
 }
 
 impl Margin {
-    pub fn of(catalog: &Catalog, configuration: &Configuration, reachable: &MemberSet) -> Self {
-        let (mut copies, mut moving) = ([0; SLOTS], SlotSet::NONE);
-        for (member, holding) in catalog.ring().holdings() {
-            moving |= holding.granted() - holding.current;
-            if reachable.contains(member) {
-                holding.current.iter().for_each(|slot| copies[slot.index()] += 1);
-            }
-        }
-        let by_votes = match configuration {
-            Configuration::Stable(voters) => spare_votes(voters, reachable),
-            Configuration::Joint { old, new } => {
-                spare_votes(old, reachable).min(spare_votes(new, reachable))
-            }
-        };
-        let (fewest, wanted) = (copies.into_iter().min().unwrap_or(0), copies_wanted(catalog));
+    /// Only the `sound` members vote and have copies, but any that `links` has can relay.
+    pub fn of(
+        catalog: &Catalog,
+        configuration: &Configuration,
+        sound: &MemberSet,
+        links: &BTreeMap<MemberId, MemberSet>,
+    ) -> Self {
+        let holdings = || catalog.ring().holdings();
+        let moving: SlotSet = holdings().map(|(_, it)| it.granted() - it.current).collect();
+        let slots = holdings().map(|(member, holding)| (member, holding.current)).collect();
+        let (service, graph) = (Service { configuration, slots, sound }, Graph::new(links));
+        let failures = graph.failures_tolerated(&service);
+        let is_links_fault = failures == 0 && service.spare_among(sound) > 0;
+        let wanted = copies_wanted(catalog);
         Self {
-            failures: by_votes.min(usize::saturating_sub(fewest, 1)),
-            slots_short: copies.into_iter().filter(|&count| count < wanted).count(),
+            failures,
+            critical_relays: match is_links_fault {
+                true => graph.single_points_of_failure(&service),
+                false => MemberSet::new(),
+            },
+            slots_short: service.copies(sound).into_iter().filter(|&it| it < wanted).count(),
             slots_moving: moving.len(),
         }
+    }
+}
+
+/// Serving all keys takes a majority of the weight, and a copy of each slot.
+struct Service<'a> {
+    configuration: &'a Configuration,
+    slots: Vec<(MemberId, SlotSet)>,
+    sound: &'a MemberSet,
+}
+
+impl Service<'_> {
+    fn sound_among(&self, members: &MemberSet) -> MemberSet {
+        members.iter().filter(|&member| self.sound.contains(member)).collect()
+    }
+
+    fn held_by(&self, members: &MemberSet) -> impl Iterator<Item = SlotSet> {
+        self.slots.iter().filter(|(member, _)| members.contains(*member)).map(|&(_, slots)| slots)
+    }
+
+    fn copies(&self, members: &MemberSet) -> [usize; SLOTS] {
+        let mut copies = [0; SLOTS];
+        self.held_by(members).flat_map(SlotSet::iter).for_each(|slot| copies[slot.index()] += 1);
+        copies
+    }
+}
+
+impl Needs for Service<'_> {
+    fn are_met_by(&self, members: &MemberSet) -> bool {
+        let members = self.sound_among(members);
+        self.configuration.is_majority(&members)
+            && self.held_by(&members).collect::<SlotSet>() == SlotSet::ALL
+    }
+
+    fn spare_among(&self, members: &MemberSet) -> usize {
+        let members = self.sound_among(members);
+        let by_votes = match self.configuration {
+            Configuration::Stable(voters) => spare_votes(voters, &members),
+            Configuration::Joint { old, new } => {
+                spare_votes(old, &members).min(spare_votes(new, &members))
+            }
+        };
+        let fewest = self.copies(&members).into_iter().min().unwrap_or(0);
+        by_votes.min(fewest.saturating_sub(1))
     }
 }
 
@@ -56,7 +108,7 @@ fn spare_votes(voters: &Voters, reachable: &MemberSet) -> usize {
 
 #[cfg(test)]
 mod tests {
-    use pulsetree_quorum::{MemberId, Weight};
+    use pulsetree_quorum::Weight;
 
     use super::*;
 

@@ -14,6 +14,7 @@ mod narrate;
 mod offline;
 mod problems;
 mod readers;
+mod resilience;
 mod space;
 mod start;
 mod status;

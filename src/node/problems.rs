@@ -177,7 +177,10 @@ fn fragility(status: &Status) -> Option<Problem> {
         && !status.rebalancing
         && status.peers.iter().all(|it| it.connected && !it.disk_stalled);
     let holders = status.peers.iter().filter(|peer| !peer.witness).count();
-    let advice = if status.peers.len() < 3 {
+    let relays = names(status, |peer| peer.critical_relay);
+    let advice = if relays.is_some() {
+        "Let more peers be dialed: open or forward their --listen port, or add a peer with a public address."
+    } else if status.peers.len() < 3 {
         "Use three peers or more; `pulsetree invite` shows how to add one."
     } else if status.replicas == Some(1) {
         "It was founded with --replicas 1. For more, make a backup and restore it with --replicas 3."
@@ -186,7 +189,9 @@ fn fragility(status: &Status) -> Option<Problem> {
     } else {
         "One peer has half the weight or more; see `pulsetree peer set --weight`."
     };
-    let message = "The failure of one peer could stop this cluster.".to_owned();
+    let cause = relays.map(|names| format!(": others reach each other only through {names}"));
+    let message =
+        format!("The failure of one peer could stop this cluster{}.", cause.unwrap_or_default());
     (is_whole && status.failures_tolerated == 0)
         .then(|| problem("fragile", Severity::Notice, message, advice))
 }

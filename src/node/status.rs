@@ -40,7 +40,7 @@ impl Core {
         let (catalog, counters) = (dht.catalog(), dht.counters());
         let voters = order.configuration().newest();
         let sound = component.members.iter().filter(|&it| !self.mesh().is_lame(it)).collect();
-        let margin = Margin::of(catalog, order.configuration(), &sound);
+        let margin = Margin::of(catalog, order.configuration(), &sound, &self.mesh().links());
         let status = Status {
             name: name.to_owned(),
             peer_id: key_to_string(&self.mesh().contact().key),
@@ -106,7 +106,10 @@ impl Core {
             peers: catalog
                 .members()
                 .iter()
-                .map(|(&id, member)| self.peer_status(id, member, transport(id)))
+                .map(|(&id, member)| PeerStatus {
+                    critical_relay: margin.critical_relays.contains(id),
+                    ..self.peer_status(id, member, transport(id))
+                })
                 .collect(),
         };
         Status { problems: problems::diagnose(&status), ..status }
@@ -146,6 +149,7 @@ impl Core {
             disk_stalled: self.mesh().is_lame(id),
             disk_full: self.dht().is_low_on_space(id),
             level_max: self.dht().level_of(id).map(|level| level.0),
+            critical_relay: false,
             link: link.filter(|_| self.mesh().is_neighbour(id)).map(|transport| match transport {
                 Transport::Tcp => "tcp".to_owned(),
                 Transport::Quic => "quic".to_owned(),

@@ -1,7 +1,5 @@
 //! Paths that drop large packets and tell nobody.
 
-use pulsetree_testbed::wan::Network;
-
 use crate::support::*;
 
 /// As over WireGuard.

@@ -73,3 +73,28 @@ fn peers_on_a_lan_join_by_mdns() {
         { name = 'c', shares_nat_with = 'a', arguments = ['--bootstrap', 'mdns'] }");
     all_commit(&testbed);
 }
+
+#[test]
+#[ignore = "needs root"]
+fn a_relay_that_a_majority_depends_on_is_named_and_leaves_no_failure_to_spare() {
+    let hosts = "{ name = 'public' },
+        { name = 'a', nat = 'symmetric' },
+        { name = 'b', nat = 'symmetric' },
+        { name = 'second' }";
+    let mut testbed = Testbed::empty(Network::up(topology(hosts)).unwrap(), BINARY).unwrap();
+    ["public", "a", "b"].iter().for_each(|name| testbed.join(name).unwrap());
+    await_statuses(&testbed, "all blame the relay", |statuses| {
+        statuses.iter().all(|status| {
+            let [problem] = status.problems.as_slice() else { return false };
+            (status.failures_tolerated, problem.code.as_str()) == (0, "fragile")
+                && problem.message.ends_with("only through public.")
+        })
+    });
+
+    testbed.join("second").unwrap();
+    await_statuses(&testbed, "a second relay mends it", |statuses| {
+        statuses.iter().all(|status| status.failures_tolerated == 1 && status.problems.is_empty())
+    });
+    testbed.kill("public");
+    testbed.commit("a").unwrap();
+}

@@ -1,7 +1,7 @@
 use std::path::{Path, PathBuf};
 
 use pulsetree::{PeerStatus, Status};
-pub use pulsetree_testbed::wan::{Testbed, Topology, ensure, until};
+pub use pulsetree_testbed::wan::{Network, Testbed, Topology, ensure, until};
 
 pub const BINARY: &str = env!("CARGO_BIN_EXE_pulsetree");
 

@@ -67,6 +67,13 @@ impl<M> Mesh<M> {
         })
     }
 
+    /// The neighbours of each member of the component, by the links that both ends report.
+    pub fn links(&self) -> BTreeMap<MemberId, MemberSet> {
+        let graph = Graph::new(&self.adverts);
+        let neighbours = |member| graph.neighbours(member).iter().map(|(to, _)| *to).collect();
+        self.component.members.iter().map(|member| (member, neighbours(member))).collect()
+    }
+
     /// As `member` advertises it, if it has a link to `neighbour`.
     pub fn round_trip_between(&self, member: MemberId, neighbour: MemberId) -> Option<Duration> {
         self.adverts.get(&member)?.round_trip(neighbour)
