@@ -29,7 +29,7 @@ use super::hold_down::HoldDowns;
 use super::streams::{self, BehaviourEvent, End, Swarm};
 use super::transport::SmallSegments;
 use super::whereabouts::Whereabouts;
-use super::{Bootstrap, Config, Event, ListenError};
+use super::{Bootstrap, Config, Event, ListenError, Transport};
 use crate::Contact;
 
 const TICK: Duration = Duration::from_millis(50);
@@ -181,8 +181,9 @@ impl<F: DeserializeOwned + Send + 'static, E: Carries<F>> Service<F, E> {
                         self.intents.get(&connection_id).zip(socket_of(address))
                 {
                     self.dialer.note_taken(member, at);
-                    if let DialError::WrongPeerId { obtained, address } = error {
-                        self.inquire(member, obtained, address);
+                    if let DialError::WrongPeerId { obtained, .. } = error {
+                        // The address as it was dialed ends in the member's key.
+                        self.inquire(member, obtained, Transport::of(address).at(at));
                     }
                 }
                 self.end(connection_id).await
