@@ -30,7 +30,9 @@ pub(super) async fn ring(State(peer): State<Peer>) -> Result<Response, ApiError>
 
 pub(super) async fn health(State(peer): State<Peer>) -> Result<Response, ApiError> {
     let status = peer.handle()?.status().await?;
-    let worst = status.problems.into_iter().find(|problem| problem.severity == Severity::Error);
+    // A load balancer must go on passing the deletions that free a full disk.
+    let is_fatal = |it: &Problem| it.severity == Severity::Error && it.code != "no_space";
+    let worst = status.problems.into_iter().find(is_fatal);
     match worst {
         _ if !status.primary => Err(dht::Error::NoPrimary.into()),
         _ if status.slots_unavailable > 0 && !status.disk_stalled => Err(ApiError::new(

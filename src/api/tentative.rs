@@ -20,7 +20,9 @@ impl From<Error> for ApiError {
         match error {
             Error::Dht(error) => error.into(),
             Error::Unfit => error.to_string().into(),
-            Error::TooLarge => Self::new(StatusCode::PAYLOAD_TOO_LARGE, "too_large", error),
+            Error::TooLarge | Error::TooCostly => {
+                Self::new(StatusCode::PAYLOAD_TOO_LARGE, "too_large", error)
+            }
             Error::Full => Self::new(StatusCode::SERVICE_UNAVAILABLE, "backlog_full", error),
         }
     }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use pulsetree_pulse::Revision;
+use pulsetree_pulse::{Epoch, Revision};
 use pulsetree_quorum::{MemberId, Weight};
 use serde::{Deserialize, Serialize};
 
@@ -32,7 +32,7 @@ pub enum Action {
         grant: Revision,
         slots: SlotSet,
     },
-    /// The member's copies are given up, so that nothing waits for it any more.
+    /// What [`Self::GiveUp`] is logged as at level 1.
     Stale(MemberId),
     /// The origin was stale or being drained, and can take slots again.
     Return,
@@ -80,8 +80,11 @@ pub enum Action {
     },
     /// The origin's disk is nearly full, or no longer is.
     LowSpace(bool),
-    /// The member's slots go to others. It holds each until its replacement is whole.
-    Drain(MemberId),
+    /// The member's slots go to others. It holds each until its replacement is whole. This and the
+    /// next count only in the epoch of the root that saw the need: they may be sent again much later.
+    Drain(MemberId, Epoch),
+    /// The member's copies are given up, so that nothing waits for it any more.
+    GiveUp(MemberId, Epoch),
 }
 
 impl Action {
@@ -108,10 +111,17 @@ impl Action {
             | Self::Isolate(..)
             | Self::Reserve(..)
             | Self::Raise(_) => Level::FIRST,
-            Self::Join { .. } | Self::Tick { .. } | Self::LowSpace(_) | Self::Drain(_) => {
-                Level::SECOND
-            }
+            Self::Join { .. }
+            | Self::Tick { .. }
+            | Self::LowSpace(_)
+            | Self::Drain(..)
+            | Self::GiveUp(..) => Level::SECOND,
         }
+    }
+
+    /// Whether it is to be passed over in a pulse of this epoch.
+    pub fn is_void_in(&self, epoch: Epoch) -> bool {
+        matches!(self, Self::Drain(_, own) | Self::GiveUp(_, own) if *own != epoch)
     }
 
     pub(crate) fn is_commit(encoded: &[u8]) -> bool {

@@ -158,6 +158,84 @@ const MUTANTS: &[Mutant] = &[
         before: "next.revision <= moment.after",
         after: "next.revision <= moment.after && matches!(keys, Keys::One(_))",
     },
+    Mutant {
+        name: "evaluate without a budget",
+        file: "storage/src/dht/schedule.rs",
+        before: "store.try_read(self.of(task.txn()), |reader|",
+        after: "store.try_read(self.of(task.txn()).max(Cost::MAX), |reader|",
+    },
+    Mutant {
+        name: "write all appends at once",
+        file: "storage/src/txn/run.rs",
+        before: "if bytes > stride.bytes {",
+        after: "if bytes > stride.bytes.max(usize::MAX) {",
+    },
+    Mutant {
+        name: "list changes whatever they weigh",
+        file: "storage/src/store/reader.rs",
+        before: "bytes >= bytes_max",
+        after: "bytes >= bytes_max.max(usize::MAX)",
+    },
+    Mutant {
+        name: "give up a copy that is needed",
+        file: "storage/src/dht/redundancy.rs",
+        before: "self.is_spare(id) && !is_needed()",
+        after: "self.is_spare(id)",
+    },
+    Mutant {
+        name: "keep a root whose store hangs",
+        file: "storage/src/dht/steward.rs",
+        before: "Some((is_voter, !self.view.stalled.contains(id),",
+        after: "Some((is_voter, true,",
+    },
+    Mutant {
+        name: "let a joiner vote while it copies",
+        file: "storage/src/dht/steward.rs",
+        before: "holding.granted() == holding.current",
+        after: "holding.granted().covers(holding.current)",
+    },
+    Mutant {
+        name: "time leases afresh after a restart",
+        file: "storage/src/catalog/leases.rs",
+        before: "lease.since = lease.since.min(self.clock);",
+        after: "lease.since = self.clock;",
+    },
+    Mutant {
+        name: "use a link that drops large packets",
+        file: "overlay/src/mesh/padding.rs",
+        before: "&[0; 2048]",
+        after: "&[0; 2]",
+    },
+    Mutant {
+        name: "merge without discarding",
+        file: "storage/src/dht/handoff.rs",
+        before: "self.store.discard(stored)?;",
+        after: "",
+    },
+    Mutant {
+        name: "serve a copy that compaction has passed",
+        file: "storage/src/dht/source.rs",
+        before: ".collected <= needless",
+        after: ".compacted <= needless.max(applied)",
+    },
+    Mutant {
+        name: "raise the level before all have reported",
+        file: "storage/src/dht/levels.rs",
+        before: ".unwrap_or_default()).min();",
+        after: ".unwrap_or_default()).max();",
+    },
+    Mutant {
+        name: "resume from a store of the first level",
+        file: "storage/src/dht/upkeep.rs",
+        before: "*grant = grant.and(SlotState::VOID);",
+        after: "*grant = grant.or(SlotState::VOID.filter(|_| false));",
+    },
+    Mutant {
+        name: "read before a pulse is delivered whole",
+        file: "storage/src/dht/origin/mod.rs",
+        before: "map_or(self.delivered, |pulse| pulse.revision)",
+        after: "map_or(self.delivered, |_| self.delivered)",
+    },
 ];
 
 #[derive(Debug, thiserror::Error)]

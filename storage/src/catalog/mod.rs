@@ -334,7 +334,9 @@ impl Catalog {
             }
             Action::Follow { grant, slots } => self.follow(revision, origin, grant, slots),
             Action::Ready { grant, slots } => self.ring.ready(revision, origin, grant, slots),
-            Action::Stale(member) => drop(self.mark_stale(revision, member)),
+            Action::Stale(member) | Action::GiveUp(member, _) => {
+                self.mark_stale(revision, member);
+            }
             Action::Return => self.mark_returned(revision, origin),
             Action::Compact(through) => {
                 self.compact(revision, through).map_err(Refusal::Revision)?
@@ -352,7 +354,7 @@ impl Catalog {
                 self.later.low_on_space.insert(origin);
             }
             Action::LowSpace(_) => drop(self.later.low_on_space.remove(&origin)),
-            Action::Drain(member) => self.drain(revision, member),
+            Action::Drain(member, _) => self.drain(revision, member),
             Action::Change { member, change } => self.change(revision, member, change)?,
             Action::Leave(member) => self.leave(revision, member)?,
             Action::Remove(member) => self.remove(revision, member),

@@ -13,8 +13,6 @@ use super::Dht;
 use crate::store::{Cursor, History, Listing, SlotState, StoreError};
 use crate::{Level, SlotSet};
 
-/// Stands for the grant of a slot whose data may lack versions, so that no copy goes on from it.
-const VOID: Revision = Revision(u64::MAX);
 /// How long a source keeps versions for a copy that has stopped moving.
 const PIN_TIMEOUT: Duration = Duration::from_secs(30);
 
@@ -56,14 +54,14 @@ impl Dht {
         let (whole, can_resume) = (durable.holding.written(), durable.level >= Level::SECOND);
         for slot in (SlotSet::ALL - purged.unwrap_or_default().0).iter() {
             let (grant, state) = (durable.holding.grant_of(slot), self.store.ledger.slot_mut(slot));
-            let is_resumed = can_resume && grant.is_some() && state.grant != Some(VOID);
+            let is_resumed = can_resume && grant.is_some() && state.grant != SlotState::VOID;
             if state.grant.is_none() || state.grant == grant || is_resumed {
                 state.grant = grant;
             } else if grant.is_some() || durable.replaced.contains(slot) {
-                state.grant = Some(VOID);
+                state.grant = SlotState::VOID;
                 outdated.insert(slot);
             } else if !can_resume {
-                state.grant = Some(VOID);
+                state.grant = SlotState::VOID;
             }
             if whole.contains(slot) {
                 state.copied =

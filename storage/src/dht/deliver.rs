@@ -34,7 +34,6 @@ impl Dht {
             && self.can_deliver()
             && let Some(delivery) = order.poll_delivery(self.now)?
         {
-            self.health.note_progress(self.now);
             match delivery {
                 Delivery::Pulse(pulse) => {
                     self.counters.pulses_delivered += 1;
@@ -52,7 +51,6 @@ impl Dht {
             self.tick_at = self.now;
         }
         if self.delivered > before {
-            self.health.note_progress(self.now);
             self.resume_early_steps();
             self.resume_repeats();
             self.parking.note_delivered();
@@ -81,8 +79,11 @@ impl Dht {
             let own = (batch.origin == self.me && batch.incarnation == self.incarnation)
                 .then_some(ticket);
             // Skipping it would part this member from those that understand it.
-            let action = codec::decode(bytes).map_err(|cause| Fault::Action { revision, cause })?;
-            self.deliver(revision, batch.origin, own, action)?;
+            let action: Action =
+                codec::decode(bytes).map_err(|cause| Fault::Action { revision, cause })?;
+            if !action.is_void_in(pulse.position.epoch) {
+                self.deliver(revision, batch.origin, own, action)?;
+            }
         }
         self.ticket_undelivered = order.ticket_undelivered();
         self.follow_floor();

@@ -29,6 +29,8 @@ const FETCH_TIMEOUT: Duration = Duration::from_secs(3);
 const CHASE_MAX: u32 = 128;
 /// The pause after a fetch that brought nothing.
 const PAUSE: Duration = Duration::from_millis(20);
+/// The pause after a chunk for which the disk has no room.
+const SPACE_PAUSE: Duration = Duration::from_secs(2);
 /// How long a chunk may occupy a link, beyond half its round trip.
 const CHUNK_TIME: Duration = Duration::from_millis(150);
 /// A chunk is from this many times smaller than the policy's to this many times larger.
@@ -47,6 +49,8 @@ pub(super) struct Handoff {
     outrun: BTreeMap<MemberId, SlotSet>,
     /// The write that removes the last version which a merge has discarded.
     discarded_by: u64,
+    /// Until then, it fetches only what writes are waiting for.
+    short_of_space_until: Time,
     /// Slots whose copy has reached the end of what its source had.
     caught_up: SlotSet,
     /// Chunks of the present copy that brought writes made since its grant.
@@ -101,8 +105,12 @@ impl Dht {
         } else if self.handoff.arrived.is_some() {
             return self.store_chunk();
         }
-        // Writes wait behind a barrier, so those slots go first, even if the disk is nearly full.
-        let copying = if self.is_low_on_space(self.me) { SlotSet::NONE } else { holding.copying() };
+        // Writes wait behind a barrier, so those slots go first.
+        let copying = if self.now < self.handoff.short_of_space_until {
+            SlotSet::NONE
+        } else {
+            holding.copying()
+        };
         let wanted = [self.replica.uncopied(&self.store), copying - self.handoff.caught_up];
         self.restart_copies(wanted.into_iter().collect());
         if !wanted.into_iter().any(|slots| self.fetch(slots)) && !self.handoff.shunned.is_empty() {
@@ -240,7 +248,7 @@ impl Dht {
         let versions = chunk.iter().flat_map(|chunk| &chunk.versions);
         self.resize_chunks(&fetching, versions.map(Version::bytes).sum());
         self.handoff.resume_at = Some(self.now);
-        let Some(chunk) = chunk.filter(|chunk| chunk.next >= fetching.fetch.from) else {
+        let Some(mut chunk) = chunk.filter(|chunk| chunk.next >= fetching.fetch.from) else {
             self.handoff.shunned.insert(fetching.source);
             return Ok(());
         };
@@ -248,8 +256,27 @@ impl Dht {
             // The source may be stuck where another is not.
             self.handoff.shunned.insert(fetching.source);
         }
+        if self.is_low_on_space(self.me) && !self.holding().following.meets(fetching.fetch.slots) {
+            self.keep_only_stored(&mut chunk)?;
+        }
         self.handoff.arrived = Some((fetching, chunk));
         self.store_chunk()
+    }
+
+    /// Ends the chunk before its first new version. A copy onto a full disk must wait, but a merge
+    /// may be the only way to free it.
+    fn keep_only_stored(&mut self, chunk: &mut Chunk) -> Result<(), StoreError> {
+        for (index, version) in chunk.versions.iter().enumerate() {
+            let stored =
+                self.store.read(|store| store.head(&version.key, version.head.revision))?;
+            if stored != Some(version.head) {
+                (chunk.next, chunk.drained) = (version.cursor(), false);
+                chunk.versions.truncate(index);
+                self.handoff.short_of_space_until = self.now + SPACE_PAUSE;
+                break;
+            }
+        }
+        Ok(())
     }
 
     /// Stores the chunk that has arrived, or as much of it as one step of a merge covers.
@@ -293,7 +320,9 @@ impl Dht {
             self.handoff.arrived = Some((fetching, chunk));
             return Ok(());
         }
-        self.handoff.chased += u32::from(chunk.next.revision > fetch.collectable.max(*grant));
+        let is_chasing = chunk.next.revision > fetch.collectable.max(*grant)
+            && self.now >= self.handoff.short_of_space_until;
+        self.handoff.chased += u32::from(is_chasing);
         if chunk.drained || self.handoff.chased >= CHASE_MAX {
             self.handoff.chased = 0;
             self.handoff.caught_up |= slots;

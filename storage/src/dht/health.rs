@@ -20,8 +20,9 @@ pub(super) struct Health {
     /// When the write to the store that is under way began.
     writing_since: Option<Time>,
     slow_until: Time,
-    /// Since when this member has waited for the log and got nothing.
-    waiting_since: Option<Time>,
+    /// For its own actions, its syncs, and the decided pulses: how far it had got when it began to
+    /// wait for more, and when that was.
+    waits: [Option<(u64, Time)>; 3],
 }
 
 impl Health {
@@ -33,18 +34,15 @@ impl Health {
         let is_slow = self.writing_since.take().is_some_and(|since| now - since > STORE_TIMEOUT);
         self.slow_until = if is_slow { now + STORE_PROBATION } else { Time::ZERO };
     }
-
-    pub fn note_progress(&mut self, now: Time) {
-        self.waiting_since = self.waiting_since.map(|_| now);
-    }
 }
 
 impl Dht {
-    /// Whether writes to the store hang, or are far too slow.
+    /// Whether the store hangs, or is far too slow.
     pub fn is_store_stalled(&self) -> bool {
         self.now < self.health.slow_until
             || self.is_writing_for(STORE_TIMEOUT)
             || self.is_delivery_stalled()
+            || self.scheduler.is_hung_for(STORE_TIMEOUT, self.now)
     }
 
     pub(super) fn is_delivery_stalled(&self) -> bool {
@@ -58,15 +56,20 @@ impl Dht {
     /// Whether it follows a root, and yet its writes and reads have long had no answer from the log.
     pub fn is_stuck(&self) -> bool {
         let patience = self.view.patience(PROGRESS_TIMEOUT, 8);
-        self.health.waiting_since.is_some_and(|since| self.now - since > patience)
+        self.health.waits.iter().flatten().any(|(_, since)| self.now - *since > patience)
     }
 
     pub(super) fn watch_progress(&mut self, order: &Synchronizer) {
-        let is_waiting = order.backlog_bytes() > 0
-            || order.has_delivery()
-            || self.delivering.is_some()
-            || self.origin.is_syncing();
-        let since = self.health.waiting_since.unwrap_or(self.now);
-        self.health.waiting_since = (is_waiting && self.is_primary).then_some(since);
+        let waits = [
+            (order.backlog_bytes() > 0).then(|| order.ticket_undelivered().0),
+            self.origin.awaited_sync().map(|sync| sync.0),
+            (order.has_delivery() || self.delivering.is_some())
+                .then_some(self.counters.actions_delivered + self.counters.pulses_delivered),
+        ];
+        for (wait, reached) in self.health.waits.iter_mut().zip(waits) {
+            let since =
+                wait.filter(|(before, _)| Some(*before) == reached).map_or(self.now, |it| it.1);
+            *wait = reached.filter(|_| self.is_primary).map(|reached| (reached, since));
+        }
     }
 }

@@ -1,11 +1,15 @@
 //! Raising the cluster's level once every member can work at a higher one.
 
+use std::time::Duration;
+
 use pulsetree_pulse::Synchronizer;
 use pulsetree_quorum::MemberId;
 
 use super::{Chore, Dht};
 use crate::catalog::Refusal;
 use crate::{Action, Level};
+
+const CALM: Duration = Duration::from_secs(1);
 
 impl Dht {
     /// The highest level that `member` reports, if it is reachable. One that is not might come back
@@ -22,10 +26,16 @@ impl Dht {
         members.filter(|(id, _)| is_behind(**id)).map(|(_, it)| it.profile.name.clone()).collect()
     }
 
+    /// A member that has had all the reports admits no older peer. This gives the joins that were
+    /// admitted before time to be delivered, since a joiner could not read the entry that follows.
+    fn is_calm(&self) -> bool {
+        self.now - self.view_changed_at >= self.view.patience(CALM, 4)
+    }
+
     /// For the root.
     pub(super) fn raise_level(&mut self, order: &mut Synchronizer) {
-        // A join that is on its way would bring a member that has not reported.
-        if self.catalog.level() >= self.policy.level_max || order.has_delivery() {
+        if self.catalog.level() >= self.policy.level_max || order.has_delivery() || !self.is_calm()
+        {
             return;
         }
         let members = self.catalog.members().keys().chain(self.view.levels.keys());
@@ -39,10 +49,18 @@ impl Dht {
     pub(super) fn fit_to_level(&self, action: Action) -> Result<Action, Refusal> {
         let level = self.catalog.level();
         let needed = match action {
+            Action::Join { level: Level::FIRST, ref profile, .. }
+                if self.holding_back(Level::SECOND).is_empty()
+                    && self.catalog.with_key(&profile.key).is_none() =>
+            {
+                return Err(Refusal::OldRelease(level.max(Level::SECOND)));
+            }
             Action::Join { profile, replace, generation, .. } if level == Level::FIRST => {
                 return Ok(Action::JoinAtFirstLevel { profile, replace, generation });
             }
-            Action::Raise(wanted) if self.holding_back(wanted).is_empty() => return Ok(action),
+            Action::Raise(wanted) if self.holding_back(wanted).is_empty() && self.is_calm() => {
+                return Ok(action);
+            }
             Action::Raise(wanted) => wanted,
             _ => action.level(),
         };

@@ -265,6 +265,9 @@ impl Dht {
     pub fn turn(&mut self, now: Time, order: &mut Synchronizer) -> Result<(), Fault> {
         self.now = now;
         self.advance_timers(order);
+        // Long work gets its turn first, or a backlog would take all the room in the store.
+        self.resume_reads()?;
+        self.start_reads();
         self.take_deliveries(order)?;
         self.reaches_majority = order.reaches_majority();
         let is_primary = order.root(now).is_some() && self.catalog.members().contains_key(&self.me);
@@ -273,7 +276,6 @@ impl Dht {
             self.review_commits();
         }
         self.watch_progress(order);
-        self.resume_reads()?;
         self.settle()?;
         if now >= self.tick_at {
             self.tick_at = now + TICK;
@@ -468,6 +470,7 @@ impl Dht {
 
     fn propose(&self, order: &mut Synchronizer, action: &Action) -> Ticket {
         assert!(action.level() <= self.catalog.level(), "an older peer would stop at it");
+        assert_ne!(*action, Action::Raise(Level::FIRST), "the first release would stop at it");
         let bytes = codec::encode(action);
         self.store.meter.add(crate::store::cost_of_bytes(bytes.len()));
         order.propose(bytes.into())

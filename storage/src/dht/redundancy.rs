@@ -86,7 +86,12 @@ impl Dht {
         let is_needed = || self.view.reaches(id) && self.are_needed(|member| member == id);
         let matters = catalog.is_accountable(id) || !catalog.ring().holding(id).target.is_empty();
         if (is_gone || lags(3)) && matters && self.is_spare(id) && !is_needed() {
-            self.chore(order, Chore::Stale, Action::Stale(id));
+            let action = if catalog.level() >= Level::SECOND {
+                Action::GiveUp(id, order.epoch())
+            } else {
+                Action::Stale(id)
+            };
+            self.chore(order, Chore::Stale, action);
         } else if catalog.level() >= Level::SECOND
             && self.view.stalled.contains(id)
             && lags(1)
@@ -94,7 +99,7 @@ impl Dht {
             && self.is_spare(id)
             && is_needed()
         {
-            self.chore(order, Chore::Stale, Action::Drain(id));
+            self.chore(order, Chore::Stale, Action::Drain(id, order.epoch()));
         }
     }
 

@@ -19,6 +19,9 @@ use crate::txn::{INTERNAL, Key, Keys, LeaseId, Moment, Op, Outcome, Path, Stride
 /// The end of a lease with more keys than this waits for, and holds up, all that share their prefix.
 const RELEASED_KEYS_MAX: usize = 512;
 
+/// Looking for the works that something must wait for may take this long.
+const SEARCH_COST_MAX: Cost = 100_000;
+
 #[derive(Default)]
 pub(super) struct Replica {
     stride: Stride,
@@ -360,29 +363,38 @@ impl Replica {
         if self.works.is_empty() {
             return None;
         }
-        let earlier = ..=WorkId { revision: through, barred: true };
-        let blockers = keys.filter_map(|keys| {
-            let slots = Some(slots & keys.slots()).filter(|slots| !slots.is_empty())?;
-            let written = self
-                .by_key
-                .range(keys.start().clone()..)
-                // A range may go on beyond the internal keys.
-                .take_while(|(key, _)| keys.contains(key) || key.starts_with(INTERNAL))
+        let (earlier, began) = (..=WorkId { revision: through, barred: true }, meter.spent());
+        let has_time = || meter.spent() - began <= SEARCH_COST_MAX;
+        let mut blocker = None;
+        for keys in keys {
+            let slots = slots & keys.slots();
+            if slots.is_empty() {
+                continue;
+            }
+            // A range may go on beyond the internal keys.
+            let near = self.by_key.range(keys.start().clone()..);
+            let near = near.take_while(|(key, _)| {
+                (keys.contains(key) || key.starts_with(INTERNAL)) && has_time()
+            });
+            let written = near
                 .inspect(|_| meter.add(1))
-                .filter(|(key, _)| keys.contains(key));
-            let written = written.filter(|(key, _)| slots.holds_key(key));
+                .filter(|(key, _)| keys.contains(key) && slots.holds_key(key));
             let single =
                 written.filter_map(|(_, writers)| writers.range(earlier).next_back()).max();
-            let wide = self.wide.range(earlier).rfind(|id| {
+            let wide = self.wide.range(earlier).rev().take_while(|_| has_time()).find(|id| {
                 let Work { slots: theirs, job } = &self.works[id];
                 meter.add(job.as_ref().map_or(1, |job| job.txn.parts() as Cost));
                 let overlaps =
                     |job: &Job| job.txn.ops().filter_map(Op::writes).any(|w| w.overlaps(&keys));
                 theirs.meets(slots) && job.as_ref().is_none_or(overlaps)
             });
-            single.max(wide).copied()
-        });
-        blockers.max()
+            blocker = blocker.max(single.max(wide).copied());
+            if !has_time() {
+                // Waiting for too much is safe. Whoever waits looks again afterwards.
+                return self.works.range(earlier).next_back().map(|(&id, _)| id);
+            }
+        }
+        blocker
     }
 
     pub fn wait(&mut self, blocker: WorkId, waiter: Waiter) {

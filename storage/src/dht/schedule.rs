@@ -6,7 +6,6 @@
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use pulsetree_quorum::{MemberId, Time};
@@ -16,7 +15,7 @@ use super::replica::Waiter;
 use super::task::{Finding, ReadDone, ReadJob, Task};
 use super::{Dht, Message, Output};
 use crate::Level;
-use crate::store::{Cost, Store, StoreError};
+use crate::store::{Cost, Remote, Store, StoreError};
 use crate::txn::Txn;
 
 /// How many [`ReadJob`]s may run at once.
@@ -65,12 +64,14 @@ pub(super) struct Scheduler {
 struct Running {
     queue: Queue,
     waiter: Waiter,
-    cancelled: Arc<AtomicBool>,
+    remote: Arc<Remote>,
+    /// What it had spent when that was last seen to change.
+    seen: (Option<Cost>, Time),
 }
 
 impl Drop for Running {
     fn drop(&mut self) {
-        self.cancelled.store(true, Ordering::Relaxed);
+        self.remote.cancel();
     }
 }
 
@@ -114,7 +115,7 @@ impl Scheduler {
             queue.retain(&keep);
         }
         for running in self.running.values().filter(|running| !keep(&running.waiter)) {
-            running.cancelled.store(true, Ordering::Relaxed);
+            running.remote.cancel();
         }
     }
 
@@ -128,6 +129,11 @@ impl Scheduler {
     fn can_start(&self, queue: Queue) -> bool {
         !self.queues[queue as usize].is_empty()
             && self.running.values().filter(|it| it.queue == queue).count() < queue.jobs_max()
+    }
+
+    /// Whether a read on another thread has stood still for this long.
+    pub fn is_hung_for(&self, time: Duration, now: Time) -> bool {
+        self.running.values().any(|it| it.seen.0.is_some() && now - it.seen.1 > time)
     }
 
     fn is_progressing(&self, now: Time) -> bool {
@@ -179,7 +185,7 @@ impl Dht {
             self.scheduler.progressed_at = Some(self.now);
             match (finding?, running.waiter) {
                 (Some(finding), waiter) => self.complete(waiter, finding)?,
-                (None, _) if running.cancelled.load(Ordering::Relaxed) => {}
+                (None, _) if running.remote.is_cancelled() => {}
                 (None, waiter @ Waiter::Query(_)) => self.scheduler.push(Queue::LongQuery, waiter),
                 (None, waiter) => self.scheduler.push(Queue::LongWrite, waiter),
             }
@@ -213,12 +219,13 @@ impl Dht {
                     _ => Cost::MAX,
                 };
                 self.scheduler.issued += 1;
-                let (id, cancelled) = (self.scheduler.issued, Arc::<AtomicBool>::default());
-                self.scheduler
-                    .running
-                    .insert(id, Running { queue, waiter, cancelled: cancelled.clone() });
+                let (id, remote) = (self.scheduler.issued, Arc::<Remote>::default());
+                self.scheduler.running.insert(
+                    id,
+                    Running { queue, waiter, remote: remote.clone(), seen: (Some(0), self.now) },
+                );
                 self.counters.long_reads += 1;
-                let job = ReadJob { id, task, tables: self.store.share(), budget, cancelled };
+                let job = ReadJob { id, task, tables: self.store.share(), budget, remote };
                 self.outputs.push_back(Output::Read(Box::new(job)));
             }
         }
@@ -277,6 +284,11 @@ impl Dht {
 
     /// Tells those who wait for long work here that it is getting on, so that they wait for it.
     pub(super) fn report_progress(&mut self) {
+        for Running { remote, seen, .. } in self.scheduler.running.values_mut() {
+            if remote.spent() != seen.0 {
+                *seen = (remote.spent(), self.now);
+            }
+        }
         if !self.scheduler.is_progressing(self.now)
             || self.is_store_stalled()
             || self.now - self.scheduler.reported_at < REPORT_INTERVAL
@@ -286,7 +298,9 @@ impl Dht {
         self.scheduler.reported_at = self.now;
         let mut waiting: BTreeMap<MemberId, (Vec<Tag>, Vec<_>)> = BTreeMap::new();
         let (me, is_understood) = (self.me, self.catalog.level() >= Level::SECOND);
-        for (asker, tag) in self.parking.prolong(self.now, |asker| is_understood || asker == me) {
+        for (asker, tag) in
+            self.parking.prolong(self.now, self.delivered, |asker| is_understood || asker == me)
+        {
             waiting.entry(asker).or_default().0.push(tag);
         }
         for (member, revision) in self.awaited_votes().filter(|(it, _)| is_understood || *it == me)

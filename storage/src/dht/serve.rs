@@ -55,13 +55,17 @@ impl Parking {
     }
 
     /// Gives more time to the queries that have waited for a while, of the askers that can be told.
+    /// One that waits for delivery is better asked of another replica.
     pub fn prolong(
         &mut self,
         now: Time,
+        delivered: Revision,
         can_tell: impl Fn(MemberId) -> bool,
     ) -> Vec<(MemberId, Tag)> {
         let is_waiting = |it: &&mut Parked| {
-            (REPORT_INTERVAL..DEADLINE_MAX).contains(&(now - it.since)) && can_tell(it.from)
+            (REPORT_INTERVAL..DEADLINE_MAX).contains(&(now - it.since))
+                && it.query.through() <= delivered
+                && can_tell(it.from)
         };
         let prolong = |parked: &mut Parked| {
             parked.expires_at = now + PARKED_TIMEOUT;
@@ -131,7 +135,9 @@ impl Dht {
         let refusal = if !holds && (!is_early || query.patience == Patience::None) {
             Unanswered::Elsewhere
         } else if must_wait && query.patience == Patience::None {
-            Unanswered::Behind(self.replica.applied_in(query.slots, self.delivered))
+            // In a search that was cut short, the blocker may be of other slots.
+            let applied = self.replica.applied_in(query.slots, self.delivered);
+            Unanswered::Behind(if applied < query.through() { applied } else { self.applied() })
         } else if must_wait {
             match blocker {
                 Some(blocker) => self.replica.wait(blocker, Waiter::Query(id)),

@@ -1,12 +1,12 @@
 //! The reads that transactions need, in a form that can run on the core's thread or on another.
 
 use std::fmt;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
 
 use super::message::{Query, Share, Want};
 use crate::SlotSet;
-use crate::store::{Changes, Cost, ReadError, Reader, StoreError, Tables, Tail};
+use crate::store::{Changes, Cost, ReadError, Reader, Remote, StoreError, Tables, Tail};
 use crate::txn::{Effects, Facts, Key, Moment, Op, Path, Stride, Txn};
 
 /// It changes nothing, so one that runs out of budget can be run again with more.
@@ -45,7 +45,7 @@ pub struct ReadJob {
     pub(super) task: Task,
     pub(super) tables: Tables,
     pub(super) budget: Cost,
-    pub(super) cancelled: Arc<AtomicBool>,
+    pub(super) remote: Arc<Remote>,
 }
 
 pub struct ReadDone {
@@ -56,7 +56,11 @@ pub struct ReadDone {
 
 impl ReadJob {
     pub fn run(self) -> ReadDone {
-        let finding = self.tables.try_read(self.budget, &self.cancelled, |it| self.task.run(it));
+        let read = || self.tables.try_read(self.budget, &self.remote, |it| self.task.run(it));
+        // The peer must stop, as it would on its own thread, and not wait for ever.
+        let finding = catch_unwind(AssertUnwindSafe(read))
+            .unwrap_or_else(|_| Err(StoreError("a read panicked".into())));
+        self.remote.finish();
         ReadDone { id: self.id, finding }
     }
 }

@@ -7,7 +7,7 @@ use pulsetree_quorum::{MemberId, Time};
 
 use super::{Chore, Dht};
 use crate::catalog::{Catalog, Holding};
-use crate::store::{History, Ledger, StoreError, StoreWrite, cost_of_bytes};
+use crate::store::{History, Ledger, SlotState, StoreError, StoreWrite, cost_of_bytes};
 use crate::{Action, Level, Slot, SlotSet};
 
 const BASES_MAX: usize = 4;
@@ -81,6 +81,11 @@ impl Upkeep {
                 is_merging: false,
             };
             ledger.histories = Slot::all().map(history).collect();
+            // That does not hold if the log has since jumped to a snapshot of a later level.
+            for slot in (SlotSet::ALL - whole).iter().filter(|_| durable.level > Level::FIRST) {
+                let grant = &mut ledger.slot_mut(slot).grant;
+                *grant = grant.and(SlotState::VOID);
+            }
         }
         Self {
             bases: [durable.snapshot.clone()].into(),

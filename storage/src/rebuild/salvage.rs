@@ -11,10 +11,10 @@ use pulsetree_quorum::{MemberId, MemberSet, codec};
 
 use super::Seeder;
 use crate::catalog::{Admission, Catalog};
-use crate::disk::{DiskError, LogFile, StoreFile};
-use crate::store::{Cursor, Store, Version};
+use crate::disk::{DiskError, LogFile, StoreFile, Stored};
+use crate::store::{Cursor, Ledger, SlotState, Store, Version};
 use crate::txn::{Key, Moment, Op, Stride, Txn};
-use crate::{Action, SlotSet};
+use crate::{Action, Slot, SlotSet};
 
 const STRIDE: Stride = Stride { keys: 4096, bytes: 8 << 20 };
 
@@ -25,13 +25,15 @@ pub struct Survivor {
     store: StoreFile,
     checkpoint: Snapshot,
     catalog: Catalog,
+    ledger: Ledger,
 }
 
 impl Survivor {
     pub fn open(member: MemberId, log: LogFile, store: StoreFile) -> Result<Self, DiskError> {
         let mut saved =
             log.load()?.ok_or_else(|| DiskError::Damaged("the log has no start".into()))?;
-        let checkpoint = match store.load()?.checkpoint {
+        let Stored { ledger, checkpoint } = store.load()?;
+        let checkpoint = match checkpoint {
             Some(checkpoint) => checkpoint,
             None => saved.base.clone(),
         };
@@ -40,7 +42,20 @@ impl Survivor {
             saved.decided.max(checkpoint.summary.position.number).max(base(&saved)).min(last);
         let catalog = Catalog::decode(&checkpoint.state)
             .map_err(|error| DiskError::Damaged(error.to_string()))?;
-        Ok(Self { member, log, saved, store, checkpoint, catalog })
+        Ok(Self { member, log, saved, store, checkpoint, catalog, ledger })
+    }
+
+    /// If it holds the slot, or has kept it from when it did, the revision that it is whole up to.
+    fn whole_through(&self, slot: Slot) -> Option<Revision> {
+        if self.catalog.ring().holding(self.member).written().contains(slot) {
+            return Some(self.revision());
+        }
+        let (state, history) = (self.ledger.slot(slot), self.ledger.histories.get(slot.index())?);
+        let through = state.copied.revision.previous();
+        let is_kept =
+            state.grant.is_some() && state.grant != SlotState::VOID && !history.is_merging;
+        (is_kept && state.copied != Cursor::default() && through >= history.collected)
+            .then_some(through)
     }
 
     fn revision(&self) -> Revision {
@@ -118,6 +133,16 @@ impl Salvage {
                 outdated |= sources[index];
             }
         }
+        // As a last resort, there are the copies that stale survivors have kept.
+        for slot in lost.iter() {
+            let kept = (0..survivors.len())
+                .filter_map(|it| Some((survivors[it].whole_through(slot)?, it)));
+            if let Some((_, index)) = kept.max() {
+                sources[index].insert(slot);
+                outdated.insert(slot);
+            }
+        }
+        lost -= outdated;
         let first = newest_first.into_iter().rfind(|&index| is_fresh(&survivors[index]));
         let first =
             first.ok_or_else(|| DiskError::Damaged("no survivor's store fits the log".into()))?;
@@ -192,6 +217,7 @@ impl Salvage {
                             visit(&txn, catalog.moment(revision.previous()))?;
                         }
                     }
+                    action if action.is_void_in(pulse.position.epoch) => {}
                     // A refused change is no concern here.
                     action => drop(catalog.apply(revision, batch.origin, action)),
                 }
@@ -247,16 +273,16 @@ impl Salvage {
     }
 }
 
-/// Copies the slots as of the survivor's checkpoint. Later versions may be only part of the story.
+/// Copies the slots as far as they are whole. Later versions may be only part of the story.
 fn copy(survivor: &Survivor, slots: SlotSet, seeder: &mut Seeder) -> Result<(), DiskError> {
     let store = Store::new(survivor.store.reader()?, Default::default());
+    let through = |slot| survivor.whole_through(slot).filter(|_| slots.contains(slot));
+    let is_wanted = |it: &Cursor| Some(it.revision) <= through(Slot::of(&it.key));
+    let last = slots.iter().filter_map(through).max().unwrap_or_default();
     let mut rest = Some(Cursor::default());
     while let Some(from) = rest {
-        let listing = store
-            .read(|store| store.changes(&from, survivor.revision(), STRIDE.keys, STRIDE.bytes))?;
-        for Cursor { revision, key } in
-            listing.cursors.into_iter().filter(|it| slots.holds_key(&it.key))
-        {
+        let listing = store.read(|store| store.changes(&from, last, STRIDE.keys, STRIDE.bytes))?;
+        for Cursor { revision, key } in listing.cursors.into_iter().filter(is_wanted) {
             let (head, value) =
                 store.read(|it| Ok((it.head(&key, revision)?, it.value(&key, revision)?)))?;
             let head = head.ok_or_else(|| DiskError::Damaged("a key is missing".into()))?;

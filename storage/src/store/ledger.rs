@@ -38,6 +38,11 @@ pub(crate) struct SlotState {
     pub keys: u64,
 }
 
+impl SlotState {
+    /// Stands for the grant of data that may lack versions, so that no copy goes on from it.
+    pub const VOID: Option<Revision> = Some(Revision(u64::MAX));
+}
+
 /// How much of a slot's history is left. Invariant: `compacted <= collected`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct History {

@@ -1,6 +1,7 @@
 //! Counting work, so that no turn takes long.
 
 use std::cell::Cell;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 /// Work is counted in the time that it takes to pass one entry of an index, which is about a
 /// tenth of a microsecond.
@@ -26,5 +27,37 @@ impl Meter {
 
     pub fn add(&self, cost: Cost) {
         self.0.set(self.0.get() + cost);
+    }
+}
+
+/// Lets the core follow a read on another thread, and cancel it.
+#[derive(Default)]
+pub(crate) struct Remote {
+    spent: AtomicU64,
+    is_cancelled: AtomicBool,
+}
+
+impl Remote {
+    /// For the reader, which has spent so much.
+    pub(super) fn may_go_on(&self, spent: Cost) -> bool {
+        self.spent.store(spent, Ordering::Relaxed);
+        !self.is_cancelled()
+    }
+
+    pub fn finish(&self) {
+        self.spent.store(Cost::MAX, Ordering::Relaxed);
+    }
+
+    /// `None` once the read has finished.
+    pub fn spent(&self) -> Option<Cost> {
+        Some(self.spent.load(Ordering::Relaxed)).filter(|&spent| spent < Cost::MAX)
+    }
+
+    pub fn cancel(&self) {
+        self.is_cancelled.store(true, Ordering::Relaxed);
+    }
+
+    pub fn is_cancelled(&self) -> bool {
+        self.is_cancelled.load(Ordering::Relaxed)
     }
 }

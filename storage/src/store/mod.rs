@@ -24,7 +24,7 @@ pub(crate) use ledger::SlotState;
 pub use ledger::{History, Ledger};
 pub use memtable::Memtable;
 pub use meter::Cost;
-pub(crate) use meter::{Meter, SEEK_COST, cost_of_bytes};
+pub(crate) use meter::{Meter, Remote, SEEK_COST, cost_of_bytes};
 pub(crate) use reader::{Listing, ReadError, Reader, Tables};
 pub(crate) use scan::Scan;
 pub use version::{Cursor, Head, Stamp, Version};
@@ -122,9 +122,9 @@ impl Store {
         budget: Cost,
         read: impl FnOnce(&Reader<'_>) -> Result<T, ReadError>,
     ) -> Result<Option<T>, StoreError> {
-        let (Self { tables, meter, latest, .. }, cancelled) = (self, None);
+        let (Self { tables, meter, latest, .. }, remote) = (self, None);
         let limit = meter.spent().saturating_add(budget);
-        Reader { tables, cache: Some(latest), meter, limit, cancelled }.run(read)
+        Reader { tables, cache: Some(latest), meter, limit, remote }.run(read)
     }
 
     /// For reads that bound themselves.

@@ -1,13 +1,12 @@
 //! Reading the store within a budget, on the core's thread or on another.
 
-use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, PoisonError, RwLock, RwLockReadGuard};
 
 use bytes::Bytes;
 use pulsetree_pulse::Revision;
 
 use super::cache::Latest;
-use super::meter::{Cost, Meter, SEEK_COST, cost_of_bytes};
+use super::meter::{Cost, Meter, Remote, SEEK_COST, cost_of_bytes};
 use super::{Cursor, Disk, Head, Memtable, StoreError};
 use crate::txn::{Key, LeaseId, Record};
 
@@ -27,7 +26,7 @@ pub(crate) struct Reader<'a> {
     pub(super) meter: &'a Meter,
     /// The reading of the meter beyond which no further read begins.
     pub(super) limit: Cost,
-    pub(super) cancelled: Option<&'a AtomicBool>,
+    pub(super) remote: Option<&'a Remote>,
 }
 
 #[derive(Debug)]
@@ -53,15 +52,15 @@ impl From<StoreError> for ReadError {
 }
 
 impl Tables {
-    /// Gives `None` if `read` needs more than `budget`, or if `cancelled` is set meanwhile.
+    /// Gives `None` if `read` needs more than `budget`, or if it is cancelled meanwhile.
     pub fn try_read<T>(
         &self,
         budget: Cost,
-        cancelled: &AtomicBool,
+        remote: &Remote,
         read: impl FnOnce(&Reader<'_>) -> Result<T, ReadError>,
     ) -> Result<Option<T>, StoreError> {
-        let (meter, cancelled) = (&Meter::default(), Some(cancelled));
-        Reader { tables: self, cache: None, meter, limit: budget, cancelled }.run(read)
+        let (meter, remote) = (&Meter::default(), Some(remote));
+        Reader { tables: self, cache: None, meter, limit: budget, remote }.run(read)
     }
 
     pub(super) fn fresh(&self) -> RwLockReadGuard<'_, Memtable> {
@@ -90,7 +89,7 @@ impl Reader<'_> {
     /// a value is known only once it has been read.
     pub fn charge(&self, cost: Cost) -> Result<(), ReadError> {
         if self.meter.spent() > self.limit
-            || self.cancelled.is_some_and(|cancelled| cancelled.load(Ordering::Relaxed))
+            || self.remote.is_some_and(|remote| !remote.may_go_on(self.meter.spent()))
         {
             return Err(ReadError::Stopped);
         }

@@ -12,9 +12,12 @@ use pulsetree_pulse::Revision;
 
 use super::shelf::{Shelf, decode};
 use super::{Author, Id, Tentative};
-use crate::store::StoreError;
+use crate::store::{Cost, Meter, StoreError};
 use crate::txn::{Key, Keys, Op, successor};
 
+/// A request runs on the core's thread, so it is refused once it has passed this many keys and
+/// operations.
+pub(super) const REQUEST_COST_MAX: Cost = 1_000_000;
 const ROWS: &[u8] = b"b";
 /// About what an entry takes besides its encoding: itself, and each of its steps.
 const ENTRY_BYTES: usize = 450;
@@ -45,6 +48,8 @@ pub(super) struct Entry {
 
 #[derive(Default)]
 pub(super) struct Backlog {
+    /// Counts the keys and operations that searches pass.
+    pub meter: Meter,
     entries: BTreeMap<Place, Entry>,
     /// The clock of each unsettled one.
     unsettled: BTreeMap<Id, u64>,
@@ -186,6 +191,7 @@ impl Backlog {
             move |key: &&Key| matches!(keys, Keys::Range { .. }).then(|| first(successor(key)))?;
         std::iter::successors(first(keys.start().clone()), next)
             .take_while(|key| keys.contains(key))
+            .inspect(|_| self.meter.add(1))
     }
 
     /// Latest first.
@@ -193,11 +199,13 @@ impl Backlog {
         self.writers
             .range((key.clone(), Place::default())..(key.clone(), before))
             .rev()
+            .inspect(|_| self.meter.add(1))
             .map(|(_, place)| *place)
     }
 
     fn erasers(&self, keys: &Keys, before: Place) -> impl Iterator<Item = Place> {
         self.erasers.range(..before).copied().filter(|place| {
+            self.meter.add(self.entries[place].tentative.txn.parts() as Cost);
             let mut written = self.entries[place].tentative.writes().filter_map(Op::writes);
             written.any(|range| matches!(range, Keys::Range { .. }) && range.overlaps(keys))
         })
@@ -240,12 +248,14 @@ impl Backlog {
     /// are large. `None` if it writes no key after that.
     pub fn reach(&self, keys: &Keys, count: usize, bytes_max: usize) -> Option<Key> {
         let (mut found, mut bytes, mut written) = (0, 0, self.written(keys));
+        let began = self.meter.spent();
         let last = written.find(|&key| {
             let (one, Some(place)) = (Keys::One(key.clone()), self.writers(key, LAST).next())
             else {
                 return false;
             };
             let entry = &self.entries[&place];
+            self.meter.add(entry.tentative.txn.parts() as Cost);
             let op = entry
                 .tentative
                 .writes()
@@ -258,7 +268,7 @@ impl Backlog {
             {
                 (found, bytes) = (found + 1, bytes + op.bytes());
             }
-            found >= count || bytes > bytes_max
+            found >= count || bytes > bytes_max || self.meter.spent() - began > REQUEST_COST_MAX
         });
         written.next().and(last).cloned()
     }
@@ -329,7 +339,8 @@ impl Backlog {
         for key in self.written(keys) {
             places.extend(self.writers(key, LAST).take_while(is_later));
         }
-        places.iter().map(|place| &*self.entries[place].tentative).collect()
+        let tentatives = places.iter().map(|place| &*self.entries[place].tentative);
+        tentatives.inspect(|it| self.meter.add(it.txn.parts() as Cost)).collect()
     }
 }
 

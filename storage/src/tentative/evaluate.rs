@@ -12,7 +12,7 @@ use super::state::State;
 use super::view::{Need, View, through};
 use super::{Accepted, Errand, Error, Id, Offline, Output, Purpose, Tentative, is_tentative};
 use crate::dht::{self, Dht, Lost, Reply, Request, RequestId};
-use crate::store::StoreError;
+use crate::store::{Cost, StoreError};
 use crate::txn::{Guard, Op, OpResult, Operand, RESULT_BYTES_MAX, Record, Txn};
 
 pub(super) struct Job {
@@ -40,8 +40,13 @@ impl Offline {
             self.outputs.push_back(Output::Answer(id, Err(error)));
             return Ok(());
         }
-        let (mirrored, remote) =
-            self.needs(&txn, purpose)?.into_iter().partition(|need| self.mirror.covers(&need.keys));
+        let (mirrored, remote) = match self.needs(&txn, purpose)? {
+            Ok(needs) => needs.into_iter().partition(|need| self.mirror.covers(&need.keys)),
+            Err(error) => {
+                self.outputs.push_back(Output::Answer(id, Err(error)));
+                return Ok(());
+            }
+        };
         let mut job = Job { id, txn, purpose, remote, mirrored, revision: Revision(0) };
         if job.remote.is_empty() {
             return self.finish(
@@ -119,6 +124,12 @@ impl Offline {
         if txn.guards().any(|guard| view.cuts.contains_key(&guard.keys)) {
             return Err(Error::TooLarge);
         }
+        let began = self.backlog.meter.spent();
+        let reads = txn.ops().filter(|op| matches!(op, Op::Read { .. })).filter_map(Op::reads);
+        for keys in txn.guards().map(|guard| guard.keys.clone()).chain(reads) {
+            self.backlog.meter.add(view.state.select(&keys).count() as Cost);
+            self.check_cost(began)?;
+        }
         let mut own = Tentative {
             id: Id { sequence: self.last.sequence + 1, ..self.last },
             clock: self.backlog.clock.saturating_add(1).max(self.since_1970().as_micros() as u64),
@@ -164,13 +175,14 @@ impl Offline {
             .iter()
             .map(|(_, keys)| Reading::new(keys.clone(), false, view.state.select(keys)))
             .collect();
-        after.extend(
-            seen.iter()
-                .flat_map(|(asked, keys)| self.backlog.sources(keys, view.revisions[*asked])),
-        );
+        for (asked, keys) in &seen {
+            after.extend(self.backlog.sources(keys, view.revisions[*asked]));
+            self.check_cost(began)?;
+        }
         for (clause, guards) in own.clauses() {
             for (index, guard) in (0..).zip(guards) {
                 after.extend(self.backlog.sources(&guard.keys, view.revisions[&guard.keys]));
+                self.check_cost(began)?;
                 if compares_overlaid_revision(guard, &view.state) {
                     pinned.push((clause, index, view.state.holds(guard)));
                     readings.push(Reading::new(

@@ -50,8 +50,6 @@ use shelf::Shelf;
 const ERRANDS_FROM: u64 = 1 << 63;
 /// A write to the file that takes longer has stalled.
 const WRITE_TIMEOUT: Duration = Duration::from_secs(5);
-/// One turn runs no more transactions once they have read this much.
-const TURN_BYTES_MAX: usize = 8 << 20;
 const RETRY_AFTER: Duration = Duration::from_millis(200);
 
 /// A *turn* follows each of the DHT's. Give it the DHT's replies for which it [`asked`](Self::asked).
@@ -83,8 +81,6 @@ pub struct Offline {
     has_new_outcomes: bool,
     reviewed_at: Time,
     folds: view::Folds,
-    /// What the transactions of this turn have read.
-    viewed_bytes: usize,
     writing_since: Option<Time>,
     outputs: VecDeque<Output>,
 }
@@ -130,6 +126,8 @@ pub enum Error {
         "a tentative transaction may have 1,000 guards and operations in 1 MiB, and read 1,000 keys of a range; split it"
     )]
     TooLarge,
+    #[error("a tentative request may look at a million keys and tentative operations; split it")]
+    TooCostly,
     #[error(
         "this peer's backlog of tentative transactions is full; it empties when the peer reaches the majority"
     )]
@@ -186,7 +184,7 @@ impl Offline {
             has_new_outcomes: false,
             reviewed_at: now,
             folds: Default::default(),
-            viewed_bytes: 0,
+
             writing_since: None,
             outputs: VecDeque::new(),
         })
@@ -222,14 +220,15 @@ impl Offline {
     }
 
     pub fn turn(&mut self, now: Time, dht: &mut Dht, is_root: bool) -> Result<(), StoreError> {
-        (self.now, self.viewed_bytes) = (now, 0);
-        while self.viewed_bytes < TURN_BYTES_MAX
+        self.now = now;
+        let until = self.backlog.meter.spent() + self.policy.turn_cost;
+        while self.backlog.meter.spent() <= until
             && let Some((id, txn, purpose)) = self.submitted.pop_front()
         {
             self.begin(dht, id, txn, purpose)?;
         }
-        self.viewed_bytes = 0;
-        while self.viewed_bytes < TURN_BYTES_MAX
+        let until = self.backlog.meter.spent() + self.policy.turn_cost;
+        while self.backlog.meter.spent() <= until
             && let Some((id, reply)) = self.replies.pop_front()
         {
             match self.errands.remove(&id) {

@@ -4,13 +4,15 @@ use std::collections::BTreeMap;
 
 use pulsetree_pulse::Revision;
 
-use crate::txn::{Failure, Guard, Key, Keys, LeaseId, Op, OpResult, Path, Record, Txn};
+use crate::txn::{
+    Failure, Guard, Key, Keys, LeaseId, Op, OpResult, Path, Record, Txn, Update, VALUE_BYTES_MAX,
+};
 
 #[derive(Clone, Default)]
 pub(super) struct State {
     records: BTreeMap<Key, Record>,
-    /// What each write has replaced, since the last [`Self::keep`].
-    undo: Vec<(Key, Option<Record>)>,
+    /// What each key that was written had at the last [`Self::keep`].
+    undo: BTreeMap<Key, Option<Record>>,
 }
 
 impl Extend<Record> for State {
@@ -41,6 +43,19 @@ impl State {
     pub fn write(&mut self, op: &Op, revision: Revision) -> Result<(), Failure> {
         let (key, value, lease) = match op {
             Op::Put { key, value } => (key, value.clone(), LeaseId::NONE),
+            // A buffer that is this state's own grows in place, so a row of appends copies it once.
+            Op::Update { key, update: Update::Append(tail) }
+                if self.undo.contains_key(key)
+                    && self
+                        .records
+                        .get(key)
+                        .is_some_and(|it| it.value.len() + tail.len() <= VALUE_BYTES_MAX) =>
+            {
+                let record = self.records.get_mut(key).expect("just seen");
+                let mut value = Vec::from(std::mem::take(&mut record.value));
+                value.extend_from_slice(tail);
+                (key, value.into(), record.lease)
+            }
             Op::Update { key, update } => {
                 let old = self.records.get(key);
                 (
@@ -51,7 +66,8 @@ impl State {
             }
             Op::Delete(keys) => {
                 for key in self.select(keys).map(|it| it.key.clone()).collect::<Vec<_>>() {
-                    self.undo.push((key.clone(), self.records.remove(&key)));
+                    let old = self.records.remove(&key);
+                    self.undo.entry(key).or_insert(old);
                 }
                 return Ok(());
             }
@@ -69,7 +85,8 @@ impl State {
             version,
             lease,
         };
-        self.undo.push((key.clone(), self.records.insert(key.clone(), record)));
+        let old = self.records.insert(key.clone(), record);
+        self.undo.entry(key.clone()).or_insert(old);
         Ok(())
     }
 
@@ -78,7 +95,7 @@ impl State {
     }
 
     pub fn roll_back(&mut self) {
-        while let Some((key, old)) = self.undo.pop() {
+        while let Some((key, old)) = self.undo.pop_first() {
             self.records.remove(&key);
             self.extend(old);
         }

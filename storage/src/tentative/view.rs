@@ -5,10 +5,11 @@ use std::time::Duration;
 
 use pulsetree_pulse::Revision;
 
+use super::backlog::REQUEST_COST_MAX;
 use super::state::State;
 use super::{Error, Id, Offline, Purpose, Tentative};
 use crate::dht::{self, Lost, Reply};
-use crate::store::StoreError;
+use crate::store::{Cost, StoreError, cost_of_bytes};
 use crate::txn::{
     Key, Keys, Op, OpResult, RANGE_LIMIT_MAX, RESULT_BYTES_MAX, Record, Txn, successor,
 };
@@ -18,8 +19,8 @@ const REVIEW_PAUSE: Duration = Duration::from_micros(20);
 const OVERLAID_BYTES_MAX: usize = RESULT_BYTES_MAX / 4;
 /// For keys that the overlay deletes while the holders are being asked. Beyond it, a page ends early.
 const SLACK: u32 = 16;
-/// Finding a record takes as long as reading this many bytes.
-const RECORD_BYTES: usize = 1024;
+/// What it costs to find a record and to copy it.
+const RECORD_COST: Cost = 4;
 const FOLDS_MAX: usize = 4096;
 const FOLD_BYTES_MAX: usize = 1024;
 
@@ -69,7 +70,11 @@ impl Offline {
         outcome
     }
 
-    pub(super) fn needs(&mut self, txn: &Txn, purpose: Purpose) -> Result<Vec<Need>, StoreError> {
+    pub(super) fn needs(
+        &mut self,
+        txn: &Txn,
+        purpose: Purpose,
+    ) -> Result<Result<Vec<Need>, Error>, StoreError> {
         let deletions = txn.ops().filter_map(|op| match op {
             Op::Delete(Keys::One(_)) => Some(1),
             Op::Delete(_) => Some(RANGE_LIMIT_MAX),
@@ -87,7 +92,12 @@ impl Offline {
         if purpose == Purpose::Tentative && !counts.is_empty() {
             self.review()?;
         }
+        let began = self.backlog.meter.spent();
         let needs = counts.into_iter().map(|(keys, count)| {
+            if purpose == Purpose::MirrorRead {
+                return Ok(Need { keys, count, committed: RANGE_LIMIT_MAX.min(count + SLACK) });
+            }
+            self.check_cost(began)?;
             let reach = self.backlog.reach(&keys, count as usize, OVERLAID_BYTES_MAX);
             let near = self
                 .backlog
@@ -98,13 +108,22 @@ impl Offline {
             } else {
                 near.take(RANGE_LIMIT_MAX as usize).count() as u32
             };
-            Need {
+            Ok(Need {
                 keys: keys.clone(),
                 count,
                 committed: RANGE_LIMIT_MAX.min(count + spare + SLACK),
-            }
+            })
         });
         Ok(needs.collect())
+    }
+
+    /// `began` is the reading of the backlog's meter when this step of the request began.
+    pub(super) fn check_cost(&self, began: Cost) -> Result<(), Error> {
+        if self.backlog.meter.spent() - began > REQUEST_COST_MAX {
+            Err(Error::TooCostly)
+        } else {
+            Ok(())
+        }
     }
 
     /// `reply` is the holders' for the `remote` needs.
@@ -116,7 +135,14 @@ impl Offline {
         purpose: Purpose,
     ) -> Result<Result<View, Error>, StoreError> {
         let (mut view, mut bytes, mut fetched) = (View::default(), 0, reply.results.into_iter());
+        if purpose == Purpose::Tentative && remote.len() + mirrored.len() > 0 {
+            self.review()?;
+        }
+        let began = self.backlog.meter.spent();
         for (index, Need { keys, count, committed }) in remote.iter().chain(mirrored).enumerate() {
+            if let Err(error) = self.check_cost(began) {
+                return Ok(Err(error));
+            }
             let (records, more, revision) = match fetched.next() {
                 Some(OpResult::Read { records, more }) if index < remote.len() => {
                     (records, more, reply.revision)
@@ -131,7 +157,6 @@ impl Offline {
             };
             let mut cut = records.last().filter(|_| more).map(|last| last.key.clone());
             if purpose == Purpose::Tentative {
-                self.review()?;
                 cut.take_if(|last| self.backlog.erases_all(&keys.clone().after(last)));
                 cut = cut
                     .into_iter()
@@ -144,10 +169,9 @@ impl Offline {
             if purpose == Purpose::Tentative {
                 self.overlay(&mut part, &known, revision);
             }
-            let sizes =
-                part.select(&known).map(|record| (record.bytes(), record.bytes() + RECORD_BYTES));
-            for (size, cost) in sizes {
-                (bytes, self.viewed_bytes) = (bytes + size, self.viewed_bytes + cost);
+            for size in part.select(&known).map(Record::bytes) {
+                bytes += size;
+                self.backlog.meter.add(RECORD_COST + cost_of_bytes(size));
             }
             if bytes > RESULT_BYTES_MAX {
                 return Ok(Err(dht::Error::Unreadable(Lost::TooLarge).into()));
@@ -201,7 +225,6 @@ fn apply<'a>(
         let ops = tentative.writes().filter(|op| op.writes().is_some_and(|own| own.overlaps(keys)));
         // One that fails here will abort, unless the data changes first.
         ops.for_each(|op| drop(state.write(op, tentative.revision())));
-        state.keep();
         Some(tentative.id)
     })
 }

@@ -254,7 +254,10 @@ fn report(world: &World, clients: &Clients, rollbacks: u64) -> Report {
         ("copies that compaction had passed", world.count(|counters| counters.copies_restarted)),
         ("reads on other threads", world.count(|counters| counters.long_reads)),
         ("runs that raised the level", logged(|action| matches!(action, Action::Raise(_))).min(1)),
-        ("copies given up", logged(|action| matches!(action, Action::Stale(_)))),
+        (
+            "copies given up",
+            logged(|action| matches!(action, Action::Stale(_) | Action::GiveUp(..))),
+        ),
         ("snapshots installed", world.count(|counters| counters.snapshots)),
         ("crashes", world.past.len() as u64),
         ("epochs", world.cores().map(|core| core.order().epoch().0).max().unwrap_or_default()),

@@ -160,8 +160,13 @@ impl World {
             .extend(side.iter().flat_map(|&a| others.iter().flat_map(move |&b| [(a, b), (b, a)])));
     }
 
+    /// Whether the network has no fault.
+    pub(super) fn is_unbroken(&self) -> bool {
+        self.cuts.is_empty() && self.black_holes.is_empty()
+    }
+
     pub fn heal(&mut self) {
-        if !self.cuts.is_empty() {
+        if !self.is_unbroken() {
             self.disturbed_at = self.disturbed_at.max(self.now());
         }
         self.cuts.clear();

@@ -46,9 +46,10 @@ impl World {
         let catalog = self.core(root).expect("it has just taken a turn").dht().catalog();
         for (.., bytes) in pulse.actions() {
             match codec::decode(bytes) {
-                Ok(Action::Stale(member))
+                Ok(action) if action.is_void_in(pulse.position.epoch) => {}
+                Ok(Action::Stale(member) | Action::GiveUp(member, _))
                     if self.now() - self.disturbed_at > CONFUSION_MAX
-                        && self.cuts.is_empty()
+                        && self.is_unbroken()
                         && self.core(member).is_some() =>
                 {
                     let has = |id, slot| catalog.ring().holding(id).current.contains(slot);

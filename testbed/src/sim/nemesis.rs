@@ -12,7 +12,7 @@ use pulsetree_storage::{Action, Change, Level};
 use super::{Crash, File, SimDisk, World, profile};
 
 const PEERS_MAX: usize = 9;
-const FAULT_KINDS: usize = 19;
+const FAULT_KINDS: usize = 20;
 const OUTAGE: (Duration, Duration) = (Duration::from_millis(10), Duration::from_secs(5));
 
 pub(super) struct Nemesis {
@@ -200,6 +200,15 @@ impl Nemesis {
                 world.slow_down(victim, file, outage / if file == File::Log { 10 } else { 1 });
                 self.repairs.insert((world.now() + OUTAGE.1, Repair::MendDisk(victim)));
             }
+            19 => {
+                for &other in &running {
+                    world.drop_large_frames(other, victim);
+                    if some.contains(&other) {
+                        world.drop_large_frames(victim, other);
+                    }
+                }
+                self.later(world, Repair::Heal);
+            }
             18 => {
                 world.fill_disk(victim, true);
                 self.later(world, Repair::MendDisk(victim));
@@ -233,7 +242,7 @@ impl Nemesis {
                 && is_lasting
                 && world.peers[&core.me()].paused_until <= world.now()
         };
-        if world.core(member).is_none() || !world.cuts.is_empty() || !world.cores().any(can_tell) {
+        if world.core(member).is_none() || !world.is_unbroken() || !world.cores().any(can_tell) {
             return;
         }
         let real = world.disk(member).clone();

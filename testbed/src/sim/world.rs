@@ -200,7 +200,8 @@ impl World {
         if self.rng.bool() {
             self.write_log(member, run.log_flushing);
         }
-        if let Some(write) = run.store_flushing.filter(|_| self.rng.bool()) {
+        let is_hung = self.peers[&member].hung_until[File::Store as usize] > self.now;
+        if let Some(write) = run.store_flushing.filter(|_| self.rng.bool() && !is_hung) {
             self.peers[&member].disk.write_store(write);
         }
         if let Some(write) = run.shelf_flushing.filter(|_| self.rng.bool()) {

@@ -182,3 +182,32 @@ fn a_large_catalog_is_written_in_proportion_to_the_log() {
         "{checkpoints} of {catalog_bytes}"
     );
 }
+
+#[test]
+fn a_tentative_request_that_would_look_at_too_much_is_refused() {
+    let mut world = cluster(&[1; 3], 3);
+    world.partition(&[C]);
+    let tentative = |world: &mut World, ops: Vec<Op>| {
+        let Request::Transact { txn, .. } = txn(ops) else { panic!() };
+        world.call_tentative(C, txn).map(|accepted| accepted.reply.results)
+    };
+    tentative(
+        &mut world,
+        vec![Op::Put { key: "large".into(), value: vec![b'v'; MEBIBYTE / 2].into() }],
+    )
+    .unwrap();
+    for first in (0..5000).step_by(500) {
+        let put = |index| Op::Put { key: key(index).into(), value: "v".into() };
+        let append = |_| Op::Update { key: "large".into(), update: Update::Append("+".into()) };
+        tentative(&mut world, (first..first + 500).map(put).chain((0..400).map(append)).collect())
+            .unwrap();
+    }
+    let large = tentative(&mut world, vec![Op::get("large".into())]).unwrap();
+    assert_eq!(value(&large).len(), MEBIBYTE / 2 + 4000);
+    let page = |index| {
+        let keys = Keys::Range { start: key(index).into(), end: Some("l".into()) };
+        Op::Read { keys, limit: 4000, revision: None, with_values: false }
+    };
+    let refusal = tentative(&mut world, (0..900).map(page).collect());
+    assert_eq!(refusal, Err(pulsetree_storage::tentative::Error::TooCostly));
+}

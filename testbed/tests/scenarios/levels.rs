@@ -27,6 +27,7 @@ fn the_level_rises_only_when_every_member_is_there_and_has_been_upgraded() {
         let refusal = Refusal::LevelTooLow(Level::SECOND, vec!["p2".into()]);
         assert_eq!(world.call(B, Request::Administer(action)), Err(refusal.into()));
     }
+    world.call(B, Request::Administer(Action::Raise(Level::FIRST))).unwrap();
     // The first release decodes a catalog that has nothing after it.
     assert!(pulsetree_quorum::codec::decode::<Catalog>(&catalog(&world).encode()).is_ok());
 
@@ -61,4 +62,40 @@ fn an_older_peer_may_join_only_until_the_level_has_risen() {
     world.conditions.tuning.policy.level_max = Level::FIRST;
     let request = world.join_request(profile("late", 1), false);
     assert_eq!(world.call(A, request), Err(Refusal::OldRelease(Level::SECOND).into()));
+}
+
+#[test]
+fn a_key_deleted_across_the_raise_does_not_come_back_from_a_store_of_the_first_level() {
+    let conditions = with(|policy| {
+        (policy.level_max, policy.log_bytes_max, policy.memtable_bytes) =
+            (Level::FIRST, 100_000, 2000);
+    });
+    let mut world = cluster_in(conditions, &[1; 3], 3);
+    world.call(A, put("deleted", "")).unwrap();
+    restart_with(&mut world, A, Level::LATEST);
+    restart_with(&mut world, B, Level::LATEST);
+    world.hang(B, File::Store, 3600 * SECOND);
+    world.crash(C, Crash::Kill);
+    world.start(C);
+    world.run_until("the level rises", |world| catalog(world).level() == Level::SECOND);
+    world.crash(B, Crash::Kill);
+    world.insist(A, &txn(vec![Op::Delete(pulsetree_storage::txn::Keys::prefix(b"deleted"))]));
+    while !is_stale(&world, B) {
+        world.insist(A, &put("large", &"v".repeat(5000)));
+        world.run_for(SECOND);
+    }
+    compact(&mut world);
+    for _ in 0..5 {
+        world.insist(A, &put("large", ""));
+        world.run_for(5 * SECOND);
+    }
+    let base = |world: &World| world.disk(B).contents().base.summary.revision;
+    let before = base(&world);
+    world.start(B);
+    world.run_until("its log has a snapshot", |world| base(world) > before);
+    world.crash(B, Crash::Kill);
+    world.hang(B, File::Store, Duration::ZERO);
+    world.start(B);
+    world.settle();
+    assert_eq!(world.dump(B), world.dump(A));
 }

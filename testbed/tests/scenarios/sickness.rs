@@ -195,3 +195,47 @@ fn full_disks_refuse_growth_only_when_the_cluster_needs_them() {
     world.fill_disk(C, false);
     world.insist(A, &put("key", ""));
 }
+
+#[test]
+fn a_deposed_root_cannot_give_up_a_copy_later() {
+    let mut world = cluster_in(small(), &[1; 3], 3);
+    world.crash(B, Crash::Kill);
+    world.run_for(4 * SECOND);
+    world.tap(|from, _, frame| {
+        !(from == A
+            && matches!(message(frame), Some(Message::Order(pulsetree_pulse::Message::Append(_)))))
+    });
+    world.run_until("it is proposed", |world| world.core(A).unwrap().order().backlog_bytes() > 0);
+    world.partition(&[A]);
+    world.start(B);
+    world.insist(B, &put("key", ""));
+    world.untap();
+    world.heal();
+    world.run_until("it is delivered", |world| {
+        assert!(!is_stale(world, B));
+        world.core(A).unwrap().order().backlog_bytes() == 0
+    });
+    world.settle();
+    assert_eq!(catalog(&world).ring().holding(B).grants.len(), 1);
+}
+
+#[test]
+fn a_full_disk_is_freed_of_an_outdated_copy_once_the_keys_are_deleted() {
+    let mut world = cluster_in(small(), &[1; 3], 3);
+    fill(&mut world, 300, "x");
+    world.run_for(5 * SECOND);
+    world.crash(C, Crash::Kill);
+    world.run_until("it is stale", |world| is_stale(world, C));
+    world.call(A, put("new", "")).unwrap();
+    world.start(C);
+    world.fill_disk(C, true);
+    let versions = |world: &World| world.disk(C).contents().versions.versions().count();
+    world.run_for(20 * SECOND);
+    assert_eq!(versions(&world), 300);
+    world.call(A, txn(vec![Op::Delete(Keys::prefix(b"key"))])).unwrap();
+    compact(&mut world);
+    world.run_until("it is freed", |world| versions(world) == 0);
+    world.fill_disk(C, false);
+    world.settle();
+    assert_eq!(world.dump(C), world.dump(A));
+}

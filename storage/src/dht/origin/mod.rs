@@ -89,7 +89,11 @@ impl Request {
 
     /// Renewals have room beyond the others', or one client's load would end another's lease.
     fn share(&self, limit: usize) -> usize {
-        if let Self::Administer(Action::Lease(_, Tenure::Renew)) = self { 2 * limit } else { limit }
+        if self.is_renewal() { 2 * limit } else { limit }
+    }
+
+    fn is_renewal(&self) -> bool {
+        matches!(self, Self::Administer(Action::Lease(_, Tenure::Renew)))
     }
 
     fn txn(&self) -> Option<&Arc<Txn>> {
@@ -122,8 +126,9 @@ impl Origin {
         range.map(|(_, id)| *id).collect()
     }
 
-    pub fn is_syncing(&self) -> bool {
-        self.syncs.0 > self.syncs.1
+    /// The first that has been asked for and not answered.
+    pub fn awaited_sync(&self) -> Option<SyncId> {
+        (self.syncs.0 > self.syncs.1).then(|| self.syncs.1.next())
     }
 
     pub fn rewrites(&self) -> usize {
@@ -170,6 +175,8 @@ impl Dht {
                 Err(Error::Unavailable) if waited < WAIT_MAX && may_return => {}
                 Err(Error::Throttled | Error::Reserved | Error::Refused(Refusal::Reserved))
                     if waited < WAIT_MAX => {}
+                Err(Error::Refused(Refusal::LevelTooLow(_, names)))
+                    if names.is_empty() && waited < WAIT_MAX => {}
                 Err(Error::Refused(Refusal::Reserved)) => self.reply(id, Err(Error::Reserved)),
                 Err(error) => self.reply(id, Err(error)),
             }
@@ -197,7 +204,7 @@ impl Dht {
             matches!(request, Request::ReadLocal(_) | Request::ReadBy(..) | Request::Preview(..));
         if !is_local && !self.is_primary {
             return Err(Error::NoPrimary);
-        } else if !is_local && self.is_delivery_stalled() {
+        } else if !is_local && self.is_delivery_stalled() && !request.is_renewal() {
             return Err(Error::Stalled);
         }
         let footprint = request.txn().map(|txn| txn.footprint());
@@ -257,6 +264,11 @@ impl Dht {
                 let action = if txn.basis().is_some() { Action::Commit } else { Action::Transact };
                 action(Proposal { txn, acceptors, key })
             }
+            Request::Administer(Action::Raise(level)) if level <= self.catalog.level() => {
+                let revision = self.catalog.last_write();
+                self.reply(id, Ok(Reply { revision, succeeded: true, results: Vec::new() }));
+                return Ok(Stage::Reading);
+            }
             Request::Administer(action) => {
                 self.vet(&action, order)?;
                 self.fit_to_level(action)?
@@ -306,7 +318,6 @@ impl Dht {
         origin.syncs.1 = origin.syncs.1.max(sync);
         let answered = origin.by_sync.partition_point(|(first, _)| *first <= sync);
         origin.synced.extend(origin.by_sync.drain(..answered).map(|(_, id)| (revision, id)));
-        self.health.note_progress(self.now);
     }
 
     fn read_synced(&mut self) {

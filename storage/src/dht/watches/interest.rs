@@ -9,7 +9,10 @@ use pulsetree_pulse::Revision;
 
 use super::WatchId;
 use crate::SlotSet;
-use crate::txn::{Key, Keys};
+use crate::txn::{INTERNAL, Key, Keys};
+
+/// An action that has had this many groups looked at is taken to concern them all.
+const GROUPS_MAX: usize = 400_000;
 
 #[derive(Default)]
 pub(super) struct Interest {
@@ -66,7 +69,19 @@ impl Interest {
         if self.by_stem.is_empty() {
             return 0;
         }
-        writes.into_iter().map(|written| self.note_write(revision, &written)).sum()
+        let mut count = 0;
+        for written in writes {
+            count += self.note_write(revision, &written);
+            if count > GROUPS_MAX {
+                // Marking too many only makes them ask in vain.
+                return count
+                    + [b"", INTERNAL]
+                        .map(|it| self.note_write(revision, &Keys::prefix(it)))
+                        .iter()
+                        .sum::<usize>();
+            }
+        }
+        count
     }
 
     fn note_write(&mut self, revision: Revision, written: &Keys) -> usize {
