@@ -30,6 +30,13 @@ groups:
         annotations:
           summary: "The disk of {{ $labels.instance }} is not finishing its writes."
 
+      - alert: PulsetreeDiskFilling
+        expr: pulsetree_disk_free_bytes < 2 * pulsetree_disk_reserve_bytes
+        for: 1m
+        labels: { severity: warning }
+        annotations:
+          summary: "The disk of {{ $labels.instance }} is nearly full. Add space, or delete keys and compact."
+
       - alert: PulsetreeNoMargin
         expr: pulsetree_failures_tolerated == 0 and pulsetree_primary == 1
         for: 5m
