@@ -14,7 +14,9 @@ use hyper::{Method, Request, StatusCode};
 use hyper_util::client::legacy::Client;
 use hyper_util::rt::{TokioExecutor, TokioTimer};
 use pulsetree_overlay::net::{Token, random};
+use pulsetree_storage::dht::DEADLINE_MAX;
 use pulsetree_storage::txn::{Invalid, KEY_BYTES_MAX};
+use tokio::time::{Instant, sleep, timeout};
 
 use super::connect::{Connector, Endpoint, cause};
 use super::{Error, ErrorKind};
@@ -22,8 +24,10 @@ use crate::api::json::ErrorBody;
 use crate::api::{self, BODY_BYTES_MAX};
 
 /// A peer answers within five seconds, unless the request waits for long work; the rest is for the
-/// network. A write that is repeated after this goes on waiting for its first attempt.
+/// network.
 const ATTEMPT_TIMEOUT: Duration = Duration::from_secs(10);
+/// How often a peer is asked whether it is alive, while a request waits longer than that.
+const PROBE_INTERVAL: Duration = Duration::from_secs(2);
 const URGENT_TIMEOUT: Duration = Duration::from_millis(1500);
 /// Shorter than the time after which a peer closes an idle connection.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(20);
@@ -94,6 +98,14 @@ enum Failure {
     Here(Error),
     /// Even this peer may do better in a moment.
     Passing(Error),
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Patience {
+    Urgent,
+    Usual,
+    /// For a request that may be waiting for long work.
+    WhileAlive,
 }
 
 impl Transport {
@@ -169,8 +181,12 @@ impl Transport {
             if call.only.is_some() { (1, 1) } else { (self.peers.len(), ROUNDS_MAX) };
         let mut worst: Option<Error> = None;
         for round in 1..=rounds {
-            let patience =
-                if call.is_urgent && round == 1 { URGENT_TIMEOUT } else { ATTEMPT_TIMEOUT };
+            // A connection may be dead while its peer is alive, so the first is not waited for long.
+            let patience = match round {
+                1 if call.is_urgent => Patience::Urgent,
+                1 if rounds > 1 => Patience::Usual,
+                _ => Patience::WhileAlive,
+            };
             let mut may_pass = false;
             for index in (0..count).map(|offset| (first + offset) % self.peers.len()) {
                 let error = match self.attempt(&self.peers[index], call, lane, patience).await {
@@ -205,9 +221,24 @@ impl Transport {
             if !may_pass || round == rounds {
                 break;
             }
-            tokio::time::sleep(ROUND_PAUSE.mul_f32(round as f32 * (1.0 + fastrand::f32()))).await;
+            sleep(ROUND_PAUSE.mul_f32(round as f32 * (1.0 + fastrand::f32()))).await;
         }
         Err(worst.expect("there is at least one peer"))
+    }
+
+    /// Returns when an attempt has waited long enough.
+    async fn run_out(&self, peer: &Endpoint, patience: Patience) {
+        let began = Instant::now();
+        sleep(if patience == Patience::Urgent { URGENT_TIMEOUT } else { ATTEMPT_TIMEOUT }).await;
+        while patience == Patience::WhileAlive && began.elapsed() < DEADLINE_MAX + ATTEMPT_TIMEOUT {
+            let probe = Request::get(peer.url("/version"))
+                .body(Full::default())
+                .expect("the address was checked");
+            if !matches!(timeout(PROBE_INTERVAL, self.http.request(probe)).await, Ok(Ok(_))) {
+                return;
+            }
+            sleep(PROBE_INTERVAL).await;
+        }
     }
 
     async fn attempt(
@@ -215,7 +246,7 @@ impl Transport {
         peer: &Endpoint,
         call: &Call,
         lane: Option<&Lane>,
-        patience: Duration,
+        patience: Patience,
     ) -> Result<Answer, Failure> {
         let mut request = Request::builder().method(&call.method).uri(peer.url(&call.path));
         if let Some(authorization) = &self.authorization {
@@ -263,8 +294,10 @@ impl Transport {
             let body = Limited::new(response.into_body(), RESPONSE_BYTES_MAX).collect().await;
             Ok((status, Answer::Whole(body.map_err(|error| lost(&error))?.to_bytes())))
         };
-        let (status, answer) =
-            tokio::time::timeout(patience, exchange).await.map_err(|_| lost(&"timed out"))??;
+        let (status, answer) = tokio::select! {
+            answered = exchange => answered?,
+            () = self.run_out(peer, patience) => return Err(lost(&"timed out")),
+        };
         let body = match answer {
             Answer::Whole(body) if !status.is_success() => body,
             answer => return Ok(answer),

@@ -14,6 +14,8 @@ use crate::processes::{Cluster, Peer, eventually};
 use crate::usage;
 
 const MEBIBYTE: usize = 1 << 20;
+/// The number of a key that a fourth peer is given.
+const MOVED_KEY: usize = 2;
 const WAIT_MAX: Duration = Duration::from_millis(250);
 const MEMORY_BYTES_MAX: u64 = 300_000_000;
 const READ_PER_SENT_MAX: f64 = 3.0;
@@ -100,7 +102,7 @@ pub async fn measure(binary: &Path, case: Case, divisor: usize) -> Result<Outcom
         Case::Guards => guards(&client, count).await?,
         Case::Appends => appends(&client, count).await?,
         Case::Deletes => deletes(&client, count).await?,
-        Case::History => copied = Some(history(&mut cluster, early).await?),
+        Case::History => copied = Some(history(&mut cluster, early, count).await?),
     }
     let took = began.elapsed();
     // The probes go on until every peer has applied all of it.
@@ -146,7 +148,9 @@ async fn prepare(client: &Client, case: Case, count: usize) -> Result<u64> {
         let value = vec![b'v'; MEBIBYTE];
         for index in 0..count {
             revisions.push(
-                client.put(key(if case == Case::History { 0 } else { index }), &value).await?,
+                client
+                    .put(key(if case == Case::History { MOVED_KEY } else { index }), &value)
+                    .await?,
             );
         }
     }
@@ -212,7 +216,7 @@ async fn deletes(client: &Client, count: usize) -> Result<()> {
     )
 }
 
-async fn history(cluster: &mut Cluster, early: u64) -> Result<(u64, u64)> {
+async fn history(cluster: &mut Cluster, early: u64, count: usize) -> Result<(u64, u64)> {
     cluster.client().compact(Some(early)).await?;
     let totals = async |cluster: &Cluster| -> Result<(u64, u64)> {
         let (mut read, mut sent) = (0, 0);
@@ -229,7 +233,7 @@ async fn history(cluster: &mut Cluster, early: u64) -> Result<(u64, u64)> {
         (status.primary && !status.rebalancing).then_some(status)
     };
     let copied = eventually("the joiner is ready", is_ready).await.counters.versions_copied;
-    check(copied > 0, "the joiner was not given the key")?;
+    check(copied as usize > count / 2, "the joiner was not given the key")?;
     let after = totals(cluster).await?;
     Ok((after.0 - before.0, after.1 - before.1))
 }
