@@ -6,7 +6,7 @@ use bincode::config::{Configuration, Limit, LittleEndian, Varint};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-/// The most that one encoded value may take. The largest catalog must fit.
+/// The most that one encoded value from a peer may take. The largest catalog must fit.
 pub const BYTES_MAX: usize = 32 << 20;
 
 // bincode charges an integer at its full width, which is up to eight times its encoded size.
@@ -31,21 +31,31 @@ pub fn encode_into<T: Serialize + ?Sized>(value: &T, bytes: &mut Vec<u8>) {
 
 /// Decodes a value that fills `bytes` exactly.
 pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, Malformed> {
+    if bytes.len() > BYTES_MAX {
+        return Err(Malformed(format!("{} bytes are too many", bytes.len())));
+    }
+    decode_stored(bytes)
+}
+
+/// The same for a value of any size, which this peer has stored under a checksum. Whatever was
+/// written must be readable, or the peer could not start again.
+pub fn decode_stored<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, Malformed> {
     match decode_front(bytes)? {
         (value, []) => Ok(value),
         (_, rest) => Err(Malformed(format!("{} bytes left over", rest.len()))),
     }
 }
 
-/// Decodes the value that `bytes` start with, and also returns what follows it.
+/// Decodes the value that `bytes` start with, and also returns what follows it. If they are more
+/// than [`BYTES_MAX`], they must be this peer's own, since the lengths in them are then trusted.
 pub fn decode_front<T: DeserializeOwned>(bytes: &[u8]) -> Result<(T, &[u8]), Malformed> {
-    if bytes.len() > BYTES_MAX {
-        return Err(Malformed(format!("{} bytes are too many", bytes.len())));
-    }
-    match bincode::serde::decode_from_slice(bytes, CONFIG) {
-        Ok((value, used)) => Ok((value, &bytes[used..])),
-        Err(error) => Err(Malformed(error.to_string())),
-    }
+    let decoded = if bytes.len() > BYTES_MAX {
+        bincode::serde::decode_from_slice(bytes, CONFIG.with_no_limit())
+    } else {
+        bincode::serde::decode_from_slice(bytes, CONFIG)
+    };
+    let (value, used) = decoded.map_err(|error| Malformed(error.to_string()))?;
+    Ok((value, &bytes[used..]))
 }
 
 #[cfg(test)]
@@ -58,6 +68,15 @@ mod tests {
         let bytes = [7, 251, 44, 1, 3, 1, 2, b'a', b'b', 1, 1];
         assert_eq!(encode(&value), bytes);
         assert_eq!(decode::<(u64, u64, i64, Option<String>, Vec<bool>)>(&bytes).unwrap(), value);
+    }
+
+    #[test]
+    fn only_a_stored_value_may_pass_the_limit() {
+        let value = "a".repeat(BYTES_MAX);
+        let bytes = encode(&value);
+        assert!(decode::<String>(&bytes).is_err());
+        assert!(decode_stored::<String>(&bytes).unwrap() == value);
+        assert!(decode_stored::<String>(&encode(&(u64::MAX / 2))).is_err());
     }
 
     #[test]

@@ -126,7 +126,7 @@ impl Catalog {
     pub fn decode(bytes: &[u8]) -> Result<Self, codec::Malformed> {
         let (mut catalog, rest): (Self, _) = codec::decode_front(bytes)?;
         if !rest.is_empty() {
-            catalog.later = Some(codec::decode::<Later>(rest)?)
+            catalog.later = Some(codec::decode_stored::<Later>(rest)?)
                 .filter(|it| it.level > Level::FIRST)
                 .unwrap_or_default();
         }

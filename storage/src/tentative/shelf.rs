@@ -29,7 +29,8 @@ pub(super) struct Shelf {
 }
 
 pub(super) fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, StoreError> {
-    codec::decode(bytes).map_err(|error| StoreError(format!("a row for offline work is {error}")))
+    codec::decode_stored(bytes)
+        .map_err(|error| StoreError(format!("a row for offline work is {error}")))
 }
 
 impl Shelf {
