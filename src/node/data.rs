@@ -12,9 +12,10 @@ use pulsetree_overlay::{ClusterId, Contact, Origin};
 use pulsetree_pulse::{LogWrite, Snapshot};
 use pulsetree_quorum::{MemberId, MemberSet};
 use pulsetree_storage::catalog::{Catalog, Profile};
-use pulsetree_storage::disk::{DiskError, LogBatch, LogFile, OfflineFile, StoreFile, guarded};
+use pulsetree_storage::disk::{
+    DiskError, LogBatch, LogFile, NamedFile, OfflineFile, StoreFile, guarded,
+};
 use pulsetree_storage::tentative::{self, Author};
-use redb::backends::FileBackend;
 use serde::{Deserialize, Serialize};
 
 use super::{Boot, LogJob};
@@ -148,7 +149,7 @@ impl Directory {
     fn database<T>(
         &self,
         name: &str,
-        open: impl FnOnce(FileBackend) -> Result<T, DiskError>,
+        open: impl FnOnce(NamedFile) -> Result<T, DiskError>,
     ) -> Result<T, DataError> {
         let path = self.path.join(name);
         let open =
@@ -159,7 +160,7 @@ impl Directory {
         let (new, failed) =
             (path.with_extension("new"), |error| DataError::Io(path.clone(), error));
         let file = open_private(&new).and_then(|file| file.set_len(0).map(|()| file));
-        let database = open(FileBackend::new(file.map_err(failed)?))?;
+        let database = open(NamedFile::new(file.map_err(failed)?, path.clone()))?;
         fs::rename(new, &path).map_err(failed)?;
         self.flush().map(|()| database)
     }
@@ -208,10 +209,10 @@ impl Directory {
         self.open_offline(cluster)
     }
 
-    fn backend(&self, name: &str) -> Result<FileBackend, DataError> {
+    fn backend(&self, name: &str) -> Result<NamedFile, DataError> {
         let path = self.path.join(name);
-        let file = open_private(&path).map_err(|error| DataError::Io(path, error))?;
-        self.flush().map(|()| FileBackend::new(file))
+        let file = open_private(&path).map_err(|error| DataError::Io(path.clone(), error))?;
+        self.flush().map(|()| NamedFile::new(file, path))
     }
 
     /// Makes the directory and the names in it durable.
@@ -303,10 +304,10 @@ impl Files {
         guarded(|| work(&self.store)).map_err(|error| DataError::Disk(self.path.join(STORE), error))
     }
 
-    pub fn in_offline(
+    pub fn in_offline<T>(
         &self,
-        work: impl FnOnce() -> Result<(), DiskError>,
-    ) -> Result<(), DataError> {
+        work: impl FnOnce() -> Result<T, DiskError>,
+    ) -> Result<T, DataError> {
         guarded(work).map_err(|error| offline_error(self.path.join(OFFLINE), error))
     }
 

@@ -1,7 +1,10 @@
 //! The threads that write the files, so that neither the core nor the network waits for a flush.
+//! Between writes, each gives back the space that its file no longer needs.
 
 use std::thread::{self, JoinHandle};
+use std::time::Instant;
 
+use flume::RecvTimeoutError;
 use pulsetree_storage::disk::OfflineFile;
 use pulsetree_storage::store::StoreWrite;
 use pulsetree_storage::tentative::ShelfWrite;
@@ -21,21 +24,46 @@ pub(super) struct Disks {
 
 impl Disks {
     pub fn start(files: &Files, file: OfflineFile, inputs: &flume::Sender<Input>) -> Self {
-        let (log, log_thread) = writer("log", files, inputs, |files, jobs: Vec<Box<LogJob>>| {
-            Input::Logged(files.write_log(&jobs).map(|()| jobs[jobs.len() - 1].receipt))
-        });
-        let (store, store_thread) =
-            writer("store", files, inputs, |files, writes: Vec<Box<StoreWrite>>| {
+        let (log, log_thread) = writer(
+            "log",
+            files,
+            inputs,
+            |files, jobs: Vec<Box<LogJob>>| {
+                Input::Logged(files.write_log(&jobs).map(|()| jobs[jobs.len() - 1].receipt))
+            },
+            |files, now| files.in_log(|log| log.shrink(now)),
+        );
+        let requests = inputs.clone();
+        let (store, store_thread) = writer(
+            "store",
+            files,
+            inputs,
+            |files, writes: Vec<Box<StoreWrite>>| {
                 Input::StoreWritten(
                     writes.iter().try_for_each(|write| files.in_store(|store| store.write(write))),
                 )
-            });
-        let (offline, offline_thread) =
-            writer("offline", files, inputs, move |files, writes: Vec<ShelfWrite>| {
+            },
+            move |files, now| {
+                let next = files.in_store(|store| store.shrink(now))?;
+                if files.store.take_write_request() {
+                    // The core may have stopped.
+                    let _ = requests.send(Input::StoreWriteWanted);
+                }
+                Ok(next)
+            },
+        );
+        let shrinking = file.clone();
+        let (offline, offline_thread) = writer(
+            "offline",
+            files,
+            inputs,
+            move |files, writes: Vec<ShelfWrite>| {
                 Input::Shelved(
                     writes.iter().try_for_each(|write| files.in_offline(|| file.write(write))),
                 )
-            });
+            },
+            move |files, now| files.in_offline(|| shrinking.shrink(now)),
+        );
         Self {
             files: files.clone(),
             log,
@@ -72,17 +100,29 @@ impl Disks {
 }
 
 /// Starts a thread that gives `write` everything queued, and stops at the first failure: a later
-/// write must never land without an earlier one.
+/// write must never land without an earlier one. It calls `shrink` after each write, and at the
+/// time that the last call returned.
 fn writer<T: Send + 'static>(
     name: &str,
     files: &Files,
     inputs: &flume::Sender<Input>,
     write: impl Fn(&Files, Vec<T>) -> Input + Send + 'static,
+    shrink: impl Fn(&Files, Instant) -> Result<Option<Instant>, DataError> + Send + 'static,
 ) -> (flume::Sender<T>, JoinHandle<()>) {
     let (sender, queue) = flume::unbounded();
     let (files, inputs) = (files.clone(), inputs.clone());
     let work = move || {
-        while let Ok(first) = queue.recv() {
+        loop {
+            let received = match shrink(&files, Instant::now()) {
+                Ok(Some(next)) => queue.recv_deadline(next),
+                Ok(None) => queue.recv().map_err(|_| RecvTimeoutError::Disconnected),
+                Err(error) => break drop(inputs.send(Input::ShrinkFailed(error))),
+            };
+            let first = match received {
+                Ok(first) => first,
+                Err(RecvTimeoutError::Timeout) => continue,
+                Err(RecvTimeoutError::Disconnected) => break,
+            };
             let outcome = write(&files, [first].into_iter().chain(queue.drain()).collect());
             let has_failed = matches!(
                 outcome,

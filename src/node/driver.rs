@@ -37,8 +37,11 @@ pub(super) enum Input {
     Inspect(Box<dyn FnOnce(&mut Driver) + Send>),
     Logged(Result<Receipt, DataError>),
     StoreWritten(Result<(), DataError>),
+    /// The store needs a write to go on giving space back.
+    StoreWriteWanted,
     Shelved(Result<(), DataError>),
     Read(Box<ReadDone>),
+    ShrinkFailed(DataError),
     Stop,
 }
 
@@ -278,6 +281,8 @@ impl Driver {
                 outcome?;
                 self.core.handle_store_written()?;
             }
+            Input::StoreWriteWanted => self.core.dht_mut().request_store_write(),
+            Input::ShrinkFailed(error) => return Err(error.into()),
             Input::Stop => {
                 self.stop_by = Some(now + STOP_TIMEOUT);
                 self.core.retire();

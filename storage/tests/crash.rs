@@ -1,8 +1,10 @@
 //! The real redb files, on a disk that loses power, fills up and rots.
 
+mod machine;
+
 use std::collections::BTreeMap;
-use std::io;
 use std::sync::{Arc, Mutex};
+use std::time::Instant;
 
 use bytes::Bytes;
 use pulsetree_pulse::{
@@ -12,92 +14,32 @@ use pulsetree_quorum::commit::{Acceptor, Ballot};
 use pulsetree_quorum::{Configuration, Incarnation, MemberId, Voters};
 use pulsetree_storage::Level;
 use pulsetree_storage::dht::JournalWrite;
-use pulsetree_storage::disk::{DiskError, LogBatch, LogFile, StoreFile};
+use pulsetree_storage::disk::{DiskError, LogBatch, LogFile, OfflineFile, StoreFile};
 use pulsetree_storage::store::{Cursor, Head, Ledger, Memtable, Stamp, StoreWrite, Version};
-use redb::{BackendError, StorageBackend};
+use pulsetree_storage::tentative::Rows;
+use pulsetree_storage::txn::LeaseId;
 
-const SECTOR_BYTES: usize = 512;
+use machine::{File, Image, Machine, power_cycle};
 
-/// The files of one machine. Once its budget of operations is spent, they all fail.
-#[derive(Debug, Default)]
-struct Machine {
-    files: [Image; 2],
-    budget: Option<u32>,
-}
-
-#[derive(Clone, Debug, Default)]
-struct Image {
-    cached: Vec<u8>,
-    flushed: Vec<u8>,
-}
-
-#[derive(Clone, Debug)]
-struct File(Arc<Mutex<Machine>>, usize);
-
-impl File {
-    fn change(&self, change: impl FnOnce(&mut Image)) -> Result<(), BackendError> {
-        let machine = &mut *self.0.lock().unwrap();
-        if machine.budget == Some(0) {
-            return Err(io::Error::from(io::ErrorKind::StorageFull).into());
-        }
-        machine.budget = machine.budget.map(|budget| budget - 1);
-        change(&mut machine.files[self.1]);
-        Ok(())
-    }
-}
-
-impl StorageBackend for File {
-    fn len(&self) -> Result<u64, BackendError> {
-        Ok(self.0.lock().unwrap().files[self.1].cached.len() as u64)
-    }
-
-    fn read(&self, offset: u64, out: &mut [u8]) -> Result<(), BackendError> {
-        let machine = self.0.lock().unwrap();
-        let bytes = machine.files[self.1].cached.get(offset as usize..offset as usize + out.len());
-        out.copy_from_slice(bytes.ok_or(io::Error::from(io::ErrorKind::UnexpectedEof))?);
-        Ok(())
-    }
-
-    fn set_len(&self, len: u64) -> Result<(), BackendError> {
-        self.change(|image| image.cached.resize(len as usize, 0))
-    }
-
-    fn sync_data(&self) -> Result<(), BackendError> {
-        self.change(|image| image.flushed.clone_from(&image.cached))
-    }
-
-    fn write(&self, offset: u64, data: &[u8]) -> Result<(), BackendError> {
-        self.change(|image| image.cached[offset as usize..][..data.len()].copy_from_slice(data))
-    }
-}
-
-/// The machine after a power loss: each unflushed sector, and each change of length, may or may
-/// not have reached the disk.
-fn power_cycle(machine: &Mutex<Machine>, rng: &mut fastrand::Rng) -> Arc<Mutex<Machine>> {
-    let share = rng.choice([0.0, 0.5, 0.95, 1.0]).unwrap();
-    let files = machine.lock().unwrap().files.clone().map(|Image { cached, mut flushed }| {
-        if rng.f32() < share {
-            flushed.resize(cached.len(), 0);
-        }
-        for (old, new) in flushed.chunks_mut(SECTOR_BYTES).zip(cached.chunks(SECTOR_BYTES)) {
-            if old.len() == new.len() && rng.f32() < share {
-                old.copy_from_slice(new);
-            }
-        }
-        Image { cached: flushed.clone(), flushed }
-    });
-    Arc::new(Mutex::new(Machine { files, budget: None }))
-}
-
-/// One of the two files, beside a model of what it should hold.
+/// One of the files, beside a model of what it should hold.
 trait Subject: Sized {
     type Model: Clone + Default + PartialEq;
 
     fn open(machine: &Arc<Mutex<Machine>>) -> Result<Self, DiskError>;
     /// Makes one random change to both.
-    fn change(&self, model: &mut Self::Model, rng: &mut fastrand::Rng) -> Result<(), DiskError>;
+    fn change(
+        &self,
+        model: &mut Self::Model,
+        level: Level,
+        rng: &mut fastrand::Rng,
+    ) -> Result<(), DiskError>;
+    /// Writes some megabytes, and removes them.
+    fn bloat(&self, model: &mut Self::Model, level: Level) -> Result<(), DiskError>;
+    fn shrink(&self, now: Instant) -> Result<Option<Instant>, DiskError>;
     fn read(&self) -> Result<Self::Model, DiskError>;
 }
+
+const BLOAT: [&[u8]; 45] = [&[7; 130_000]; 45];
 
 fn noise(rng: &mut fastrand::Rng) -> Bytes {
     let length = if rng.u8(0..8) == 0 { rng.usize(..20_000) } else { rng.usize(..300) };
@@ -120,39 +62,63 @@ struct LogModel {
     floor: Revision,
 }
 
+impl LogModel {
+    fn push(&mut self, action: Bytes) {
+        let number = Number(self.base + self.pulses.len() as u64 + 1);
+        let batch = Batch {
+            origin: MemberId(0),
+            incarnation: Incarnation(1),
+            first: Ticket(0),
+            actions: vec![action],
+        };
+        self.pulses.push(Arc::new(Pulse {
+            position: Position { epoch: self.promise.epoch, number },
+            revision: Revision(0),
+            configuration: None,
+            batches: vec![batch],
+        }));
+    }
+}
+
+fn log_batch(write: &LogWrite, level: Level) -> LogBatch {
+    let mut batch = LogBatch::default();
+    batch.write_log(write);
+    if level >= Level::SECOND {
+        batch.raise_format();
+    }
+    batch
+}
+
 impl Subject for LogFile {
     type Model = LogModel;
 
     fn open(machine: &Arc<Mutex<Machine>>) -> Result<Self, DiskError> {
-        LogFile::open(File(machine.clone(), 0), File(machine.clone(), 1))
+        LogFile::open(File::open(machine, 0), File::open(machine, 1))
     }
 
-    fn change(&self, model: &mut LogModel, rng: &mut fastrand::Rng) -> Result<(), DiskError> {
+    fn change(
+        &self,
+        model: &mut LogModel,
+        level: Level,
+        rng: &mut fastrand::Rng,
+    ) -> Result<(), DiskError> {
         model.promise.epoch = model.promise.epoch.next();
+        // A snapshot takes the place of the whole log, and may be from before its start.
+        let clear = rng.u8(..30) == 0;
+        if clear {
+            (model.base, model.pulses) =
+                ((model.base + rng.u64(..9)).saturating_sub(2), Vec::new());
+        }
         model.pulses.truncate(model.pulses.len().saturating_sub(rng.usize(..3)));
         let kept = model.pulses.len();
         for _ in 0..rng.u8(1..5) {
-            let position = Position {
-                epoch: model.promise.epoch,
-                number: Number(model.base + model.pulses.len() as u64 + 1),
-            };
-            let batch = Batch {
-                origin: MemberId(0),
-                incarnation: Incarnation(1),
-                first: Ticket(0),
-                actions: vec![noise(rng)],
-            };
-            model.pulses.push(Arc::new(Pulse {
-                position,
-                revision: Revision(0),
-                configuration: None,
-                batches: vec![batch],
-            }));
+            model.push(noise(rng));
         }
         let pulses = model.pulses[kept..].to_vec();
         model.base += model.pulses.drain(..rng.usize(..=kept.min(2))).count() as u64;
         let log = LogWrite {
             promise: Some(model.promise),
+            clear,
             pulses,
             base: Some(snapshot(model.base)),
             ..LogWrite::default()
@@ -165,14 +131,27 @@ impl Subject for LogFile {
         model.rounds.extend(records.iter().map(|(revision, _)| (*revision, round)));
         model.rounds.retain(|revision, _| *revision > model.floor);
 
-        let mut batch = LogBatch::default();
-        batch.write_log(&log);
+        let mut batch = log_batch(&log, level);
         batch.write_journal(&JournalWrite {
             records,
             floor: model.floor,
             ..JournalWrite::default()
         });
         self.commit(batch)
+    }
+
+    fn bloat(&self, model: &mut LogModel, level: Level) -> Result<(), DiskError> {
+        (0..1500).for_each(|_| model.push(Bytes::from_static(&[7; 3000])));
+        let pulses = model.pulses.clone();
+        self.commit(log_batch(&LogWrite { pulses, ..LogWrite::default() }, level))?;
+        // The pulses that stay keep redb from cutting the file's end off.
+        model.base += model.pulses.drain(..model.pulses.len() - 100).count() as u64;
+        let base = Some(snapshot(model.base));
+        self.commit(log_batch(&LogWrite { base, ..LogWrite::default() }, level))
+    }
+
+    fn shrink(&self, now: Instant) -> Result<Option<Instant>, DiskError> {
+        self.shrink(now)
     }
 
     fn read(&self) -> Result<LogModel, DiskError> {
@@ -210,38 +189,61 @@ struct StoreModel {
     versions: BTreeMap<Cursor, Version>,
 }
 
+impl StoreModel {
+    /// Returns the write that does the same.
+    fn apply(&mut self, values: Vec<Bytes>, removals: Vec<Cursor>, level: Level) -> StoreWrite {
+        self.versions.retain(|cursor, _| !removals.contains(cursor));
+        let mut versions = Memtable::default();
+        for value in values {
+            self.checkpoint += 1;
+            let stamp = Stamp { lease: LeaseId(self.checkpoint as i64 % 2), ..Stamp::default() };
+            let stamp = (value.len() % 3 > 0).then_some(stamp);
+            let head = Head { backdated: None, revision: Revision(self.checkpoint), stamp };
+            let version = Version { key: format!("key{}", value.len() % 60).into(), head, value };
+            self.versions.insert(version.cursor(), version.clone());
+            versions.insert(version);
+        }
+        let (versions, checkpoint) = (Arc::new(versions), Some(snapshot(self.checkpoint)));
+        StoreWrite { versions, removals, ledger: Ledger::default(), checkpoint, level }
+    }
+}
+
 impl Subject for StoreFile {
     type Model = StoreModel;
 
     fn open(machine: &Arc<Mutex<Machine>>) -> Result<Self, DiskError> {
-        StoreFile::open(File(machine.clone(), 0), File(machine.clone(), 1))
+        StoreFile::open(File::open(machine, 0), File::open(machine, 1))
     }
 
-    fn change(&self, model: &mut StoreModel, rng: &mut fastrand::Rng) -> Result<(), DiskError> {
+    fn change(
+        &self,
+        model: &mut StoreModel,
+        level: Level,
+        rng: &mut fastrand::Rng,
+    ) -> Result<(), DiskError> {
         let removals: Vec<_> =
             model.versions.keys().filter(|_| rng.u8(0..10) == 0).cloned().collect();
-        model.versions.retain(|cursor, _| !removals.contains(cursor));
-        let mut versions = Memtable::default();
-        for _ in 0..rng.u8(1..30) {
-            model.checkpoint += 1;
-            let head = Head {
-                backdated: None,
-                revision: Revision(model.checkpoint),
-                stamp: rng.bool().then(Stamp::default),
-            };
-            let version =
-                Version { key: format!("key{}", rng.u8(..60)).into(), head, value: noise(rng) };
-            model.versions.insert(version.cursor(), version.clone());
-            versions.insert(version);
+        let values = (0..rng.u8(1..30)).map(|_| noise(rng)).collect();
+        self.write(&model.apply(values, removals, level))
+    }
+
+    fn bloat(&self, model: &mut StoreModel, level: Level) -> Result<(), DiskError> {
+        let mut large = BLOAT.map(Bytes::from_static).to_vec();
+        if level >= Level::SECOND {
+            // These leave their leaves half empty, which calls for a sweep.
+            let small = vec![Bytes::from_static(&[7; 2060]); 1150];
+            self.write(&model.apply(small, Vec::new(), Level::FIRST))?;
+            // This is more than one write removes.
+            large.extend(large.clone());
         }
-        let checkpoint = Some(snapshot(model.checkpoint));
-        self.write(&StoreWrite {
-            versions: Arc::new(versions),
-            removals,
-            ledger: Ledger::default(),
-            checkpoint,
-            level: Level::FIRST,
-        })
+        let count = large.len();
+        self.write(&model.apply(large, Vec::new(), level))?;
+        let removals = model.versions.keys().rev().take(count).skip(1).cloned().collect();
+        self.write(&model.apply(Vec::new(), removals, level))
+    }
+
+    fn shrink(&self, now: Instant) -> Result<Option<Instant>, DiskError> {
+        self.shrink(now)
     }
 
     fn read(&self) -> Result<StoreModel, DiskError> {
@@ -256,10 +258,67 @@ impl Subject for StoreFile {
             let value = disk.value(&cursor.key, cursor.revision)?;
             versions.insert(cursor.clone(), Version { key: cursor.key, head, value });
         }
+        let mut leased: Vec<_> = (versions.values())
+            .filter(|it| it.head.stamp.is_some_and(|stamp| stamp.lease == LeaseId(1)))
+            .map(|it| it.key.clone())
+            .collect();
+        leased.sort();
+        leased.dedup();
+        let mut from = Vec::new();
+        for expected in leased.into_iter().map(Some).chain([None]) {
+            assert_eq!(disk.leased_from(LeaseId(1), &from)?, expected);
+            from = [&expected.unwrap_or_default()[..], &[0]].concat();
+        }
         let checkpoint =
             self.load()?.checkpoint.map_or(0, |checkpoint| checkpoint.summary.revision.0);
         Ok(StoreModel { checkpoint, versions })
     }
+}
+
+impl Subject for OfflineFile {
+    type Model = BTreeMap<Bytes, Bytes>;
+
+    fn open(machine: &Arc<Mutex<Machine>>) -> Result<Self, DiskError> {
+        OfflineFile::open(File::open(machine, 0))
+    }
+
+    fn change(
+        &self,
+        model: &mut Self::Model,
+        _: Level,
+        rng: &mut fastrand::Rng,
+    ) -> Result<(), DiskError> {
+        let row = |_| (vec![rng.u8(..60)].into(), rng.bool().then(|| noise(rng)));
+        let rows: BTreeMap<Bytes, _> = (0..10).map(row).collect();
+        model.retain(|key, _| !rows.contains_key(key));
+        model.extend(rows.iter().filter_map(|(key, row)| Some((key.clone(), row.clone()?))));
+        self.write(&Arc::new(rows))
+    }
+
+    fn bloat(&self, model: &mut Self::Model, _: Level) -> Result<(), DiskError> {
+        let rows = (100..).map(|key| Bytes::from(vec![key])).zip(BLOAT.map(Bytes::from_static));
+        self.write(&Arc::new(rows.clone().map(|(key, row)| (key, Some(row))).collect()))?;
+        model.extend(rows.clone().last());
+        self.write(&Arc::new(rows.take(BLOAT.len() - 1).map(|(key, _)| (key, None)).collect()))
+    }
+
+    fn shrink(&self, now: Instant) -> Result<Option<Instant>, DiskError> {
+        self.shrink(now)
+    }
+
+    fn read(&self) -> Result<Self::Model, DiskError> {
+        let (mut model, mut from) = (BTreeMap::new(), Vec::new());
+        while let Some((key, row)) = self.first(&from)? {
+            from = [&key[..], &[0]].concat();
+            model.insert(key, row);
+        }
+        Ok(model)
+    }
+}
+
+/// The first write at the second level raises the format, whatever the level of later ones.
+fn level(rng: &mut fastrand::Rng) -> Level {
+    if rng.u8(..12) == 0 { Level::SECOND } else { Level::FIRST }
 }
 
 /// Each life ends at a random operation, perhaps while recovering from the last.
@@ -282,7 +341,7 @@ fn survives_failures<S: Subject>() {
                     );
                     *(if found == attempted { &mut landed } else { &mut lost }) += 1;
                     (confirmed, attempted) = (found.clone(), found);
-                    while subject.change(&mut attempted, &mut rng).is_ok() {
+                    while subject.change(&mut attempted, level(&mut rng), &mut rng).is_ok() {
                         confirmed = attempted.clone();
                     }
                 }
@@ -306,10 +365,80 @@ fn the_store_keeps_every_confirmed_write_through_power_loss_and_a_full_disk() {
     survives_failures::<StoreFile>();
 }
 
+/// Shrinks to the end, with a change after each of the first steps.
+fn shrink_under_load<S: Subject>(
+    subject: &S,
+    [confirmed, attempted]: &mut [S::Model; 2],
+    level: Level,
+) -> Result<(), DiskError> {
+    let (mut rng, mut now) = (fastrand::Rng::with_seed(2), Instant::now());
+    for step in 0..1000 {
+        let next = subject.shrink(now)?;
+        now = next.unwrap_or(now);
+        if step < 16 {
+            subject.change(attempted, level, &mut rng)?;
+            confirmed.clone_from(attempted);
+        } else if next.is_none() {
+            return Ok(());
+        }
+    }
+    panic!("shrinking does not end");
+}
+
+/// The power fails at each operation in turn, other than the writes between them.
+fn survives_failures_while_shrinking<S: Subject>(level: Level) {
+    let (mut rng, machine) = (fastrand::Rng::with_seed(1), Arc::<Mutex<Machine>>::default());
+    let (subject, mut model) = (S::open(&machine).unwrap(), S::Model::default());
+    (0..10).for_each(|_| subject.change(&mut model, Level::FIRST, &mut rng).unwrap());
+    subject.bloat(&mut model, level).unwrap();
+    let bloated = machine.lock().unwrap().files.clone();
+    for budget in 1.. {
+        let machine = Machine::with(bloated.clone());
+        let (subject, mut models) = (S::open(&machine).unwrap(), [model.clone(), model.clone()]);
+        let mut state = machine.lock().unwrap();
+        (state.budget, state.has_free_writes) = (Some(budget), true);
+        drop(state);
+        let outcome = shrink_under_load(&subject, &mut models, level);
+        assert!(matches!(outcome, Ok(()) | Err(DiskError::Io(_))), "{budget}: {outcome:?}");
+
+        let after = power_cycle(&machine, &mut rng);
+        let found = S::open(&after).unwrap().read().unwrap();
+        assert!(models.contains(&found), "budget {budget}: a confirmed write is lost or torn");
+        assert!(after.lock().unwrap().replacements.iter().all(Option::is_none));
+        drop(subject);
+        let state = machine.lock().unwrap();
+        if state.budget != Some(0) {
+            let [before, after] = [&bloated, &state.files].map(|files| files[0].cached.len());
+            assert!(state.holes > 0 && state.renames > 0, "{} holes", state.holes);
+            assert!(after < before / 2, "{before} bytes became {after}");
+            break;
+        }
+    }
+}
+
+#[test]
+fn the_log_keeps_every_confirmed_write_while_it_shrinks() {
+    survives_failures_while_shrinking::<LogFile>(Level::FIRST);
+    survives_failures_while_shrinking::<LogFile>(Level::SECOND);
+}
+
+#[test]
+fn the_store_keeps_every_confirmed_write_while_it_shrinks() {
+    survives_failures_while_shrinking::<StoreFile>(Level::FIRST);
+    survives_failures_while_shrinking::<StoreFile>(Level::SECOND);
+}
+
+#[test]
+fn offline_work_keeps_every_confirmed_write_while_it_shrinks() {
+    survives_failures_while_shrinking::<OfflineFile>(Level::FIRST);
+}
+
 fn never_serves_damage<S: Subject>() {
     let (mut rng, machine) = (fastrand::Rng::with_seed(1), Arc::<Mutex<Machine>>::default());
     let (subject, mut model) = (S::open(&machine).unwrap(), S::Model::default());
-    (0..20).for_each(|_| subject.change(&mut model, &mut rng).unwrap());
+    for level in [[Level::FIRST; 10], [Level::SECOND; 10]].concat() {
+        subject.change(&mut model, level, &mut rng).unwrap();
+    }
     drop(subject);
     let mut noticed = 0;
     for _ in 0..600 {
@@ -349,14 +478,14 @@ fn a_damaged_store_is_refused() {
 fn written_log(changes: usize) -> ([Image; 2], [Image; 2], LogModel) {
     let (mut rng, machine) = (fastrand::Rng::with_seed(1), Arc::<Mutex<Machine>>::default());
     let (log, mut model) = (<LogFile as Subject>::open(&machine).unwrap(), LogModel::default());
-    (0..changes).for_each(|_| log.change(&mut model, &mut rng).unwrap());
+    (0..changes).for_each(|_| log.change(&mut model, Level::FIRST, &mut rng).unwrap());
     let killed = machine.lock().unwrap().files.clone();
     drop(log);
     (killed, machine.lock().unwrap().files.clone(), model)
 }
 
 fn read_log(files: [Image; 2]) -> Result<LogModel, DiskError> {
-    <LogFile as Subject>::open(&Arc::new(Mutex::new(Machine { files, budget: None })))?.read()
+    <LogFile as Subject>::open(&Machine::with(files))?.read()
 }
 
 #[test]
@@ -382,7 +511,10 @@ fn a_log_that_was_closed_needs_no_tail() {
 fn lost_page_checksums_are_rebuilt_from_a_sound_store() {
     let (mut rng, machine) = (fastrand::Rng::with_seed(1), Arc::<Mutex<Machine>>::default());
     let mut model = StoreModel::default();
-    <StoreFile as Subject>::open(&machine).unwrap().change(&mut model, &mut rng).unwrap();
+    <StoreFile as Subject>::open(&machine)
+        .unwrap()
+        .change(&mut model, Level::FIRST, &mut rng)
+        .unwrap();
     machine.lock().unwrap().files[1] = Image::default();
     assert!(<StoreFile as Subject>::open(&machine).unwrap().read().unwrap() == model);
 }

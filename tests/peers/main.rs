@@ -20,6 +20,7 @@ mod refusals;
 mod rescue;
 mod sickness;
 mod sites;
+mod space;
 mod support;
 mod tls;
 mod tokens;

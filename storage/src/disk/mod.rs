@@ -4,30 +4,36 @@
 //! store is also verified page by page, which is all that its index has; the other two, whole when
 //! they are opened.
 
+mod backend;
 mod filter;
+mod format;
 mod index;
 mod keys;
 mod log;
 mod offline;
-mod pages;
 mod store;
 mod tail;
+mod values;
+mod volume;
 
 use std::io::ErrorKind;
 use std::ops::Bound;
 use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::{Mutex, MutexGuard, PoisonError};
 
-use redb::{Database, ReadableTable, StorageBackend, Table, TableDefinition, WriteTransaction};
+use redb::{Key, ReadableTable, Table, TableDefinition, Value, WriteTransaction};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+pub use backend::{Backend, NamedFile};
+use format::Format;
 pub use log::{LogBatch, LogFile};
 pub use offline::OfflineFile;
 use pulsetree_quorum::codec;
 pub use store::{StoreFile, Stored};
 
-/// The version of everything in these files.
-pub const FORMAT: u32 = 1;
+/// The size of redb's pages.
+const PAGE_BYTES: usize = 4096;
 
 /// Single values, by name.
 const META: TableDefinition<&str, &[u8]> = TableDefinition::new("meta");
@@ -39,7 +45,8 @@ pub enum DiskError {
     #[error("it is damaged: {0}")]
     Damaged(String),
     #[error(
-        "it has format {0}, and this pulsetree reads only format {FORMAT}; install a newer one"
+        "it has format {0}, and this pulsetree reads only formats up to {latest}; install a newer one",
+        latest = Format::LATEST as u32
     )]
     Format(u32),
 }
@@ -66,28 +73,19 @@ pub fn guarded<T>(work: impl FnOnce() -> Result<T, DiskError>) -> Result<T, Disk
         .unwrap_or_else(|_| Err(DiskError::Damaged("redb cannot make sense of it".into())))
 }
 
-/// Opens a file, or sets up an empty one with `create_tables`.
-fn open(
-    backend: impl StorageBackend,
-    cache_bytes: usize,
-    verify_whole: bool,
-    create_tables: impl FnOnce(&WriteTransaction) -> Result<(), DiskError>,
-) -> Result<Database, DiskError> {
-    let mut builder = Database::builder();
-    builder.set_cache_size(cache_bytes).set_check_integrity_on_open(verify_whole);
-    let database = guarded(|| Ok(builder.create_with_backend(backend)?))?;
-    let write = database.begin_write()?;
-    let format = read_meta(&write.open_table(META)?, "format")?;
-    match format {
-        Some(FORMAT) => write.abort()?,
-        Some(other) => return Err(DiskError::Format(other)),
-        None => {
-            write_meta(&write, "format", &FORMAT)?;
-            create_tables(&write)?;
-            write.commit()?;
-        }
-    }
-    Ok(database)
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+/// Works with a writer, which is gone after a failure: a later change must never land without an
+/// earlier one.
+fn exclusively<W, T>(
+    writer: &Mutex<Option<W>>,
+    work: impl FnOnce(&mut W) -> Result<T, DiskError>,
+) -> Result<T, DiskError> {
+    let mut place = lock(writer);
+    let mut writer = place.take().ok_or(redb::Error::PreviousIo)?;
+    work(&mut writer).inspect(|_| *place = Some(writer))
 }
 
 fn read_meta<T: DeserializeOwned>(
@@ -106,22 +104,24 @@ fn write_meta<T: Serialize>(
     Ok(())
 }
 
-/// Rows come in order of their keys. Those that fall in one gap go in at once, and fill their pages.
-fn insert_sorted(
-    table: &mut Table<'_, &'static [u8], &'static [u8]>,
+/// Encoded rows come in order of their keys. Those that fall in one gap go in at once, and fill their
+/// pages.
+fn insert_sorted<K: Key + 'static, V: Value + 'static>(
+    table: &mut Table<'_, K, V>,
     rows: impl IntoIterator<Item = (Vec<u8>, Vec<u8>)>,
 ) -> Result<(), DiskError> {
+    let encode = |key: &K::SelfType<'_>| K::as_bytes(key).as_ref().to_vec();
     let mut rows = rows.into_iter().peekable();
     while let Some((first, _)) = rows.peek() {
-        let mut cursor = table.lower_bound_mut(Bound::Included(first.as_slice()))?;
-        if cursor.peek_next()?.is_some_and(|(stored, _)| stored.value() == first) {
+        let mut cursor = table.lower_bound_mut(Bound::Included(K::from_bytes(first)))?;
+        if cursor.peek_next()?.is_some_and(|(stored, _)| encode(&stored.value()) == *first) {
             cursor.remove_next()?;
         }
-        let end = cursor.peek_next()?.map(|(stored, _)| stored.value().to_vec());
+        let end = cursor.peek_next()?.map(|(stored, _)| encode(&stored.value()));
         while let Some((key, row)) =
-            rows.next_if(|(key, _)| end.as_ref().is_none_or(|end| key < end))
+            rows.next_if(|(key, _)| end.as_ref().is_none_or(|end| K::compare(key, end).is_lt()))
         {
-            cursor.insert_before(key.as_slice(), row.as_slice())?;
+            cursor.insert_before(K::from_bytes(&key), V::from_bytes(&row))?;
         }
         cursor.close()?;
     }
@@ -140,6 +140,10 @@ fn seal(key: &[&[u8]], mut body: Vec<u8>) -> Vec<u8> {
     body
 }
 
+fn seal_copy(key: &[&[u8]], body: &[u8]) -> Vec<u8> {
+    [body, &checksum(key, body)].concat()
+}
+
 fn unseal<'a>(key: &[&[u8]], row: &'a [u8]) -> Result<&'a [u8], DiskError> {
     let intact = row.split_last_chunk().filter(|(body, sum)| checksum(key, body) == **sum);
     let body = intact.map(|(body, _)| body);
@@ -147,7 +151,7 @@ fn unseal<'a>(key: &[&[u8]], row: &'a [u8]) -> Result<&'a [u8], DiskError> {
 }
 
 fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, DiskError> {
-    codec::decode(bytes).map_err(|error| DiskError::Damaged(error.to_string()))
+    codec::decode_stored(bytes).map_err(|error| DiskError::Damaged(error.to_string()))
 }
 
 fn encode_row<T: Serialize + ?Sized>(key: &[&[u8]], value: &T) -> Vec<u8> {

@@ -3,41 +3,66 @@
 //! Writes with random keys then scatter only the index. The values are also the stream of changes
 //! that handoff and compaction read.
 
-use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Mutex};
+use std::time::Instant;
 
 use bytes::Bytes;
 use pulsetree_pulse::{Revision, Snapshot};
 use pulsetree_quorum::codec;
 use redb::{
-    Database, ReadOnlyTable, ReadableDatabase, ReadableTable, ReadableTableMetadata,
-    StorageBackend, StorageError, TableDefinition, WriteTransaction,
+    ReadOnlyTable, ReadTransaction, ReadableDatabase, ReadableTable, ReadableTableMetadata,
+    TableDefinition, WriteTransaction,
 };
 
 use super::filter::Filter;
 use super::index::{self, Direction, Index, Run};
 use super::keys::{index_key, parse_index_key, parse_index_key_into, parse_value_key, value_key};
-use super::pages::Pages;
-use super::{DiskError, META, decode, insert_sorted, read_meta, seal, unseal, write_meta};
+use super::values::{self, Repacker};
+use super::volume::{Instance, Schema, Volume, copy_rows};
+use super::{Backend, DiskError, Format, META, decode, lock, read_meta, write_meta};
+use crate::Level;
 use crate::store::{Cursor, Disk, Head, Ledger, StoreError, StoreWrite, Version};
 use crate::txn::{Key, LeaseId};
 
-/// The system's own cache is behind it, and costs only a call and a checksum more.
-const CACHE_BYTES: usize = 12 << 20;
+/// A write takes out this much of the pieces of removed values, and as much again as it adds.
+const DISCARD_BYTES: usize = 8 << 20;
+/// During a sweep, a write stores this much anew, and likewise as much again.
+const REPACK_BYTES: usize = 2 << 20;
 
 /// A larger index would take long to read at the start, and overfill the filter.
 const FILTERED_BLOCKS_MAX: u64 = 8192;
 
 type LeaseKey = (i64, &'static [u8], u64);
 
-/// (revision, key) → the value. The index has (key, revision) → the rest of its [`Head`].
-const VALUES: TableDefinition<&[u8], &[u8]> = TableDefinition::new("values");
 /// (lease, key, revision) for each version that has a lease.
 const LEASES: TableDefinition<LeaseKey, ()> = TableDefinition::new("leases");
 
+const SCHEMA: Schema = Schema {
+    name: "the store",
+    // The system's own cache is behind it, and costs only a call and a checksum more.
+    cache_bytes: 12 << 20,
+    create_tables: |write| {
+        Index::open(write)?;
+        write.open_table(LEASES)?;
+        values::create(write)
+    },
+    // The leases follow the index, in which a removal looks up its lease.
+    copies: &[
+        index::copy,
+        |read, write, from, bytes| copy_rows(LEASES, read, write, from, bytes),
+        values::copy,
+    ],
+};
+
 #[derive(Clone)]
-pub struct StoreFile {
-    database: Arc<Database>,
-    filter: Option<Arc<Filter>>,
+pub struct StoreFile(Arc<Shared>);
+
+struct Shared {
+    volume: Volume,
+    filter: Option<Filter>,
+    wants_write: AtomicBool,
+    repacker: Mutex<Repacker>,
 }
 
 /// What the last [`StoreWrite`]s left, besides versions.
@@ -57,64 +82,80 @@ impl Stored {
 impl StoreFile {
     /// `sums` holds the checksums of `data`'s pages. If they do not fit but redb's own do, they are
     /// made anew.
-    pub fn open(data: impl StorageBackend, sums: impl StorageBackend) -> Result<Self, DiskError> {
-        let pages = Pages::new(data, sums).map_err(StorageError::from)?;
-        let open = |verify_whole| {
-            super::open(pages.clone(), CACHE_BYTES, verify_whole, |write| {
-                Index::open(write)?;
-                write.open_table(VALUES)?;
-                write.open_table(LEASES)?;
-                Ok(())
-            })
-        };
-        let database = match open(false) {
-            Err(DiskError::Damaged(_)) => {
-                pages.distrust();
-                let database = open(true)?;
-                pages.rebuild().map_err(StorageError::from)?;
-                database
-            }
-            opened => opened?,
-        };
-        let filter = super::guarded(|| filter(&database))?.map(Arc::new);
-        Ok(Self { database: Arc::new(database), filter })
+    pub fn open(data: impl Backend, sums: impl Backend) -> Result<Self, DiskError> {
+        let volume = Volume::open(Arc::new(data), Some(Arc::new(sums)), &SCHEMA)?;
+        let (filter, has_garbage) =
+            super::guarded(|| volume.read(|read| Ok((filter(read)?, values::has_garbage(read)?))))?;
+        let (wants_write, repacker) = (has_garbage.into(), Mutex::new(Repacker::new()));
+        Ok(Self(Arc::new(Shared { volume, filter, wants_write, repacker })))
     }
 
     pub fn load(&self) -> Result<Stored, DiskError> {
-        let meta = self.database.begin_read()?.open_table(META)?;
-        let mut ledger: Ledger = read_meta(&meta, "ledger")?.unwrap_or_default();
-        ledger.histories = read_meta(&meta, "histories")?.unwrap_or_default();
-        ledger.ages = read_meta(&meta, "ages")?.unwrap_or_default();
-        Ok(Stored { ledger, checkpoint: read_meta(&meta, "checkpoint")? })
+        self.0.volume.read(|read| {
+            let meta = read.open_table(META)?;
+            let mut ledger: Ledger = read_meta(&meta, "ledger")?.unwrap_or_default();
+            ledger.histories = read_meta(&meta, "histories")?.unwrap_or_default();
+            ledger.ages = read_meta(&meta, "ages")?.unwrap_or_default();
+            Ok(Stored { ledger, checkpoint: read_meta(&meta, "checkpoint")? })
+        })
     }
 
     pub fn reader(&self) -> Result<Arc<dyn Disk>, DiskError> {
         Ok(Arc::new(Reader::new(self.clone())?))
     }
 
-    /// Returns once the changes are flushed.
+    /// Returns once the changes are flushed. The first at the second level raises the file's format.
     pub fn write(&self, changes: &StoreWrite) -> Result<(), DiskError> {
-        if let Some(filter) = &self.filter {
+        if let Some(filter) = &self.0.filter {
             changes.versions.versions().for_each(|version| filter.insert(&version.key));
         }
-        let mut write = self.database.begin_write()?;
-        // Otherwise opening after a crash walks the whole file.
-        write.set_quick_repair(true);
-        write_leases(&write, changes)?;
-        write_index(&write, changes)?;
-        write_values(&write, changes)?;
-        write_meta(&write, "ledger", &changes.ledger)?;
-        write_meta(&write, "histories", &changes.ledger.histories)?;
-        write_meta(&write, "ages", &changes.ledger.ages)?;
-        if let Some(checkpoint) = &changes.checkpoint {
-            write_meta(&write, "checkpoint", checkpoint)?;
+        let allowed = if changes.level >= Level::SECOND { Format::Second } else { Format::First };
+        let (volume, mut repacker) = (&self.0.volume, lock(&self.0.repacker));
+        let repack_bytes = REPACK_BYTES + changes.versions.bytes();
+        let sweep = repacker.from.as_deref().filter(|_| volume.has_room(repack_bytes));
+        let (format, has_garbage, swept) = volume.write(|write| {
+            let format = allowed.raise(write)?;
+            write_leases(write, changes)?;
+            write_index(write, changes)?;
+            write_meta(write, "ledger", &changes.ledger)?;
+            write_meta(write, "histories", &changes.ledger.histories)?;
+            write_meta(write, "ages", &changes.ledger.ages)?;
+            if let Some(checkpoint) = &changes.checkpoint {
+                write_meta(write, "checkpoint", checkpoint)?;
+            }
+            let swept = sweep.map(|from| values::repack(write, from, repack_bytes)).transpose()?;
+            Ok((format, write_values(write, format, changes)?, swept))
+        })?;
+        self.0.wants_write.store(has_garbage, Ordering::Relaxed);
+        repacker.note_removals(changes.removals.len());
+        match swept {
+            Some(next) => repacker.advance(volume, next),
+            None if format >= Format::Second && !has_garbage => repacker.review(volume),
+            None => Ok(()),
         }
-        Ok(write.commit()?)
+    }
+
+    /// Takes a bounded step of giving space back. Call it again at the time that it returns, and
+    /// after each write.
+    pub fn shrink(&self, now: Instant) -> Result<Option<Instant>, DiskError> {
+        let shrunk = self.0.volume.shrink(now)?;
+        let mut repacker = lock(&self.0.repacker);
+        // A replacement has full leaves.
+        repacker.from.take_if(|_| shrunk.is_replaced);
+        let can_sweep = repacker.from.is_some() && self.0.volume.has_room(REPACK_BYTES);
+        self.0.wants_write.fetch_or(shrunk.is_replaced || can_sweep, Ordering::Relaxed);
+        Ok(shrunk.next)
+    }
+
+    /// Whether giving space back needs another write, even an empty one, with readers renewed
+    /// after it. Each request is told once.
+    pub fn take_write_request(&self) -> bool {
+        self.0.wants_write.swap(false, Ordering::Relaxed)
     }
 }
 
-fn filter(database: &Database) -> Result<Option<Filter>, DiskError> {
-    let index = index::Reader::new(&database.begin_read()?)?;
+fn filter(read: &ReadTransaction) -> Result<Option<Filter>, DiskError> {
+    let index = index::Reader::new(read)?;
     if index.blocks()? > FILTERED_BLOCKS_MAX {
         return Ok(None);
     }
@@ -158,38 +199,39 @@ fn write_index(write: &WriteTransaction, changes: &StoreWrite) -> Result<(), Dis
     Index::open(write)?.apply(write, run)
 }
 
-fn write_values(write: &WriteTransaction, changes: &StoreWrite) -> Result<(), DiskError> {
-    let mut values = write.open_table(VALUES)?;
+/// Returns whether pieces of removed values remain.
+fn write_values(
+    write: &WriteTransaction,
+    format: Format,
+    changes: &StoreWrite,
+) -> Result<bool, DiskError> {
     let mut versions: Vec<_> = changes.versions.versions().collect();
     versions.sort_by_key(|version| version.head.revision);
-    let row = |Version { key, head, value }: &Version| {
-        let (key, mut body) = (value_key(head.revision, key), Vec::with_capacity(value.len() + 4));
-        body.extend_from_slice(value);
-        let row = seal(&[&key], body);
-        (key, row)
-    };
-    insert_sorted(&mut values, versions.into_iter().map(row))?;
-    for Cursor { revision, key } in &changes.removals {
-        values.remove(value_key(*revision, key).as_slice())?;
-    }
-    Ok(())
+    let row = |it: &Version| (value_key(it.head.revision, &it.key), it.value.clone());
+    values::insert(write, format, versions.into_iter().map(row).collect())?;
+    let removals = changes.removals.iter().map(|it| value_key(it.revision, &it.key));
+    values::remove(write, format, removals, DISCARD_BYTES + changes.versions.bytes())
 }
 
 /// Holds one read transaction, renewed after each write so that freed pages can be reused.
 struct Reader {
     index: index::Reader,
-    values: ReadOnlyTable<&'static [u8], &'static [u8]>,
+    values: values::Reader,
     leases: ReadOnlyTable<LeaseKey, ()>,
+    /// It is dropped after the tables, which need it open.
+    _instance: Arc<Instance>,
     file: StoreFile,
 }
 
 impl Reader {
     fn new(file: StoreFile) -> Result<Self, DiskError> {
-        let read = file.database.begin_read()?;
+        let instance = file.0.volume.current();
+        let read = instance.database.begin_read()?;
         Ok(Self {
             index: index::Reader::new(&read)?,
-            values: read.open_table(VALUES)?,
+            values: values::Reader::new(&read)?,
             leases: read.open_table(LEASES)?,
+            _instance: instance,
             file,
         })
     }
@@ -206,7 +248,7 @@ fn head((key, body): (Vec<u8>, Vec<u8>)) -> Result<Head, DiskError> {
 
 impl Disk for Reader {
     fn head(&self, key: &[u8], at: Revision) -> Result<Option<Head>, StoreError> {
-        if self.file.filter.as_ref().is_some_and(|filter| !filter.may_have(key)) {
+        if self.file.0.filter.as_ref().is_some_and(|filter| !filter.may_have(key)) {
             return Ok(None);
         }
         let [from, to] = [at, Revision(0)].map(|revision| index_key(key, revision));
@@ -219,12 +261,7 @@ impl Disk for Reader {
     }
 
     fn value(&self, key: &[u8], revision: Revision) -> Result<Bytes, StoreError> {
-        reading(|| {
-            let key = value_key(revision, key);
-            let row = self.values.get(key.as_slice())?;
-            let row = row.ok_or_else(|| DiskError::Damaged("a value is missing".into()))?;
-            unseal(&[&key], row.value()).map(Bytes::copy_from_slice)
-        })
+        reading(|| self.values.get(&value_key(revision, key)))
     }
 
     fn walk(
@@ -258,7 +295,7 @@ impl Disk for Reader {
         visit: &mut dyn FnMut(Cursor, usize) -> bool,
     ) -> Result<(), StoreError> {
         reading(|| {
-            for row in self.values.range(value_key(from.revision, &from.key).as_slice()..)? {
+            for row in self.values.rows.range(value_key(from.revision, &from.key).as_slice()..)? {
                 let (key, row) = row?;
                 if !visit(parse_value_key(key.value())?, key.value().len() + row.value().len()) {
                     break;

@@ -100,9 +100,14 @@ impl Tail {
         xxh3_64_with_seed(record, self.lap.salt.wrapping_add(offset as u64)).to_le_bytes()
     }
 
+    /// Whether a record with a body of this size would fit.
+    pub fn has_room(&self, body_bytes: usize) -> bool {
+        self.end + HEAD_BYTES + body_bytes + SUM_BYTES <= FILE_BYTES
+    }
+
     /// Returns whether there was room. If so, the record has been flushed.
     pub fn append(&mut self, body: &[u8]) -> Result<bool, DiskError> {
-        if self.end + size(body) > FILE_BYTES {
+        if !self.has_room(body.len()) {
             return Ok(false);
         }
         let mut record = Vec::with_capacity(size(body));

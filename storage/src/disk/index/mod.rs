@@ -31,6 +31,8 @@ const MOVED: &str = "index moved to";
 const HALF_BATCH_BLOCKS: u64 = 24;
 /// Adjacent blocks are packed anew together, up to about this many.
 const STRETCH_BLOCKS_MAX: usize = 64;
+/// What an entry costs to copy, besides its bytes.
+const ENTRY_OVERHEAD_BYTES: usize = 48;
 
 pub(super) struct Index<T> {
     recent: T,
@@ -98,6 +100,26 @@ impl<'a> Index<Table<'a, Bytes, Bytes>> {
         }
         merge(&mut self.main, &stretch, Removals::Apply).map(|()| from)
     }
+}
+
+/// Copies a stretch to the main table of a replacement of the file, without the removals.
+pub(super) fn copy(
+    read: &ReadTransaction,
+    write: &WriteTransaction,
+    from: Option<&[u8]>,
+    mut bytes: usize,
+) -> Result<Option<Vec<u8>>, DiskError> {
+    let (mut entries, mut next) = (Run::default(), None);
+    Reader::new(read)?.walk(from.unwrap_or_default(), None, |key, value| {
+        if bytes == 0 {
+            next = Some(key.to_vec());
+        } else {
+            entries.push(key, value);
+            bytes = bytes.saturating_sub(key.len() + value.len() + ENTRY_OVERHEAD_BYTES);
+        }
+        Ok(next.is_none())
+    })?;
+    merge(&mut write.open_table(MAIN)?, &entries, Removals::Apply).map(|()| next)
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]

@@ -10,11 +10,12 @@
 use std::collections::BTreeSet;
 use std::fmt;
 use std::io;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard};
 
 use redb::{BackendError, StorageBackend};
 
-const PAGE_BYTES: usize = 4096;
+use crate::disk::{Backend, PAGE_BYTES, checksum, lock};
+
 type Sum = [u8; 4];
 /// Checksums are written in blocks of this many.
 const BLOCK_SUMS: usize = 1024;
@@ -24,7 +25,7 @@ pub(super) struct Pages(Arc<Shared>);
 
 struct Shared {
     data: Box<dyn StorageBackend>,
-    file: Box<dyn StorageBackend>,
+    file: Arc<dyn Backend>,
     sums: Mutex<Sums>,
 }
 
@@ -35,21 +36,17 @@ struct Sums {
 }
 
 impl Pages {
-    pub fn new(data: impl StorageBackend, file: impl StorageBackend) -> Result<Self, BackendError> {
+    pub fn new(data: impl StorageBackend, file: Arc<dyn Backend>) -> Result<Self, BackendError> {
         let count =
             (data.len()? as usize / PAGE_BYTES).min(file.len()? as usize / size_of::<Sum>());
         let mut by_page = vec![Sum::default(); count];
         file.read(0, by_page.as_flattened_mut())?;
         let sums = Sums { by_page, unwritten_blocks: BTreeSet::new(), is_trusted: true };
-        Ok(Self(Arc::new(Shared {
-            data: Box::new(data),
-            file: Box::new(file),
-            sums: Mutex::new(sums),
-        })))
+        Ok(Self(Arc::new(Shared { data: Box::new(data), file, sums: Mutex::new(sums) })))
     }
 
     fn sums(&self) -> MutexGuard<'_, Sums> {
-        self.0.sums.lock().unwrap_or_else(PoisonError::into_inner)
+        lock(&self.0.sums)
     }
 
     /// Stops verifying, until [`Self::rebuild`].
@@ -87,7 +84,7 @@ fn whole_pages(offset: u64, bytes: &[u8]) -> impl Iterator<Item = (usize, Sum)> 
     let pages = (offset as usize / PAGE_BYTES..).zip(bytes.chunks(PAGE_BYTES));
     pages
         .filter(|(page, _)| *page > 0)
-        .map(|(page, bytes)| (page, super::checksum(&[&(page as u64).to_le_bytes()], bytes)))
+        .map(|(page, bytes)| (page, checksum(&[&(page as u64).to_le_bytes()], bytes)))
 }
 
 impl StorageBackend for Pages {
@@ -111,6 +108,15 @@ impl StorageBackend for Pages {
     }
 
     fn set_len(&self, len: u64) -> Result<(), BackendError> {
+        // redb shortens the file only once no durable commit has a page beyond the new end.
+        let (count, mut sums) = (len as usize / PAGE_BYTES, self.sums());
+        sums.by_page.truncate(count);
+        sums.unwritten_blocks.retain(|block| block * BLOCK_SUMS < count);
+        drop(sums);
+        let bytes = (count * size_of::<Sum>()) as u64;
+        if self.0.file.len()? > bytes {
+            self.0.file.set_len(bytes)?;
+        }
         self.0.data.set_len(len)
     }
 
