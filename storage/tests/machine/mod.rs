@@ -16,6 +16,7 @@ pub struct Machine {
     pub budget: Option<u32>,
     /// Whether the budget counts only the other operations.
     pub has_free_writes: bool,
+    /// Those punched in a file while it had its name.
     pub holes: u32,
     pub renames: u32,
     pub replacements: [Option<Image>; 2],
@@ -127,12 +128,14 @@ impl Backend for File {
     fn punch_hole(&self, bytes: Range<u64>) -> io::Result<()> {
         self.write(bytes.start, &vec![0; (bytes.end - bytes.start) as usize])
             .map_err(io::Error::other)?;
-        self.machine.lock().unwrap().holes += 1;
+        let mut machine = self.machine.lock().unwrap();
+        machine.holes += u32::from(machine.files[self.name].inode == self.inode);
         Ok(())
     }
 
+    /// Enough for a rewrite, but not so much that no holes are punched first.
     fn free_bytes(&self) -> io::Result<u64> {
-        Ok(u64::MAX)
+        Ok(22 << 20)
     }
 
     fn create_replacement(&self) -> io::Result<Arc<dyn Backend>> {

@@ -6,11 +6,12 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use redb::{StorageError, WriteTransaction};
+use redb::{StorageBackend, StorageError, WriteTransaction};
 
 use super::rewrite::Rewrite;
+use super::sparse::Sparse;
 use super::{Instance, Schema, allocator};
-use crate::disk::{Backend, DiskError, PAGE_BYTES, guarded};
+use crate::disk::{DiskError, PAGE_BYTES, guarded};
 
 const PERIOD: Duration = Duration::from_secs(4);
 /// A file may always be this much longer than it needs to be.
@@ -52,8 +53,9 @@ struct Survey {
 enum Retired {
     /// Readers may still have it.
     Open(Arc<Instance>),
-    /// It is cut down in steps, since releasing many blocks at once takes long.
-    Closed(Arc<dyn Backend>),
+    /// Releasing many blocks at once takes long, so it is punched in steps, and then cut down in
+    /// steps in case that failed.
+    Closed(Sparse),
 }
 
 pub(super) enum Step {
@@ -100,14 +102,14 @@ impl Shrinker {
         if self.due.is_none_or(|due| now < due) {
             return Ok(Step::Next(self.due));
         }
-        if self.is_punching || self.has_spare(file) {
-            self.is_punching = file.data.punch().unwrap_or_else(|error| {
-                self.warn(&format!("punching a hole failed: {error}"));
-                false
-            });
-            if self.is_punching {
-                return Ok(Step::Next(Some(now)));
-            }
+        // With plenty of room for a rewrite, holes would only delay it.
+        let is_needless = self.survey.is_some_and(|survey| {
+            self.calls_for_rewrite(survey, self.written_bytes) && has_room(file, survey.length)
+        });
+        self.is_punching =
+            !is_needless && (self.is_punching || self.has_spare(file)) && self.punch(file);
+        if self.is_punching {
+            return Ok(Step::Next(Some(now)));
         }
         self.due = None;
         if let Some(survey) = self.end_period(file)?.filter(|_| self.retired.is_none()) {
@@ -121,6 +123,14 @@ impl Shrinker {
         self.survey.is_some_and(|survey| file.data.spare_bytes() > allowed(survey))
     }
 
+    /// Returns whether more may be left.
+    fn punch(&mut self, file: &Instance) -> bool {
+        file.data.punch().unwrap_or_else(|error| {
+            self.warn(&format!("punching a hole failed: {error}"));
+            false
+        })
+    }
+
     /// Surveys the file, unless nothing has changed. Returns the survey if it calls for a rewrite.
     fn end_period(&mut self, file: &Instance) -> Result<Option<Survey>, DiskError> {
         let (before, written) = (self.survey, std::mem::take(&mut self.written_bytes));
@@ -131,12 +141,16 @@ impl Shrinker {
         // Data that is still being removed is not worth copying.
         let before = before.filter(|it| survey.used_bytes + SLACK_BYTES >= it.used_bytes / 8 * 7);
         self.is_settled &= before.is_some() && written == 0;
+        Ok((before.is_some() && self.calls_for_rewrite(survey, written)).then_some(survey))
+    }
+
+    fn calls_for_rewrite(&self, survey: Survey, written: u64) -> bool {
         // redb grows a file by doubling it, so anything up to twice the data is its proper length.
         let is_long = survey.length > (survey.used_bytes + written) / 2 * 5 + SLACK_BYTES;
         let may_gain = self.rewritten.is_none_or(|last| {
             survey.length > last.length || survey.used_bytes < last.used_bytes / 4 * 3
         });
-        Ok((before.is_some() && is_long && may_gain).then_some(survey))
+        is_long && may_gain
     }
 
     fn take_survey(&mut self, file: &Instance) -> Result<(), DiskError> {
@@ -209,9 +223,13 @@ impl Shrinker {
     fn release(&mut self) -> Result<bool, DiskError> {
         match self.retired.take().map(|retired| match retired {
             Retired::Open(instance) => Arc::try_unwrap(instance)
-                .map_or_else(Retired::Open, |instance| Retired::Closed(instance.data.file)),
+                .map_or_else(Retired::Open, |instance| Retired::Closed(instance.data.into_free())),
             closed @ Retired::Closed(_) => closed,
         }) {
+            Some(Retired::Closed(file)) if file.punch().unwrap_or(false) => {
+                self.retired = Some(Retired::Closed(file));
+                Ok(true)
+            }
             Some(Retired::Closed(file)) => {
                 let length = file.len().map_err(StorageError::from)?.saturating_sub(TRUNCATE_BYTES);
                 file.set_len(length).map_err(StorageError::from)?;

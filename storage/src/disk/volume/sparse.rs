@@ -6,6 +6,7 @@
 use std::io;
 use std::ops::Range;
 use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
 
 use redb::{BackendError, StorageBackend};
 
@@ -13,9 +14,10 @@ use super::page_set::PageSet;
 use crate::disk::{Backend, PAGE_BYTES, lock};
 
 const PAGE: u64 = PAGE_BYTES as u64;
-/// One step punches at most this many pages, in at most this many holes.
+/// One step punches at most this many pages, and begins no hole after this long. Where the file
+/// system tells the device at once, even a small hole takes milliseconds.
 const STEP_PAGES_MAX: u64 = 4096;
-const STEP_HOLES_MAX: usize = 256;
+const STEP_TIME: Duration = Duration::from_millis(20);
 
 #[derive(Clone, Debug)]
 pub(super) struct Sparse {
@@ -55,6 +57,14 @@ impl Sparse {
         usage.spare = free;
     }
 
+    /// Takes every page for free, once redb has closed a file that has no name.
+    pub fn into_free(self) -> Self {
+        let mut usage = lock(&self.usage);
+        usage.spare = std::mem::take(&mut usage.backed);
+        drop(usage);
+        self
+    }
+
     /// How much punching would give back.
     pub fn spare_bytes(&self) -> u64 {
         lock(&self.usage).spare.len() * PAGE
@@ -64,8 +74,8 @@ impl Sparse {
     pub fn punch(&self) -> io::Result<bool> {
         // The lock keeps a write from landing in a hole that is about to be made.
         let usage = &mut *lock(&self.usage);
-        let (mut from, mut budget) = (0, STEP_PAGES_MAX);
-        for _ in 0..STEP_HOLES_MAX {
+        let (mut from, mut budget, started) = (0, STEP_PAGES_MAX, Instant::now());
+        loop {
             let Some(pages) = usage.spare.first_run(from, budget) else { return Ok(false) };
             if let Err(error) = self.file.punch_hole(pages.start * PAGE..pages.end * PAGE) {
                 let spare = std::mem::take(&mut usage.spare);
@@ -75,11 +85,10 @@ impl Sparse {
             (from, budget) = (pages.end, budget - (pages.end - pages.start));
             usage.spare.remove(pages.clone());
             usage.backed.remove(pages);
-            if budget == 0 {
-                break;
+            if budget == 0 || started.elapsed() >= STEP_TIME {
+                return Ok(true);
             }
         }
-        Ok(true)
     }
 }
 
