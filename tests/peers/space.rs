@@ -23,8 +23,9 @@ fn value(index: usize) -> Vec<u8> {
 async fn the_files_shrink_to_their_data_while_the_peers_serve() {
     let mut cluster = Cluster::start(BINARY, &[["--retention", "1s"].as_slice(); 3]).await;
     let client = cluster.client();
-    let key =
-        |index: usize| format!("{}/{index:04}", if index % 50 == 0 { "kept" } else { "gone" });
+    let key = |index: usize| {
+        format!("{}/{index:04}", if index.is_multiple_of(50) { "kept" } else { "gone" })
+    };
     for first in (0..1200).step_by(4) {
         let puts = (first..first + 4).map(|index| Op::put(key(index), value(index)));
         client.txn(&puts.fold(Txn::new(), Txn::then)).await.unwrap();
