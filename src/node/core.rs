@@ -13,6 +13,7 @@ use pulsetree_pulse::{
     self as pulse, Archive, Epoch, LogWrite, Saved, Snapshot, Synchronizer, WriteId,
 };
 use pulsetree_quorum::{Configuration, MemberId, Time};
+use pulsetree_storage::Level;
 use pulsetree_storage::dht::{
     self, Dht, Fault, Journal, JournalWrite, Policy, ReadDone, ReadJob, Reply, Request, RequestId,
     WatchId,
@@ -120,6 +121,8 @@ pub struct LogJob {
     pub log: Option<LogWrite>,
     pub journal: Option<JournalWrite>,
     pub book: Option<Book>,
+    /// It decides which format the file may have.
+    pub level: Level,
 }
 
 /// Stands for a job and all before it.
@@ -501,6 +504,7 @@ impl Core {
                 log,
                 journal,
                 book,
+                level: self.dht.catalog().level(),
             })));
         }
         self.outputs

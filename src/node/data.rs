@@ -11,6 +11,7 @@ use pulsetree_overlay::net::{Identity, Keyring, Token, random};
 use pulsetree_overlay::{ClusterId, Contact, Origin};
 use pulsetree_pulse::{LogWrite, Snapshot};
 use pulsetree_quorum::{MemberId, MemberSet};
+use pulsetree_storage::Level;
 use pulsetree_storage::catalog::{Catalog, Profile};
 use pulsetree_storage::disk::{
     DiskError, LogBatch, LogFile, NamedFile, OfflineFile, StoreFile, guarded,
@@ -454,6 +455,9 @@ impl Files {
             job.log.iter().for_each(|write| batch.write_log(write));
             job.journal.iter().for_each(|write| batch.write_journal(write));
             job.book.iter().for_each(|book| batch.set("book", book));
+            if job.level >= Level::SECOND {
+                batch.raise_format();
+            }
         }
         jobs.last().iter().for_each(|job| batch.set("writes", &job.receipt.writes));
         self.in_log(|log| log.commit(batch))

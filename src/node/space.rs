@@ -48,8 +48,11 @@ impl Quota {
         };
         let (mut total, mut free_bytes) = (bytes(disk.f_blocks), bytes(disk.f_bavail));
         if let Some(bytes_max) = self.bytes_max {
-            let files =
-                std::fs::read_dir(directory)?.filter_map(|entry| entry.ok()?.metadata().ok());
+            // A file that is being rewritten must not make the directory seem full.
+            let entries = std::fs::read_dir(directory)?.flatten();
+            let lasting =
+                entries.filter(|entry| entry.path().extension().is_none_or(|it| it != "next"));
+            let files = lasting.filter_map(|entry| entry.metadata().ok());
             let used: u64 = files.map(|file| file.blocks() * BLOCK_BYTES).sum();
             (total, free_bytes) =
                 (total.min(bytes_max), free_bytes.min(bytes_max.saturating_sub(used)));

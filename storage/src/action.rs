@@ -85,6 +85,9 @@ pub enum Action {
     Drain(MemberId, Epoch),
     /// The member's copies are given up, so that nothing waits for it any more.
     GiveUp(MemberId, Epoch),
+    /// The write at the horizon, which is this revision, replaced a great deal. That may go too,
+    /// although a watch can then no longer start there.
+    Collect(Revision),
 }
 
 impl Action {
@@ -115,7 +118,8 @@ impl Action {
             | Self::Tick { .. }
             | Self::LowSpace(_)
             | Self::Drain(..)
-            | Self::GiveUp(..) => Level::SECOND,
+            | Self::GiveUp(..)
+            | Self::Collect(_) => Level::SECOND,
         }
     }
 

@@ -13,7 +13,7 @@ use pulsetree::{Client, LeaseId, Op, TentativeState, Txn};
 
 use crate::support::*;
 
-const FIXTURES: [&str; 1] = ["format-1"];
+const FIXTURES: [&str; 2] = ["format-1", "format-2"];
 const PEERS: [&[&str]; 3] = [
     &["--replicas", "2", "--zone", "east"],
     &["--weight", "2"],

@@ -132,3 +132,39 @@ async fn recovery_keeps_the_surviving_keys_when_a_last_copy_is_gone() {
     cluster.settle().await;
     assert_filled(&cluster.client(), kept as usize).await;
 }
+
+#[tokio::test]
+async fn the_copy_that_a_stale_peer_has_kept_is_recovered_as_a_last_resort() {
+    let mut cluster = Cluster::start(BINARY, &[["--stale-after", "1s"].as_slice(); 3]).await;
+    fill(&cluster.client(), 100).await;
+    eventually("it is stored", async || {
+        (cluster.client().status().await.ok()?.log_bytes < 500).then_some(())
+    })
+    .await;
+    cluster.peers[2].kill();
+    let is_stale = |status: pulsetree::Status| {
+        status.peers.iter().any(|it| it.state == pulsetree::PeerState::Stale)
+    };
+    eventually("it is stale", async || {
+        is_stale(cluster.client().status().await.ok()?).then_some(())
+    })
+    .await;
+    cluster.client().put("missed", "").await.unwrap();
+    // With no room for the key that it has missed, it cannot become whole again.
+    cluster.peers[2].arguments.extend(["--disk-reserve".into(), "1000PB".into()]);
+    cluster.peers[2].start();
+    let is_copying = |status: pulsetree::Status| {
+        status.counters.versions_copied == 0 && status.slots_moving > 0 && status.log_bytes < 500
+    };
+    eventually("it copies", async || {
+        is_copying(cluster.peers[2].client().status().await.ok()?).then_some(())
+    })
+    .await;
+    cluster.peers.iter_mut().for_each(Peer::kill);
+
+    run(&cluster, 2, &["recover", "--yes"]).success();
+    cluster.peers[2].arguments.clear();
+    cluster.peers[2].start();
+    cluster.settle().await;
+    assert_filled(&cluster.client(), 100).await;
+}

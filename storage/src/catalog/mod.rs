@@ -35,7 +35,7 @@ use crate::{Action, Level, Proposal, RequestKey, Secret, SlotSet, Tenure};
 const TOKENS_MAX: usize = 32;
 const HORIZONS_MAX: usize = 64;
 
-/// Invariant: `collectable <= min(horizon - 1, floor)`, and none of the three ever falls.
+/// Invariant: `collectable <= min(horizon, floor)`, and none of the three ever falls.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Catalog {
     replicas: Replicas,
@@ -74,6 +74,8 @@ struct Later {
     level: Level,
     low_on_space: BTreeSet<MemberId>,
     draining: BTreeSet<MemberId>,
+    /// The last horizon at which no watch may start.
+    collected: Revision,
 }
 
 impl Catalog {
@@ -226,6 +228,15 @@ impl Catalog {
         self.horizon
     }
 
+    /// The oldest revision that a watch may start at.
+    pub fn watch_horizon(&self) -> Revision {
+        if self.later.collected == Revision(0) {
+            self.horizon
+        } else {
+            self.horizon.max(self.later.collected.next())
+        }
+    }
+
     /// Every transaction up to here is decided and durable at all its participants, so nobody
     /// needs the log or the acceptors' records up to here.
     pub fn floor(&self) -> Revision {
@@ -348,6 +359,9 @@ impl Catalog {
             Action::Join { profile, replace, generation, level } => {
                 self.join(revision, profile, replace, generation, level)?
             }
+            Action::Collect(horizon) => {
+                self.later.collected = self.later.collected.max(horizon.min(self.horizon))
+            }
             Action::Raise(level) => self.raise(level),
             Action::Tick { from, by } => self.leases.tick(from, by),
             Action::LowSpace(true) if self.members.contains_key(&origin) => {
@@ -431,7 +445,68 @@ impl Catalog {
         if self.level() >= Level::SECOND || !self.ring.is_handing_off() {
             let horizon = self.horizons.values().next().copied().unwrap_or_default();
             // A watch may start at the horizon, so what was replaced and deleted there must stay.
-            self.collectable = horizon.previous().min(self.floor);
+            self.collectable =
+                horizon.previous().max(self.later.collected.min(horizon)).min(self.floor);
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    use super::*;
+    use crate::txn::{Key, Op};
+
+    #[test]
+    fn a_catalog_with_every_table_full_fits_a_frame() {
+        let (founder, first) = (Profile::new(Bytes::new(), "founder".into()), 1 << 50);
+        let base = Catalog::founding(
+            founder,
+            Replicas::All,
+            Revision(first),
+            &BTreeMap::new(),
+            Level::LATEST,
+        );
+        let mut catalog = Catalog::decode(&base.state).unwrap();
+        let mut revisions = (first + 1..).map(Revision);
+        let mut apply = |catalog: &mut Catalog, action| {
+            let revision = revisions.next().unwrap();
+            match action {
+                Action::Transact(proposal) => drop(catalog.admit(revision, &proposal)),
+                Action::Lease(id, tenure) => drop(catalog.lease(revision, id, tenure).unwrap()),
+                action => catalog.apply(revision, Catalog::FOUNDER, action).unwrap(),
+            }
+        };
+        apply(&mut catalog, Action::Isolate(Key::new(), Some(Isolation::Interval)));
+        let key = |number: usize, length: usize| Key::from(format!("{number:0length$}"));
+        let reserved = (0..75_000).map(|number| Keys::One(key(number, 5))).collect();
+        apply(&mut catalog, Action::Reserve(LeaseId(1), reserved));
+        for number in 1..requests::REQUEST_KEYS_MAX {
+            let lease = LeaseId(i64::MIN + number as i64);
+            if number < leases::LEASES_MAX {
+                apply(&mut catalog, Action::Lease(lease, Tenure::Grant { seconds: u64::MAX }));
+            }
+            let keys = if number % 100 == 0 {
+                Keys::prefix(&key(number, 4096))
+            } else {
+                Keys::One(key(number, 8))
+            };
+            let read = Op::Read { keys, limit: 1, revision: None, with_values: false };
+            let txn = Txn::of(vec![
+                read,
+                Op::Set { key: key(number, 64), value: Some(Bytes::new()), lease: Some(lease) },
+            ])
+            .unwrap();
+            let key =
+                Some((RequestKey::new(&number.to_le_bytes(), u64::MAX, &txn), Revision(u64::MAX)));
+            apply(
+                &mut catalog,
+                Action::Transact(Proposal { txn: Arc::new(txn), acceptors: Vec::new(), key }),
+            );
+        }
+        let bytes = catalog.encode();
+        assert!((12 << 20..codec::BYTES_MAX / 4 * 3).contains(&bytes.len()), "{}", bytes.len());
+        assert!(Catalog::decode(&bytes).unwrap() == catalog);
     }
 }

@@ -6,12 +6,12 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use pulsetree_pulse::Revision;
+use pulsetree_pulse::{Revision, Synchronizer};
 use pulsetree_quorum::{MemberId, Time};
 
-use super::Dht;
-use crate::store::{Cursor, History, Listing, SlotState, StoreError};
-use crate::{Level, SlotSet};
+use super::{Chore, Dht};
+use crate::store::{Cursor, History, Listing, ReadError, Reader, SlotState, StoreError};
+use crate::{Action, Level, SlotSet};
 
 /// How long a source keeps versions for a copy that has stopped moving.
 const PIN_TIMEOUT: Duration = Duration::from_secs(30);
@@ -24,6 +24,8 @@ pub(super) struct Collector {
     compaction: Option<Pass>,
     /// How far all the whole slots have been compacted, if there are any.
     compacted: Option<Revision>,
+    /// The last horizon whose write has been weighed, and whether it replaced a great deal.
+    weighed: (Revision, bool),
     /// The copies that this member is a source of.
     pins: BTreeMap<MemberId, Pin>,
 }
@@ -104,6 +106,44 @@ impl Dht {
             .fold(self.upkeep.durable.collectable, |through, (_, pin)| through.min(pin.revision))
     }
 
+    /// Compaction spares what the write at the horizon replaced, so that a watch can start there.
+    /// If that write deleted most of the store and is the last, no space would ever come back.
+    pub(super) fn collect_at_horizon(
+        &mut self,
+        order: &mut Synchronizer,
+    ) -> Result<(), StoreError> {
+        let horizon = self.catalog.horizon();
+        if self.catalog.level() < Level::SECOND
+            || self.catalog.watch_horizon() > horizon
+            || self.collector.compacted != Some(horizon.previous())
+            || self.applied() < horizon
+        {
+            return Ok(());
+        }
+        if self.collector.weighed.0 != horizon {
+            self.collector.weighed =
+                (horizon, self.store.read(|store| self.replaced_much(store, horizon))?);
+        }
+        if self.collector.weighed.1 {
+            self.chore(order, Chore::Collect, Action::Collect(horizon));
+        }
+        Ok(())
+    }
+
+    fn replaced_much(&self, store: &Reader<'_>, revision: Revision) -> Result<bool, ReadError> {
+        let (count, bytes_max, before) =
+            (self.policy.scan_step, self.policy.memtable_bytes, revision.previous());
+        let (listing, mut bytes) =
+            (store.changes(&Cursor::after(before), revision, count, bytes_max)?, 0);
+        for Cursor { key, .. } in &listing.cursors {
+            bytes += store.record(key, before)?.map_or(0, |record| record.bytes());
+            if bytes >= bytes_max {
+                return Ok(true);
+            }
+        }
+        Ok(listing.rest.is_some() && bytes > 0)
+    }
+
     pub(super) fn can_collect(&self) -> bool {
         let Collector { purge, purged, compaction, compacted, .. } = &self.collector;
         let can_compact =
@@ -111,14 +151,24 @@ impl Dht {
         purged.is_none()
             && (purge.is_some() || can_compact())
             && self.store.unwritten_bytes() < self.policy.memtable_bytes
+            && !self.must_write_removals()
+    }
+
+    /// A write copies each page that it removes from, so on a full disk it takes only one step.
+    fn must_write_removals(&self) -> bool {
+        self.is_low_on_space(self.me) && self.store.removal_count() > self.policy.scan_step / 2
     }
 
     /// Takes one bounded step of purging, or else of compaction.
     pub(super) fn collect(&mut self) -> Result<(), StoreError> {
         match self.collector.purge.take() {
-            Some(purge) => self.purge(purge),
-            None => self.compact(),
+            Some(purge) => self.purge(purge)?,
+            None => self.compact()?,
         }
+        if self.must_write_removals() {
+            self.request_store_write();
+        }
+        Ok(())
     }
 
     /// The pass's next versions, of its own slots.

@@ -179,6 +179,7 @@ enum Chore {
     Compact,
     Expire,
     Clock,
+    Collect,
     Raise,
     Space,
 }
@@ -289,6 +290,7 @@ impl Dht {
             self.attend_watches();
             self.shorten_timers();
             self.attend_cluster(order);
+            self.collect_at_horizon(order)?;
             self.advance_handoff(order)?;
         } else if self.handoff.resume_at.is_some() {
             self.advance_handoff(order)?;

@@ -95,7 +95,7 @@ impl Query {
                 None
             })
             // What an interactive transaction is judged by reaches back to the horizon.
-            .chain(txn.basis().map(|_| moment.horizon.previous()))
+            .chain(txn.basis().map(|_| moment.horizon))
             .fold(moment.after, Ord::min)
     }
 }

@@ -244,7 +244,7 @@ impl Salvage {
         let mut undecidable = 0;
         self.replay(&mut BTreeSet::new(), |txn, moment| {
             let footprint = txn.footprint();
-            let oldest = txn.basis().map_or(moment.after, |_| moment.horizon.previous());
+            let oldest = txn.basis().map_or(moment.after, |_| moment.horizon);
             let written =
                 footprint.written & slots_where(&|survivor| survivor.revision() <= moment.after);
             if written.is_empty() || self.aborted.contains(&moment.after.next()) {

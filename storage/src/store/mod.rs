@@ -228,6 +228,11 @@ impl Store {
         self.unwritten_bytes
     }
 
+    /// How many versions the next write removes.
+    pub(crate) fn removal_count(&self) -> usize {
+        self.removals.len()
+    }
+
     pub(crate) fn is_writing(&self) -> bool {
         self.tables.flushing.is_some()
     }

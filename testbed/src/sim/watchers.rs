@@ -51,7 +51,8 @@ impl Watchers {
                 }
                 Some(Notice::Compacted(_)) => {
                     watcher.leave();
-                    let horizon = world.cores().map(|core| core.dht().catalog().horizon()).max();
+                    let horizon =
+                        world.cores().map(|core| core.dht().catalog().watch_horizon()).max();
                     let horizon = horizon.expect("one answered");
                     let (from, events) = (horizon.max(watcher.watched.through.next()), Vec::new());
                     let fresh = Watched {

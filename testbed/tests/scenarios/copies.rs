@@ -126,3 +126,25 @@ fn peers_that_restart_more_often_than_the_retention_still_compact() {
     world.run_for(5 * SECOND);
     assert_eq!(catalog(&world).horizon(), revision);
 }
+
+#[test]
+fn a_large_deletion_at_the_horizon_is_collected_and_a_small_one_can_be_watched() {
+    for (keys, left, is_watchable) in [(100, 0, false), (2, 4, true)] {
+        let mut world = cluster_in(with(|policy| policy.memtable_bytes = 100_000), &[1; 3], 3);
+        fill(&mut world, keys, &"v".repeat(2000));
+        let revision = world.call(A, txn(vec![Op::Delete(Keys::prefix(b""))])).unwrap().revision;
+        world.call(A, Request::Administer(pulsetree_storage::Action::Compact(revision))).unwrap();
+        world.run_for(30 * SECOND);
+        assert_eq!(
+            (versions_at(&world, B), catalog(&world).watch_horizon() == revision),
+            (left, is_watchable)
+        );
+        let mut session = Session::begin(&mut world, B);
+        assert_eq!(
+            (session.snapshot(), session.get(&mut world, "key0")),
+            (revision, String::new())
+        );
+        session.put("key0", "again");
+        assert_eq!(session.commit(&mut world), Ok(()));
+    }
+}

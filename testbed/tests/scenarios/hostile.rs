@@ -98,7 +98,7 @@ fn kind(frame: &Frame) -> String {
 
 #[test]
 fn the_recorded_frames_of_each_protocol_version_keep_their_meaning() {
-    let recorded = include_str!("frames-1.txt");
+    let recorded = concat!(include_str!("frames-1.txt"), include_str!("frames-2.txt"));
     assert!(recorded.lines().count() > 20);
     for (expected, hex) in recorded.lines().map(|line| line.split_once(' ').unwrap()) {
         let bytes: Vec<u8> = (0..hex.len())

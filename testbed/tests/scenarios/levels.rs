@@ -99,3 +99,25 @@ fn a_key_deleted_across_the_raise_does_not_come_back_from_a_store_of_the_first_l
     world.settle();
     assert_eq!(world.dump(B), world.dump(A));
 }
+
+#[test]
+fn the_actions_of_the_second_level_keep_their_bytes() {
+    use pulsetree_pulse::{Epoch, Revision};
+    let join = Action::Join {
+        profile: profile("p", 1),
+        replace: true,
+        generation: 3,
+        level: Level::SECOND,
+    };
+    for (action, bytes) in [
+        (Action::Raise(Level::SECOND), &[19, 2][..]),
+        (join, &[20, 1, b'p', 1, b'p', 1, 0, 0, 0, 1, 3, 2]),
+        (Action::Tick { from: 1, by: 2 }, &[21, 1, 2]),
+        (Action::LowSpace(true), &[22, 1]),
+        (Action::Drain(B, Epoch(2)), &[23, 1, 2]),
+        (Action::GiveUp(B, Epoch(2)), &[24, 1, 2]),
+        (Action::Collect(Revision(7)), &[25, 7]),
+    ] {
+        assert_eq!(pulsetree_quorum::codec::encode(&action), bytes, "{action:?}");
+    }
+}

@@ -121,7 +121,7 @@ impl Dht {
             (watch.from.unwrap_or(last.next()).max(Revision(1)), watch.keys.slots());
         let mut watcher = Watcher::new(watch);
         watcher.fall_behind(Touch { first, last, slots });
-        if first < self.catalog.horizon() {
+        if first < self.catalog.watch_horizon() {
             watcher.stage = Stage::Compacted;
         }
         self.watches.interest.insert(&watcher.watch.keys, id);
@@ -161,7 +161,8 @@ impl Dht {
         let events = match &watcher.stage {
             Stage::Compacted => {
                 // The holders may know of a later horizon than this member does.
-                let oldest = self.catalog.horizon().max(watcher.through(last_write).next().next());
+                let oldest =
+                    self.catalog.watch_horizon().max(watcher.through(last_write).next().next());
                 self.unwatch(id);
                 return Some(Notice::Compacted(oldest));
             }
