@@ -19,7 +19,7 @@ use pulsetree_storage::disk::{
 use pulsetree_storage::tentative::{self, Author};
 use serde::{Deserialize, Serialize};
 
-use super::{Boot, LogJob};
+use super::{Boot, LogJob, Quota};
 
 const LOCK: &str = "lock";
 const LOG: &str = "log.redb";
@@ -83,6 +83,7 @@ fn advice(error: &DiskError) -> String {
 pub(super) struct Directory {
     path: PathBuf,
     _lock: File,
+    pub quota: Quota,
 }
 
 /// The directory's log and store.
@@ -99,7 +100,7 @@ impl Directory {
         DirBuilder::new().recursive(true).mode(0o700).create(path).map_err(failed)?;
         let lock = open_private(&path.join(LOCK)).map_err(failed)?;
         match lock.try_lock() {
-            Ok(()) => Ok(Self { path: path.to_owned(), _lock: lock }),
+            Ok(()) => Ok(Self { path: path.to_owned(), _lock: lock, quota: Quota::default() }),
             Err(TryLockError::WouldBlock) => Err(DataError::Locked(path.to_owned())),
             Err(TryLockError::Error(error)) => Err(failed(error)),
         }
@@ -161,7 +162,7 @@ impl Directory {
         let (new, failed) =
             (path.with_extension("new"), |error| DataError::Io(path.clone(), error));
         let file = open_private(&new).and_then(|file| file.set_len(0).map(|()| file));
-        let database = open(NamedFile::new(file.map_err(failed)?, path.clone()))?;
+        let database = open(file.and_then(|file| self.named(file, &path)).map_err(failed)?)?;
         fs::rename(new, &path).map_err(failed)?;
         self.flush().map(|()| database)
     }
@@ -212,8 +213,13 @@ impl Directory {
 
     fn backend(&self, name: &str) -> Result<NamedFile, DataError> {
         let path = self.path.join(name);
-        let file = open_private(&path).map_err(|error| DataError::Io(path.clone(), error))?;
-        self.flush().map(|()| NamedFile::new(file, path))
+        let file = open_private(&path).and_then(|file| self.named(file, &path));
+        let file = file.map_err(|error| DataError::Io(path, error))?;
+        self.flush().map(|()| file)
+    }
+
+    fn named(&self, file: File, path: &Path) -> io::Result<NamedFile> {
+        NamedFile::new(file, path, self.quota.measure(&self.path).unwrap_or_default().ample_bytes())
     }
 
     /// Makes the directory and the names in it durable.

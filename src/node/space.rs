@@ -33,14 +33,17 @@ pub struct Space {
 
 impl Space {
     /// A disk that was low must get well clear of its reserve, or each write could change the answer.
+    pub(super) fn ample_bytes(self) -> u64 {
+        self.reserve_bytes.saturating_add(self.reserve_bytes / 4)
+    }
+
     pub(super) fn is_low(self, was_low: bool) -> bool {
-        let margin = if was_low { self.reserve_bytes / 4 } else { 0 };
-        self.free_bytes < self.reserve_bytes.saturating_add(margin)
+        self.free_bytes < if was_low { self.ample_bytes() } else { self.reserve_bytes }
     }
 }
 
 impl Quota {
-    fn measure(self, directory: &Path) -> io::Result<Space> {
+    pub(super) fn measure(self, directory: &Path) -> io::Result<Space> {
         let disk = rustix::fs::statvfs(directory)?;
         // Some file systems do not tell their size.
         let bytes = |blocks: u64| {

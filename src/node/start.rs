@@ -85,7 +85,8 @@ pub(crate) async fn run(
     let keep_apart =
         |token: &Token| options.access.keep_apart_from(token).map_err(api::BindError::from);
     options.token.iter().chain(&data::read_token(&options.data)).try_for_each(keep_apart)?;
-    let directory = Directory::lock(&options.data)?;
+    let mut directory = Directory::lock(&options.data)?;
+    directory.quota = options.quota;
     let listeners = Listeners::reserve(&options.listen).await?;
     let listener = api::bind(&options.api, &options.api_hosts, &options.access).await?;
     let handle = Arc::new(OnceLock::new());

@@ -34,7 +34,9 @@ struct Directory {
     holes: AtomicU64,
     rewrites: AtomicU64,
     capacity: AtomicU64,
+    reserve: AtomicU64,
     lacks_holes: AtomicBool,
+    fails_renames: AtomicBool,
 }
 
 #[derive(Debug)]
@@ -49,7 +51,9 @@ impl Directory {
             holes: 0.into(),
             rewrites: 0.into(),
             capacity: u64::MAX.into(),
+            reserve: 0.into(),
             lacks_holes: false.into(),
+            fails_renames: false.into(),
         })
     }
 
@@ -60,7 +64,7 @@ impl Directory {
     fn file(self: &Arc<Self>, name: &str) -> Watched {
         let mut options = OpenOptions::new();
         let file = options.read(true).write(true).create(true).open(self.join(name)).unwrap();
-        Watched(Arc::new(NamedFile::new(file, self.join(name))), self.clone())
+        Watched(Arc::new(NamedFile::new(file, &self.join(name), 0).unwrap()), self.clone())
     }
 
     fn store(self: &Arc<Self>) -> Result<StoreFile, DiskError> {
@@ -144,6 +148,10 @@ impl Backend for Watched {
         Ok(self.0.free_bytes()?.min(self.1.capacity.load(Relaxed) - self.1.allocated()))
     }
 
+    fn reserve_bytes(&self) -> u64 {
+        self.1.reserve.load(Relaxed)
+    }
+
     fn create_replacement(&self) -> io::Result<Arc<dyn Backend>> {
         self.1.rewrites.fetch_add(1, Relaxed);
         Ok(Arc::new(Self(self.0.create_replacement()?, self.1.clone())))
@@ -154,6 +162,9 @@ impl Backend for Watched {
     }
 
     fn rename_replacement(&self) -> io::Result<()> {
+        if self.1.fails_renames.load(Relaxed) {
+            return Err(io::ErrorKind::ResourceBusy.into());
+        }
         self.0.rename_replacement()
     }
 }
@@ -351,6 +362,68 @@ fn a_store_shrinks_where_holes_cannot_be_punched_and_waits_for_room_to_do_so() {
     directory.capacity.store(u64::MAX, Relaxed);
     store.settle();
     assert!(directory.length() < 4 * MB, "{}", directory.length());
+}
+
+/// One that calls for a rewrite.
+fn mostly_empty_store() -> Store {
+    let mut store = Store::new(Level::SECOND);
+    store.fill(20_000, 24 * MB);
+    store.retain(|revision| revision % 20 == 0);
+    store
+}
+
+#[test]
+fn a_rewrite_stays_out_of_the_reserve() {
+    let mut store = mostly_empty_store();
+    let directory = store.directory.clone();
+    directory.capacity.store(100 * MB, Relaxed);
+    directory.reserve.store(90 * MB, Relaxed);
+    store.shrink_for(Duration::from_secs(30));
+    assert_eq!(directory.rewrites.load(Relaxed), 0);
+    directory.reserve.store(50 * MB, Relaxed);
+    store.settle();
+    assert!(directory.length() < 4 * MB, "{}", directory.length());
+}
+
+#[test]
+fn a_rewrite_leaves_alone_the_files_that_have_come_to_have_its_path() {
+    let (mut store, elsewhere) = (mostly_empty_store(), tempfile::tempdir().unwrap());
+    let (path, moved) = (store.directory.join(""), elsewhere.path().join("moved"));
+    fs::rename(&path, &moved).unwrap();
+    fs::create_dir(&path).unwrap();
+    fs::write(path.join("store"), "another peer's").unwrap();
+    store.settle();
+    assert_eq!(fs::read(path.join("store")).unwrap(), b"another peer's");
+    assert!(fs::metadata(moved.join("store")).unwrap().len() < 4 * MB);
+}
+
+#[test]
+fn a_file_that_is_a_link_is_not_rewritten() {
+    for link in [fs::hard_link::<PathBuf, PathBuf>, std::os::unix::fs::symlink] {
+        let (mut store, elsewhere) = (mostly_empty_store(), tempfile::tempdir().unwrap());
+        let (name, original) = (store.directory.join("store"), elsewhere.path().join("store"));
+        fs::rename(&name, &original).unwrap();
+        link(original.clone(), name.clone()).unwrap();
+        store.settle();
+        assert_eq!(fs::metadata(name).unwrap().ino(), fs::metadata(original).unwrap().ino());
+    }
+}
+
+#[test]
+fn a_store_is_sound_after_its_replacement_could_not_be_renamed() {
+    let mut store = mostly_empty_store();
+    store.directory.fails_renames.store(true, Relaxed);
+    while let Ok(next) = store.file.shrink(store.now) {
+        if store.file.take_write_request() {
+            store.write(&[], Vec::new());
+        } else {
+            store.now = next.expect("it ended without a rename");
+        }
+    }
+    let Store { reader, file, directory, sizes, .. } = store;
+    drop((reader, file));
+assert_eq!(fs::metadata(directory.join("sums")).unwrap().len(), 0);
+    assert_holds(&*directory.store().unwrap().reader().unwrap(), &sizes);
 }
 
 #[test]

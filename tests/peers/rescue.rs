@@ -134,8 +134,10 @@ async fn recovery_keeps_the_surviving_keys_when_a_last_copy_is_gone() {
 }
 
 #[tokio::test]
-async fn the_copy_that_a_stale_peer_has_kept_is_recovered_as_a_last_resort() {
-    let mut cluster = Cluster::start(BINARY, &[["--stale-after", "1s"].as_slice(); 3]).await;
+async fn the_copy_that_a_stale_peer_has_kept_is_recovered_rather_than_an_older_one() {
+    let arguments = ["--stale-after", "1s", "--weight", "3"];
+    let mut cluster = Cluster::start(BINARY, &[&arguments, &arguments[..2], &arguments[..2]]).await;
+    cluster.peers[1].kill();
     fill(&cluster.client(), 100).await;
     eventually("it is stored", async || {
         (cluster.client().status().await.ok()?.log_bytes < 500).then_some(())
@@ -143,7 +145,7 @@ async fn the_copy_that_a_stale_peer_has_kept_is_recovered_as_a_last_resort() {
     .await;
     cluster.peers[2].kill();
     let is_stale = |status: pulsetree::Status| {
-        status.peers.iter().any(|it| it.state == pulsetree::PeerState::Stale)
+        status.peers.iter().filter(|it| it.state == pulsetree::PeerState::Stale).count() == 2
     };
     eventually("it is stale", async || {
         is_stale(cluster.client().status().await.ok()?).then_some(())
@@ -162,7 +164,8 @@ async fn the_copy_that_a_stale_peer_has_kept_is_recovered_as_a_last_resort() {
     .await;
     cluster.peers.iter_mut().for_each(Peer::kill);
 
-    run(&cluster, 2, &["recover", "--yes"]).success();
+    run(&cluster, 2, &["recover", "--yes", "--with", cluster.peers[1].data.to_str().unwrap()])
+        .success();
     cluster.peers[2].arguments.clear();
     cluster.peers[2].start();
     cluster.settle().await;

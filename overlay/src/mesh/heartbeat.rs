@@ -5,7 +5,7 @@ use std::time::Duration;
 use pulsetree_quorum::{MemberId, MemberSet, Time};
 
 use super::frame::Beat;
-use super::link::BEAT;
+use super::link::{BEAT, LinkState};
 use super::{Frame, Mesh, Output};
 
 /// The longest time between turns.
@@ -43,6 +43,13 @@ impl<M> Mesh<M> {
             link.heard_at = now.min(link.heard_at + stalled);
             if link.is_silent(now) {
                 self.changed |= std::mem::take(&mut link.alive);
+            }
+            match link.state(now) {
+                LinkState::Probing if link.is_dead(now) => {
+                    self.failed_probes.insert(neighbour, link.failed_probes.saturating_add(1));
+                }
+                LinkState::Working => drop(self.failed_probes.remove(&neighbour)),
+                LinkState::Probing | LinkState::Silent => {}
             }
             let keep = !link.is_dead(now) && now - link.needed_at <= SPARE_MAX + stalled;
             if !keep {

@@ -13,6 +13,8 @@ pub(super) const BEAT: Duration = Duration::from_millis(200);
 const SILENCE_MAX: Duration = Duration::from_millis(1000);
 /// The same, for a link of which nothing is known yet.
 const SILENCE_UNMEASURED: Duration = Duration::from_secs(3);
+/// Each probe in a row that fails adds as much again, so many times. A standing queue may be why.
+const PROBE_EXTENSIONS_MAX: u32 = 3;
 /// The same, for a neighbour that has greeted and may be waiting for others to vouch for its disk.
 const SILENCE_GREETED: Duration = Duration::from_secs(6);
 /// Shorter round trips count as none, so that the peers of one LAN are equally near.
@@ -37,6 +39,8 @@ pub enum LinkState {
 pub(super) struct Link {
     /// When the connection was made, until something that was sent on it is echoed.
     probing_since: Option<Time>,
+    /// Of the connections to this neighbour before it, how many in a row failed their probe.
+    pub failed_probes: u32,
     pub heard_at: Time,
     /// Whether the neighbour has said what it knows of this member. Until then it is told nothing.
     pub greeted: bool,
@@ -65,6 +69,7 @@ impl Link {
     pub fn new(now: Time) -> Self {
         Self {
             probing_since: Some(now),
+            failed_probes: 0,
             heard_at: now,
             greeted: false,
             alive: false,
@@ -105,9 +110,10 @@ impl Link {
     }
 
     fn silence_max(&self) -> Duration {
+        let unmeasured = SILENCE_UNMEASURED * (1 + self.failed_probes.min(PROBE_EXTENSIONS_MAX));
         let least = match self.probing_since {
-            Some(_) if self.greeted && !self.alive => SILENCE_GREETED,
-            Some(_) => SILENCE_UNMEASURED,
+            Some(_) if self.greeted && !self.alive => unmeasured.max(SILENCE_GREETED),
+            Some(_) => unmeasured,
             None => Duration::ZERO,
         };
         least.max(SILENCE_MAX + 4 * self.round_trip.unwrap_or_default() + self.lag)

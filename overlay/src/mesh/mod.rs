@@ -65,6 +65,8 @@ pub struct Mesh<M> {
     is_lame: bool,
     lag: Duration,
     links: BTreeMap<MemberId, Link>,
+    /// How many connections in a row to each neighbour have failed their probe.
+    failed_probes: BTreeMap<MemberId, u32>,
     adverts: BTreeMap<MemberId, Arc<Advert>>,
     /// Of the adverts.
     digest: u64,
@@ -131,6 +133,7 @@ impl<M> Mesh<M> {
             is_lame: false,
             lag: Duration::ZERO,
             links: BTreeMap::new(),
+            failed_probes: BTreeMap::new(),
             digest: own.fingerprint(),
             adverts: [(me, Arc::new(own))].into(),
             routes: BTreeMap::new(),
@@ -245,7 +248,9 @@ impl<M> Mesh<M> {
     /// A link was made, or replaced by another.
     pub fn handle_link_up(&mut self, now: Time, neighbour: MemberId) {
         if neighbour != self.me {
-            self.links.entry(neighbour).or_insert_with(|| Link::new(now)).renew(now);
+            let link = self.links.entry(neighbour).or_insert_with(|| Link::new(now));
+            link.renew(now);
+            link.failed_probes = self.failed_probes.get(&neighbour).copied().unwrap_or_default();
             let known = self.book.get(&neighbour).and_then(|acquaintance| acquaintance.life);
             let opening = [Frame::padding(neighbour), Frame::Greeting { known, sent_at: now }];
             self.outputs.extend(opening.map(|frame| Output::Send { neighbour, frame }));

@@ -1,14 +1,16 @@
 //! What the files need from the file system, besides reading and writing.
 
-use std::fs::{self, File, OpenOptions};
+use std::ffi::OsString;
+use std::fs::File;
 use std::io;
 use std::ops::Range;
-use std::os::unix::fs::{FileExt, OpenOptionsExt};
-use std::path::PathBuf;
+use std::os::unix::fs::FileExt;
+use std::path::Path;
 use std::sync::Arc;
 
 use redb::{BackendError, StorageBackend};
-use rustix::fs::FallocateFlags;
+use rustix::fs::{AtFlags, FallocateFlags, Mode, OFlags};
+use rustix::io::Errno;
 
 /// A file that can give space back. Its *replacement* is a second file beside it, which is written
 /// in full and then takes its name.
@@ -17,6 +19,10 @@ pub trait Backend: StorageBackend {
     fn punch_hole(&self, bytes: Range<u64>) -> io::Result<()>;
     /// How much more its file system can take.
     fn free_bytes(&self) -> io::Result<u64>;
+    /// How much of that a replacement must leave alone.
+    fn reserve_bytes(&self) -> u64 {
+        0
+    }
     /// Makes an empty replacement, where there must be none.
     fn create_replacement(&self) -> io::Result<Arc<dyn Backend>>;
     /// Removes the replacement, if there is one.
@@ -29,19 +35,38 @@ pub trait Backend: StorageBackend {
 #[derive(Debug)]
 pub struct NamedFile {
     file: File,
-    path: PathBuf,
+    /// Held open, since a path may come to lead elsewhere: to a volume that is mounted late, say,
+    /// whose files a rename would destroy.
+    directory: Arc<File>,
+    name: OsString,
+    reserve_bytes: u64,
 }
 
 impl NamedFile {
     /// `path` is the name that the file has, or will have once it is set up.
-    pub fn new(file: File, path: PathBuf) -> Self {
-        Self { file, path }
+    pub fn new(file: File, path: &Path, reserve_bytes: u64) -> io::Result<Self> {
+        let name = path.file_name().ok_or(io::ErrorKind::InvalidInput)?.to_owned();
+        let directory = Arc::new(File::open(path.with_file_name("."))?);
+        Ok(Self { file, directory, name, reserve_bytes })
     }
 
-    fn replacement_path(&self) -> PathBuf {
-        let mut path = self.path.clone().into_os_string();
-        path.push(".next");
-        path.into()
+    fn replacement_name(&self) -> OsString {
+        let mut name = self.name.clone();
+        name.push(".next");
+        name
+    }
+
+    /// Replacing a link would move the data to another disk, or empty somebody else's file.
+    fn check_name(&self) -> io::Result<()> {
+        let named = rustix::fs::statat(&*self.directory, &self.name, AtFlags::SYMLINK_NOFOLLOW)?;
+        let open = rustix::fs::fstat(&self.file)?;
+        if (named.st_dev, named.st_ino, named.st_nlink) == (open.st_dev, open.st_ino, 1) {
+            return Ok(());
+        }
+        Err(io::Error::other(format!(
+            "{:?} is a link, or is no longer this peer's file",
+            self.name
+        )))
     }
 }
 
@@ -78,21 +103,30 @@ impl Backend for NamedFile {
         Ok(status.f_bavail.saturating_mul(status.f_frsize))
     }
 
+    fn reserve_bytes(&self) -> u64 {
+        self.reserve_bytes
+    }
+
     fn create_replacement(&self) -> io::Result<Arc<dyn Backend>> {
-        let mut options = OpenOptions::new();
-        options.read(true).write(true).create_new(true).mode(0o600);
-        Ok(Arc::new(Self::new(options.open(self.replacement_path())?, self.path.clone())))
+        self.check_name()?;
+        let flags = OFlags::RDWR | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC;
+        let mode = Mode::RUSR | Mode::WUSR;
+        let file = rustix::fs::openat(&*self.directory, self.replacement_name(), flags, mode)?;
+        let (directory, name) = (self.directory.clone(), self.name.clone());
+        Ok(Arc::new(Self { file: file.into(), directory, name, reserve_bytes: self.reserve_bytes }))
     }
 
     fn remove_replacement(&self) -> io::Result<()> {
-        match fs::remove_file(self.replacement_path()) {
-            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
-            outcome => outcome,
+        match rustix::fs::unlinkat(&*self.directory, self.replacement_name(), AtFlags::empty()) {
+            Err(Errno::NOENT) => Ok(()),
+            outcome => Ok(outcome?),
         }
     }
 
     fn rename_replacement(&self) -> io::Result<()> {
-        fs::rename(self.replacement_path(), &self.path)?;
-        File::open(self.path.with_file_name("."))?.sync_all()
+        self.check_name()?;
+        let directory = &*self.directory;
+        rustix::fs::renameat(directory, self.replacement_name(), directory, &self.name)?;
+        directory.sync_all()
     }
 }

@@ -133,11 +133,12 @@ impl Salvage {
                 outdated |= sources[index];
             }
         }
-        // As a last resort, there are the copies that stale survivors have kept.
-        for slot in lost.iter() {
+        // Where no copy is up to date, the latest is taken. A stale survivor may have kept it.
+        for slot in (lost | outdated).iter() {
             let kept = (0..survivors.len())
                 .filter_map(|it| Some((survivors[it].whole_through(slot)?, it)));
             if let Some((_, index)) = kept.max() {
+                sources.iter_mut().for_each(|slots| *slots -= SlotSet::from_iter([slot]));
                 sources[index].insert(slot);
                 outdated.insert(slot);
             }

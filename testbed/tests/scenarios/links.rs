@@ -80,3 +80,13 @@ fn a_long_and_very_thin_link_passes_its_probe() {
         assert!(is_used(&world, A, B));
     }
 }
+
+#[test]
+fn a_link_with_a_round_trip_of_seconds_comes_up_in_the_end() {
+    let mut world = cluster(&[1; 2], 2);
+    world.crash(B, Crash::Kill);
+    world.set_paths(|_, _| Path { delay: SECOND * 7 / 2, bits_per_second: None, is_closed: false });
+    world.start(B);
+    world.run_for(SECOND * 120);
+    assert!(is_used(&world, A, B));
+}

@@ -15,6 +15,7 @@ use serde::de::DeserializeOwned;
 
 use super::{Carries, Intent, Service};
 use crate::net::Event;
+use crate::net::address::socket_of;
 use crate::net::gate::Foreigner;
 
 const INQUIRY_INTERVAL: Duration = Duration::from_secs(10);
@@ -41,9 +42,18 @@ impl<F: DeserializeOwned + Send + 'static, E: Carries<F>> Service<F, E> {
             let roster = self.gate.roster.borrow();
             roster.reachable.contains(member) || self.member_with(&roster, peer).is_some()
         };
+        // Anybody on the LAN can announce a member's key, and would be sent a proof of the token.
+        let at = socket_of(&address);
+        let is_hearsay = self
+            .hints
+            .discovered
+            .iter()
+            .any(|(announced, address)| socket_of(address) == at && *announced != peer)
+            && self.gate.roster.borrow().reached_at.get(&member) != at.as_ref();
         let made = &mut self.inquiries.made;
         made.retain(|_, (_, at)| at.elapsed() < INQUIRY_INTERVAL);
-        if is_explained || made.get(&member).is_some_and(|(asked, _)| *asked == peer) {
+        if is_explained || is_hearsay || made.get(&member).is_some_and(|(asked, _)| *asked == peer)
+        {
             return;
         }
         made.insert(member, (peer, Instant::now()));

@@ -29,7 +29,7 @@ pub(super) struct Hints {
     /// Who answered at each bootstrap address.
     found: BTreeMap<SocketAddr, PeerId>,
     /// By mDNS.
-    discovered: BTreeSet<(PeerId, Multiaddr)>,
+    pub discovered: BTreeSet<(PeerId, Multiaddr)>,
 }
 
 impl Hints {
@@ -65,7 +65,9 @@ impl<F: DeserializeOwned + Send + 'static, E: Carries<F>> Service<F, E> {
             let relayed =
                 missing.iter().filter(|&&member| roster.reachable.contains(member)).count();
             let due = self.dialer.due(self.gate.claim.member, &roster, &missing);
-            (due, relayed > 0, relayed < missing.len() || self.links.is_empty())
+            // The only member of a cluster misses nobody, and must not seem to.
+            let is_alone = roster.keys.keys().eq([&self.gate.claim.member]);
+            (due, relayed > 0, relayed < missing.len() || (self.links.is_empty() && !is_alone))
         };
         if is_any_relayed {
             self.observe();

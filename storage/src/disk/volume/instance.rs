@@ -13,7 +13,7 @@ use crate::disk::{Backend, DiskError, Format, META, guarded};
 pub(in crate::disk) struct Instance {
     pub database: Database,
     pub(super) data: Sparse,
-    pub(super) sums: Option<Arc<dyn Backend>>,
+    pub(super) sums: Option<Pages>,
 }
 
 impl Instance {
@@ -26,7 +26,7 @@ impl Instance {
     ) -> Result<Self, DiskError> {
         let data = Sparse::new(data).map_err(StorageError::from)?;
         let Some(file) = &sums else {
-            return Ok(Self { database: open(data.clone(), schema, true)?, data, sums });
+            return Ok(Self { database: open(data.clone(), schema, true)?, data, sums: None });
         };
         let pages = Pages::new(data.clone(), file.clone()).map_err(StorageError::from)?;
         let database = match open(pages.clone(), schema, false) {
@@ -38,11 +38,11 @@ impl Instance {
             }
             opened => opened?,
         };
-        Ok(Self { database, data, sums })
+        Ok(Self { database, data, sums: Some(pages) })
     }
 
     pub(super) fn files(&self) -> impl Iterator<Item = &Arc<dyn Backend>> {
-        [&self.data.file].into_iter().chain(&self.sums)
+        [&self.data.file].into_iter().chain(self.sums.as_ref().map(Pages::file))
     }
 
     pub(super) fn length(&self) -> Result<u64, DiskError> {

@@ -90,7 +90,7 @@ impl Volume {
             write.set_quick_repair(instance.sums.is_some());
             let outcome = change(&write)?;
             write.commit()?;
-            shrinker.repeat(|write| change(write).map(drop));
+            shrinker.repeat(&instance, |write| change(write).map(drop));
             Ok(outcome)
         })
     }

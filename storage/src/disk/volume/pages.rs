@@ -33,6 +33,7 @@ struct Sums {
     by_page: Vec<Sum>,
     unwritten_blocks: BTreeSet<usize>,
     is_trusted: bool,
+    is_erased: bool,
 }
 
 impl Pages {
@@ -41,12 +42,24 @@ impl Pages {
             (data.len()? as usize / PAGE_BYTES).min(file.len()? as usize / size_of::<Sum>());
         let mut by_page = vec![Sum::default(); count];
         file.read(0, by_page.as_flattened_mut())?;
-        let sums = Sums { by_page, unwritten_blocks: BTreeSet::new(), is_trusted: true };
+        let sums =
+            Sums { by_page, unwritten_blocks: BTreeSet::new(), is_trusted: true, is_erased: false };
         Ok(Self(Arc::new(Shared { data: Box::new(data), file, sums: Mutex::new(sums) })))
     }
 
     fn sums(&self) -> MutexGuard<'_, Sums> {
         lock(&self.0.sums)
+    }
+
+    pub fn file(&self) -> &Arc<dyn Backend> {
+        &self.0.file
+    }
+
+    /// Empties their file for good. With only some of them back, it would be trusted at the next
+    /// start, and sound pages would seem damaged.
+    pub fn erase(&self) -> Result<(), BackendError> {
+        self.sums().is_erased = true;
+        self.0.file.set_len(0).and_then(|()| self.0.file.sync_data())
     }
 
     /// Stops verifying, until [`Self::rebuild`].
@@ -130,7 +143,8 @@ impl StorageBackend for Pages {
                     sums.by_page[index * BLOCK_SUMS..].iter().copied().take(BLOCK_SUMS).collect(),
                 )
             };
-            std::mem::take(&mut sums.unwritten_blocks).into_iter().map(block).collect()
+            let unwritten = std::mem::take(&mut sums.unwritten_blocks);
+            unwritten.into_iter().filter(|_| !sums.is_erased).map(block).collect()
         };
         if let Some((offset, last)) = blocks.last() {
             let end = offset + last.as_flattened().len() as u64;

@@ -47,7 +47,7 @@ impl Drop for Cleanup {
 impl Rewrite {
     pub fn begin(source: &Instance, schema: &Schema) -> Result<Self, DiskError> {
         let cleanup = Cleanup(source.files().cloned().collect());
-        let sums = source.sums.as_ref().map(|sums| sums.create_replacement()).transpose()?;
+        let sums = source.sums.as_ref().map(|sums| sums.file().create_replacement()).transpose()?;
         let target = Instance::open(source.data.file.create_replacement()?, sums, schema)?;
         let write = target.database.begin_write()?;
         copy_rows(META, &source.database.begin_read()?, &write, None, usize::MAX)?;
@@ -85,7 +85,7 @@ impl Rewrite {
         // The two renames are not atomic together. A crash between them finds no checksums, which
         // are then made anew, rather than those of the other file.
         if let Some(sums) = &source.sums {
-            sums.set_len(0).and_then(|()| sums.sync_data()).map_err(StorageError::from)?;
+            sums.erase().map_err(StorageError::from)?;
         }
         source.files().try_for_each(|file| file.rename_replacement())?;
         self.cleanup.0.clear();

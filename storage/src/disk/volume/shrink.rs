@@ -81,7 +81,12 @@ impl Shrinker {
     }
 
     /// Makes a change to the replacement, if one is being written.
-    pub fn repeat(&mut self, change: impl FnOnce(&WriteTransaction) -> Result<(), DiskError>) {
+    pub fn repeat(
+        &mut self,
+        file: &Instance,
+        change: impl FnOnce(&WriteTransaction) -> Result<(), DiskError>,
+    ) {
+        self.demand_room(file, 0);
         if let Some(Err(error)) = self.rewrite.as_ref().map(|it| guarded(|| it.repeat(change))) {
             self.abandon(&error);
         }
@@ -104,7 +109,7 @@ impl Shrinker {
         }
         // With plenty of room for a rewrite, holes would only delay it.
         let is_needless = self.survey.is_some_and(|survey| {
-            self.calls_for_rewrite(survey, self.written_bytes) && has_room(file, survey.length)
+            self.calls_for_rewrite(survey, self.written_bytes) && may_copy(file, survey.length)
         });
         self.is_punching =
             !is_needless && (self.is_punching || self.has_spare(file)) && self.punch(file);
@@ -172,7 +177,7 @@ impl Shrinker {
     }
 
     fn begin_rewrite(&mut self, now: Instant, file: &Instance, survey: Survey) {
-        if !has_room(file, survey.used_bytes / 8 * 9) {
+        if !may_copy(file, survey.used_bytes / 8 * 9) {
             self.due = Some(now + PERIOD);
             return;
         }
@@ -190,11 +195,8 @@ impl Shrinker {
         written: u64,
     ) -> Result<Step, DiskError> {
         let bytes = (COPY_BYTES + written).min(COPY_BYTES_MAX);
-        let Some(mut rewrite) = self.rewrite.take().filter(|_| has_room(file, bytes)) else {
-            // It starts again when there is room for all of it.
-            (self.rewritten, self.is_settled) = (None, false);
-            return Ok(Step::Next(Some(now)));
-        };
+        self.demand_room(file, bytes);
+        let Some(mut rewrite) = self.rewrite.take() else { return Ok(Step::Next(Some(now))) };
         match guarded(|| rewrite.step(file, bytes as usize)) {
             Ok(false) => self.rewrite = Some(rewrite),
             Ok(true) => {
@@ -211,6 +213,13 @@ impl Shrinker {
             Err(error) => self.abandon(&error),
         }
         Ok(Step::Next(Some(now)))
+    }
+
+    /// Gives a rewrite up unless `bytes` more fit. It starts again when there is room for all of it.
+    fn demand_room(&mut self, file: &Instance, bytes: u64) {
+        if self.rewrite.take_if(|_| !may_copy(file, bytes)).is_some() {
+            (self.rewritten, self.is_settled) = (None, false);
+        }
     }
 
     /// The file itself is whole, so the peer goes on with it.
@@ -251,5 +260,10 @@ impl Shrinker {
 }
 
 pub(super) fn has_room(file: &Instance, bytes: u64) -> bool {
-    file.data.file.free_bytes().is_ok_and(|free| free >= bytes + RESERVE_BYTES)
+    file.data.file.free_bytes().is_ok_and(|free| free >= bytes.saturating_add(RESERVE_BYTES))
+}
+
+/// A rewrite holds its space until it ends, so it stays out of the peer's reserve too.
+fn may_copy(file: &Instance, bytes: u64) -> bool {
+    has_room(file, bytes.saturating_add(file.data.file.reserve_bytes()))
 }
