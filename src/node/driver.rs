@@ -15,6 +15,7 @@ use pulsetree_storage::txn::Txn;
 use tokio::sync::{mpsc, oneshot, watch};
 use tokio::time::Instant;
 
+use super::backlog::Claim;
 use super::data::{DataError, Membership};
 use super::disks::Disks;
 use super::handle::Standing;
@@ -53,8 +54,9 @@ impl From<Event<Frame>> for Input {
 
 type TentativeAsker = oneshot::Sender<Result<Accepted, tentative::Error>>;
 
-type Client = oneshot::Sender<Result<Reply, Error>>;
-type Answer = (Client, Result<Reply, Error>);
+type Outcome = (Result<Reply, Error>, Option<Claim>);
+type Client = oneshot::Sender<Outcome>;
+type Answer = (Client, Outcome);
 
 pub(super) enum Asker {
     Client(Client),
@@ -313,7 +315,10 @@ impl Driver {
     fn answer(&mut self, asker: Asker, outcome: Result<Reply, Error>) {
         // Whoever asked may have gone.
         match asker {
-            Asker::Client(answer) => self.answers.push((answer, outcome)),
+            Asker::Client(answer) => {
+                let claim = outcome.as_ref().ok().and_then(|it| self.readers.backlog.claim(it));
+                self.answers.push((answer, (outcome, claim)));
+            }
             Asker::Joiner { key, answer } => {
                 drop(answer.send(join::write_answer(&self.core, &self.membership, &key, outcome)))
             }

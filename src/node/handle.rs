@@ -95,7 +95,7 @@ impl Handle {
         };
         let (start, input) =
             (Instant::now(), |answer| Input::Request(request, Asker::Client(answer)));
-        let outcome = self.ask(may_write, input).await.flatten();
+        let outcome = self.ask(may_write, input).await.and_then(|(outcome, _claim)| outcome);
         self.meters.note(may_write, &outcome, start.elapsed());
         outcome
     }

@@ -1,5 +1,6 @@
 //! One peer: the [`Core`] that joins the protocols, and the threads and files that drive it.
 
+mod backlog;
 mod core;
 mod data;
 mod disks;

@@ -1,33 +1,40 @@
 //! The threads that run the reads which are too long for the core's.
 
+use std::sync::Arc;
 use std::thread::{self, JoinHandle};
 
 use pulsetree_storage::dht::{READ_JOBS_MAX, ReadJob};
 
+use super::backlog::Backlog;
 use super::driver::Input;
 
 /// The queue needs no limit of its own: the core never has more jobs out than there are threads.
 pub(super) struct Readers {
     jobs: flume::Sender<Box<ReadJob>>,
     threads: Vec<JoinHandle<()>>,
+    pub backlog: Arc<Backlog>,
 }
 
 impl Readers {
     pub fn start(inputs: &flume::Sender<Input>) -> Self {
         let (jobs, queue) = flume::unbounded::<Box<ReadJob>>();
+        let backlog = Arc::<Backlog>::default();
         let start = |_| {
-            let (queue, inputs) = (queue.clone(), inputs.clone());
+            let (queue, inputs, backlog) = (queue.clone(), inputs.clone(), backlog.clone());
             let work = move || {
-                while let Ok(job) = queue.recv()
-                    && inputs.send(Input::Read(Box::new(job.run()))).is_ok()
-                {}
+                while let Ok(job) = queue.recv() {
+                    backlog.wait_for_room();
+                    if inputs.send(Input::Read(Box::new(job.run()))).is_err() {
+                        break;
+                    }
+                }
             };
             thread::Builder::new()
                 .name("read".to_owned())
                 .spawn(work)
                 .expect("a thread can be started")
         };
-        Self { jobs, threads: (0..READ_JOBS_MAX).map(start).collect() }
+        Self { jobs, threads: (0..READ_JOBS_MAX).map(start).collect(), backlog }
     }
 
     pub fn run(&self, job: Box<ReadJob>) {

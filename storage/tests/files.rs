@@ -422,7 +422,7 @@ fn a_store_is_sound_after_its_replacement_could_not_be_renamed() {
     }
     let Store { reader, file, directory, sizes, .. } = store;
     drop((reader, file));
-assert_eq!(fs::metadata(directory.join("sums")).unwrap().len(), 0);
+    assert_eq!(fs::metadata(directory.join("sums")).unwrap().len(), 0);
     assert_holds(&*directory.store().unwrap().reader().unwrap(), &sizes);
 }
 

@@ -23,6 +23,8 @@ pub struct Counters {
     pub copies_restarted: u64,
     /// Reads that it gave to another thread.
     pub long_reads: u64,
+    /// Results that were larger than a request had allowed, and were asked for again.
+    pub results_deferred: u64,
     pub snapshots: u64,
     pub pulses_delivered: u64,
     pub actions_delivered: u64,

@@ -11,9 +11,9 @@ use pulsetree_quorum::{MemberId, MemberSet, Time};
 
 use super::message::{Query, Share, Tag, Unanswered, Want};
 use super::{Dht, Message, RequestId};
-use crate::SlotSet;
 use crate::store::Changes;
-use crate::txn::{Facts, Op, OpResult, Outcome, Path, merge};
+use crate::txn::{Facts, Op, OpResult, Outcome, Path, RESULT_BYTES_MAX, merge};
+use crate::{Level, SlotSet};
 
 const RETRY_AFTER: Duration = Duration::from_millis(600);
 const RETRY_DOUBLINGS_MAX: u32 = 4;
@@ -27,6 +27,12 @@ pub(super) struct Gather {
     timeouts: u32,
     /// Replicas that have failed to answer.
     shunned: MemberSet,
+    /// How many bytes of results each replica may send. `None` if it is outside the window.
+    allowance: Option<usize>,
+    /// Its share of the window.
+    reserved: usize,
+    /// Whether it waits for room there.
+    is_queued: bool,
 }
 
 #[derive(Clone, Copy)]
@@ -68,6 +74,9 @@ impl Dht {
     pub(super) fn gather(&mut self, purpose: Purpose, query: Query) -> u64 {
         assert!(!query.slots.is_empty());
         self.tasks += 1;
+        let is_limited = matches!(purpose, Purpose::Request(_))
+            && self.catalog.level() >= Level::SECOND
+            && !query.txn.footprint().read.is_empty();
         let gather = Gather {
             purpose,
             query,
@@ -75,6 +84,9 @@ impl Dht {
             attempts: 0,
             timeouts: 0,
             shunned: MemberSet::new(),
+            allowance: is_limited.then(|| self.window.guess()),
+            reserved: 0,
+            is_queued: false,
         };
         self.gathers.insert(self.tasks, gather);
         self.ask(self.tasks);
@@ -93,7 +105,7 @@ impl Dht {
     /// Hands the unasked slots to reachable replicas: this member, then the nearest, and last any
     /// whose disk has stalled.
     fn ask(&mut self, task: u64) {
-        while let Some(gather) = self.gathers.get_mut(&task) {
+        while let Some(gather) = self.gathers.get_mut(&task).filter(|it| !it.is_queued) {
             let choices = self.catalog.ring().holdings().filter_map(|(member, holding)| {
                 let slots = holding.current & gather.query.slots;
                 let round_trip = self.view.round_trips.get(&member)?;
@@ -121,8 +133,55 @@ impl Dht {
             });
             let tag = Tag { incarnation: self.incarnation, task, attempt: gather.attempts };
             let query = Box::new(Query { slots, ..gather.query.clone() });
-            self.send(member, Message::Query(tag, query));
+            if let Some(allowance) = gather.allowance {
+                self.window.reserve(&mut gather.reserved, allowance, gather.parts.len());
+            }
+            let message = match gather.allowance.filter(|&bytes| bytes < RESULT_BYTES_MAX) {
+                Some(bytes) => Message::QueryWithin(tag, query, bytes as u32),
+                None => Message::Query(tag, query),
+            };
+            self.send(member, message);
         }
+    }
+
+    /// A replica has more than was allowed. The gather starts over once the window has room: it
+    /// keeps no share meanwhile, or those that wait could fill the window between them.
+    pub(super) fn handle_oversize(&mut self, tag: Tag, bytes: u32) {
+        let is_current = |gather: &&mut Gather| {
+            tag.incarnation == self.incarnation
+                && gather.parts.iter().any(|part| part.attempt == tag.attempt)
+        };
+        let Some(gather) = self.gathers.get_mut(&tag.task).filter(is_current) else { return };
+        let Some(allowance) = &mut gather.allowance else { return };
+        let bytes = (bytes as usize).min(RESULT_BYTES_MAX);
+        // The other replicas are likely to have about as much.
+        *allowance = (bytes + bytes / 2).max(*allowance);
+        gather.withdraw(|_| true);
+        gather.is_queued = true;
+        self.window.note_result(bytes);
+        self.window.reserve(&mut gather.reserved, 0, 0);
+        self.window.enqueue(tag.task);
+        self.counters.results_deferred += 1;
+        self.admit_gathers();
+    }
+
+    fn admit_gathers(&mut self) {
+        while let Some(task) = self.window.admit() {
+            let Some(gather) = self.gathers.get_mut(&task) else { continue };
+            gather.is_queued = false;
+            if let Purpose::Request(id) = gather.purpose {
+                self.prolong(id);
+            }
+            self.ask(task);
+        }
+    }
+
+    /// Gives its share of the window to others.
+    pub(super) fn end_gather(&mut self, task: u64) -> Option<Purpose> {
+        let mut gather = self.gathers.remove(&task)?;
+        self.window.reserve(&mut gather.reserved, 0, 0);
+        self.admit_gathers();
+        Some(gather.purpose)
     }
 
     pub(super) fn handle_answer(
@@ -140,7 +199,12 @@ impl Dht {
             return;
         };
         match answer {
-            Ok(share) => part.share = Some(share),
+            Ok(share) => {
+                if gather.allowance.is_some() {
+                    self.window.note_result(share.result_bytes());
+                }
+                part.share = Some(share);
+            }
             Err(Unanswered::Behind(applied)) if applied < gather.query.moment.after => {
                 gather.query.moment.after = applied;
                 gather.withdraw(|_| true);
@@ -173,7 +237,7 @@ impl Dht {
     }
 
     fn finish_gather(&mut self, task: u64, gathered: Result<Gathered, Lost>) {
-        match self.gathers.remove(&task).map(|gather| gather.purpose) {
+        match self.end_gather(task) {
             Some(Purpose::Request(id)) => self.handle_gathered(id, gathered),
             Some(Purpose::Recovery(revision)) => {
                 if let Ok(gathered) = gathered {
@@ -211,6 +275,12 @@ impl Dht {
             waiting.extend((!gather.query.slots.is_empty()).then_some(task));
         }
         waiting.into_iter().for_each(|task| self.ask(task));
+        assert!(self.window.is_empty() || !self.gathers.is_empty(), "room has leaked");
+        for task in self.window.take_advancing() {
+            if let Some(&Gather { purpose: Purpose::Request(id), .. }) = self.gathers.get(&task) {
+                self.prolong(id);
+            }
+        }
     }
 }
 

@@ -27,6 +27,10 @@ pub enum Message {
         queries: Vec<Tag>,
         votes: Vec<Revision>,
     },
+    /// A query whose results may take only so many bytes.
+    QueryWithin(Tag, Box<Query>, u32),
+    /// They take this many.
+    Oversize(Tag, u32),
 }
 
 impl Message {
@@ -39,7 +43,10 @@ impl Message {
             | Self::Fetch(..)
             | Self::Chunk(..)
             | Self::Hold(_) => Level::FIRST,
-            Self::Compacted(_) | Self::Working { .. } => Level::SECOND,
+            Self::Compacted(_)
+            | Self::Working { .. }
+            | Self::QueryWithin(..)
+            | Self::Oversize(..) => Level::SECOND,
         }
     }
 }
@@ -114,6 +121,12 @@ pub struct Share {
     pub changes: Changes,
     /// How far the replica had delivered.
     pub delivered: Revision,
+}
+
+impl Share {
+    pub(super) fn result_bytes(&self) -> usize {
+        self.results.iter().flatten().map(OpResult::bytes).sum()
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -27,6 +27,7 @@ mod task;
 mod throttle;
 mod upkeep;
 mod watches;
+mod window;
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
@@ -86,6 +87,7 @@ pub struct Dht {
     acceptors: acceptors::Acceptors,
     origin: origin::Origin,
     gathers: BTreeMap<u64, gather::Gather>,
+    window: window::Window,
     /// Numbers gathers and fetches.
     tasks: u64,
     handoff: handoff::Handoff,
@@ -207,6 +209,7 @@ impl Dht {
             me,
             incarnation,
             replica: replica::Replica::new(&policy),
+            window: window::Window::new(policy.window_bytes),
             policy,
             now,
             tick_at: now,
@@ -343,11 +346,11 @@ impl Dht {
         self.store.meter.add(MESSAGE_COST);
         match message {
             Message::Commit(revision, step) => self.handle_step(from, revision, step),
-            Message::Query(tag, query) => {
-                if let Some(waiter) = self.handle_query(from, tag, query) {
-                    self.advance(waiter)?;
-                }
+            Message::Query(tag, query) => self.handle_query(from, tag, query, u32::MAX)?,
+            Message::QueryWithin(tag, query, bytes) => {
+                self.handle_query(from, tag, query, bytes)?
             }
+            Message::Oversize(tag, bytes) => self.handle_oversize(tag, bytes),
             Message::Answer(tag, answer) => self.handle_answer(from, tag, answer),
             Message::Fetch(tag, fetch) => self.handle_fetch(from, tag, &fetch)?,
             Message::Chunk(tag, chunk) => self.handle_chunk(tag, chunk)?,

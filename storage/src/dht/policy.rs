@@ -18,6 +18,8 @@ pub struct Policy {
     pub memtable_bytes: usize,
     /// How much a watcher, or a copy of slots on a LAN, asks for at once.
     pub chunk_bytes: usize,
+    /// About how many bytes of results may be on their way to this member's requests.
+    pub window_bytes: usize,
     /// How many versions one step of copying, deleting, purging or compaction looks at.
     pub scan_step: usize,
     /// How much work each part of a turn may do before it leaves the rest to the next.
@@ -44,6 +46,7 @@ impl Default for Policy {
             checkpoint_interval: Duration::from_secs(2),
             memtable_bytes: 4 << 20,
             chunk_bytes: 256 << 10,
+            window_bytes: 32 << 20,
             scan_step: 2048,
             turn_cost: 100_000,
             inline_cost: 4096,

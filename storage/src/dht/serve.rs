@@ -12,6 +12,7 @@ use super::replica::{Waiter, WorkId};
 use super::schedule::REPORT_INTERVAL;
 use super::task::Task;
 use super::{Dht, Message};
+use crate::store::StoreError;
 use crate::txn::{Op, Stride};
 
 const PARKED_MAX: usize = 16_384;
@@ -36,6 +37,8 @@ struct Parked {
     from: MemberId,
     tag: Tag,
     query: Box<Query>,
+    /// The most bytes of results that may be sent.
+    allowance: u32,
     bytes: usize,
     since: Time,
     expires_at: Time,
@@ -101,28 +104,28 @@ impl Query {
 }
 
 impl Dht {
-    /// Returns whom to advance, unless there is no room for the query.
     pub(super) fn handle_query(
         &mut self,
         from: MemberId,
         tag: Tag,
         query: Box<Query>,
-    ) -> Option<Waiter> {
+        allowance: u32,
+    ) -> Result<(), StoreError> {
         let (parking, bytes) =
             (&mut self.parking, if from == self.me { 0 } else { query.txn.bytes() });
         if parking.queries.len() >= PARKED_MAX || parking.bytes + bytes > PARKED_BYTES_MAX {
             // Those that wait must not keep out one that can be answered at once.
             let share = self.serve_at_once(&query).map(Box::new);
             self.send(from, Message::Answer(tag, share.ok_or(Unanswered::Elsewhere)));
-            return None;
+            return Ok(());
         }
         parking.issued += 1;
         parking.bytes += bytes;
         let (since, expires_at) = (self.now, self.now + PARKED_TIMEOUT);
-        parking
-            .queries
-            .insert(parking.issued, Parked { from, tag, query, bytes, since, expires_at });
-        Some(Waiter::Query(parking.issued))
+        let (id, parked) =
+            (parking.issued, Parked { from, tag, query, allowance, bytes, since, expires_at });
+        parking.queries.insert(id, parked);
+        self.advance(Waiter::Query(id))
     }
 
     /// The read that answers the query. Without one, it has been answered or must wait.
@@ -158,10 +161,13 @@ impl Dht {
     }
 
     pub(super) fn answer_query(&mut self, id: u64, answer: Result<Share, Unanswered>) {
-        if let Some(Parked { from, tag, bytes, .. }) = self.parking.queries.remove(&id) {
+        if let Some(Parked { from, tag, allowance, bytes, .. }) = self.parking.queries.remove(&id) {
             self.parking.bytes -= bytes;
-            let answer = answer.map(|share| Box::new(self.date(share)));
-            self.send(from, Message::Answer(tag, answer));
+            let message = match answer.as_ref().map_or(0, Share::result_bytes) as u32 {
+                bytes if bytes > allowance => Message::Oversize(tag, bytes),
+                _ => Message::Answer(tag, answer.map(|share| Box::new(self.date(share)))),
+            };
+            self.send(from, message);
         }
     }
 

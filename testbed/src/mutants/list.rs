@@ -202,6 +202,13 @@ pub const MUTANTS: &[Mutant] = &[
         after: "false",
     },
     Mutant {
+        name: "send results whatever they weigh",
+        suspects: "budgets::",
+        file: "storage/src/dht/serve.rs",
+        before: "bytes if «bytes > allowance» =>",
+        after: "false",
+    },
+    Mutant {
         name: "give up a copy that is needed",
         suspects: "sickness::",
         file: "storage/src/dht/redundancy.rs",

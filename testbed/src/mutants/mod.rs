@@ -138,11 +138,11 @@ fn copy_tree(from: &Path, to: &Path) -> io::Result<()> {
     for entry in fs::read_dir(from)? {
         let entry = entry?;
         let (name, path) = (entry.file_name(), entry.path());
-        if path.is_dir() && !["target", ".git", "fuzz"].iter().any(|skipped| name == *skipped) {
+        if ["target", ".git", "fuzz", "node_modules"].iter().any(|skipped| name == *skipped) {
+            continue;
+        } else if path.is_dir() {
             copy_tree(&path, &to.join(name))?;
-        } else if path.extension().is_some_and(|kind| {
-            ["rs", "toml", "lock", "txt", "proto"].iter().any(|needed| kind == *needed)
-        }) {
+        } else {
             fs::copy(&path, to.join(name))?;
         }
     }

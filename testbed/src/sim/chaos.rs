@@ -137,6 +137,7 @@ fn conditions(rng: &mut fastrand::Rng) -> Conditions {
         checkpoint_interval: Duration::from_millis(rng.u64(200..2000)),
         memtable_bytes: rng.usize(2_000..40_000),
         chunk_bytes: rng.usize(100..4000),
+        window_bytes: 1 << rng.u32(8..26),
         scan_step: rng.choice([2, 3, 20, 200]).expect("not empty"),
         turn_cost: rng.choice([20, 300, 100_000]).expect("not empty"),
         inline_cost: rng.choice([0, 40, 640, 4096]).expect("not empty"),
@@ -253,6 +254,7 @@ fn report(world: &World, clients: &Clients, rollbacks: u64) -> Report {
         ("versions copied", world.count(|counters| counters.versions_copied)),
         ("copies that compaction had passed", world.count(|counters| counters.copies_restarted)),
         ("reads on other threads", world.count(|counters| counters.long_reads)),
+        ("results asked for again", world.count(|counters| counters.results_deferred)),
         ("runs that raised the level", logged(|action| matches!(action, Action::Raise(_))).min(1)),
         (
             "copies given up",

@@ -6,6 +6,8 @@ use pulsetree_storage::Action;
 use pulsetree_storage::dht::Reply;
 use pulsetree_storage::txn::{Clause, Comparison, Guard, Keys, OpResult, Operand, Update};
 
+use pulsetree_testbed::sim::Path;
+
 use crate::support::*;
 
 const MEBIBYTE: usize = 1 << 20;
@@ -114,6 +116,24 @@ fn many_long_reads_at_once_leave_the_turns_short() {
     let page = txn(vec![Op::Read { keys, limit: 500, revision: None, with_values: true }]);
     for reply in meanwhile(&mut world, vec![page; 300]) {
         assert_eq!(value(&reply.results).len(), 500);
+    }
+}
+
+#[test]
+fn many_large_results_at_once_do_not_fill_the_links() {
+    let mut world = cluster_in(with(|policy| policy.window_bytes = 2 * MEBIBYTE), &[1; 5], 2);
+    (0..20).for_each(|index| drop(world.insist(A, &put(&key(index), &"v".repeat(20_000)))));
+    let bits_per_second = Some(200_000_000);
+    world.set_paths(move |_, _| Path { delay: SECOND / 1000, bits_per_second, is_closed: false });
+    let keys = Keys::prefix(b"k");
+    let page = Op::Read { keys, limit: 20, revision: None, with_values: true };
+    let write = Op::Put { key: "written".into(), value: "".into() };
+    for request in [txn(vec![page.clone()]), txn(vec![page, write])] {
+        for reply in meanwhile(&mut world, vec![request; 200]) {
+            assert!(
+                matches!(&reply.results[0], OpResult::Read { records, .. } if records.len() == 20)
+            );
+        }
     }
 }
 

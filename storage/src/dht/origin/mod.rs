@@ -27,7 +27,7 @@ pub const DEADLINE_MAX: Duration = Duration::from_secs(60);
 const WAIT_MAX: Duration = Duration::from_secs(3);
 /// Once peers have been missing for this long, requests that need them are refused at once.
 const GRACE: Duration = Duration::from_millis(1500);
-const REQUESTS_MAX: usize = 8192;
+pub(super) const REQUESTS_MAX: usize = 8192;
 const BACKLOG_BYTES_MAX: usize = 32 << 20;
 const ACCEPTORS_MIN: usize = 3;
 const ACCEPTORS_MAX: usize = 7;
@@ -414,7 +414,7 @@ impl Dht {
             }
             _ => {}
         }
-        pending.gather.map(|task| self.gathers.remove(&task));
+        pending.gather.map(|task| self.end_gather(task));
         // A read that went through the log has no outcome to be in doubt about.
         let is_read = pending.request.txn().is_some_and(|txn| txn.is_read_only());
         let answer = answer.map_err(|error| match error {
