@@ -23,7 +23,9 @@ impl Readers {
             let (queue, inputs, backlog) = (queue.clone(), inputs.clone(), backlog.clone());
             let work = move || {
                 while let Ok(job) = queue.recv() {
-                    backlog.wait_for_room();
+                    if job.is_query() {
+                        backlog.wait_for_room();
+                    }
                     if inputs.send(Input::Read(Box::new(job.run()))).is_err() {
                         break;
                     }

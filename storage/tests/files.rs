@@ -152,6 +152,10 @@ impl Backend for Watched {
         self.1.reserve.load(Relaxed)
     }
 
+    fn check_name(&self) -> io::Result<()> {
+        self.0.check_name()
+    }
+
     fn create_replacement(&self) -> io::Result<Arc<dyn Backend>> {
         self.1.rewrites.fetch_add(1, Relaxed);
         Ok(Arc::new(Self(self.0.create_replacement()?, self.1.clone())))
@@ -243,6 +247,17 @@ impl Store {
                 return next.is_none();
             }
         }
+    }
+
+    /// Takes the next step, of which there must be one.
+    fn step(&mut self) -> Result<(), DiskError> {
+        let next = self.file.shrink(self.now)?;
+        if self.file.take_write_request() {
+            self.write(&[], Vec::new());
+        } else {
+            self.now = next.expect("shrinking has ended");
+        }
+        Ok(())
     }
 
     fn settle(&mut self) {
@@ -410,16 +425,21 @@ fn a_file_that_is_a_link_is_not_rewritten() {
 }
 
 #[test]
+fn a_link_that_is_made_during_a_rewrite_ends_only_the_rewrite() {
+    let (mut store, elsewhere) = (mostly_empty_store(), tempfile::tempdir().unwrap());
+    while store.directory.rewrites.load(Relaxed) == 0 {
+        store.step().unwrap();
+    }
+    fs::hard_link(store.directory.join("store"), elsewhere.path().join("copy")).unwrap();
+    store.settle();
+    assert_eq!(fs::metadata(store.directory.join("store")).unwrap().nlink(), 2);
+}
+
+#[test]
 fn a_store_is_sound_after_its_replacement_could_not_be_renamed() {
     let mut store = mostly_empty_store();
     store.directory.fails_renames.store(true, Relaxed);
-    while let Ok(next) = store.file.shrink(store.now) {
-        if store.file.take_write_request() {
-            store.write(&[], Vec::new());
-        } else {
-            store.now = next.expect("it ended without a rename");
-        }
-    }
+    while store.step().is_ok() {}
     let Store { reader, file, directory, sizes, .. } = store;
     drop((reader, file));
     assert_eq!(fs::metadata(directory.join("sums")).unwrap().len(), 0);

@@ -165,7 +165,7 @@ impl Dht {
         self.admit_gathers();
     }
 
-    fn admit_gathers(&mut self) {
+    pub(super) fn admit_gathers(&mut self) {
         while let Some(task) = self.window.admit() {
             let Some(gather) = self.gathers.get_mut(&task) else { continue };
             gather.is_queued = false;
@@ -230,6 +230,9 @@ impl Dht {
             && let Some(part) = gather.parts.iter_mut().find(|part| part.attempt == tag.attempt)
         {
             part.sent_at = self.now;
+            if gather.reserved > 0 {
+                self.window.note_progress();
+            }
             if let Purpose::Request(id) = gather.purpose {
                 self.prolong(id);
             }
@@ -275,7 +278,8 @@ impl Dht {
             waiting.extend((!gather.query.slots.is_empty()).then_some(task));
         }
         waiting.into_iter().for_each(|task| self.ask(task));
-        assert!(self.window.is_empty() || !self.gathers.is_empty(), "room has leaked");
+        let is_idle = self.gathers.is_empty() && self.origin.is_idle();
+        assert!(self.window.is_empty() || !is_idle, "room has leaked");
         for task in self.window.take_advancing() {
             if let Some(&Gather { purpose: Purpose::Request(id), .. }) = self.gathers.get(&task) {
                 self.prolong(id);

@@ -12,6 +12,7 @@ use super::replica::{Waiter, WorkId};
 use super::schedule::REPORT_INTERVAL;
 use super::task::Task;
 use super::{Dht, Message};
+use crate::Level;
 use crate::store::StoreError;
 use crate::txn::{Op, Stride};
 
@@ -111,12 +112,14 @@ impl Dht {
         query: Box<Query>,
         allowance: u32,
     ) -> Result<(), StoreError> {
+        // The asker may have delivered the raise of the level first.
+        let allowance = if self.catalog.level() >= Level::SECOND { allowance } else { u32::MAX };
         let (parking, bytes) =
             (&mut self.parking, if from == self.me { 0 } else { query.txn.bytes() });
         if parking.queries.len() >= PARKED_MAX || parking.bytes + bytes > PARKED_BYTES_MAX {
             // Those that wait must not keep out one that can be answered at once.
-            let share = self.serve_at_once(&query).map(Box::new);
-            self.send(from, Message::Answer(tag, share.ok_or(Unanswered::Elsewhere)));
+            let answer = self.serve_at_once(&query).ok_or(Unanswered::Elsewhere);
+            self.send_answer(from, tag, allowance, answer);
             return Ok(());
         }
         parking.issued += 1;
@@ -163,12 +166,22 @@ impl Dht {
     pub(super) fn answer_query(&mut self, id: u64, answer: Result<Share, Unanswered>) {
         if let Some(Parked { from, tag, allowance, bytes, .. }) = self.parking.queries.remove(&id) {
             self.parking.bytes -= bytes;
-            let message = match answer.as_ref().map_or(0, Share::result_bytes) as u32 {
-                bytes if bytes > allowance => Message::Oversize(tag, bytes),
-                _ => Message::Answer(tag, answer.map(|share| Box::new(self.date(share)))),
-            };
-            self.send(from, message);
+            self.send_answer(from, tag, allowance, answer);
         }
+    }
+
+    fn send_answer(
+        &mut self,
+        to: MemberId,
+        tag: Tag,
+        allowance: u32,
+        answer: Result<Share, Unanswered>,
+    ) {
+        let message = match answer.as_ref().map_or(0, Share::result_bytes) as u32 {
+            bytes if bytes > allowance => Message::Oversize(tag, bytes),
+            _ => Message::Answer(tag, answer.map(|share| Box::new(self.date(share)))),
+        };
+        self.send(to, message);
     }
 
     fn date(&self, share: Share) -> Share {

@@ -55,6 +55,11 @@ pub struct ReadDone {
 }
 
 impl ReadJob {
+    /// Whether it is for a query. The others are for the log's writes, which must not be held up.
+    pub fn is_query(&self) -> bool {
+        matches!(self.task, Task::Answer { .. })
+    }
+
     pub fn run(self) -> ReadDone {
         let read = || self.tables.try_read(self.budget, &self.remote, |it| self.task.run(it));
         // The peer must stop, as it would on its own thread, and not wait for ever.

@@ -50,7 +50,8 @@ impl Window {
     /// Changes what a gather has `reserved` to what so many answers may take.
     pub fn reserve(&mut self, reserved: &mut usize, allowance: usize, answers: usize) {
         let each = allowance.min(self.capacity / ANSWERS_MIN);
-        let bytes = if allowance > self.least() { each * answers } else { 0 };
+        let all = (each * answers).min(self.capacity / 2);
+        let bytes = if allowance > self.least() { all } else { 0 };
         self.reserved = self.reserved + bytes - std::mem::replace(reserved, bytes);
     }
 
@@ -67,6 +68,11 @@ impl Window {
         let task = if self.reserved < self.capacity { self.queue.pop_front() } else { None };
         self.has_moved |= task.is_some();
         task
+    }
+
+    /// A gather that holds room is getting on.
+    pub fn note_progress(&mut self) {
+        self.has_moved = true;
     }
 
     /// Those that wait, if the queue has moved since the last call.

@@ -23,6 +23,11 @@ pub trait Backend: StorageBackend {
     fn reserve_bytes(&self) -> u64 {
         0
     }
+    /// Fails unless its name is its own, and its only one. Replacing a link would move the data to
+    /// another disk, or empty somebody else's file.
+    fn check_name(&self) -> io::Result<()> {
+        Ok(())
+    }
     /// Makes an empty replacement, where there must be none.
     fn create_replacement(&self) -> io::Result<Arc<dyn Backend>>;
     /// Removes the replacement, if there is one.
@@ -54,19 +59,6 @@ impl NamedFile {
         let mut name = self.name.clone();
         name.push(".next");
         name
-    }
-
-    /// Replacing a link would move the data to another disk, or empty somebody else's file.
-    fn check_name(&self) -> io::Result<()> {
-        let named = rustix::fs::statat(&*self.directory, &self.name, AtFlags::SYMLINK_NOFOLLOW)?;
-        let open = rustix::fs::fstat(&self.file)?;
-        if (named.st_dev, named.st_ino, named.st_nlink) == (open.st_dev, open.st_ino, 1) {
-            return Ok(());
-        }
-        Err(io::Error::other(format!(
-            "{:?} is a link, or is no longer this peer's file",
-            self.name
-        )))
     }
 }
 
@@ -105,6 +97,18 @@ impl Backend for NamedFile {
 
     fn reserve_bytes(&self) -> u64 {
         self.reserve_bytes
+    }
+
+    fn check_name(&self) -> io::Result<()> {
+        let named = rustix::fs::statat(&*self.directory, &self.name, AtFlags::SYMLINK_NOFOLLOW)?;
+        let open = rustix::fs::fstat(&self.file)?;
+        if (named.st_dev, named.st_ino, named.st_nlink) == (open.st_dev, open.st_ino, 1) {
+            return Ok(());
+        }
+        Err(io::Error::other(format!(
+            "{:?} is a link, or is no longer this peer's file",
+            self.name
+        )))
     }
 
     fn create_replacement(&self) -> io::Result<Arc<dyn Backend>> {

@@ -273,7 +273,7 @@ pub const MUTANTS: &[Mutant] = &[
     },
     Mutant {
         name: "read before a pulse is delivered whole",
-        suspects: "order::",
+        suspects: "sickness::",
         file: "storage/src/dht/origin/mod.rs",
         before: "self.delivering.as_ref().map_or(self.delivered, |pulse| pulse.revision)",
         after: "self.delivered",

@@ -138,6 +138,19 @@ fn many_large_results_at_once_do_not_fill_the_links() {
 }
 
 #[test]
+fn a_read_that_waits_for_room_outlasts_a_compaction() {
+    let mut world = cluster_in(with(|policy| policy.window_bytes = 100_000), &[1; 5], 2);
+    let key = key_held_by(&world, &[B, C]);
+    world.call(A, put(&key, &"v".repeat(50_000))).unwrap();
+    world.set_paths(|_, _| Path { delay: SECOND / 20, bits_per_second: None, is_closed: false });
+    let reads: Vec<_> = (0..200).map(|_| world.submit(A, get(&key))).collect();
+    let revision = world.call(A, put("later", "")).unwrap().revision;
+    world.call(A, Request::Administer(Action::Compact(revision))).unwrap();
+    world.run_for(60 * SECOND);
+    assert!(reads.iter().all(|&id| matches!(world.answer(id), Some(Some(Ok(_))))));
+}
+
+#[test]
 fn a_request_waits_beyond_its_deadline_only_while_its_work_gets_on() {
     let mut world = with_many_keys(short_turns(), 5, 2);
     world.conditions.visit = Duration::from_micros(150);

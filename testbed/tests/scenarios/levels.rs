@@ -1,7 +1,8 @@
 //! Upgrades. The world checks that a peer of level 1 is never sent anything of a later one.
 
-use pulsetree_storage::Action;
+use pulsetree::node::{Frame, Message};
 use pulsetree_storage::catalog::{Catalog, Refusal};
+use pulsetree_storage::{Action, dht};
 
 use crate::support::*;
 
@@ -45,6 +46,23 @@ fn the_level_rises_only_when_every_member_is_there_and_has_been_upgraded() {
     assert!(
         dht(&world, A).lease(pulsetree_storage::txn::LeaseId(1)).unwrap().remaining > 900 * SECOND
     );
+}
+
+#[test]
+fn a_replica_that_has_yet_to_deliver_the_raise_answers_a_later_query_in_the_old_way() {
+    let mut world = cluster_in(with(|policy| policy.level_max = Level::FIRST), &[1; 3], 1);
+    restart_with(&mut world, B, Level::LATEST);
+    let key = key_held_by(&world, &[B]);
+    world.call(A, put(&key, "value")).unwrap();
+    world.tap(|_, _, frame| {
+        if let Frame::Data { message: Message::Dht(message), .. } = frame
+            && let dht::Message::Query(tag, query) = message
+        {
+            *message = dht::Message::QueryWithin(*tag, query.clone(), 0);
+        }
+        true
+    });
+    assert_eq!(read(&mut world, A, &key), "value");
 }
 
 #[test]

@@ -40,6 +40,18 @@ fn a_slow_copy_that_is_needed_slows_the_writers_and_outlives_the_other() {
 }
 
 #[test]
+fn a_read_waits_for_the_rest_of_a_pulse_that_the_store_has_no_room_for() {
+    let mut world = cluster_in(with(|policy| policy.memtable_bytes = 2000), &[1; 3], 3);
+    world.hang(B, File::Store, SECOND / 2);
+    let put = |index| put(&format!("k{index}"), &"v".repeat(1000));
+    let writes: Vec<_> = (0..50).map(|index| world.submit(A, put(index))).collect();
+    world.run_for(SECOND / 5);
+    assert!(writes.iter().all(|&id| matches!(world.answer(id), Some(Some(Ok(_))))));
+    assert!(dht(&world, B).delivered() < dht(&world, A).delivered());
+    assert_eq!(read(&mut world, B, "k49").len(), 1000);
+}
+
+#[test]
 fn a_hung_copy_that_is_needed_is_kept_until_the_log_is_full() {
     let mut world = cluster_in(small(), &[1; 3], 3);
     world.crash(C, Crash::Kill);

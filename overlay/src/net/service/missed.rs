@@ -14,9 +14,9 @@ use pulsetree_quorum::{Incarnation, MemberId};
 use serde::de::DeserializeOwned;
 
 use super::{Carries, Intent, Service};
-use crate::net::Event;
 use crate::net::address::socket_of;
 use crate::net::gate::Foreigner;
+use crate::net::{Address, Event};
 
 const INQUIRY_INTERVAL: Duration = Duration::from_secs(10);
 /// Any peer dials its bootstrap addresses when it starts. Only a later round shows that it misses someone.
@@ -43,13 +43,7 @@ impl<F: DeserializeOwned + Send + 'static, E: Carries<F>> Service<F, E> {
             roster.reachable.contains(member) || self.member_with(&roster, peer).is_some()
         };
         // Anybody on the LAN can announce a member's key, and would be sent a proof of the token.
-        let at = socket_of(&address);
-        let is_hearsay = self
-            .hints
-            .discovered
-            .iter()
-            .any(|(announced, address)| socket_of(address) == at && *announced != peer)
-            && self.gate.roster.borrow().reached_at.get(&member) != at.as_ref();
+        let is_hearsay = self.hints.uses_mdns && !self.has_been_at(member, &address);
         let made = &mut self.inquiries.made;
         made.retain(|_, (_, at)| at.elapsed() < INQUIRY_INTERVAL);
         if is_explained || is_hearsay || made.get(&member).is_some_and(|(asked, _)| *asked == peer)
@@ -59,6 +53,15 @@ impl<F: DeserializeOwned + Send + 'static, E: Carries<F>> Service<F, E> {
         made.insert(member, (peer, Instant::now()));
         let dial = DialOpts::peer_id(peer).condition(PeerCondition::Always);
         self.start_dial(dial.addresses(vec![address]).allocate_new_port().build(), Intent::Inquire);
+    }
+
+    /// Whether the member has said so itself, or was reached there.
+    fn has_been_at(&self, member: MemberId, address: &Multiaddr) -> bool {
+        let roster = self.gate.roster.borrow();
+        let contact = roster.contacts.get(&member).into_iter();
+        let told = contact.flat_map(|it| it.addresses.iter().chain(&it.guesses));
+        let told = told.filter_map(|text| text.parse::<Address>().ok()?.socket());
+        told.chain(roster.reached_at.get(&member).copied()).any(|at| Some(at) == socket_of(address))
     }
 
     pub(super) async fn handle_foreigner(&mut self, peer: PeerId, foreigner: Foreigner) {

@@ -29,11 +29,13 @@ pub(super) struct Hints {
     /// Who answered at each bootstrap address.
     found: BTreeMap<SocketAddr, PeerId>,
     /// By mDNS.
-    pub discovered: BTreeSet<(PeerId, Multiaddr)>,
+    discovered: BTreeSet<(PeerId, Multiaddr)>,
+    pub uses_mdns: bool,
 }
 
 impl Hints {
     pub fn new(bootstrap: Vec<Bootstrap>) -> Self {
+        let uses_mdns = bootstrap.iter().any(|hint| matches!(hint, Bootstrap::Mdns));
         let addresses = bootstrap.into_iter().filter_map(|hint| match hint {
             Bootstrap::At(address) => Some(address),
             Bootstrap::Mdns => None,
@@ -44,6 +46,7 @@ impl Hints {
             is_resolving: false,
             found: BTreeMap::new(),
             discovered: BTreeSet::new(),
+            uses_mdns,
         }
     }
 

@@ -56,6 +56,8 @@ struct Pending {
     deadline: Time,
     /// Its share of [`Origin::rewrites`].
     rewrites: usize,
+    /// Its share of the window, for results that wait for a decision.
+    reserved: usize,
     stage: Stage,
     gather: Option<u64>,
 }
@@ -144,9 +146,10 @@ impl Dht {
             return self.outputs.push_back(Output::Reply(id, Err(Error::Overloaded)));
         }
         let (since, deadline, stage) = (now, now + DEADLINE, Stage::Waiting);
-        self.origin
-            .requests
-            .insert(id, Pending { request, since, deadline, rewrites: 0, stage, gather: None });
+        self.origin.requests.insert(
+            id,
+            Pending { request, since, deadline, rewrites: 0, reserved: 0, stage, gather: None },
+        );
         self.origin.unstarted.push(id);
     }
 
@@ -405,7 +408,8 @@ impl Dht {
     }
 
     fn reply(&mut self, id: RequestId, answer: Result<Reply, Error>) {
-        let Some(pending) = self.origin.requests.remove(&id) else { return };
+        let Some(mut pending) = self.origin.requests.remove(&id) else { return };
+        self.window.reserve(&mut pending.reserved, 0, 0);
         self.origin.rewrites -= pending.rewrites;
         match pending.stage {
             Stage::Proposed(ticket) => drop(self.origin.by_ticket.remove(&ticket)),
@@ -415,6 +419,7 @@ impl Dht {
             _ => {}
         }
         pending.gather.map(|task| self.end_gather(task));
+        self.admit_gathers();
         // A read that went through the log has no outcome to be in doubt about.
         let is_read = pending.request.txn().is_some_and(|txn| txn.is_read_only());
         let answer = answer.map_err(|error| match error {

@@ -9,7 +9,7 @@ use crate::dht::gather::Gathered;
 use crate::dht::message::Patience;
 use crate::dht::{Dht, Error, Lost, Reply, Request, RequestId};
 use crate::store::Changes;
-use crate::txn::{Failure, Moment, Outcome, Txn};
+use crate::txn::{Failure, Moment, OpResult, Outcome, Txn};
 
 impl Dht {
     /// One of this member's own transactions was delivered.
@@ -77,6 +77,12 @@ impl Dht {
         gathered: Result<Gathered, Lost>,
     ) {
         let Some(pending) = self.origin.requests.get_mut(&id) else { return };
+        // A compaction has overtaken the read while it waited. A later revision will do as well.
+        if let (Request::Transact { .. }, Stage::Reading, Err(Lost::Compacted)) =
+            (&pending.request, &pending.stage, &gathered)
+        {
+            return self.restart(id);
+        }
         let Stage::Ordered(ordered) = &mut pending.stage else {
             let answer = gathered.map_err(Error::Unreadable).and_then(|gathered| {
                 let revision = gathered.at;
@@ -106,6 +112,8 @@ impl Dht {
         let answer = gathered
             .map_err(unreported)
             .and_then(|gathered| answer(gathered, revision, unreported));
+        let bytes = answer.iter().flat_map(|reply| &reply.results).map(OpResult::bytes).sum();
+        self.window.reserve(&mut pending.reserved, bytes, 1);
         ordered.answer = Some(answer);
         self.reply_if_certain(id);
     }

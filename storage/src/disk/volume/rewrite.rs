@@ -69,7 +69,9 @@ impl Rewrite {
     /// Copies about `bytes`, and returns whether the replacement is now whole and durable.
     pub fn step(&mut self, source: &Instance, bytes: usize) -> Result<bool, DiskError> {
         let Some((copy, rest)) = self.copies.split_first() else {
-            return self.target.commit_allocator().map(|()| true);
+            self.target.commit_allocator()?;
+            source.files().try_for_each(|file| file.check_name())?;
+            return Ok(true);
         };
         let write = self.target.database.begin_write()?;
         self.from = copy(&source.database.begin_read()?, &write, self.from.as_deref(), bytes)?;
