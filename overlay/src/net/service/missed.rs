@@ -25,7 +25,7 @@ const ROUND: Duration = Duration::from_secs(2);
 const SEARCH_MAX: Duration = Duration::from_secs(15);
 const CALLERS_MAX: usize = 256;
 /// It may be alone in its cluster, and then dials its bootstrap addresses although it misses nobody.
-const FOUNDER: MemberId = MemberId(0);
+pub(super) const FOUNDER: MemberId = MemberId(0);
 
 #[derive(Default)]
 pub(super) struct Inquiries {

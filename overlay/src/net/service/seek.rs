@@ -9,6 +9,7 @@ use libp2p::{Multiaddr, PeerId, mdns};
 use pulsetree_quorum::MemberId;
 use serde::de::DeserializeOwned;
 
+use super::missed::FOUNDER;
 use super::{Carries, Done, Intent, Service};
 use crate::net::address::socket_of;
 use crate::net::dialer::Way;
@@ -68,8 +69,10 @@ impl<F: DeserializeOwned + Send + 'static, E: Carries<F>> Service<F, E> {
             let relayed =
                 missing.iter().filter(|&&member| roster.reachable.contains(member)).count();
             let due = self.dialer.due(self.gate.claim.member, &roster, &missing);
-            // The only member of a cluster misses nobody, and must not seem to.
-            let is_alone = roster.keys.keys().eq([&self.gate.claim.member]);
+            // A cluster's last member misses nobody, and must not seem to by dialing again.
+            let me = self.gate.claim.member;
+            let is_alone =
+                me != FOUNDER && self.hints.tried_at.is_some() && roster.keys.keys().eq([&me]);
             (due, relayed > 0, relayed < missing.len() || (self.links.is_empty() && !is_alone))
         };
         if is_any_relayed {
