@@ -10,7 +10,7 @@ use serde_json::json;
 use super::input::TokenSource;
 use super::start::DATA_DEFAULT;
 use super::{Exit, Failure, Target, status};
-use crate::api::json::PeerChange;
+use crate::client::json::PeerChange;
 use crate::node::{check_label, read_token};
 use crate::text::{printable, shell_word};
 use crate::{Client, PeerStatus, Status};

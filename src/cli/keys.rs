@@ -8,7 +8,8 @@ use clap::{Args, ValueEnum};
 use serde_json::json;
 
 use super::{Exit, Failure, Target, input, print, print_line, tentative};
-use crate::api::{BODY_BYTES_MAX, json};
+use crate::client::json;
+use crate::client::protocol::BODY_BYTES_MAX;
 use crate::client::unexpected;
 use crate::text::printable;
 use crate::{Client, Consistency, Deleted, Item, LeaseId, Op, OpResult, Page, Range};

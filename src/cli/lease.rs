@@ -7,7 +7,7 @@ use serde_json::json;
 
 use super::start::period;
 use super::{Exit, Failure, Target, print, print_line};
-use crate::api::json;
+use crate::client::json;
 use crate::text::printable;
 use crate::{Client, Error, Lease, LeaseId};
 

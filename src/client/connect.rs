@@ -13,8 +13,8 @@ use hyper_util::client::legacy::connect::HttpConnector;
 use rustls::{AlertDescription, CertificateError, ClientConfig, InvalidMessage};
 use tower_service::Service;
 
+use super::protocol::is_local;
 use super::{Error, ErrorKind};
-use crate::api::is_local;
 use crate::credentials::explain;
 
 const PORT_DEFAULT: u16 = 7401;

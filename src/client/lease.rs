@@ -6,9 +6,9 @@ use std::time::Duration;
 use hyper::Method;
 use serde::{Deserialize, Serialize};
 
+use super::json;
 use super::transport::{Call, Effect};
 use super::{Client, Error, unexpected};
-use crate::api::json;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(transparent)]

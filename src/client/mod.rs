@@ -4,7 +4,9 @@ mod builder;
 mod connect;
 mod error;
 pub(crate) mod grpc;
+pub(crate) mod json;
 mod lease;
+pub(crate) mod protocol;
 mod response;
 mod status;
 mod tentative;
@@ -33,7 +35,7 @@ use transport::{Call, Effect, Transport};
 pub use txn::{Comparison, Guard, Op, Range, Txn};
 pub use watch::{Change, Event, Watch, Watcher};
 
-use crate::api::json::{self, PeerChange};
+use json::PeerChange;
 
 /// Talks to a cluster through one or more of its peers. Clones share connections.
 ///

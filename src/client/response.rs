@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::LeaseId;
-use crate::api::json;
+use super::json;
 
 /// A live key.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -104,7 +104,7 @@ pub enum Severity {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(try_from = "crate::api::json::Rule", into = "crate::api::json::Rule")]
+#[serde(try_from = "super::json::Rule", into = "super::json::Rule")]
 #[non_exhaustive]
 pub struct PrefixIsolation {
     pub prefix: Vec<u8>,

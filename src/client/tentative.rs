@@ -8,9 +8,9 @@ use hyper::Method;
 use pulsetree_storage::tentative::Id;
 use serde::{Deserialize, Deserializer, Serialize};
 
+use super::json;
 use super::transport::{Call, Effect};
 use super::{Client, Error, ErrorKind, OpResult, Txn};
-use crate::api::json;
 
 const POLL_MIN: Duration = Duration::from_millis(10);
 const POLL_MAX: Duration = Duration::from_millis(500);

@@ -12,9 +12,9 @@ use serde::de::DeserializeOwned;
 use tokio::sync::{Mutex, OwnedMutexGuard};
 use tokio::time::Instant;
 
+use super::json::{self, Blob, Span};
 use super::transport::{Call, Effect};
 use super::{Client, Error, ErrorKind, Item, Op, OpResult, Page, Range, TxnResponse, unexpected};
-use crate::api::json::{self, Blob, Span};
 
 /// After this many conflicts, a closure's next attempt reserves the keys that the last one used.
 const CONFLICTS_BEFORE_RESERVING: u32 = 4;

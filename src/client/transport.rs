@@ -19,9 +19,9 @@ use pulsetree_storage::txn::{Invalid, KEY_BYTES_MAX};
 use tokio::time::{Instant, sleep, timeout};
 
 use super::connect::{Connector, Endpoint, cause};
+use super::json::ErrorBody;
+use super::protocol::{self, BODY_BYTES_MAX};
 use super::{Error, ErrorKind};
-use crate::api::json::ErrorBody;
-use crate::api::{self, BODY_BYTES_MAX};
 
 /// A peer answers within five seconds, unless the request waits for long work; the rest is for the
 /// network.
@@ -44,12 +44,12 @@ pub(super) struct Transport {
     /// The peer that last worked.
     preferred: AtomicUsize,
     has_answered: AtomicBool,
-    idle_lanes: Mutex<Vec<Lane>>,
+    idle_sequences: Mutex<Vec<KeySequence>>,
 }
 
 /// An idempotency key that serves one write after another.
 #[derive(Debug)]
-struct Lane {
+struct KeySequence {
     key: String,
     sequence: u64,
 }
@@ -101,7 +101,7 @@ enum Failure {
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Patience {
+enum Timeout {
     Urgent,
     Usual,
     /// For a request that may be waiting for long work.
@@ -123,7 +123,7 @@ impl Transport {
             authorization,
             preferred: AtomicUsize::new(0),
             has_answered: AtomicBool::new(false),
-            idle_lanes: Mutex::default(),
+            idle_sequences: Mutex::default(),
         }
     }
 
@@ -150,7 +150,7 @@ impl Transport {
 
     async fn send(&self, call: Call) -> Result<(usize, Answer), Error> {
         if call.body.len() > BODY_BYTES_MAX {
-            return Err(Error::new(ErrorKind::Invalid, "too_large", api::TOO_LARGE));
+            return Err(Error::new(ErrorKind::Invalid, "too_large", protocol::TOO_LARGE));
         }
         if call.path.len() > 4 * KEY_BYTES_MAX {
             let length = percent_encoding::percent_decode_str(
@@ -159,37 +159,42 @@ impl Transport {
             .count();
             return Err(Error::new(ErrorKind::Invalid, "too_large", Invalid::LongKey(length)));
         }
-        let lane = (call.effect == Effect::Keyed).then(|| self.take_lane());
-        let outcome = self.call_any(&call, lane.as_ref()).await;
-        self.lanes().extend(lane);
+        let key = (call.effect == Effect::Keyed).then(|| self.take_sequence());
+        let outcome = self.call_any(&call, key.as_ref()).await;
+        self.sequences().extend(key);
         outcome
     }
 
-    fn lanes(&self) -> std::sync::MutexGuard<'_, Vec<Lane>> {
-        self.idle_lanes.lock().unwrap_or_else(std::sync::PoisonError::into_inner)
+    fn sequences(&self) -> std::sync::MutexGuard<'_, Vec<KeySequence>> {
+        self.idle_sequences.lock().unwrap_or_else(std::sync::PoisonError::into_inner)
     }
 
-    fn take_lane(&self) -> Lane {
-        let fresh = || Lane { key: format!("{:032x}", u128::from_le_bytes(random())), sequence: 0 };
-        let lane = self.lanes().pop().unwrap_or_else(fresh);
-        Lane { sequence: lane.sequence + 1, ..lane }
+    fn take_sequence(&self) -> KeySequence {
+        let fresh =
+            || KeySequence { key: format!("{:032x}", u128::from_le_bytes(random())), sequence: 0 };
+        let idle = self.sequences().pop().unwrap_or_else(fresh);
+        KeySequence { sequence: idle.sequence + 1, ..idle }
     }
 
-    async fn call_any(&self, call: &Call, lane: Option<&Lane>) -> Result<(usize, Answer), Error> {
+    async fn call_any(
+        &self,
+        call: &Call,
+        key: Option<&KeySequence>,
+    ) -> Result<(usize, Answer), Error> {
         let first = call.only.unwrap_or(self.preferred.load(Ordering::Relaxed));
         let (count, rounds) =
             if call.only.is_some() { (1, 1) } else { (self.peers.len(), ROUNDS_MAX) };
         let mut worst: Option<Error> = None;
         for round in 1..=rounds {
             // A connection may be dead while its peer is alive, so the first is not waited for long.
-            let patience = match round {
-                1 if call.is_urgent => Patience::Urgent,
-                1 if rounds > 1 => Patience::Usual,
-                _ => Patience::WhileAlive,
+            let timeout_kind = match round {
+                1 if call.is_urgent => Timeout::Urgent,
+                1 if rounds > 1 => Timeout::Usual,
+                _ => Timeout::WhileAlive,
             };
             let mut may_pass = false;
             for index in (0..count).map(|offset| (first + offset) % self.peers.len()) {
-                let error = match self.attempt(&self.peers[index], call, lane, patience).await {
+                let error = match self.attempt(&self.peers[index], call, key, timeout_kind).await {
                     Ok(body) => {
                         self.preferred.store(index, Ordering::Relaxed);
                         return Ok((index, body));
@@ -198,7 +203,7 @@ impl Transport {
                     // And one that is kept waiting by a reservation says nothing of earlier attempts.
                     Err(Failure::Final(error)) => {
                         let is_unsure = |earlier: &Error| {
-                            (lane.is_none() || error.code() == "reserved")
+                            (key.is_none() || error.code() == "reserved")
                                 && earlier.kind() == ErrorKind::Unknown
                         };
                         return Err(worst.filter(is_unsure).unwrap_or(error));
@@ -227,10 +232,12 @@ impl Transport {
     }
 
     /// Returns when an attempt has waited long enough.
-    async fn run_out(&self, peer: &Endpoint, patience: Patience) {
+    async fn run_out(&self, peer: &Endpoint, timeout_kind: Timeout) {
         let began = Instant::now();
-        sleep(if patience == Patience::Urgent { URGENT_TIMEOUT } else { ATTEMPT_TIMEOUT }).await;
-        while patience == Patience::WhileAlive && began.elapsed() < DEADLINE_MAX + ATTEMPT_TIMEOUT {
+        sleep(if timeout_kind == Timeout::Urgent { URGENT_TIMEOUT } else { ATTEMPT_TIMEOUT }).await;
+        while timeout_kind == Timeout::WhileAlive
+            && began.elapsed() < DEADLINE_MAX + ATTEMPT_TIMEOUT
+        {
             let probe = Request::get(peer.url("/version"))
                 .body(Full::default())
                 .expect("the address was checked");
@@ -245,21 +252,23 @@ impl Transport {
         &self,
         peer: &Endpoint,
         call: &Call,
-        lane: Option<&Lane>,
-        patience: Patience,
+        key: Option<&KeySequence>,
+        timeout_kind: Timeout,
     ) -> Result<Answer, Failure> {
         let mut request = Request::builder().method(&call.method).uri(peer.url(&call.path));
         if let Some(authorization) = &self.authorization {
             request = request.header(AUTHORIZATION, authorization);
         }
-        if let Some(Lane { key, sequence }) = lane {
+        if let Some(KeySequence { key, sequence }) = key {
             request = request
-                .header(api::IDEMPOTENCY_KEY, key)
-                .header(api::IDEMPOTENCY_SEQUENCE, *sequence);
+                .header(protocol::IDEMPOTENCY_KEY, key)
+                .header(protocol::IDEMPOTENCY_SEQUENCE, *sequence);
         }
         if let Some(token) = &call.token {
-            request = request
-                .header(api::CLUSTER_TOKEN, secret_header(BASE64_STANDARD.encode(token.reveal())));
+            request = request.header(
+                protocol::CLUSTER_TOKEN,
+                secret_header(BASE64_STANDARD.encode(token.reveal())),
+            );
         }
         let request =
             request.body(Full::new(call.body.clone())).expect("the parts were checked or encoded");
@@ -296,7 +305,7 @@ impl Transport {
         };
         let (status, answer) = tokio::select! {
             answered = exchange => answered?,
-            () = self.run_out(peer, patience) => return Err(lost(&"timed out")),
+            () = self.run_out(peer, timeout_kind) => return Err(lost(&"timed out")),
         };
         let body = match answer {
             Answer::Whole(body) if !status.is_success() => body,

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::LeaseId;
-use crate::api::json::{self, Blob};
+use super::json::{self, Blob};
 
 /// Guards, and two lists of operations of which the guards pick one. It all happens at one
 /// revision or not at all. It serializes to the JSON of `POST /v1/txn`.

@@ -8,8 +8,8 @@ use hyper::body::Incoming;
 use serde::{Deserialize, Serialize};
 use tokio::time::{Instant, sleep, timeout};
 
+use super::json;
 use super::{Client, Error, ErrorKind, Item, path, unexpected};
-use crate::api::json;
 
 /// A peer says something every three seconds.
 const SILENCE_MAX: Duration = Duration::from_secs(10);

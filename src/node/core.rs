@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use pulsetree_overlay::Contact;
-use pulsetree_overlay::mesh::{self, Book, Lives, Members, Mesh, Rank};
+use pulsetree_overlay::mesh::{self, Incarnations, Members, Mesh, PeerTable, Rank};
 use pulsetree_overlay::net::{Call, Incoming};
 use pulsetree_pulse::{
     self as pulse, Archive, Epoch, LogWrite, Saved, Snapshot, Synchronizer, WriteId,
@@ -20,7 +20,7 @@ use pulsetree_storage::dht::{
 };
 use pulsetree_storage::disk::Stored;
 use pulsetree_storage::store::{Disk, Store, StoreError, StoreWrite};
-use pulsetree_storage::tentative::{self, Accepted, Offline, ShelfWrite};
+use pulsetree_storage::tentative::{self, Accepted, Offline, TableWrite};
 use pulsetree_storage::txn::{Key, Txn};
 use serde::{Deserialize, Serialize};
 
@@ -32,7 +32,7 @@ const VETTING: Duration = Duration::from_millis(600);
 const VETTING_MAX: Duration = Duration::from_secs(5);
 const LINK_ROUND_TRIPS: u32 = 6;
 /// How often what is known of the others is stored, while there are other writes to carry it.
-const BOOK_INTERVAL: Duration = Duration::from_millis(500);
+const PEER_TABLE_INTERVAL: Duration = Duration::from_millis(500);
 
 /// A *turn* is: feed any number of inputs; call [`turn`](Self::turn); drain
 /// [`poll_output`](Self::poll_output). Take a turn by [`poll_timeout`](Self::poll_timeout). After
@@ -53,8 +53,8 @@ pub struct Core {
     /// The catalog version that the order's view was made from.
     viewed_version: u64,
     issued: Receipt,
-    book_stored_version: u64,
-    book_stored_at: Time,
+    peer_table_stored_version: u64,
+    peer_table_stored_at: Time,
     outputs: VecDeque<Output>,
 }
 
@@ -62,8 +62,8 @@ pub struct Core {
 pub struct Boot {
     pub me: MemberId,
     /// With this run begun and stored.
-    pub lives: Lives,
-    pub book: Book,
+    pub incarnations: Incarnations,
+    pub peer_table: PeerTable,
     pub contact: Contact,
     pub log: Saved,
     pub archive: Box<dyn Archive>,
@@ -109,7 +109,7 @@ pub enum Output {
     /// Store it, then call [`Core::handle_store_written`].
     Store(Box<StoreWrite>),
     /// Store it, then call [`Core::handle_shelved`].
-    Shelve(ShelfWrite),
+    Shelve(TableWrite),
     /// Run it on another thread, then call [`Core::handle_read`].
     Read(Box<ReadJob>),
 }
@@ -120,7 +120,7 @@ pub struct LogJob {
     pub receipt: Receipt,
     pub log: Option<LogWrite>,
     pub journal: Option<JournalWrite>,
-    pub book: Option<Book>,
+    pub peer_table: Option<PeerTable>,
     /// It decides which format the file may have.
     pub level: Level,
 }
@@ -128,7 +128,7 @@ pub struct LogJob {
 /// Stands for a job and all before it.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Receipt {
-    /// Stored with the job, for the next run's [`Lives`].
+    /// Stored with the job, for the next run's [`Incarnations`].
     pub writes: u64,
     log: WriteId,
     journal: WriteId,
@@ -136,10 +136,21 @@ pub struct Receipt {
 
 impl Core {
     pub fn new(now: Time, boot: Boot, tuning: Tuning, seed: u64) -> Result<Self, Fault> {
-        let Boot { me, lives, book, contact, log, archive, journal, stored, disk, offline } = boot;
+        let Boot {
+            me,
+            incarnations,
+            peer_table,
+            contact,
+            log,
+            archive,
+            journal,
+            stored,
+            disk,
+            offline,
+        } = boot;
         let since_1970 = offline.since_1970;
         let offline = Offline::new(now, offline, tuning.policy.clone(), tuning.mirrors)?;
-        let life = lives.current();
+        let disk_mark = incarnations.current();
         let base = &log.base;
         let checkpoint =
             stored.checkpoint.filter(|c| c.summary.position.number >= base.summary.position.number);
@@ -150,7 +161,7 @@ impl Core {
             now,
             since_1970,
             me,
-            life.incarnation,
+            disk_mark.incarnation,
             tuning.policy,
             start.clone(),
             store,
@@ -161,12 +172,14 @@ impl Core {
         if lacks_store || !log.spans(start.summary.position) {
             return Err(Fault::Outdated("its log and its store do not fit together"));
         }
-        let round_trip = book.values().map(|known| known.round_trip).max().unwrap_or_default();
+        let round_trip =
+            peer_table.values().map(|known| known.round_trip).max().unwrap_or_default();
         let vetting = VETTING_MAX.min(VETTING + round_trip.saturating_mul(LINK_ROUND_TRIPS));
         let contact = levels::with_report(contact, dht.policy().level_max);
-        let mut mesh = Mesh::new(now, me, lives, book, contact, tuning.fan_out);
+        let mut mesh = Mesh::new(now, me, incarnations, peer_table, contact, tuning.fan_out);
         mesh.set_members(members(&dht));
-        let mut order = Synchronizer::new(me, life.incarnation, log, start.summary, archive, seed);
+        let mut order =
+            Synchronizer::new(me, disk_mark.incarnation, log, start.summary, archive, seed);
         order.set_interleaving(dht::interleave);
         Ok(Self {
             me,
@@ -180,9 +193,9 @@ impl Core {
             is_retiring: false,
             space: None,
             viewed_version: 0,
-            issued: Receipt { writes: life.writes, ..Receipt::default() },
-            book_stored_version: 0,
-            book_stored_at: now,
+            issued: Receipt { writes: disk_mark.writes, ..Receipt::default() },
+            peer_table_stored_version: 0,
+            peer_table_stored_at: now,
             outputs: VecDeque::new(),
         })
     }
@@ -491,8 +504,8 @@ impl Core {
     fn take_writes(&mut self, now: Time) {
         let (log, journal) = (self.order.take_write(now), self.dht.take_journal_write());
         let has_writes = log.is_some() || journal.is_some();
-        let book = self.take_book(now, has_writes);
-        if has_writes || book.is_some() {
+        let peer_table = self.take_peer_table(now, has_writes);
+        if has_writes || peer_table.is_some() {
             self.issued = Receipt {
                 writes: self.issued.writes + 1,
                 log: log.as_ref().map_or(self.issued.log, |write| write.id),
@@ -503,7 +516,7 @@ impl Core {
                 receipt: self.issued,
                 log,
                 journal,
-                book,
+                peer_table,
                 level: self.dht.catalog().level(),
             })));
         }
@@ -514,12 +527,12 @@ impl Core {
 
     /// New addresses and restarts are stored at once. Counts of writes only ride along, or two
     /// idle members would go on storing that the other had stored something.
-    fn take_book(&mut self, now: Time, has_writes: bool) -> Option<Book> {
-        let version = self.mesh.book_version();
-        let is_due = has_writes && now - self.book_stored_at >= BOOK_INTERVAL;
-        (is_due || version != self.book_stored_version).then(|| {
-            (self.book_stored_version, self.book_stored_at) = (version, now);
-            self.mesh.book().clone()
+    fn take_peer_table(&mut self, now: Time, has_writes: bool) -> Option<PeerTable> {
+        let version = self.mesh.peer_table_version();
+        let is_due = has_writes && now - self.peer_table_stored_at >= PEER_TABLE_INTERVAL;
+        (is_due || version != self.peer_table_stored_version).then(|| {
+            (self.peer_table_stored_version, self.peer_table_stored_at) = (version, now);
+            self.mesh.peer_table().clone()
         })
     }
 

@@ -6,7 +6,7 @@ use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::time::UNIX_EPOCH;
 
-use pulsetree_overlay::mesh::{Book, Lives};
+use pulsetree_overlay::mesh::{Incarnations, PeerTable};
 use pulsetree_overlay::net::{Identity, Keyring, Token, random};
 use pulsetree_overlay::{ClusterId, Contact, Origin};
 use pulsetree_pulse::{LogWrite, Snapshot};
@@ -26,7 +26,7 @@ const LOG: &str = "log.redb";
 const OFFLINE: &str = "offline.redb";
 const STORE: &str = "store.redb";
 const SUMS: &str = "store.sums";
-const TAIL: &str = "log.tail";
+const WAL: &str = "log.tail";
 const TOKEN: &str = "token";
 const TOKEN_NEW: &str = "token.new";
 
@@ -125,9 +125,9 @@ impl Directory {
     /// The peer's name, if the log can still be read, whatever the state of the store.
     pub fn stored_name(&self) -> Option<String> {
         let backend = self.has_log().then(|| self.backend(LOG).ok())??;
-        let tail = self.backend(TAIL).ok()?;
+        let wal = self.backend(WAL).ok()?;
         let membership: Membership =
-            guarded(|| LogFile::open(backend, tail)?.get("membership")).ok()??;
+            guarded(|| LogFile::open(backend, wal)?.get("membership")).ok()??;
         Some(membership.profile.name)
     }
 
@@ -136,9 +136,9 @@ impl Directory {
         if (self.lacks(STORE) && !self.lacks(LOG)) || (self.lacks(LOG) && !self.lacks(TOKEN)) {
             return Err(DataError::Outdated(self.path.clone()));
         }
-        let (sums, tail) = (self.backend(SUMS)?, self.backend(TAIL)?);
+        let (sums, wal) = (self.backend(SUMS)?, self.backend(WAL)?);
         let store = self.database(STORE, |file| StoreFile::open(file, sums))?;
-        let log = self.database(LOG, |file| LogFile::open(file, tail))?;
+        let log = self.database(LOG, |file| LogFile::open(file, wal))?;
         Ok(Files { path: self.path.clone(), log, store })
     }
 
@@ -192,7 +192,7 @@ impl Directory {
                 for tentative in &unsettled {
                     serde_json::to_writer(
                         &mut lines,
-                        &crate::api::raise::clause(&tentative.txn, 0),
+                        &crate::api::http::to_json::clause(&tentative.txn, 0),
                     )?;
                     writeln!(lines)?;
                 }
@@ -246,7 +246,7 @@ impl Directory {
 
     /// Moves the files of `other` here. If that is cut short, neither has a peer that will start.
     pub fn take_files(&self, other: Directory) -> Result<(), DataError> {
-        for name in [TOKEN, SUMS, STORE, TAIL, LOG] {
+        for name in [TOKEN, SUMS, STORE, WAL, LOG] {
             fs::rename(other.path.join(name), self.path.join(name))
                 .map_err(|error| DataError::Io(self.path.join(name), error))?;
         }
@@ -261,7 +261,7 @@ impl Directory {
 
     /// Moves the peer's files into a new subdirectory, and returns that, if there were any.
     pub fn set_aside(&self) -> Result<Option<PathBuf>, DataError> {
-        let names: Vec<_> = [TOKEN, LOG, TAIL, STORE, SUMS]
+        let names: Vec<_> = [TOKEN, LOG, WAL, STORE, SUMS]
             .into_iter()
             .filter(|name| self.path.join(name).exists())
             .collect();
@@ -361,7 +361,7 @@ impl Files {
         let (keyring, removed) = (token.clone().into(), MemberSet::new());
         let membership =
             Membership { cluster, member: Catalog::FOUNDER, profile, keyring, removed };
-        self.enrol(&membership, base, &Book::new()).map(|()| membership)
+        self.enrol(&membership, base, &PeerTable::new()).map(|()| membership)
     }
 
     /// Makes this the directory of a member whose log starts at `base`.
@@ -369,11 +369,11 @@ impl Files {
         &self,
         membership: &Membership,
         base: Snapshot,
-        book: &Book,
+        peer_table: &PeerTable,
     ) -> Result<(), DataError> {
         let mut batch = LogBatch::default();
         batch.set("membership", membership);
-        batch.set("book", book);
+        batch.set("book", peer_table);
         batch.write_log(&LogWrite { clear: true, base: Some(base), ..LogWrite::default() });
         self.in_log(|log| log.commit(batch))
     }
@@ -430,14 +430,15 @@ impl Files {
         if let Some(first) = self.in_log(|log| log.get("first cluster"))? {
             return Err(DataError::SecondCluster(self.path.clone(), first));
         }
-        let mut lives: Lives = self.in_log(|log| log.get("lives"))?.unwrap_or_default();
-        lives.set_writes(self.in_log(|log| log.get("writes"))?.unwrap_or_default());
-        lives.begin(u64::from_le_bytes(random()));
-        self.set("lives", &lives)?;
+        let mut incarnations: Incarnations =
+            self.in_log(|log| log.get("lives"))?.unwrap_or_default();
+        incarnations.set_writes(self.in_log(|log| log.get("writes"))?.unwrap_or_default());
+        incarnations.begin(u64::from_le_bytes(random()));
+        self.set("lives", &incarnations)?;
         Ok(Boot {
             me: membership.member,
-            lives,
-            book: self.in_log(|log| log.get("book"))?.unwrap_or_default(),
+            incarnations,
+            peer_table: self.in_log(|log| log.get("book"))?.unwrap_or_default(),
             contact: Contact { key: membership.profile.key.clone(), ..Contact::default() },
             log: self.in_log(|log| {
                 log.load()?.ok_or_else(|| DiskError::Damaged("the log has no start".into()))
@@ -460,7 +461,7 @@ impl Files {
         for job in jobs {
             job.log.iter().for_each(|write| batch.write_log(write));
             job.journal.iter().for_each(|write| batch.write_journal(write));
-            job.book.iter().for_each(|book| batch.set("book", book));
+            job.peer_table.iter().for_each(|peer_table| batch.set("book", peer_table));
             if job.level >= Level::SECOND {
                 batch.raise_format();
             }

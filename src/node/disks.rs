@@ -7,7 +7,7 @@ use std::time::Instant;
 use flume::RecvTimeoutError;
 use pulsetree_storage::disk::OfflineFile;
 use pulsetree_storage::store::StoreWrite;
-use pulsetree_storage::tentative::ShelfWrite;
+use pulsetree_storage::tentative::TableWrite;
 
 use super::LogJob;
 use super::data::{DataError, Files, Membership};
@@ -18,7 +18,7 @@ pub(super) struct Disks {
     files: Files,
     log: flume::Sender<Box<LogJob>>,
     store: flume::Sender<Box<StoreWrite>>,
-    offline: flume::Sender<ShelfWrite>,
+    offline: flume::Sender<TableWrite>,
     threads: [JoinHandle<()>; 3],
 }
 
@@ -57,7 +57,7 @@ impl Disks {
             "offline",
             files,
             inputs,
-            move |files, writes: Vec<ShelfWrite>| {
+            move |files, writes: Vec<TableWrite>| {
                 Input::Shelved(
                     writes.iter().try_for_each(|write| files.in_offline(|| file.write(write))),
                 )
@@ -88,7 +88,7 @@ impl Disks {
         let _ = self.store.send(write);
     }
 
-    pub fn shelve(&self, write: ShelfWrite) {
+    pub fn shelve(&self, write: TableWrite) {
         let _ = self.offline.send(write);
     }
 

@@ -296,9 +296,9 @@ impl Driver {
     /// Whether this peer is best explained as a member of `other` that has lost its directory. A
     /// cluster that anyone has joined was meant to exist.
     fn stands_in_for(&self, other: ClusterId) -> bool {
-        // The book tells of joiners while the log is still being replayed.
+        // The peer table tells of joiners while the log is still being replayed.
         let is_alone =
-            self.core.dht().catalog().issued() == 1 && self.core.mesh().book().is_empty();
+            self.core.dht().catalog().issued() == 1 && self.core.mesh().peer_table().is_empty();
         let since_1970 = UNIX_EPOCH.elapsed().unwrap_or_default();
         is_alone && self.membership.cluster.may_stand_in_for(other, since_1970)
     }
@@ -427,9 +427,13 @@ fn roster(core: &Core, now: Time, Membership { keyring, removed, .. }: &Membersh
         keyring: keyring.clone(),
         keys: members.map(|(&id, member)| (id, member.profile.key.clone())).collect(),
         removed: removed.clone(),
-        contacts: mesh.book().iter().map(|(&id, known)| (id, known.contact.clone())).collect(),
+        contacts: mesh
+            .peer_table()
+            .iter()
+            .map(|(&id, known)| (id, known.contact.clone()))
+            .collect(),
         reached_at: mesh
-            .book()
+            .peer_table()
             .iter()
             .filter_map(|(&id, known)| Some((id, known.reached_at?)))
             .collect(),

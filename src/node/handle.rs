@@ -16,7 +16,7 @@ use tokio::time::{Instant, timeout_at};
 use super::driver::{Asker, Driver, Input};
 use super::meters::Meters;
 use crate::Status;
-use crate::api::json;
+use crate::client::json;
 
 /// The core answers sooner than this, unless its thread is stalled or the request waits for long work.
 const DEADLINE: Duration = Duration::from_millis(4900);

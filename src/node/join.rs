@@ -5,7 +5,7 @@ use std::sync::Mutex;
 use std::time::Duration;
 
 use bytes::Bytes;
-use pulsetree_overlay::mesh::{Acquaintance, Book};
+use pulsetree_overlay::mesh::{PeerRecord, PeerTable};
 use pulsetree_overlay::net::{self, Bootstrap, Identity, Keyring, Token};
 use pulsetree_pulse::Snapshot;
 use pulsetree_quorum::{MemberId, MemberSet, codec};
@@ -70,7 +70,7 @@ enum Answer {
         keyring: Keyring,
         removed: MemberSet,
         base: Box<Snapshot>,
-        book: Book,
+        peer_table: PeerTable,
     },
     Refused(Refusal),
     Invalid(String),
@@ -78,7 +78,7 @@ enum Answer {
 }
 
 /// With where the joiner's log starts, and what is known of the other members.
-type Joined = (Membership, Snapshot, Book);
+type Joined = (Membership, Snapshot, PeerTable);
 
 #[derive(Debug, thiserror::Error)]
 #[error("cannot join through {address}: {cause}")]
@@ -153,11 +153,11 @@ async fn ask(
         let answered = net::join(identity, token, address, request.encode(level), report).await;
         if let Some((cluster, answer)) = answered? {
             match codec::decode(&answer).map_err(|error| Cause::Other(error.to_string()))? {
-                Answer::Welcome { member, profile, keyring, removed, base, book } => {
+                Answer::Welcome { member, profile, keyring, removed, base, peer_table } => {
                     return Ok((
                         Membership { cluster, member, profile, keyring, removed },
                         *base,
-                        book,
+                        peer_table,
                     ));
                 }
                 Answer::Refused(running @ (Refusal::Running(_) | Refusal::LastCopy(_)))
@@ -214,16 +214,16 @@ pub(super) fn write_answer(
 ) -> Bytes {
     let answer = match (outcome, core.dht().catalog().with_key(key)) {
         (Ok(_), Some(member)) => {
-            let mut book = core.mesh().book().clone();
-            book.values_mut().for_each(|known| known.round_trip = Duration::ZERO);
-            book.insert(
+            let mut peer_table = core.mesh().peer_table().clone();
+            peer_table.values_mut().for_each(|known| known.round_trip = Duration::ZERO);
+            peer_table.insert(
                 core.me(),
-                Acquaintance { contact: core.mesh().contact().clone(), ..Acquaintance::default() },
+                PeerRecord { contact: core.mesh().contact().clone(), ..PeerRecord::default() },
             );
             let profile = core.dht().catalog().members()[&member].profile.clone();
             let Membership { keyring, removed, .. } = own.clone();
             let base = Box::new(core.order().base().clone());
-            Answer::Welcome { member, profile, keyring, removed, base, book }
+            Answer::Welcome { member, profile, keyring, removed, base, peer_table }
         }
         (Ok(_), None) => Answer::Refused(Refusal::NoSuchMember),
         // A joiner of the first release does not know this refusal, but shows any text.

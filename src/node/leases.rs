@@ -6,7 +6,7 @@ use pulsetree_pulse::Revision;
 use pulsetree_storage::catalog::Refusal;
 use pulsetree_storage::dht::{Error, LeaseStatus, Lost, Request};
 use pulsetree_storage::txn::{Key, Keys, LeaseId, Op, OpResult, RESULT_BYTES_MAX, Txn};
-use pulsetree_storage::{Action, Tenure};
+use pulsetree_storage::{Action, LeaseOp};
 use tokio::sync::Semaphore;
 
 use super::Handle;
@@ -22,7 +22,7 @@ impl Handle {
     /// Picks an id if none is given.
     pub async fn grant(&self, id: Option<LeaseId>, seconds: u64) -> Result<LeaseId, Error> {
         let id = id.unwrap_or_else(pick);
-        self.administer(Action::Lease(id, Tenure::Grant { seconds })).await.map(|_| id)
+        self.administer(Action::Lease(id, LeaseOp::Grant { seconds })).await.map(|_| id)
     }
 
     /// Reserves keys for an interactive transaction. Returns the lease to renew and revoke, and a
@@ -36,7 +36,7 @@ impl Handle {
 
     /// The lease then lasts its whole time from this call on.
     pub async fn renew(&self, id: LeaseId) -> Result<LeaseStatus, Error> {
-        self.administer(Action::Lease(id, Tenure::Renew)).await?;
+        self.administer(Action::Lease(id, LeaseOp::Renew)).await?;
         // It has been renewed, so no answer may say that it has not.
         self.local_lease(id).await.map_err(|error| {
             if matches!(error, Error::Overloaded | Error::Unanswered) {
@@ -49,7 +49,7 @@ impl Handle {
 
     /// Returns a revision at which its keys are gone.
     pub async fn revoke(&self, id: LeaseId) -> Result<Revision, Error> {
-        self.administer(Action::Lease(id, Tenure::Revoke)).await
+        self.administer(Action::Lease(id, LeaseOp::Revoke)).await
     }
 
     pub async fn lease(&self, id: LeaseId) -> Result<LeaseStatus, Error> {

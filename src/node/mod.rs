@@ -9,7 +9,6 @@ mod handle;
 mod join;
 mod leases;
 mod levels;
-mod margin;
 mod meters;
 mod narrate;
 mod offline;
@@ -20,6 +19,7 @@ mod space;
 mod start;
 mod status;
 mod tentative;
+mod tolerance;
 mod watchers;
 
 pub use self::core::{Boot, Core, Frame, LogJob, Message, Output, Receipt, Tuning};

@@ -111,7 +111,7 @@ pub(crate) async fn run(
     };
     let offline = directory.open_offline(membership.cluster)?;
     let boot = files.boot(&membership, &offline)?;
-    let incarnation = boot.lives.current().incarnation;
+    let incarnation = boot.incarnations.current().incarnation;
     let core = Core::new(Time::ZERO, boot, options.tuning.clone(), fastrand::u64(..))
         .map_err(|f| explain(f.into()))?;
 
@@ -207,9 +207,9 @@ async fn enrol(
         return Ok((files, membership));
     }
     let token = options.token.as_ref().ok_or_else(no_token)?;
-    let (membership, base, book) =
+    let (membership, base, peer_table) =
         join::join(&identity, token, &options.bootstrap, &request).await?;
-    files.enrol(&membership, base, &book)?;
+    files.enrol(&membership, base, &peer_table)?;
     tracing::info!(name = membership.profile.name, cluster = %membership.cluster, "joined the cluster");
     warn_of_ignored(options, &membership, &files)?;
     Ok((files, membership))
@@ -252,7 +252,7 @@ async fn rejoin(
     let identity = Identity::generate();
     let request = request(options, old_name)?;
     let ask = |token| join::join(&identity, token, &options.bootstrap, &request);
-    let (membership, base, book) = match (ask(token).await, &stored) {
+    let (membership, base, peer_table) = match (ask(token).await, &stored) {
         // The one in the peer's settings may be from before a rotation.
         (Err(error), Some(stored)) if error.is_wrong_token() && !stored.matches(token) => {
             ask(stored).await?
@@ -264,7 +264,7 @@ async fn rejoin(
     }
     let files = directory.open()?;
     files.adopt(identity)?;
-    files.enrol(&membership, base, &book)?;
+    files.enrol(&membership, base, &peer_table)?;
     tracing::info!(
         name = membership.profile.name,
         "joined the cluster as a new peer; drop --rejoin for the next start"

@@ -8,9 +8,9 @@ use pulsetree_quorum::{Configuration, MemberId, Time};
 use pulsetree_storage::catalog::{self, Member, Replicas};
 use pulsetree_storage::{SLOTS, Slot, SlotSet};
 
-use super::margin::{Margin, copies_wanted};
+use super::tolerance::{FaultTolerance, copies_wanted};
 use super::{Core, problems};
-use crate::api::json;
+use crate::client::json;
 use crate::{Counters, Isolation, PeerState, PeerStatus, PrefixIsolation, Status};
 
 impl Core {
@@ -40,7 +40,8 @@ impl Core {
         let (catalog, counters) = (dht.catalog(), dht.counters());
         let voters = order.configuration().newest();
         let sound = component.members.iter().filter(|&it| !self.mesh().is_lame(it)).collect();
-        let margin = Margin::of(catalog, order.configuration(), &sound, &self.mesh().links());
+        let tolerance =
+            FaultTolerance::of(catalog, order.configuration(), &sound, &self.mesh().links());
         let status = Status {
             name: name.to_owned(),
             peer_id: key_to_string(&self.mesh().contact().key),
@@ -61,7 +62,7 @@ impl Core {
             compacted_revision: catalog.horizon().0,
             weight_connected: voters.weight_of(&component.members),
             weight_total: voters.weight_total(),
-            failures_tolerated: if dht.is_primary() { margin.failures as u64 } else { 0 },
+            failures_tolerated: if dht.is_primary() { tolerance.failures as u64 } else { 0 },
             problems: Vec::new(),
             replicas: match catalog.replicas() {
                 Replicas::Count(count) => Some(count.get()),
@@ -70,8 +71,8 @@ impl Core {
             keys: dht.key_count(),
             rebalancing: self.is_rebalancing(),
             slots_unavailable: dht.unserved().len() as u64,
-            slots_short: margin.slots_short as u64,
-            slots_moving: margin.slots_moving as u64,
+            slots_short: tolerance.slots_short as u64,
+            slots_moving: tolerance.slots_moving as u64,
             disk_stalled: self.is_disk_stalled(now),
             disk_free_bytes: self.space().map(|space| space.free_bytes),
             disk_reserve_bytes: self.space().unwrap_or_default().reserve_bytes,
@@ -107,7 +108,7 @@ impl Core {
                 .members()
                 .iter()
                 .map(|(&id, member)| PeerStatus {
-                    critical_relay: margin.critical_relays.contains(id),
+                    critical_relay: tolerance.critical_relays.contains(id),
                     ..self.peer_status(id, member, transport(id))
                 })
                 .collect(),
@@ -133,7 +134,7 @@ impl Core {
     fn peer_status(&self, id: MemberId, member: &Member, link: Option<Transport>) -> PeerStatus {
         let (component, profile) = (self.mesh().component(), &member.profile);
         let holding = self.dht().catalog().ring().holding(id);
-        let known = self.mesh().book().get(&id).map(|acquaintance| &acquaintance.contact);
+        let known = self.mesh().peer_table().get(&id).map(|record| &record.contact);
         let contact = if id == self.me() { Some(self.mesh().contact()) } else { known };
         let is_voting = self.order().configuration().newest().weight(id) == profile.weight;
         PeerStatus {

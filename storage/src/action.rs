@@ -56,7 +56,7 @@ pub enum Action {
     Remove(MemberId),
     /// The cluster token is this from now on.
     Rotate(Secret),
-    Lease(LeaseId, Tenure),
+    Lease(LeaseId, LeaseOp),
     /// At level 1: the leases' clock has stood at this many minutes for a whole minute, and moves on.
     Elapse(u64),
     /// The keys with this prefix have this isolation from now on; with none, that of a shorter prefix.
@@ -135,7 +135,7 @@ impl Action {
 
 /// What happens to a lease.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Tenure {
+pub enum LeaseOp {
     Grant {
         seconds: u64,
     },

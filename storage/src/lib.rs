@@ -26,6 +26,6 @@ pub mod store;
 pub mod tentative;
 pub mod txn;
 
-pub use action::{Action, Change, Proposal, RequestKey, Secret, Tenure};
+pub use action::{Action, Change, LeaseOp, Proposal, RequestKey, Secret};
 pub use level::Level;
 pub use slot::{SLOTS, Slot, SlotSet};

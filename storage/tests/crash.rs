@@ -489,10 +489,10 @@ fn read_log(files: [Image; 2]) -> Result<LogModel, DiskError> {
 }
 
 #[test]
-fn a_log_whose_tail_has_gone_round_is_whole_and_refuses_any_other_tail() {
-    let ([log, tail], _, model) = written_log(900);
-    assert!(read_log([log.clone(), tail.clone()]).unwrap() == model);
-    let [mut spoiled, mut zeroed] = [tail.clone(), tail];
+fn a_log_whose_wal_has_gone_round_is_whole_and_refuses_any_other_wal() {
+    let ([log, wal], _, model) = written_log(900);
+    assert!(read_log([log.clone(), wal.clone()]).unwrap() == model);
+    let [mut spoiled, mut zeroed] = [wal.clone(), wal];
     spoiled.cached[20] ^= 1;
     zeroed.cached.fill(0);
     let [older, newer] = [10, 1800].map(|changes| written_log(changes).0[1].clone());
@@ -502,7 +502,7 @@ fn a_log_whose_tail_has_gone_round_is_whole_and_refuses_any_other_tail() {
 }
 
 #[test]
-fn a_log_that_was_closed_needs_no_tail() {
+fn a_log_that_was_closed_needs_no_wal() {
     let (_, [log, _], model) = written_log(10);
     assert!(read_log([log, Image::default()]).unwrap() == model);
 }

@@ -4,18 +4,18 @@ use std::time::Duration;
 use pulsetree_quorum::{MemberId, Time};
 use serde::{Deserialize, Serialize};
 
-use super::{Advert, Life};
+use super::{Advert, DiskMark};
 
 /// What travels on a link.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Frame<M> {
     /// The first frame after the padding: what the sender last knew of the receiver.
     Greeting {
-        known: Option<Life>,
+        known: Option<DiskMark>,
         sent_at: Time,
     },
     /// Goes ahead of any data that depends on the writes it counts.
-    Life(Life),
+    DiskMark(DiskMark),
     Beat(Beat),
     Advert(Arc<Advert>),
     Data {

@@ -134,8 +134,9 @@ impl<M> Mesh<M> {
             let mut members: MemberSet = missing().filter(|&it| turn(it) % stride == 0).collect();
             if reachable.len() * 2 <= known.len() {
                 // Those that could be dialed before are the likeliest, and get half the tries.
-                let was_open =
-                    |it: &MemberId| self.book.get(it).is_some_and(|it| it.reached_at.is_some());
+                let was_open = |it: &MemberId| {
+                    self.peer_table.get(it).is_some_and(|it| it.reached_at.is_some())
+                };
                 for walk in [missing().filter(was_open).collect(), missing().collect::<Vec<_>>()] {
                     let first = round * (SEARCH_WIDTH / 2) % walk.len().max(1);
                     members.extend(walk.into_iter().cycle().skip(first).take(SEARCH_WIDTH / 2));

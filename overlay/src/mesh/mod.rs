@@ -1,10 +1,10 @@
 //! Failure detection, discovery, routing and the tree, without sockets or clocks.
 
 mod advert;
+mod disk_mark;
 mod frame;
 mod graph;
 mod heartbeat;
-mod life;
 mod link;
 mod members;
 mod padding;
@@ -19,10 +19,10 @@ use std::time::Duration;
 use pulsetree_quorum::{MemberId, MemberSet, Time};
 
 pub use advert::{Advert, Rank, Version};
+pub use disk_mark::{DiskMark, Incarnations, PeerRecord, PeerTable};
 pub use frame::{Beat, Frame};
 use graph::Route;
 use heartbeat::Search;
-pub use life::{Acquaintance, Book, Life, Lives};
 use link::Link;
 pub use link::LinkState;
 pub use members::Members;
@@ -52,14 +52,14 @@ pub enum Output<M> {
 pub struct Mesh<M> {
     me: MemberId,
     fan_out: usize,
-    lives: Lives,
+    incarnations: Incarnations,
     /// Until set, only greetings are sent. A clone that announced itself, and was then found out
     /// by someone else, would leave its neighbours believing that the original is outdated.
     is_announced: bool,
     members: Members,
-    book: Book,
-    /// Rises with each change to the book that must be stored.
-    book_version: u64,
+    peer_table: PeerTable,
+    /// Rises with each change to the peer table that must be stored.
+    peer_table_version: u64,
     contact: Contact,
     rank: Rank,
     is_lame: bool,
@@ -72,7 +72,7 @@ pub struct Mesh<M> {
     digest: u64,
     routes: BTreeMap<MemberId, Route>,
     component: Component,
-    /// The members, and those in the book that the log has yet to name.
+    /// The members, and those in the peer table that the log has yet to name.
     known: MemberSet,
     /// Those that this member has chosen to link to.
     neighbours: MemberSet,
@@ -94,13 +94,13 @@ impl<M> Mesh<M> {
     pub fn new(
         now: Time,
         me: MemberId,
-        lives: Lives,
-        book: Book,
+        incarnations: Incarnations,
+        peer_table: PeerTable,
         contact: Contact,
         fan_out: usize,
     ) -> Self {
         let rank = Rank::Follower;
-        let version = Version { incarnation: lives.current().incarnation, sequence: 0 };
+        let version = Version { incarnation: incarnations.current().incarnation, sequence: 0 };
         let own = Advert {
             member: me,
             version,
@@ -123,11 +123,11 @@ impl<M> Mesh<M> {
         Self {
             me,
             fan_out,
-            lives,
+            incarnations,
             is_announced: false,
             members: Members::default(),
-            book,
-            book_version: 0,
+            peer_table,
+            peer_table_version: 0,
             contact,
             rank,
             is_lame: false,
@@ -157,13 +157,13 @@ impl<M> Mesh<M> {
     }
 
     /// What this member should remember of the others across restarts.
-    pub fn book(&self) -> &Book {
-        &self.book
+    pub fn peer_table(&self) -> &PeerTable {
+        &self.peer_table
     }
 
     /// Rises when addresses change or members restart, but not with the counts of their writes.
-    pub fn book_version(&self) -> u64 {
-        self.book_version
+    pub fn peer_table_version(&self) -> u64 {
+        self.peer_table_version
     }
 
     pub fn contact(&self) -> &Contact {
@@ -202,17 +202,17 @@ impl<M> Mesh<M> {
             return;
         }
         let is_kept = |member: &MemberId| *member == self.me || !members.is_removed(*member);
-        let entries = self.book.len();
-        self.book.retain(|member, _| is_kept(member));
-        self.book_version += u64::from(self.book.len() < entries);
+        let entries = self.peer_table.len();
+        self.peer_table.retain(|member, _| is_kept(member));
+        self.peer_table_version += u64::from(self.peer_table.len() < entries);
         self.adverts.retain(|member, _| is_kept(member));
         self.digest = self.adverts.values().fold(0, |digest, advert| digest ^ advert.fingerprint());
         (self.members, self.changed) = (members, true);
     }
 
-    /// This member's disk has taken this many writes, in all its lives together.
+    /// This member's disk has taken this many writes, in all its incarnations together.
     pub fn set_writes(&mut self, writes: u64) {
-        self.lives.set_writes(writes);
+        self.incarnations.set_writes(writes);
     }
 
     pub fn set_contact(&mut self, contact: Contact) {
@@ -221,8 +221,8 @@ impl<M> Mesh<M> {
     }
 
     pub fn note_reached(&mut self, member: MemberId, at: SocketAddr) {
-        let before = self.book.entry(member).or_default().reached_at.replace(at);
-        self.book_version += u64::from(before != Some(at));
+        let before = self.peer_table.entry(member).or_default().reached_at.replace(at);
+        self.peer_table_version += u64::from(before != Some(at));
     }
 
     pub fn note_sent(&mut self, bytes: usize) {
@@ -251,7 +251,7 @@ impl<M> Mesh<M> {
             let link = self.links.entry(neighbour).or_insert_with(|| Link::new(now));
             link.renew(now);
             link.failed_probes = self.failed_probes.get(&neighbour).copied().unwrap_or_default();
-            let known = self.book.get(&neighbour).and_then(|acquaintance| acquaintance.life);
+            let known = self.peer_table.get(&neighbour).and_then(|record| record.disk_mark);
             let opening = [Frame::padding(neighbour), Frame::Greeting { known, sent_at: now }];
             self.outputs.extend(opening.map(|frame| Output::Send { neighbour, frame }));
         }
@@ -270,7 +270,7 @@ impl<M> Mesh<M> {
     ) -> Option<(MemberId, M)> {
         let link = self.links.get_mut(&neighbour)?;
         match frame {
-            Frame::Greeting { known: Some(known), .. } if !self.lives.includes(known) => {
+            Frame::Greeting { known: Some(known), .. } if !self.incarnations.includes(known) => {
                 self.links.clear();
                 self.outputs = [Output::Outdated].into();
                 return None;
@@ -287,7 +287,7 @@ impl<M> Mesh<M> {
         }
         match frame {
             Frame::Greeting { .. } => self.introduce(now, neighbour),
-            Frame::Life(life) => self.handle_life(neighbour, life),
+            Frame::DiskMark(disk_mark) => self.handle_disk_mark(neighbour, disk_mark),
             Frame::Beat(beat) => self.handle_beat(now, neighbour, beat),
             Frame::Advert(advert) => self.handle_advert(neighbour, advert),
             Frame::Data { from, to, message, .. } if to == self.me => return Some((from, message)),
@@ -299,14 +299,15 @@ impl<M> Mesh<M> {
         None
     }
 
-    fn handle_life(&mut self, neighbour: MemberId, life: Life) {
+    fn handle_disk_mark(&mut self, neighbour: MemberId, disk_mark: DiskMark) {
         if self.members.is_removed(neighbour) {
             return;
         }
-        let known = &mut self.book.entry(neighbour).or_default().life;
-        if known.is_none_or(|known| !known.is_later_than(life)) {
-            let old = known.replace(life);
-            self.book_version += u64::from(old.is_none_or(|old| old.nonce != life.nonce));
+        let known = &mut self.peer_table.entry(neighbour).or_default().disk_mark;
+        if known.is_none_or(|known| !known.is_later_than(disk_mark)) {
+            let old = known.replace(disk_mark);
+            self.peer_table_version +=
+                u64::from(old.is_none_or(|old| old.nonce != disk_mark.nonce));
         }
     }
 
@@ -319,10 +320,10 @@ impl<M> Mesh<M> {
         self.changed = true;
         // A peer that has just started does not know its addresses yet.
         if !advert.contact.addresses.is_empty() {
-            let known = &mut self.book.entry(member).or_default().contact;
+            let known = &mut self.peer_table.entry(member).or_default().contact;
             if *known != advert.contact {
                 *known = advert.contact.clone();
-                self.book_version += 1;
+                self.peer_table_version += 1;
             }
         }
         self.flood(advert, source);
@@ -337,7 +338,7 @@ impl<M> Mesh<M> {
         // A new link carries frames a moment before the adverts show it.
         let direct = || self.links.get(&to).filter(|link| link.alive).map(|_| to);
         if let Some(neighbour) = self.routes.get(&to).map(|route| route.via).or_else(direct) {
-            self.tell_life(neighbour);
+            self.tell_disk_mark(neighbour);
             self.outputs.push_back(Output::Send {
                 neighbour,
                 frame: Frame::Data { from, to, hops, message },
@@ -361,18 +362,18 @@ impl<M> Mesh<M> {
 
     fn introduce(&mut self, now: Time, neighbour: MemberId) {
         self.links.entry(neighbour).and_modify(|link| link.told_writes = None);
-        self.tell_life(neighbour);
+        self.tell_disk_mark(neighbour);
         // Ahead of the adverts, which would add to the first sample.
         self.beat(now, neighbour, true);
         self.send_adverts(neighbour);
     }
 
-    fn tell_life(&mut self, neighbour: MemberId) {
-        let life = self.lives.current();
+    fn tell_disk_mark(&mut self, neighbour: MemberId) {
+        let disk_mark = self.incarnations.current();
         if let Some(link) = self.links.get_mut(&neighbour).filter(|link| link.greeted)
-            && link.told_writes.replace(life.writes) != Some(life.writes)
+            && link.told_writes.replace(disk_mark.writes) != Some(disk_mark.writes)
         {
-            self.outputs.push_back(Output::Send { neighbour, frame: Frame::Life(life) });
+            self.outputs.push_back(Output::Send { neighbour, frame: Frame::DiskMark(disk_mark) });
         }
     }
 

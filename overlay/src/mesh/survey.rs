@@ -114,7 +114,7 @@ impl<M> Mesh<M> {
             ..*published
         };
         for &(neighbour, round_trip) in &own.links {
-            self.book.entry(neighbour).and_modify(|known| known.round_trip = round_trip);
+            self.peer_table.entry(neighbour).and_modify(|known| known.round_trip = round_trip);
         }
         self.adverts.insert(self.me, Arc::new(own.clone()));
         let mut graph = Graph::new(&self.adverts);
@@ -149,7 +149,7 @@ impl<M> Mesh<M> {
             self.routes.iter().map(|(&member, route)| (member, route.round_trip)).collect();
         let members = self.routes.keys().copied().collect();
         self.known =
-            self.members.iter().chain(self.book.keys().copied()).chain([self.me]).collect();
+            self.members.iter().chain(self.peer_table.keys().copied()).chain([self.me]).collect();
         self.neighbours = self.members.neighbours(self.me, &self.known, &members);
         self.component =
             Component { members, anchor, anchor_rank, tree, round_trips, lag, is_calm };

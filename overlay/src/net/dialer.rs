@@ -45,10 +45,10 @@ impl Way {
 }
 
 #[derive(Default)]
-pub(super) struct Dialer(BTreeMap<MemberId, Quest>);
+pub(super) struct Dialer(BTreeMap<MemberId, Attempts>);
 
 /// The tries at one member. They start afresh when anything is learned of it.
-struct Quest {
+struct Attempts {
     contact: Contact,
     is_reachable: bool,
     schedules: BTreeMap<Way, Schedule>,
@@ -70,21 +70,21 @@ impl Dialer {
         missing: &[MemberId],
     ) -> Vec<(MemberId, Way)> {
         let now = Instant::now();
-        self.0.retain(|member, quest| {
+        self.0.retain(|member, attempts| {
             missing.contains(member)
-                && roster.contacts.get(member) == Some(&quest.contact)
-                && roster.reachable.contains(*member) == quest.is_reachable
+                && roster.contacts.get(member) == Some(&attempts.contact)
+                && roster.reachable.contains(*member) == attempts.is_reachable
         });
         let mut due = Vec::new();
         for &member in missing {
             let Some(contact) = roster.contacts.get(&member) else { continue };
-            let quest = self.0.entry(member).or_insert_with(|| {
+            let attempts = self.0.entry(member).or_insert_with(|| {
                 let start = now + if me < member { ELDER_DELAY } else { Duration::ZERO };
-                Quest::new(start, contact.clone(), roster.reachable.contains(member))
+                Attempts::new(start, contact.clone(), roster.reachable.contains(member))
             });
-            for (&way, schedule) in quest.schedules.iter_mut().filter(|(_, it)| it.at <= now) {
+            for (&way, schedule) in attempts.schedules.iter_mut().filter(|(_, it)| it.at <= now) {
                 schedule.at = now + schedule.backoff.max(PENDING_MAX);
-                schedule.backoff = way.backoff_max(quest.is_reachable).min(schedule.backoff * 2);
+                schedule.backoff = way.backoff_max(attempts.is_reachable).min(schedule.backoff * 2);
                 due.push((member, way));
             }
         }
@@ -98,14 +98,14 @@ impl Dialer {
     }
 
     pub fn note_taken(&mut self, member: MemberId, at: SocketAddr) {
-        if let Some(Quest { taken, .. }) = self.0.get_mut(&member) {
+        if let Some(Attempts { taken, .. }) = self.0.get_mut(&member) {
             taken.retain(|_, since| since.elapsed() < TAKEN);
             taken.insert(at, Instant::now());
         }
     }
 
     pub fn is_taken(&self, member: MemberId, at: SocketAddr) -> bool {
-        let since = self.0.get(&member).and_then(|quest| quest.taken.get(&at));
+        let since = self.0.get(&member).and_then(|attempts| attempts.taken.get(&at));
         since.is_some_and(|since| since.elapsed() < TAKEN)
     }
 
@@ -115,7 +115,7 @@ impl Dialer {
     }
 }
 
-impl Quest {
+impl Attempts {
     fn new(start: Instant, contact: Contact, is_reachable: bool) -> Self {
         let dials = [Transport::Tcp, Transport::Quic].map(|by| (Way::Dial(by), BACKOFF_MIN));
         let ways = dials.into_iter().chain(is_reachable.then_some((Way::Punch, PENDING_MAX)));

@@ -10,6 +10,7 @@ mod identity;
 mod join;
 mod link;
 mod listeners;
+mod local_addresses;
 mod muxer;
 mod network;
 mod service;
@@ -17,7 +18,6 @@ mod strangers;
 mod streams;
 mod token;
 mod transport;
-mod whereabouts;
 
 pub use address::{Address, BadAddress, Bootstrap, Transport};
 pub use admission::Refusal;

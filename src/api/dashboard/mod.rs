@@ -3,8 +3,8 @@
 use axum::http::{Uri, header};
 use axum::response::{IntoResponse, Response};
 
-use super::error::ApiError;
-use super::routes::no_such_route;
+use crate::api::http::error::ApiError;
+use crate::api::http::routes::no_such_route;
 
 /// Nothing from elsewhere, nothing inline, and no way for a script to make markup of a string.
 const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; \

@@ -13,12 +13,12 @@ use hyper::body::Frame;
 use tokio::sync::watch;
 use tokio::time::{Instant, timeout_at};
 
+use super::budget::MemoryBudget;
 use super::inbox::Inbox;
-use super::room::Room;
 use super::status::{self, Status};
 use super::wire::{Answer, Question, Wire};
 use super::{Etcd, Node};
-use crate::api::caller::Caller;
+use crate::api::admission::caller::Caller;
 
 /// How long this peer may lack a root before calls that require a leader fail. An election, or
 /// finding the root after a start, takes less.
@@ -96,7 +96,9 @@ impl Call {
     where
         F: Future<Output = Result<A, Status>> + Send,
     {
-        self.bulky(|node, question| handler(node, question).map_ok(|it| (it, Room::default())))
+        self.bulky(|node, question| {
+            handler(node, question).map_ok(|it| (it, MemoryBudget::default()))
+        })
     }
 
     /// A unary call whose answer may be large.
@@ -105,7 +107,7 @@ impl Call {
         handler: impl FnOnce(Arc<Node>, Q) -> F + Send + 'static,
     ) -> Pending
     where
-        F: Future<Output = Result<(A, Room), Status>> + Send,
+        F: Future<Output = Result<(A, MemoryBudget), Status>> + Send,
     {
         Box::pin(async move {
             let outcome = async {
@@ -120,7 +122,7 @@ impl Call {
                 handler(node, question).await
             };
             let response = match outcome.await {
-                Ok((answer, room)) => self.wire.answer(room.hold(self.wire.encode(&answer))),
+                Ok((answer, budget)) => self.wire.answer(budget.hold(self.wire.encode(&answer))),
                 Err(status) => self.wire.refuse(&status),
             };
             self.inbox.close();
@@ -174,8 +176,8 @@ impl<S: Source> Flow<S> {
         };
         let Some(item) = item else { return Ok(None) };
         self.pass.caller.check_token(self.pass.token.as_deref())?;
-        let room = Room::on_stream(prost::Message::encoded_len(&item)).await;
-        Ok(Some(room.hold(self.wire.encode_item(&item))))
+        let budget = MemoryBudget::on_stream(prost::Message::encoded_len(&item)).await;
+        Ok(Some(budget.hold(self.wire.encode_item(&item))))
     }
 }
 

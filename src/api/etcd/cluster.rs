@@ -18,8 +18,8 @@ use super::proto::{
 };
 use super::status::{self, Code, Status};
 use crate::PeerStatus;
-use crate::api::caller::{Caller, Denied};
-use crate::api::json_response;
+use crate::api::admission::caller::{Caller, Denied};
+use crate::api::http::json_response;
 
 /// Clients choose features by this. It is the first whose progress notices they trust.
 const SERVER_VERSION: &str = "3.5.13";

@@ -7,6 +7,7 @@ use pulsetree_storage::dht::{Notice, Watch};
 use pulsetree_storage::store::Event;
 use pulsetree_storage::txn::{Keys, LeaseId, Op, Operand, Record};
 
+use super::budget::{MemoryBudget, weight};
 use super::call::Source;
 use super::inbox::Inbox;
 use super::lock::{await_change, detach, guarded, queue, survey, take_turn, uncoded};
@@ -15,7 +16,6 @@ use super::proto::{
     ProclaimRequest, ResignRequest,
 };
 use super::range::key_value;
-use super::room::{Room, weight};
 use super::status::{self, Status};
 use super::view::View;
 use super::{Node, given, signed};
@@ -50,11 +50,11 @@ pub(super) async fn resign(node: Arc<Node>, request: ResignRequest) -> Result<Do
 pub(super) async fn leader(
     node: Arc<Node>,
     request: LeaderRequest,
-) -> Result<(LeaderResponse, Room), Status> {
+) -> Result<(LeaderResponse, MemoryBudget), Status> {
     let (revision, head) = head(&node, &queue(&request.name)).await?;
-    let (head, mut room) = (head.ok_or(status::NOBODY_ELECTED)?, Room::default());
-    room.grow(weight(&head))?;
-    Ok((response(&node, revision, head), room))
+    let (head, mut budget) = (head.ok_or(status::NOBODY_ELECTED)?, MemoryBudget::default());
+    budget.grow(weight(&head))?;
+    Ok((response(&node, revision, head), budget))
 }
 
 fn response(node: &Node, revision: Revision, leader: Record) -> LeaderResponse {

@@ -10,8 +10,8 @@ use tokio::time::{Instant, timeout_at};
 use super::outline::JsonScanner;
 use super::status::{self, Code, Status};
 use super::wire::{PREFIX_BYTES, Question, Wire};
-use crate::api::BODY_BYTES_MAX;
-use crate::api::request::{BODY_TIMEOUT, discard, take_room};
+use crate::api::body::{BODY_TIMEOUT, discard, reserve};
+use crate::client::protocol::BODY_BYTES_MAX;
 
 pub(super) struct Inbox {
     wire: Wire,
@@ -23,7 +23,7 @@ pub(super) struct Inbox {
     partial: Vec<u8>,
     scanner: JsonScanner,
     /// For that message, until the next is asked for.
-    room: Option<SemaphorePermit<'static>>,
+    budget: Option<SemaphorePermit<'static>>,
     deadline: Option<Instant>,
     is_ended: bool,
 }
@@ -32,8 +32,8 @@ impl Inbox {
     pub fn new(wire: Wire, body: Body) -> Self {
         // Base64 takes a third more, and the names of the fields some.
         let bytes_max = if wire == Wire::Json { BODY_BYTES_MAX * 3 / 2 } else { BODY_BYTES_MAX };
-        let (unread, partial, scanner, room, deadline, is_ended) = Default::default();
-        Self { wire, body, bytes_max, unread, partial, scanner, room, deadline, is_ended }
+        let (unread, partial, scanner, budget, deadline, is_ended) = Default::default();
+        Self { wire, body, bytes_max, unread, partial, scanner, budget, deadline, is_ended }
     }
 
     pub fn limit(&mut self, bytes_max: usize) {
@@ -68,7 +68,7 @@ impl Inbox {
     }
 
     pub fn release(&mut self) {
-        self.room = None;
+        self.budget = None;
     }
 
     async fn next_bytes(&mut self) -> Result<Option<Bytes>, Status> {
@@ -153,10 +153,10 @@ impl Inbox {
     }
 
     fn keep(&mut self, count: usize) -> Result<(), Status> {
-        let more = take_room(count)?;
-        match &mut self.room {
-            Some(room) => room.merge(more),
-            None => self.room = Some(more),
+        let more = reserve(count)?;
+        match &mut self.budget {
+            Some(budget) => budget.merge(more),
+            None => self.budget = Some(more),
         }
         self.deadline.get_or_insert_with(|| Instant::now() + BODY_TIMEOUT);
         self.partial.extend_from_slice(&self.unread.split_to(count));

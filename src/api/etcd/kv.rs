@@ -6,6 +6,7 @@ use pulsetree_pulse::Revision;
 use pulsetree_storage::dht::{self, Reply};
 use pulsetree_storage::txn::{OpResult, Txn};
 
+use super::budget::{MemoryBudget, weight};
 use super::proto::request_op::Request;
 use super::proto::response_op::Response;
 use super::proto::{
@@ -13,27 +14,26 @@ use super::proto::{
     RangeRequest, RangeResponse, RequestOp, ResponseHeader, ResponseOp, TxnRequest, TxnResponse,
 };
 use super::range::{Selection, key_value};
-use super::room::{Room, weight};
 use super::status::{self, Status};
 use super::view::{Page, View};
-use super::{Node, lower, signed};
+use super::{Node, convert, signed};
 
-type Bulky<A> = Result<(A, Room), Status>;
+type Bulky<A> = Result<(A, MemoryBudget), Status>;
 
 pub(super) async fn range(node: Arc<Node>, request: RangeRequest) -> Bulky<RangeResponse> {
     let selection = Selection::new(&request)?;
     let txn = Txn::of(vec![selection.first_read()])?;
     let mut results = Results::of(&node, txn, request.serializable).await?;
     let response = results.select(&selection).await?;
-    Ok((RangeResponse { header: node.header(results.revision), ..response }, results.room))
+    Ok((RangeResponse { header: node.header(results.revision), ..response }, results.budget))
 }
 
 pub(super) async fn put(node: Arc<Node>, request: PutRequest) -> Bulky<PutResponse> {
     let mut ops = Vec::with_capacity(1);
-    lower::put(&request, &mut ops)?;
+    convert::put(&request, &mut ops)?;
     let mut results = Results::of(&node, Txn::of(ops)?, false).await?;
     let response = results.put(&request)?;
-    Ok((PutResponse { header: node.header(results.revision), ..response }, results.room))
+    Ok((PutResponse { header: node.header(results.revision), ..response }, results.budget))
 }
 
 pub(super) async fn delete(
@@ -41,16 +41,17 @@ pub(super) async fn delete(
     request: DeleteRangeRequest,
 ) -> Bulky<DeleteRangeResponse> {
     let mut ops = Vec::with_capacity(1);
-    lower::delete(&request, &mut ops)?;
+    convert::delete(&request, &mut ops)?;
     let mut results = Results::of(&node, Txn::of(ops)?, false).await?;
     let response = results.delete(&request).await?;
-    Ok((DeleteRangeResponse { header: node.header(results.revision), ..response }, results.room))
+    Ok((DeleteRangeResponse { header: node.header(results.revision), ..response }, results.budget))
 }
 
 pub(super) async fn txn(node: Arc<Node>, request: TxnRequest) -> Bulky<TxnResponse> {
-    let mut results = Results::of(&node, lower::txn(&request)?, is_serializable(&request)).await?;
+    let mut results =
+        Results::of(&node, convert::txn(&request)?, is_serializable(&request)).await?;
     let response = results.txn(&request, results.succeeded).await?;
-    Ok((TxnResponse { header: node.header(results.revision), ..response }, results.room))
+    Ok((TxnResponse { header: node.header(results.revision), ..response }, results.budget))
 }
 
 /// Compares alone ask for nothing stale.
@@ -73,7 +74,7 @@ struct Results<'a> {
     may_write: bool,
     rest: std::vec::IntoIter<OpResult>,
     view: View<'a>,
-    room: Room,
+    budget: MemoryBudget,
 }
 
 impl<'a> Results<'a> {
@@ -92,7 +93,7 @@ impl<'a> Results<'a> {
             may_write,
             rest: results.into_iter(),
             view,
-            room: Room::default(),
+            budget: MemoryBudget::default(),
         })
     }
 
@@ -106,7 +107,7 @@ impl<'a> Results<'a> {
 
     async fn select(&mut self, selection: &Selection) -> Result<RangeResponse, Status> {
         let response =
-            selection.finish(Page::of(self.rest.next()), &self.view, &mut self.room).await;
+            selection.finish(Page::of(self.rest.next()), &self.view, &mut self.budget).await;
         Ok(RangeResponse {
             header: self.header(),
             ..response.map_err(|status| self.failure(status))?
@@ -117,7 +118,7 @@ impl<'a> Results<'a> {
     fn put(&mut self, request: &PutRequest) -> Result<PutResponse, Status> {
         let previous =
             if request.prev_kv { Page::of(self.rest.next()).records.pop() } else { None };
-        self.room
+        self.budget
             .grow(previous.as_ref().map_or(0, weight))
             .map_err(|status| self.failure(status))?;
         self.rest.next();
@@ -129,7 +130,7 @@ impl<'a> Results<'a> {
         request: &DeleteRangeRequest,
     ) -> Result<DeleteRangeResponse, Status> {
         let (keys, mut response) =
-            (lower::keys(&request.key, &request.range_end)?, DeleteRangeResponse::default());
+            (convert::keys(&request.key, &request.range_end)?, DeleteRangeResponse::default());
         if request.prev_kv {
             response.prev_kvs = self.select(&Selection::all(keys.clone())).await?.kvs;
         }

@@ -10,13 +10,13 @@ use pulsetree_storage::dht::Error;
 use pulsetree_storage::txn::{Key, LeaseId};
 
 use super::Node;
+use super::budget::MemoryBudget;
 use super::call::Source;
 use super::inbox::Inbox;
 use super::proto::{
     Done, Empty, Lease, LeaseGrantRequest, LeaseLeasesResponse, LeaseResponse,
     LeaseTimeToLiveRequest, LeaseTimeToLiveResponse,
 };
-use super::room::Room;
 use super::status::{self, Status};
 
 /// etcd's bounds. A shorter time is raised, and a longer one refused.
@@ -45,7 +45,7 @@ pub(super) async fn revoke(node: Arc<Node>, Lease { id }: Lease) -> Result<Done,
 pub(super) async fn time_to_live(
     node: Arc<Node>,
     LeaseTimeToLiveRequest { id, keys }: LeaseTimeToLiveRequest,
-) -> Result<(LeaseTimeToLiveResponse, Room), Status> {
+) -> Result<(LeaseTimeToLiveResponse, MemoryBudget), Status> {
     let look = async {
         let keys = if keys { node.handle.lease_keys(LeaseId(id)).await? } else { Vec::new() };
         Ok((node.handle.lease(LeaseId(id)).await?, keys))
@@ -54,17 +54,23 @@ pub(super) async fn time_to_live(
         Some((lease, keys)) => (lease.remaining.as_secs() as i64, lease.seconds as i64, keys),
         None => (-1, 0, Vec::new()),
     };
-    let mut room = Room::default();
-    room.grow(keys.iter().map(Key::len).sum())?;
-    Ok((LeaseTimeToLiveResponse { header: node.latest_header(), id, ttl, granted_ttl, keys }, room))
+    let mut budget = MemoryBudget::default();
+    budget.grow(keys.iter().map(Key::len).sum())?;
+    Ok((
+        LeaseTimeToLiveResponse { header: node.latest_header(), id, ttl, granted_ttl, keys },
+        budget,
+    ))
 }
 
-pub(super) async fn list(node: Arc<Node>, _: Empty) -> Result<(LeaseLeasesResponse, Room), Status> {
+pub(super) async fn list(
+    node: Arc<Node>,
+    _: Empty,
+) -> Result<(LeaseLeasesResponse, MemoryBudget), Status> {
     let leases = node.handle.leases().await?;
-    let (leases, mut room): (Vec<_>, _) =
-        (leases.iter().map(|it| Lease { id: it.id.0 }).collect(), Room::default());
-    room.grow(size_of_val(leases.as_slice()))?;
-    Ok((LeaseLeasesResponse { header: node.latest_header(), leases }, room))
+    let (leases, mut budget): (Vec<_>, _) =
+        (leases.iter().map(|it| Lease { id: it.id.0 }).collect(), MemoryBudget::default());
+    budget.grow(size_of_val(leases.as_slice()))?;
+    Ok((LeaseLeasesResponse { header: node.latest_header(), leases }, budget))
 }
 
 fn if_live<T>(outcome: Result<T, Error>) -> Result<Option<T>, Error> {

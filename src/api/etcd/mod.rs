@@ -3,17 +3,17 @@
 //! gRPC is framed here, on hyper's bodies, so that both encodings share every handler and every
 //! limit on memory, and an idle stream keeps no buffers.
 
+mod budget;
 mod call;
 mod cluster;
+mod convert;
 mod election;
 mod inbox;
 mod kv;
 mod lease;
 mod lock;
-mod lower;
 mod outline;
 mod range;
-mod room;
 mod routes;
 mod status;
 mod view;

@@ -6,13 +6,13 @@ use std::ops::RangeInclusive;
 use pulsetree_pulse::Revision;
 use pulsetree_storage::txn::{Keys, Op, RANGE_LIMIT_MAX, RESULT_BYTES_MAX, Record};
 
+use super::budget::{MemoryBudget, weight};
 use super::proto::range_request::{SortOrder, SortTarget};
 use super::proto::{KeyValue, RangeRequest, RangeResponse};
-use super::room::{Room, weight};
 use super::status::{self, Code, Status};
 use super::view::{Page, View};
-use super::{given, lower, signed};
-use crate::api::BODY_BYTES_MAX;
+use super::{convert, given, signed};
+use crate::client::protocol::BODY_BYTES_MAX;
 
 /// All keys must be counted whatever the limit, so a small range is read whole at once.
 const FIRST_PAGE_MIN: usize = 100;
@@ -75,7 +75,7 @@ impl Selection {
     }
 
     pub fn new(request: &RangeRequest) -> Result<Self, Status> {
-        let keys = lower::keys(&request.key, &request.range_end)?;
+        let keys = convert::keys(&request.key, &request.range_end)?;
         let order = SortOrder::try_from(request.sort_order).map_err(|_| status::BAD_SORT)?;
         let between = |least, most| least..=if most == 0 { i64::MAX } else { most };
         Ok(Self {
@@ -106,16 +106,16 @@ impl Selection {
         &self,
         first: Page,
         view: &View<'_>,
-        room: &mut Room,
+        budget: &mut MemoryBudget,
     ) -> Result<RangeResponse, Status> {
         let rest = first.records.last().filter(|_| first.more);
         let rest = rest.map(|last| self.keys.clone().after(&last.key));
-        let (mut tally, taken) = (Tally::default(), room.bytes());
+        let (mut tally, taken) = (Tally::default(), budget.bytes());
         self.admit(&mut tally, first.records, true);
-        room.grow_to(taken + tally.kept_bytes)?;
+        budget.grow_to(taken + tally.kept_bytes)?;
         if rest.is_some() {
             let past = self.revision.map(|revision| view.at(revision));
-            Box::pin(self.read_on(&mut tally, rest, past.as_ref().unwrap_or(view), room)).await?;
+            Box::pin(self.read_on(&mut tally, rest, past.as_ref().unwrap_or(view), budget)).await?;
         }
         let shown = |(mut record, _): (Record, bool)| {
             if self.shape == Shape::Keys {
@@ -132,9 +132,9 @@ impl Selection {
         tally: &mut Tally,
         mut rest: Option<Keys>,
         view: &View<'_>,
-        room: &mut Room,
+        budget: &mut MemoryBudget,
     ) -> Result<(), Status> {
-        let taken = room.bytes() - tally.kept_bytes;
+        let taken = budget.bytes() - tally.kept_bytes;
         while let Some(keys) = rest {
             let with_values = self.needs_values()
                 && match self.target {
@@ -145,7 +145,7 @@ impl Selection {
             let records;
             (records, rest) = view.page(keys, with_values).await?;
             self.admit(tally, records, with_values);
-            room.grow_to(taken + tally.kept_bytes)?;
+            budget.grow_to(taken + tally.kept_bytes)?;
         }
         let is_lacking = |(_, has_value): &&mut (Record, bool)| self.needs_values() && !has_value;
         let mut lacking: Vec<_> = tally.kept.iter_mut().filter(is_lacking).collect();
@@ -154,7 +154,7 @@ impl Selection {
             let batch = lacking.iter().rev().take(step).map(|(record, _)| record.key.clone());
             match view.values(batch.collect()).await {
                 Ok(values) => {
-                    room.grow(values.iter().map(|value| value.len()).sum())?;
+                    budget.grow(values.iter().map(|value| value.len()).sum())?;
                     for (value, (record, _)) in
                         values.into_iter().zip(std::iter::from_fn(|| lacking.pop()))
                     {

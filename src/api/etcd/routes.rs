@@ -15,9 +15,9 @@ use super::lease::{self, Renewals};
 use super::status::{Code, Status};
 use super::watch::WatchStream;
 use super::{Etcd, Wire, cluster, kv, lock, outline};
-use crate::api::caller::{Caller, Denied};
+use crate::api::admission::caller::{Caller, Denied};
 
-/// Anybody may try to authenticate, so all of the lobby together must take little room.
+/// Anybody may try to authenticate, so all pending connections together must take little memory.
 const CREDENTIALS_BYTES_MAX: usize = 8 << 10;
 
 impl Etcd {

@@ -12,7 +12,7 @@ use pulsetree_storage::catalog::Refusal;
 use pulsetree_storage::dht::{Error, Lost};
 use pulsetree_storage::txn::{Failure, Invalid};
 
-use crate::api::caller::Denied;
+use crate::api::admission::caller::Denied;
 use Code::*;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

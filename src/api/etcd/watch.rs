@@ -16,7 +16,7 @@ use super::proto::watch_request::Request;
 use super::proto::{WatchCreateRequest, WatchRequest, WatchResponse};
 use super::status::{self, Status};
 use super::watcher::Watcher;
-use super::{Node, given, lower, signed};
+use super::{Node, convert, given, signed};
 use crate::node::Watchers;
 
 const PROGRESS_INTERVAL: Duration = Duration::from_secs(5);
@@ -107,7 +107,7 @@ impl WatchStream {
     fn check(&self, request: &WatchCreateRequest) -> Result<Watch, String> {
         // Copies, since slices would keep the connection's buffers for as long as the watcher lives.
         let key = Bytes::copy_from_slice(if request.key.is_empty() { &[0] } else { &request.key });
-        let keys = lower::keys(&key, &Bytes::copy_from_slice(&request.range_end))
+        let keys = convert::keys(&key, &Bytes::copy_from_slice(&request.range_end))
             .map_err(|it| it.message)?;
         if request.start_revision < 0 {
             Err(status::COMPACTED.message.into())

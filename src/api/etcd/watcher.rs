@@ -8,11 +8,11 @@ use pulsetree_storage::dht::Batch;
 use pulsetree_storage::store;
 
 use super::Node;
+use super::budget::MemoryBudget;
 use super::proto::event::EventType;
 use super::proto::watch_create_request::FilterType;
 use super::proto::{Event, WatchCreateRequest, WatchResponse};
 use super::range::key_value;
-use super::room::Room;
 use super::status::Status;
 
 /// A response ends at about this size, but inside a revision only if the client takes fragments.
@@ -37,7 +37,7 @@ pub(super) struct Watcher {
     /// The first events of a large revision. They are not sent ahead even as fragments, since
     /// etcd's Go client loses fragments that another watcher's response comes between.
     unfinished: Vec<Event>,
-    room: Room,
+    budget: MemoryBudget,
 }
 
 impl Watcher {
@@ -56,7 +56,7 @@ impl Watcher {
             takes_deletions: takes(FilterType::Nodelete),
             takes_fragments: request.fragment,
             unfinished: Vec::new(),
-            room: Room::default(),
+            budget: MemoryBudget::default(),
         }
     }
 
@@ -76,13 +76,14 @@ impl Watcher {
             self.through = batch.through;
             let mut events = Vec::new();
             if self.unfinished.first().is_some_and(|first| revision(first) <= batch.through) {
-                (events, self.room) = (std::mem::take(&mut self.unfinished), Room::default());
+                (events, self.budget) =
+                    (std::mem::take(&mut self.unfinished), MemoryBudget::default());
             }
             events.extend(whole.iter().filter(passes).map(event));
             self.send(events, node, outbox);
         }
         for partial in partial.iter().filter(passes) {
-            self.room.grow(size_of::<Event>() + partial.bytes())?;
+            self.budget.grow(size_of::<Event>() + partial.bytes())?;
             self.unfinished.push(event(partial));
         }
         if self.notice_at.take_if(|revision| *revision <= self.through).is_some() && self.is_quiet {

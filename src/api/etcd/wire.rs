@@ -16,7 +16,7 @@ use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
 use super::status::{self, Status};
-use crate::api::BODY_BYTES_MAX;
+use crate::client::protocol::BODY_BYTES_MAX;
 
 /// A flag for compression, and the length.
 pub(super) const PREFIX_BYTES: usize = 5;

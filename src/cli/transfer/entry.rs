@@ -4,8 +4,8 @@ use bytes::Bytes;
 use pulsetree_storage::txn::{Op, Txn, VALUE_BYTES_MAX};
 use serde::{Deserialize, Serialize};
 
-use crate::api::LEASE_SECONDS_MAX;
-use crate::api::json::{self, Blob};
+use crate::client::json::{self, Blob};
+use crate::client::protocol::LEASE_SECONDS_MAX;
 use crate::{Item, LeaseId};
 
 /// What an export ends with if it fails, so that no import takes it for whole.

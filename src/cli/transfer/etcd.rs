@@ -10,7 +10,6 @@ use pulsetree_storage::txn::Keys;
 
 use super::entry::{Entry, TTL_OF_ENDED};
 use super::loader::Loader;
-use crate::api::LEASE_SECONDS_MAX;
 use crate::api::etcd::proto::{
     AuthenticateRequest, AuthenticateResponse, KeyValue, LeaseTimeToLiveRequest,
     LeaseTimeToLiveResponse, RangeRequest, RangeResponse,
@@ -18,6 +17,7 @@ use crate::api::etcd::proto::{
 use crate::cli::Failure;
 use crate::cli::access::with_tls_files;
 use crate::client::grpc::{Fault, Grpc};
+use crate::client::protocol::LEASE_SECONDS_MAX;
 use crate::{LeaseId, credentials, text};
 
 const HEADING: &str = "From etcd";

@@ -11,10 +11,10 @@ use serde_json::json;
 use super::Progress;
 use super::entry::{CUT_SHORT, Line, TTL_OF_ENDED};
 use crate::Range;
-use crate::api::json;
 use crate::cli::keys::Reading;
 use crate::cli::output::WholeFile;
 use crate::cli::{Exit, Failure, Target, print_line, print_to_reader};
+use crate::client::json;
 
 #[derive(Args)]
 pub(in crate::cli) struct Export {

@@ -5,7 +5,8 @@ use std::collections::BTreeMap;
 use super::Progress;
 use super::entry::Entry;
 use super::leases::Leases;
-use crate::api::{BODY_BYTES_MAX, json};
+use crate::client::json;
+use crate::client::protocol::BODY_BYTES_MAX;
 use crate::{Client, Error, LeaseId, Op, Txn};
 
 const BATCH_KEYS_MAX: usize = 1000;

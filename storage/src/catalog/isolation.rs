@@ -65,7 +65,7 @@ impl Prefixes {
     /// Whether a transaction that writes nothing must go through the log all the same. One key
     /// alone can always stand right after the version that was read.
     pub(crate) fn must_log(&self, txn: &Txn) -> bool {
-        let is_changed = txn.basis().is_some_and(|basis| basis.snapshot < self.changed);
+        let is_changed = txn.read_set().is_some_and(|read_set| read_set.snapshot < self.changed);
         if self.rules.is_empty() && !is_changed {
             return false;
         }
@@ -107,7 +107,7 @@ pub(super) struct Marks {
 impl Marks {
     /// The latest mark on what the transaction writes, if all its keys are under interval isolation.
     pub fn on(&self, prefixes: &Prefixes, txn: &Txn) -> Option<Revision> {
-        txn.basis()?;
+        txn.read_set()?;
         let written = || txn.ops().filter_map(Op::writes);
         let latest = written().map(|keys| match &keys {
             Keys::One(key) => {
@@ -126,9 +126,9 @@ impl Marks {
             return;
         }
         let mark = txn
-            .basis()
+            .read_set()
             .filter(|_| txn.is_read_only())
-            .map_or(revision, |basis| basis.snapshot.min(revision));
+            .map_or(revision, |read_set| read_set.snapshot.min(revision));
         for keys in txn.seen().filter(|keys| prefixes.touches_interval(keys)) {
             self.highest = self.highest.max(mark);
             match keys {

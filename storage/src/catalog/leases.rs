@@ -7,7 +7,7 @@ use pulsetree_pulse::Revision;
 use serde::{Deserialize, Serialize};
 
 use super::Refusal;
-use crate::Tenure;
+use crate::LeaseOp;
 use crate::txn::{Key, Keys, LeaseId, Op, Txn, shared_length};
 
 /// Changing either changes what a log means.
@@ -139,20 +139,20 @@ impl Leases {
         &mut self,
         revision: Revision,
         id: LeaseId,
-        tenure: Tenure,
+        lease_op: LeaseOp,
     ) -> Result<Option<Lease>, Refusal> {
         let is_full = self.leases.len() >= LEASES_MAX;
         let since = if self.is_ticking { UNTIMED } else { self.clock };
-        match (tenure, self.leases.get_mut(&id)) {
-            (Tenure::Grant { .. }, Some(_)) => return Err(Refusal::LeaseExists(id)),
-            (Tenure::Grant { .. }, None) if is_full => return Err(Refusal::TooManyLeases),
-            (Tenure::Grant { seconds }, None) if id != LeaseId::NONE => {
+        match (lease_op, self.leases.get_mut(&id)) {
+            (LeaseOp::Grant { .. }, Some(_)) => return Err(Refusal::LeaseExists(id)),
+            (LeaseOp::Grant { .. }, None) if is_full => return Err(Refusal::TooManyLeases),
+            (LeaseOp::Grant { seconds }, None) if id != LeaseId::NONE => {
                 self.leases.insert(id, Lease { seconds, renewed: revision, since, stem: None });
             }
             (_, None) => return Err(Refusal::NoLease(id)),
-            (Tenure::Renew, Some(lease)) => (lease.renewed, lease.since) = (revision, since),
-            (Tenure::Lapse(renewed), Some(lease)) if renewed != lease.renewed => {}
-            (Tenure::Revoke | Tenure::Lapse(_), Some(_)) => return Ok(self.leases.remove(&id)),
+            (LeaseOp::Renew, Some(lease)) => (lease.renewed, lease.since) = (revision, since),
+            (LeaseOp::Lapse(renewed), Some(lease)) if renewed != lease.renewed => {}
+            (LeaseOp::Revoke | LeaseOp::Lapse(_), Some(_)) => return Ok(self.leases.remove(&id)),
         }
         Ok(None)
     }

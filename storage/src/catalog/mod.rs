@@ -28,8 +28,8 @@ use reservations::RESERVATION_SECONDS;
 pub use reservations::Reservations;
 pub use ring::{Holding, Ring};
 
-use crate::txn::{Failure, Keys, LeaseId, Moment, Txn};
-use crate::{Action, Level, Proposal, RequestKey, Secret, SlotSet, Tenure};
+use crate::txn::{Failure, Keys, LeaseId, ReadPoint, Txn};
+use crate::{Action, LeaseOp, Level, Proposal, RequestKey, Secret, SlotSet};
 
 /// How many rotations of the token a peer can miss and still know newer members by it.
 const TOKENS_MAX: usize = 32;
@@ -254,7 +254,8 @@ impl Catalog {
     }
 
     pub(crate) fn unused_at(&self, key: RequestKey, txn: &Txn) -> Revision {
-        let first_tried_after = txn.basis().map_or(self.last_write, |basis| basis.sealed_after);
+        let first_tried_after =
+            txn.read_set().map_or(self.last_write, |read_set| read_set.sealed_after);
         self.requests.unused_at(key, self.last_write).min(first_tried_after)
     }
 
@@ -271,14 +272,18 @@ impl Catalog {
     }
 
     /// Takes a delivered transaction.
-    pub(crate) fn admit(&mut self, revision: Revision, proposal: &Proposal) -> (Moment, Admission) {
+    pub(crate) fn admit(
+        &mut self,
+        revision: Revision,
+        proposal: &Proposal,
+    ) -> (ReadPoint, Admission) {
         self.last_work = revision;
         let txn = &*proposal.txn;
         let (lapsed, marked) = (self.leases.lapsed(txn), self.marks.on(&self.prefixes, txn));
-        let moment = Moment { lapsed, marked, ..self.moment(revision.previous()) };
+        let point = ReadPoint { lapsed, marked, ..self.point(revision.previous()) };
         let admission = match proposal.key {
             _ if self.bars(txn, proposal.key.map(|(key, _)| key)) => Admission::Reserved,
-            Some((key, unused_at)) => self.requests.admit(key, unused_at, moment),
+            Some((key, unused_at)) => self.requests.admit(key, unused_at, point),
             None => Admission::New,
         };
         if admission == Admission::New {
@@ -286,12 +291,12 @@ impl Catalog {
             self.leases.attach(txn);
             self.marks.leave(&self.prefixes, revision, txn);
         }
-        (moment, admission)
+        (point, admission)
     }
 
     /// For what reads the data as of `after`, and names no lease.
-    pub(crate) fn moment(&self, after: Revision) -> Moment {
-        Moment { after, horizon: self.horizon, lapsed: 0, marked: None }
+    pub(crate) fn point(&self, after: Revision) -> ReadPoint {
+        ReadPoint { after, horizon: self.horizon, lapsed: 0, marked: None }
     }
 
     /// Takes an action on a lease. If that ends it, returns the keys among which to delete its own.
@@ -299,10 +304,10 @@ impl Catalog {
         &mut self,
         revision: Revision,
         id: LeaseId,
-        tenure: Tenure,
+        lease_op: LeaseOp,
     ) -> Result<Option<Keys>, Refusal> {
         self.last_work = revision;
-        let ended = self.leases.apply(revision, id, tenure)?;
+        let ended = self.leases.apply(revision, id, lease_op)?;
         let scope = ended.inspect(|_| self.reservations.remove(id)).and_then(|ended| ended.scope());
         Ok(scope.inspect(|_| self.last_write = revision))
     }
@@ -377,7 +382,7 @@ impl Catalog {
             Action::Isolate(prefix, isolation) => self.prefixes.set(revision, prefix, isolation)?,
             Action::Reserve(id, keys) => {
                 self.reservations.check(&keys)?;
-                self.leases.apply(revision, id, Tenure::Grant { seconds: RESERVATION_SECONDS })?;
+                self.leases.apply(revision, id, LeaseOp::Grant { seconds: RESERVATION_SECONDS })?;
                 self.reservations.insert(id, keys);
             }
         }
@@ -474,7 +479,7 @@ mod tests {
             let revision = revisions.next().unwrap();
             match action {
                 Action::Transact(proposal) => drop(catalog.admit(revision, &proposal)),
-                Action::Lease(id, tenure) => drop(catalog.lease(revision, id, tenure).unwrap()),
+                Action::Lease(id, lease_op) => drop(catalog.lease(revision, id, lease_op).unwrap()),
                 action => catalog.apply(revision, Catalog::FOUNDER, action).unwrap(),
             }
         };
@@ -485,7 +490,7 @@ mod tests {
         for number in 1..requests::REQUEST_KEYS_MAX {
             let lease = LeaseId(i64::MIN + number as i64);
             if number < leases::LEASES_MAX {
-                apply(&mut catalog, Action::Lease(lease, Tenure::Grant { seconds: u64::MAX }));
+                apply(&mut catalog, Action::Lease(lease, LeaseOp::Grant { seconds: u64::MAX }));
             }
             let keys = if number % 100 == 0 {
                 Keys::prefix(&key(number, 4096))

@@ -7,7 +7,7 @@ use pulsetree_pulse::Revision;
 use serde::{Deserialize, Serialize, Serializer};
 
 use crate::RequestKey;
-use crate::txn::Moment;
+use crate::txn::ReadPoint;
 
 /// Beyond this many keys the oldest are forgotten early. Changing it changes what a log means.
 pub const REQUEST_KEYS_MAX: usize = 100_000;
@@ -35,7 +35,7 @@ pub(super) struct Entry {
 pub(crate) enum Admission {
     New,
     /// It was delivered before, at this moment.
-    Repeat(Moment),
+    Repeat(ReadPoint),
     /// Its key was used for a different request.
     KeyReused,
     /// Its key has moved on to a later sequence number.
@@ -62,14 +62,14 @@ impl Requests {
         entry.is_some_and(|entry| (entry.key.sequence, !entry.aborted) > (key.sequence, false))
     }
 
-    pub fn admit(&mut self, key: RequestKey, unused_at: Revision, moment: Moment) -> Admission {
+    pub fn admit(&mut self, key: RequestKey, unused_at: Revision, point: ReadPoint) -> Admission {
         if let Some(&revision) = self.revisions.get(&key.id) {
             let entry = &self.entries[&revision];
             match key.sequence.cmp(&entry.key.sequence) {
                 Ordering::Less => return Admission::Superseded,
                 Ordering::Equal if key.digest != entry.key.digest => return Admission::KeyReused,
                 Ordering::Equal if !entry.aborted => {
-                    return Admission::Repeat(Moment {
+                    return Admission::Repeat(ReadPoint {
                         after: revision.previous(),
                         horizon: entry.horizon,
                         lapsed: entry.lapsed,
@@ -81,15 +81,15 @@ impl Requests {
         } else if unused_at < self.forgotten {
             return Admission::Late;
         }
-        let revision = moment.after.next();
+        let revision = point.after.next();
         self.revisions.insert(key.id, revision);
         self.entries.insert(
             revision,
             Entry {
                 key,
-                horizon: moment.horizon,
-                lapsed: moment.lapsed,
-                marked: moment.marked,
+                horizon: point.horizon,
+                lapsed: point.lapsed,
+                marked: point.marked,
                 aborted: false,
             },
         );

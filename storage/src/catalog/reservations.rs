@@ -37,7 +37,7 @@ impl Reservations {
 
     /// Whether the transaction may write a key that is reserved for another.
     pub(crate) fn bars(&self, txn: &Txn) -> bool {
-        let own = txn.basis().map(|basis| basis.reservation);
+        let own = txn.read_set().map(|read_set| read_set.reservation);
         let is_barred = |keys: Keys| self.overlapping(&keys).any(|(_, lease)| Some(*lease) != own);
         !self.keys.is_empty() && txn.ops().filter_map(Op::writes).any(is_barred)
     }

@@ -52,7 +52,7 @@ impl Dht {
     pub(super) fn review_slots(&mut self) {
         let purged = self.collector.purged.filter(|&(_, write)| !self.is_written(write));
         self.collector.purged = purged;
-        let (durable, mut outdated) = (&self.upkeep.durable, SlotSet::NONE);
+        let (durable, mut outdated) = (&self.checkpointing.durable, SlotSet::NONE);
         let (whole, can_resume) = (durable.holding.written(), durable.level >= Level::SECOND);
         for slot in (SlotSet::ALL - purged.unwrap_or_default().0).iter() {
             let (grant, state) = (durable.holding.grant_of(slot), self.store.ledger.slot_mut(slot));
@@ -80,7 +80,8 @@ impl Dht {
     }
 
     fn note_compacted(&mut self) {
-        let (ledger, whole) = (&mut self.store.ledger, self.upkeep.durable.holding.written());
+        let (ledger, whole) =
+            (&mut self.store.ledger, self.checkpointing.durable.holding.written());
         self.collector.compacted = whole.iter().map(|slot| ledger.history(slot).compacted).min();
         if let Some(compacted) = self.collector.compacted {
             ledger.compacted = Cursor::after(compacted);
@@ -103,7 +104,9 @@ impl Dht {
         };
         let pins = self.collector.pins.iter();
         pins.filter(|(member, pin)| self.now - pin.moved_at < timeout && is_copying(**member))
-            .fold(self.upkeep.durable.collectable, |through, (_, pin)| through.min(pin.revision))
+            .fold(self.checkpointing.durable.collectable, |through, (_, pin)| {
+                through.min(pin.revision)
+            })
     }
 
     /// Compaction spares what the write at the horizon replaced, so that a watch can start there.
@@ -200,7 +203,8 @@ impl Dht {
     /// before the versions that it hides had arrived.
     fn compact(&mut self) -> Result<(), StoreError> {
         let pass = self.collector.compaction.take().unwrap_or_else(|| {
-            let (slots, through) = (self.upkeep.durable.holding.written(), self.compactable());
+            let (slots, through) =
+                (self.checkpointing.durable.holding.written(), self.compactable());
             for slot in slots.iter() {
                 let history = self.store.ledger.history_mut(slot);
                 history.collected = history.collected.max(through);

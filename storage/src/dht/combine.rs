@@ -42,7 +42,7 @@ impl Dht {
             _ => None,
         };
         if !(2..=ACTIONS_MAX).contains(&ids.len())
-            || !ids.iter().filter_map(txn).any(|txn| txn.basis().is_some())
+            || !ids.iter().filter_map(txn).any(|txn| txn.read_set().is_some())
         {
             return ids;
         }

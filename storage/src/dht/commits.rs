@@ -16,7 +16,7 @@ use pulsetree_quorum::commit::{Ballot, Leader, Vote};
 use pulsetree_quorum::{MemberId, MemberSet, Time};
 
 use super::gather::Purpose;
-use super::message::{Patience, Query, Step, Want};
+use super::message::{Query, Step, Wait, Want};
 use super::plan::Plan;
 use super::replica::{Decision, Waiter};
 use super::schedule::REPORT_INTERVAL;
@@ -67,7 +67,7 @@ struct Open {
 
 impl Dht {
     pub(super) fn open_commit(&mut self, plan: Plan) -> Result<(), StoreError> {
-        let revision = plan.moment.after.next();
+        let revision = plan.point.after.next();
         if let Some(outcome) = self.acceptors.decided.get(&revision).cloned() {
             self.conclude(revision, Some(outcome));
             return Ok(());
@@ -111,18 +111,18 @@ impl Dht {
     /// The read that gives this member's vote. Without one, it casts none yet.
     pub(super) fn vote_task(&mut self, revision: Revision) -> Option<Task> {
         let open = self.commits.open.get(&revision)?;
-        let Plan { txn, moment, .. } = &open.plan;
+        let Plan { txn, point, .. } = &open.plan;
         let slots = open.plan.slots_where(|member| member == self.me);
         if slots.is_empty() || (open.is_thrifty && !open.plan.fewest_voters().contains(self.me)) {
             return None;
         }
         if let Some(blocker) =
-            self.replica.blocker(txn.deciding_keys(), slots, moment.after, &self.store.meter)
+            self.replica.blocker(txn.deciding_keys(), slots, point.after, &self.store.meter)
         {
             self.replica.wait(blocker, Waiter::Vote(revision));
             return None;
         }
-        Some(Task::Observe { txn: txn.clone(), moment: *moment, slots })
+        Some(Task::Observe { txn: txn.clone(), point: *point, slots })
     }
 
     pub(super) fn cast_vote(&mut self, revision: Revision, facts: Facts) {
@@ -263,7 +263,7 @@ impl Dht {
                     facts.merge(theirs);
                 }
             }
-            let outcome = plan.txn.decide(&facts, plan.moment);
+            let outcome = plan.txn.decide(&facts, plan.point);
             let others: MemberSet = plan.succession().filter(|&member| member != self.me).collect();
             self.counters.paxos_commits += 1;
             self.counters.takeovers += u64::from(leader.ballot().round > 0);
@@ -280,8 +280,8 @@ impl Dht {
 
     fn recover_votes(&mut self, revision: Revision) {
         let Open { plan, recovery: None, .. } = &self.commits.open[&revision] else { return };
-        let (txn, moment, slots) = (plan.txn.clone(), plan.moment, plan.deciding);
-        let query = Query { txn, moment, slots, want: Want::Facts, patience: Patience::Earlier };
+        let (txn, point, slots) = (plan.txn.clone(), plan.point, plan.deciding);
+        let query = Query { txn, point, slots, want: Want::Facts, wait: Wait::Earlier };
         let task = self.gather(Purpose::Recovery(revision), query);
         self.commits.open.entry(revision).and_modify(|open| open.recovery = Some(task));
     }

@@ -111,13 +111,13 @@ impl Dht {
                     self.conclude(ended, outcome);
                 }
             }
-            Action::Lease(id, tenure) => {
-                let verdict = self.deliver_tenure(revision, id, tenure)?;
+            Action::Lease(id, lease_op) => {
+                let verdict = self.deliver_lease_op(revision, id, lease_op)?;
                 own.into_iter()
                     .for_each(|ticket| self.handle_administered(ticket, verdict.clone()));
             }
             Action::Checkpointed(through)
-                if origin == self.me && through > self.upkeep.durable.revision() =>
+                if origin == self.me && through > self.checkpointing.durable.revision() =>
             {
                 return Err(Fault::Outdated("it once reported a later checkpoint"));
             }
@@ -165,7 +165,7 @@ impl Dht {
     /// The decisions that unfinished work awaits may be forgotten, and its slots are void anyway.
     fn abandon_slots(&mut self, revision: Revision) {
         self.replica = Replica::new(&self.policy);
-        self.upkeep.discard_candidate();
+        self.checkpointing.discard_candidate();
         self.close_commits(revision);
     }
 
@@ -177,12 +177,12 @@ impl Dht {
         proposal: Proposal,
     ) -> Result<(), StoreError> {
         let is_overtaken =
-            proposal.txn.basis().is_some_and(|it| it.snapshot < self.catalog.last_write());
-        let (moment, admission) = self.catalog.admit(revision, &proposal);
+            proposal.txn.read_set().is_some_and(|it| it.snapshot < self.catalog.last_write());
+        let (point, admission) = self.catalog.admit(revision, &proposal);
         let footprint = proposal.txn.footprint();
         let is_one_phase = self.is_one_phase(footprint);
         if let Some(ticket) = own {
-            self.handle_ordered(ticket, admission, moment, is_one_phase, is_overtaken);
+            self.handle_ordered(ticket, admission, point, is_one_phase, is_overtaken);
         }
         if admission != Admission::New {
             return Ok(());
@@ -194,7 +194,7 @@ impl Dht {
         let written = self.holding().written() & footprint.written;
         if is_one_phase {
             self.counters.one_phase_commits += u64::from(origin == self.me);
-            let job = Job { txn, moment, decision: Decision::Local(footprint.deciding) };
+            let job = Job { txn, point, decision: Decision::Local(footprint.deciding) };
             return if written.is_empty() {
                 Ok(())
             } else {
@@ -211,11 +211,11 @@ impl Dht {
                 u64::from(origin == self.me && holding.following.meets(footprint.written));
         }
         if participants.iter().any(|(member, _)| *member == self.me) {
-            let job = Job { txn: txn.clone(), moment, decision: Decision::Awaited };
+            let job = Job { txn: txn.clone(), point, decision: Decision::Awaited };
             self.replica.admit(&mut self.store, job, written, budget)?;
         }
         let plan =
-            Plan { txn, moment, origin, acceptors, deciding: footprint.deciding, participants };
+            Plan { txn, point, origin, acceptors, deciding: footprint.deciding, participants };
         if plan.succession().any(|member| member == self.me) {
             self.open_commit(plan)
         } else {

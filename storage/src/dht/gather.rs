@@ -98,8 +98,8 @@ impl Dht {
         let Share { facts, results, changes, delivered, .. } = self.serve_at_once(query)?;
         // It had all the facts, so its results are those of the right path.
         let (outcome, results) =
-            (query.txn.decide(&facts, query.moment), results.ok_or(Lost::TooLarge));
-        Some(Gathered { outcome, results, changes, at: query.moment.after, delivered })
+            (query.txn.decide(&facts, query.point), results.ok_or(Lost::TooLarge));
+        Some(Gathered { outcome, results, changes, at: query.point.after, delivered })
     }
 
     /// Hands the unasked slots to reachable replicas: this member, then the nearest, and last any
@@ -205,8 +205,8 @@ impl Dht {
                 }
                 part.share = Some(share);
             }
-            Err(Unanswered::Behind(applied)) if applied < gather.query.moment.after => {
-                gather.query.moment.after = applied;
+            Err(Unanswered::Behind(applied)) if applied < gather.query.point.after => {
+                gather.query.point.after = applied;
                 gather.withdraw(|_| true);
             }
             Err(Unanswered::Elsewhere | Unanswered::Behind(_)) => {
@@ -304,14 +304,14 @@ impl Gather {
         let mut facts = Facts::default();
         shares.iter().for_each(|share| facts.merge(&share.facts));
         let delivered = shares.iter().map(|share| share.delivered).max()?;
-        let outcome = self.query.txn.decide(&facts, self.query.moment);
+        let outcome = self.query.txn.decide(&facts, self.query.point);
         let results = match &outcome {
             Ok(path) if matches!(self.query.want, Want::Results(_)) => self.results(path)?,
             _ => Ok(Vec::new()),
         };
         let changes =
             Changes::merge(self.parts.drain(..).filter_map(|part| Some(part.share?.changes)));
-        Some(Gathered { outcome, results, changes, at: self.query.moment.after, delivered })
+        Some(Gathered { outcome, results, changes, at: self.query.point.after, delivered })
     }
 
     /// `None` if some replica guessed another path and must be asked again.

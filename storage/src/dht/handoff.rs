@@ -85,7 +85,7 @@ impl Dht {
                 self.chore(order, Chore::Follow, Action::Follow { grant, slots });
             }
             // A checkpoint cannot pass a barrier, so one that shows a slot followed holds it whole.
-            let durable = &self.upkeep.durable.holding;
+            let durable = &self.checkpointing.durable.holding;
             let slots = granted & holding.following & durable.following & durable.granted_at(grant);
             if !slots.is_empty() {
                 self.chore(order, Chore::Ready, Action::Ready { grant, slots });

@@ -22,7 +22,7 @@ use super::{Chore, Dht};
 use crate::catalog::{Lease, Leases, Refusal};
 use crate::store::{Cost, StoreError};
 use crate::txn::LeaseId;
-use crate::{Action, Level, Tenure};
+use crate::{Action, LeaseOp, Level};
 
 /// Turns are far closer than this. A longer gap means that this member was stalled.
 const GAP_MAX: Duration = Duration::from_millis(500);
@@ -169,7 +169,7 @@ impl Dht {
                 return;
             };
             due.pop_first();
-            let lapse = self.catalog.leases().get(id).map(|lease| Tenure::Lapse(lease.renewed));
+            let lapse = self.catalog.leases().get(id).map(|lease| LeaseOp::Lapse(lease.renewed));
             self.proposals.extend(lapse.map(|lapse| Action::Lease(id, lapse)));
         }
     }
@@ -185,13 +185,13 @@ impl Dht {
         }
     }
 
-    pub(super) fn deliver_tenure(
+    pub(super) fn deliver_lease_op(
         &mut self,
         revision: Revision,
         id: LeaseId,
-        tenure: Tenure,
+        lease_op: LeaseOp,
     ) -> Result<Result<(), Refusal>, StoreError> {
-        let scope = match self.catalog.lease(revision, id, tenure) {
+        let scope = match self.catalog.lease(revision, id, lease_op) {
             Ok(scope) => scope,
             Err(refusal) => return Ok(Err(refusal)),
         };
@@ -199,13 +199,11 @@ impl Dht {
         if let Some(scope) = scope {
             let groups = self.watches.note_writes(revision, [scope.clone()]);
             self.store.meter.add(groups as Cost);
-            let (moment, slots) = (
-                self.catalog.moment(revision.previous()),
-                self.holding().written() & scope.slots(),
-            );
+            let (point, slots) =
+                (self.catalog.point(revision.previous()), self.holding().written() & scope.slots());
             if !slots.is_empty() {
                 let budget = self.budget();
-                self.replica.release(&mut self.store, moment, id, scope, slots, budget)?;
+                self.replica.release(&mut self.store, point, id, scope, slots, budget)?;
             }
         }
         Ok(Ok(()))

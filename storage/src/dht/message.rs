@@ -6,7 +6,7 @@ use pulsetree_quorum::{Incarnation, MemberSet};
 use serde::{Deserialize, Serialize};
 
 use crate::store::{Changes, Cursor, Version};
-use crate::txn::{Facts, Moment, OpResult, Outcome, Path, Txn};
+use crate::txn::{Facts, OpResult, Outcome, Path, ReadPoint, Txn};
 use crate::{Level, SlotSet};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -81,10 +81,10 @@ pub enum Step {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Query {
     pub txn: Arc<Txn>,
-    pub moment: Moment,
+    pub point: ReadPoint,
     pub slots: SlotSet,
     pub want: Want,
-    pub patience: Patience,
+    pub wait: Wait,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -103,7 +103,7 @@ pub enum Want {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Patience {
+pub enum Wait {
     /// Wait for nothing; say how far back an answer could be given.
     None,
     /// Wait for earlier writes to the same keys.

@@ -2,6 +2,7 @@
 
 mod acceptors;
 mod ages;
+mod checkpointing;
 mod collect;
 mod combine;
 mod commits;
@@ -19,13 +20,12 @@ mod policy;
 mod redundancy;
 mod replica;
 mod request;
+mod root_tasks;
 mod schedule;
 mod serve;
 mod source;
-mod steward;
 mod task;
 mod throttle;
-mod upkeep;
 mod watches;
 mod window;
 
@@ -91,12 +91,12 @@ pub struct Dht {
     /// Numbers gathers and fetches.
     tasks: u64,
     handoff: handoff::Handoff,
-    upkeep: upkeep::Upkeep,
+    checkpointing: checkpointing::Checkpointing,
     collector: collect::Collector,
     ages: ages::Ages,
     health: health::Health,
     throttle: throttle::Throttle,
-    steward: steward::Steward,
+    root_tasks: root_tasks::RootTasks,
     timers: leases::Timers,
     watches: watches::Watches,
     proposals: Vec<Action>,
@@ -204,7 +204,8 @@ impl Dht {
     ) -> Result<Self, Fault> {
         let delivered = start.summary.revision;
         let catalog = deliver::decode_catalog(delivered, &start.state)?;
-        let upkeep = upkeep::Upkeep::new(now, me, start, &catalog, &mut store.ledger);
+        let checkpointing =
+            checkpointing::Checkpointing::new(now, me, start, &catalog, &mut store.ledger);
         let mut dht = Self {
             me,
             incarnation,
@@ -220,7 +221,7 @@ impl Dht {
             delivered,
             delivering: None,
             ticket_undelivered: Ticket::default(),
-            upkeep,
+            checkpointing,
             collector: Default::default(),
             ages: ages::Ages::resume(now, since_1970, &store.ledger.ages),
             health: Default::default(),
@@ -236,7 +237,7 @@ impl Dht {
             gathers: BTreeMap::new(),
             tasks: 0,
             handoff: Default::default(),
-            steward: Default::default(),
+            root_tasks: Default::default(),
             timers: Default::default(),
             watches: Default::default(),
             proposals: Vec::new(),
@@ -355,7 +356,7 @@ impl Dht {
             Message::Fetch(tag, fetch) => self.handle_fetch(from, tag, &fetch)?,
             Message::Chunk(tag, chunk) => self.handle_chunk(tag, chunk)?,
             Message::Compacted(tag) => self.handle_compacted(tag),
-            Message::Hold(revision) => self.steward.note_hold(self.now, from, revision),
+            Message::Hold(revision) => self.root_tasks.note_hold(self.now, from, revision),
             Message::Working { queries, votes } => {
                 for tag in queries {
                     self.await_answer(tag);

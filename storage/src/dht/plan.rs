@@ -4,12 +4,12 @@ use pulsetree_quorum::{MemberId, MemberSet};
 
 use super::View;
 use crate::SlotSet;
-use crate::txn::{Moment, Txn};
+use crate::txn::{ReadPoint, Txn};
 
 /// Who does what for one transaction. The same at every member.
 pub(super) struct Plan {
     pub txn: Arc<Txn>,
-    pub moment: Moment,
+    pub point: ReadPoint,
     pub origin: MemberId,
     pub acceptors: Vec<MemberId>,
     /// The slots that the outcome depends on.

@@ -14,7 +14,9 @@ use super::schedule::{Budget, Queue};
 use super::task::{Finding, Task};
 use crate::SlotSet;
 use crate::store::{Cost, Meter, Store, StoreError};
-use crate::txn::{INTERNAL, Key, Keys, LeaseId, Moment, Op, Outcome, Path, Stride, Txn, successor};
+use crate::txn::{
+    INTERNAL, Key, Keys, LeaseId, Op, Outcome, Path, ReadPoint, Stride, Txn, successor,
+};
 
 /// The end of a lease with more keys than this waits for, and holds up, all that share their prefix.
 const RELEASED_KEYS_MAX: usize = 512;
@@ -66,7 +68,7 @@ struct Work {
 #[derive(Clone)]
 pub(super) struct Job {
     pub txn: Arc<Txn>,
-    pub moment: Moment,
+    pub point: ReadPoint,
     pub decision: Decision,
 }
 
@@ -105,7 +107,7 @@ impl Replica {
         slots: SlotSet,
         budget: Budget,
     ) -> Result<(), StoreError> {
-        let revision = job.moment.after.next();
+        let revision = job.point.after.next();
         let barred = slots & self.barred();
         if !barred.is_empty() {
             self.start(store, WorkId { revision, barred: true }, job.clone(), barred, budget)?;
@@ -117,7 +119,7 @@ impl Replica {
     pub fn release(
         &mut self,
         store: &mut Store,
-        moment: Moment,
+        point: ReadPoint,
         lease: LeaseId,
         scope: Keys,
         slots: SlotSet,
@@ -127,12 +129,12 @@ impl Replica {
             let txn = Txn::of(keys.into_iter().map(|keys| Op::Release(keys, lease)).collect());
             Job {
                 txn: Arc::new(txn.expect("the keys are few, and were valid")),
-                moment,
+                point,
                 decision: Decision::Local(SlotSet::NONE),
             }
         };
         // The keys of a slot that is being copied are not known yet.
-        let (revision, barred) = (moment.after.next(), slots & self.barred());
+        let (revision, barred) = (point.after.next(), slots & self.barred());
         if !barred.is_empty() {
             self.start(
                 store,
@@ -142,7 +144,7 @@ impl Replica {
                 budget,
             )?;
         }
-        let keys = self.leased(store, lease, moment.after)?.unwrap_or_else(|| vec![scope]);
+        let keys = self.leased(store, lease, point.after)?.unwrap_or_else(|| vec![scope]);
         self.start(store, WorkId { revision, barred: false }, job(keys), slots - barred, budget)
     }
 
@@ -243,31 +245,24 @@ impl Replica {
 
     /// The read that the job needs next, or why it needs none now.
     fn next_task(&self, job: &Job, slots: SlotSet, meter: &Meter) -> Result<Task, Progress> {
-        let Job { txn, moment, decision } = job;
+        let Job { txn, point, decision } = job;
         let unless_blocked =
             |blocker: Option<WorkId>| blocker.map(Progress::Blocked).map_or(Ok(()), Err);
         let (path, from) = match decision {
             Decision::Awaited => return Err(Progress::Undecided),
             Decision::Aborted | Decision::Known(Err(_)) => return Err(Progress::Finished),
             Decision::Local(deciding) => {
-                unless_blocked(self.blocker(txn.deciding_keys(), *deciding, moment.after, meter))?;
-                return Ok(Task::Observe { txn: txn.clone(), moment: *moment, slots: *deciding });
+                unless_blocked(self.blocker(txn.deciding_keys(), *deciding, point.after, meter))?;
+                return Ok(Task::Observe { txn: txn.clone(), point: *point, slots: *deciding });
             }
             Decision::Known(Ok(path)) => {
                 let written = txn.walk(path).filter_map(Op::writes);
-                unless_blocked(self.blocker(written, slots, moment.after, meter))?;
+                unless_blocked(self.blocker(written, slots, point.after, meter))?;
                 (path.clone(), Key::new())
             }
             Decision::Applying(path, from) => (path.clone(), from.clone()),
         };
-        Ok(Task::Write {
-            txn: txn.clone(),
-            moment: *moment,
-            slots,
-            path,
-            from,
-            stride: self.stride,
-        })
+        Ok(Task::Write { txn: txn.clone(), point: *point, slots, path, from, stride: self.stride })
     }
 
     /// Runs `step` on a work's job, and notes any progress that it returns.
@@ -468,13 +463,13 @@ impl Job {
     ) -> Result<Option<Progress>, StoreError> {
         match (finding, &self.decision) {
             (Finding::Facts(facts), _) => {
-                self.decision = Decision::Known(self.txn.decide(&facts, self.moment))
+                self.decision = Decision::Known(self.txn.decide(&facts, self.point))
             }
             (
                 Finding::Effects(effects),
                 Decision::Known(Ok(path)) | Decision::Applying(path, _),
             ) => {
-                let Some(rest) = store.apply(self.moment.after.next(), effects)? else {
+                let Some(rest) = store.apply(self.point.after.next(), effects)? else {
                     return Ok(Some(Progress::Finished));
                 };
                 self.decision = Decision::Applying(path.clone(), rest);

@@ -6,7 +6,7 @@ use std::time::Duration;
 use pulsetree_pulse::Revision;
 use pulsetree_quorum::{MemberId, Time};
 
-use super::message::{Patience, Query, Share, Tag, Unanswered, Want};
+use super::message::{Query, Share, Tag, Unanswered, Wait, Want};
 use super::origin::DEADLINE_MAX;
 use super::replica::{Waiter, WorkId};
 use super::schedule::REPORT_INTERVAL;
@@ -82,25 +82,25 @@ impl Parking {
 impl Query {
     /// The writes up to here must be finished first.
     fn through(&self) -> Revision {
-        if self.patience == Patience::Itself { self.moment.after.next() } else { self.moment.after }
+        if self.wait == Wait::Itself { self.point.after.next() } else { self.point.after }
     }
 
     /// The oldest revision that it reads at.
     fn oldest(&self) -> Revision {
-        let Self { txn, moment, want, .. } = self;
+        let Self { txn, point, want, .. } = self;
         let past = txn
             .ops()
             .filter_map(|op| if let Op::Read { revision, .. } = op { *revision } else { None });
         // Reads below the horizon fail the transaction, so their results are never used.
-        past.filter(|revision| *want != Want::Facts && *revision >= moment.horizon)
+        past.filter(|revision| *want != Want::Facts && *revision >= point.horizon)
             .chain(if let Want::Events { from, .. } = want {
                 Some(from.revision.previous())
             } else {
                 None
             })
             // What an interactive transaction is judged by reaches back to the horizon.
-            .chain(txn.basis().map(|_| moment.horizon))
-            .fold(moment.after, Ord::min)
+            .chain(txn.read_set().map(|_| point.horizon))
+            .fold(point.after, Ord::min)
     }
 }
 
@@ -138,9 +138,9 @@ impl Dht {
         let is_early = self.delivered < query.through();
         let must_wait = is_early || blocker.is_some();
         let holds = self.holding().current.covers(query.slots);
-        let refusal = if !holds && (!is_early || query.patience == Patience::None) {
+        let refusal = if !holds && (!is_early || query.wait == Wait::None) {
             Unanswered::Elsewhere
-        } else if must_wait && query.patience == Patience::None {
+        } else if must_wait && query.wait == Wait::None {
             // In a search that was cut short, the blocker may be of other slots.
             let applied = self.replica.applied_in(query.slots, self.delivered);
             Unanswered::Behind(if applied < query.through() { applied } else { self.applied() })
@@ -202,11 +202,10 @@ impl Dht {
     }
 
     fn blocker(&self, query: &Query) -> Option<WorkId> {
-        let Query { txn, slots, want, patience, .. } = query;
+        let Query { txn, slots, want, wait, .. } = query;
         let ops = txn.ops().filter(|_| *want != Want::Facts);
-        let keys = ops.filter_map(|op| {
-            op.reads().or_else(|| op.writes().filter(|_| *patience == Patience::Itself))
-        });
+        let keys = ops
+            .filter_map(|op| op.reads().or_else(|| op.writes().filter(|_| *wait == Wait::Itself)));
         self.replica.blocker(
             txn.deciding_keys().chain(keys),
             *slots,

@@ -6,19 +6,19 @@ use std::sync::Arc;
 
 use super::message::{Query, Share, Want};
 use crate::SlotSet;
-use crate::store::{Changes, Cost, ReadError, Reader, Remote, StoreError, Tables, Tail};
-use crate::txn::{Effects, Facts, Key, Moment, Op, Path, Stride, Txn};
+use crate::store::{Changes, Cost, EventScan, ReadError, Reader, Remote, StoreError, Tables};
+use crate::txn::{Effects, Facts, Key, Op, Path, ReadPoint, Stride, Txn};
 
 /// It changes nothing, so one that runs out of budget can be run again with more.
 pub(super) enum Task {
     Observe {
         txn: Arc<Txn>,
-        moment: Moment,
+        point: ReadPoint,
         slots: SlotSet,
     },
     Write {
         txn: Arc<Txn>,
-        moment: Moment,
+        point: ReadPoint,
         slots: SlotSet,
         path: Path,
         from: Key,
@@ -86,11 +86,11 @@ impl Task {
 
     pub fn run(&self, store: &Reader<'_>) -> Result<Finding, ReadError> {
         match self {
-            Self::Observe { txn, moment, slots } => {
-                txn.observe(store, *moment, *slots).map(Finding::Facts)
+            Self::Observe { txn, point, slots } => {
+                txn.observe(store, *point, *slots).map(Finding::Facts)
             }
-            Self::Write { txn, moment, slots, path, from, stride } => {
-                txn.effects(path, store, *moment, *slots, from, *stride).map(Finding::Effects)
+            Self::Write { txn, point, slots, path, from, stride } => {
+                txn.effects(path, store, *point, *slots, from, *stride).map(Finding::Effects)
             }
             Self::Answer { query, stride } => query.answer(store, *stride).map(Finding::Share),
         }
@@ -100,22 +100,22 @@ impl Task {
 impl Query {
     /// The share does not say yet how far its replica has delivered.
     pub(super) fn answer(&self, store: &Reader<'_>, stride: Stride) -> Result<Share, ReadError> {
-        let Self { txn, moment, slots, want, .. } = self;
-        let facts = txn.observe(store, *moment, *slots)?;
+        let Self { txn, point, slots, want, .. } = self;
+        let facts = txn.observe(store, *point, *slots)?;
         let path = match want {
             Want::Results(Some(path)) => path.clone(),
             _ => txn.guess(&facts, *slots),
         };
         let results = match want {
             Want::Facts | Want::Events { .. } => None,
-            Want::Results(_) => txn.results(&path, store, *moment, *slots)?,
+            Want::Results(_) => txn.results(&path, store, *point, *slots)?,
         };
         Ok(Share {
             facts,
             path,
             results,
             changes: self.events(store, stride)?,
-            delivered: moment.after,
+            delivered: point.after,
         })
     }
 
@@ -125,11 +125,11 @@ impl Query {
         else {
             return Ok(Changes::default());
         };
-        store.events(&Tail {
+        store.events(&EventScan {
             keys,
             slots: self.slots,
             from,
-            through: self.moment.after,
+            through: self.point.after,
             with_previous: *with_previous,
             bytes_max: stride.bytes.min(*bytes as usize),
             scanned_max: if *is_long { 4 * stride.keys } else { stride.keys / 4 },

@@ -1,6 +1,6 @@
 //! The log: pulses, the promise, acceptor records, and the peer's own settings.
 //!
-//! Changes are flushed to the [`Tail`], and go to redb together whenever that is full.
+//! Changes are flushed to the [`WriteAheadLog`], and go to redb together whenever that is full.
 //!
 //! redb reads the rows that it removes, and every commit waits meanwhile. So acceptor records below
 //! the floor, and in the second format pulses that the base covers, are removed in steps.
@@ -19,8 +19,8 @@ use redb::{
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use super::tail::Tail;
 use super::volume::{Schema, Volume, copy_rows};
+use super::wal::WriteAheadLog;
 use super::{
     Backend, DiskError, Format, META, decode, decode_row, exclusively, lock, read_meta, seal_copy,
     write_meta,
@@ -61,13 +61,13 @@ struct Shared {
     volume: Volume,
     /// `None` after a failure.
     writer: Mutex<Option<Writer>>,
-    /// The encoded pulses that only the tail has. Nobody holds this while waiting for the disk.
+    /// The encoded pulses that only the write-ahead log has. Nobody holds this while waiting for the disk.
     recent: Mutex<BTreeMap<Number, Bytes>>,
 }
 
 struct Writer {
-    tail: Tail,
-    /// What the tail holds.
+    wal: WriteAheadLog,
+    /// What the write-ahead log holds.
     changes: Vec<Change>,
     format: Format,
     /// Whether rows may be left that are to be removed.
@@ -81,7 +81,7 @@ pub struct LogBatch {
     raises_format: bool,
 }
 
-/// A record in the tail is a list of these. Their values are encoded.
+/// A record in the write-ahead log is a list of these. Their values are encoded.
 #[derive(Serialize, Deserialize)]
 enum Change {
     Set(String, Bytes),
@@ -112,17 +112,17 @@ impl Change {
 }
 
 impl LogFile {
-    pub fn open(backend: impl Backend, tail: impl StorageBackend) -> Result<Self, DiskError> {
+    pub fn open(backend: impl Backend, wal: impl StorageBackend) -> Result<Self, DiskError> {
         let volume = Volume::open(Arc::new(backend), None, &SCHEMA)?;
         let (lap, format) = volume.read(|read| {
             let meta = read.open_table(META)?;
             Ok((read_meta(&meta, "lap")?, Format::read(&meta)?.unwrap_or(Format::First)))
         })?;
-        let (tail, records) = match lap {
-            Some(lap) => Tail::open(tail, lap)?,
-            None => (Tail::create(tail)?, Vec::new()),
+        let (wal, records) = match lap {
+            Some(lap) => WriteAheadLog::open(wal, lap)?,
+            None => (WriteAheadLog::create(wal)?, Vec::new()),
         };
-        let mut writer = Writer { tail, changes: Vec::new(), format, is_trimming: false };
+        let mut writer = Writer { wal, changes: Vec::new(), format, is_trimming: false };
         for record in records {
             writer.changes.extend(decode::<Vec<Change>>(&record)?);
         }
@@ -135,11 +135,11 @@ impl LogFile {
     pub fn commit(&self, LogBatch { changes, raises_format }: LogBatch) -> Result<(), DiskError> {
         exclusively(&self.0.writer, |writer| {
             let is_raised = raises_format && writer.format < Format::Second;
-            // An idle log's tail never fills, and a trim that stayed there would free nothing.
+            // An idle log's write-ahead log never fills, and a trim that stayed there would free nothing.
             let frees = changes.iter().any(|it| it.trim().is_some()) && self.0.volume.is_large()?;
-            let may_fit = writer.tail.has_room(changes.iter().map(Change::value_bytes).sum());
+            let may_fit = writer.wal.has_room(changes.iter().map(Change::value_bytes).sum());
             let is_flushed =
-                !is_raised && !frees && may_fit && writer.tail.append(&codec::encode(&changes))?;
+                !is_raised && !frees && may_fit && writer.wal.append(&codec::encode(&changes))?;
             let pulses = changes.iter().filter_map(|change| match change {
                 Change::Pulse(number, pulse) => Some((*number, pulse.clone())),
                 _ => None,
@@ -149,7 +149,7 @@ impl LogFile {
             if is_raised {
                 writer.format = Format::Second;
             }
-            if is_flushed { Ok(()) } else { self.0.empty_tail(writer) }
+            if is_flushed { Ok(()) } else { self.0.empty_wal(writer) }
         })
     }
 
@@ -173,7 +173,7 @@ impl LogFile {
         look: impl FnOnce(&ReadTransaction) -> Result<T, DiskError>,
     ) -> Result<T, DiskError> {
         exclusively(&self.0.writer, |writer| {
-            if writer.changes.is_empty() { Ok(()) } else { self.0.empty_tail(writer) }
+            if writer.changes.is_empty() { Ok(()) } else { self.0.empty_wal(writer) }
         })?;
         self.0.volume.read(look)
     }
@@ -250,14 +250,14 @@ impl Archive for LogFile {
 }
 
 impl Shared {
-    fn empty_tail(&self, writer: &mut Writer) -> Result<(), DiskError> {
+    fn empty_wal(&self, writer: &mut Writer) -> Result<(), DiskError> {
         writer.empty_into(&self.volume, false)?;
         lock(&self.recent).clear();
         Ok(())
     }
 }
 
-/// Damage to the tail's last record looks like a write that was cut short, so none is left there.
+/// Damage to the write-ahead log's last record looks like a write that was cut short, so none is left there.
 impl Drop for Shared {
     fn drop(&mut self) {
         let close = |writer: &mut Writer| writer.empty_into(&self.volume, true);
@@ -268,8 +268,8 @@ impl Drop for Shared {
 impl Writer {
     fn empty_into(&mut self, volume: &Volume, is_closing: bool) -> Result<(), DiskError> {
         let (mut changes, lap) =
-            (std::mem::take(&mut self.changes), self.tail.start_lap(is_closing));
-        // Under a light load most pulses are trimmed before the tail is full, and need no row.
+            (std::mem::take(&mut self.changes), self.wal.start_lap(is_closing));
+        // Under a light load most pulses are trimmed before the write-ahead log is full, and need no row.
         if let Some(index) = changes.iter().rposition(|change| change.trim().is_some()) {
             let (later, last) = (changes.split_off(index + 1), changes[index].trim());
             changes.retain(|it| !matches!(it, Change::Pulse(number, _) if Some(*number) <= last));

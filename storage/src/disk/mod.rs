@@ -12,9 +12,9 @@ mod keys;
 mod log;
 mod offline;
 mod store;
-mod tail;
 mod values;
 mod volume;
+mod wal;
 
 use std::io::ErrorKind;
 use std::ops::Bound;

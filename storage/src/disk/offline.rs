@@ -11,7 +11,7 @@ use serde::de::DeserializeOwned;
 use super::volume::{Schema, Volume, copy_rows};
 use super::{Backend, DiskError, META, decode_row, encode_row, guarded, read_meta, write_meta};
 use crate::store::StoreError;
-use crate::tentative::{Rows, ShelfWrite};
+use crate::tentative::{Rows, TableWrite};
 use crate::txn::Key;
 
 const ROWS: TableDefinition<&[u8], &[u8]> = TableDefinition::new("rows");
@@ -40,7 +40,7 @@ impl OfflineFile {
     }
 
     /// Returns once the changes are flushed.
-    pub fn write(&self, changes: &ShelfWrite) -> Result<(), DiskError> {
+    pub fn write(&self, changes: &TableWrite) -> Result<(), DiskError> {
         self.0.write(|write| {
             let mut rows = write.open_table(ROWS)?;
             for (key, row) in changes.iter() {

@@ -13,7 +13,7 @@ use super::Seeder;
 use crate::catalog::{Admission, Catalog};
 use crate::disk::{DiskError, LogFile, StoreFile, Stored};
 use crate::store::{Cursor, Ledger, SlotState, Store, Version};
-use crate::txn::{Key, Moment, Op, Stride, Txn};
+use crate::txn::{Key, Op, ReadPoint, Stride, Txn};
 use crate::{Action, Slot, SlotSet};
 
 const STRIDE: Stride = Stride { keys: 4096, bytes: 8 << 20 };
@@ -181,7 +181,7 @@ impl Salvage {
     fn replay(
         &self,
         aborted: &mut BTreeSet<Revision>,
-        mut visit: impl FnMut(&Txn, Moment) -> Result<(), DiskError>,
+        mut visit: impl FnMut(&Txn, ReadPoint) -> Result<(), DiskError>,
     ) -> Result<(Catalog, Revision), DiskError> {
         let (first, best) = (&self.survivors[self.first], &self.survivors[self.best]);
         let (mut catalog, mut last) = (first.catalog.clone(), first.revision());
@@ -200,8 +200,8 @@ impl Salvage {
             for (revision, batch, _, bytes) in pulse.actions() {
                 match codec::decode(bytes).map_err(|error| DiskError::Damaged(error.to_string()))? {
                     Action::Transact(proposal) | Action::Commit(proposal) => {
-                        if let (moment, Admission::New) = catalog.admit(revision, &proposal) {
-                            visit(&proposal.txn, moment)?;
+                        if let (point, Admission::New) = catalog.admit(revision, &proposal) {
+                            visit(&proposal.txn, point)?;
                         }
                     }
                     Action::Resolve { revision: resolved, outcome } => {
@@ -211,11 +211,11 @@ impl Salvage {
                             aborted.insert(resolved);
                         }
                     }
-                    Action::Lease(id, tenure) => {
-                        if let Ok(Some(scope)) = catalog.lease(revision, id, tenure) {
+                    Action::Lease(id, lease_op) => {
+                        if let Ok(Some(scope)) = catalog.lease(revision, id, lease_op) {
                             let txn = Txn::of(vec![Op::Release(scope, id)])
                                 .expect("a stem is a valid prefix");
-                            visit(&txn, catalog.moment(revision.previous()))?;
+                            visit(&txn, catalog.point(revision.previous()))?;
                         }
                     }
                     action if action.is_void_in(pulse.position.epoch) => {}
@@ -243,28 +243,27 @@ impl Salvage {
                 .collect()
         };
         let mut undecidable = 0;
-        self.replay(&mut BTreeSet::new(), |txn, moment| {
+        self.replay(&mut BTreeSet::new(), |txn, point| {
             let footprint = txn.footprint();
-            let oldest = txn.basis().map_or(moment.after, |_| moment.horizon);
+            let oldest = txn.read_set().map_or(point.after, |_| point.horizon);
             let written =
-                footprint.written & slots_where(&|survivor| survivor.revision() <= moment.after);
-            if written.is_empty() || self.aborted.contains(&moment.after.next()) {
+                footprint.written & slots_where(&|survivor| survivor.revision() <= point.after);
+            if written.is_empty() || self.aborted.contains(&point.after.next()) {
                 return Ok(());
             }
             if !slots_where(&|survivor| survivor.catalog.collectable() <= oldest)
                 .covers(footprint.deciding)
             {
                 undecidable += 1;
-            } else if let Ok(path) = txn.decide(
-                &seeder.store.read(|store| txn.observe(store, moment, SlotSet::ALL))?,
-                moment,
-            ) {
+            } else if let Ok(path) = txn
+                .decide(&seeder.store.read(|store| txn.observe(store, point, SlotSet::ALL))?, point)
+            {
                 let mut rest = Some(Key::new());
                 while let Some(from) = rest {
                     let effects = seeder
                         .store
-                        .read(|store| txn.effects(&path, store, moment, written, &from, STRIDE))?;
-                    rest = seeder.store.apply(moment.after.next(), effects)?;
+                        .read(|store| txn.effects(&path, store, point, written, &from, STRIDE))?;
+                    rest = seeder.store.apply(point.after.next(), effects)?;
                     seeder.write_if_large()?;
                 }
             }

@@ -68,7 +68,7 @@ impl Changes {
 }
 
 /// Which events are wanted, and how much work they may take.
-pub(crate) struct Tail<'a> {
+pub(crate) struct EventScan<'a> {
     pub keys: &'a Keys,
     pub slots: SlotSet,
     pub from: &'a Cursor,
@@ -81,23 +81,23 @@ pub(crate) struct Tail<'a> {
 }
 
 impl Reader<'_> {
-    pub fn events(&self, tail: &Tail<'_>) -> Result<Changes, ReadError> {
+    pub fn events(&self, scan: &EventScan<'_>) -> Result<Changes, ReadError> {
         let (mut events, mut bytes, mut scanned, mut step) = (Vec::new(), 0, 0, STEP_FIRST);
-        let list = |from: &Cursor, count| self.changes(from, tail.through, count, LISTED_BYTES);
-        let mut listing = match self.own_versions(tail)? {
+        let list = |from: &Cursor, count| self.changes(from, scan.through, count, LISTED_BYTES);
+        let mut listing = match self.own_versions(scan)? {
             Some(cursors) => Listing { cursors, rest: None, bytes: 0 },
-            None => list(tail.from, step)?,
+            None => list(scan.from, step)?,
         };
         loop {
             for change in listing.cursors {
-                if scanned > 0 && (bytes >= tail.bytes_max || scanned >= tail.scanned_max) {
+                if scanned > 0 && (bytes >= scan.bytes_max || scanned >= scan.scanned_max) {
                     return Ok(Changes { events, rest: Some(change) });
                 }
                 scanned += 1;
-                if tail.keys.contains(&change.key) && tail.slots.holds_key(&change.key) {
-                    let event = self.event(change.clone(), tail.with_previous)?;
+                if scan.keys.contains(&change.key) && scan.slots.holds_key(&change.key) {
+                    let event = self.event(change.clone(), scan.with_previous)?;
                     bytes += event.bytes();
-                    if bytes > tail.bytes_max && !tail.may_overflow {
+                    if bytes > scan.bytes_max && !scan.may_overflow {
                         return Ok(Changes { events, rest: Some(change) });
                     }
                     events.push(event);
@@ -105,19 +105,19 @@ impl Reader<'_> {
             }
             let Some(next) = listing.rest else { return Ok(Changes { events, rest: None }) };
             scanned += listing.bytes / SCANNED_BYTES;
-            step = (4 * step).min(tail.scanned_max.saturating_sub(scanned) + 1);
+            step = (4 * step).min(scan.scanned_max.saturating_sub(scanned) + 1);
             listing = list(&next, step)?;
         }
     }
 
-    fn own_versions(&self, tail: &Tail<'_>) -> Result<Option<Vec<Cursor>>, ReadError> {
-        let Keys::One(key) = tail.keys else { return Ok(None) };
-        let (mut versions, mut at) = (Vec::new(), tail.through);
+    fn own_versions(&self, scan: &EventScan<'_>) -> Result<Option<Vec<Cursor>>, ReadError> {
+        let Keys::One(key) = scan.keys else { return Ok(None) };
+        let (mut versions, mut at) = (Vec::new(), scan.through);
         while versions.len() < VERSIONS_MAX {
             let version = self
                 .head(key, at)?
                 .map(|head| Cursor { revision: head.revision, key: key.clone() });
-            let Some(version) = version.filter(|version| version >= tail.from) else {
+            let Some(version) = version.filter(|version| version >= scan.from) else {
                 versions.reverse();
                 return Ok(Some(versions));
             };

@@ -18,7 +18,7 @@ use std::sync::{Arc, PoisonError, RwLock};
 use bytes::Bytes;
 use pulsetree_pulse::{Revision, Snapshot};
 
-pub(crate) use events::Tail;
+pub(crate) use events::EventScan;
 pub use events::{Changes, Event};
 pub(crate) use ledger::SlotState;
 pub use ledger::{History, Ledger};

@@ -10,7 +10,7 @@ use std::sync::Arc;
 
 use pulsetree_pulse::Revision;
 
-use super::shelf::{Shelf, decode};
+use super::table::{Table, decode};
 use super::{Author, Id, Tentative};
 use crate::store::{Cost, Meter, StoreError};
 use crate::txn::{Key, Keys, Op, successor};
@@ -69,9 +69,9 @@ fn row(id: Id) -> Key {
 }
 
 impl Backlog {
-    pub fn load(shelf: &Shelf) -> Result<Self, StoreError> {
+    pub fn load(table: &Table) -> Result<Self, StoreError> {
         let mut backlog = Self::default();
-        for stored in shelf.rows(ROWS.into(), ROWS.into()) {
+        for stored in table.rows(ROWS.into(), ROWS.into()) {
             let (key, stored) = stored?;
             let (settled, tentative) = decode(&stored)?;
             backlog.index(settled, tentative, key.len() + stored.len());
@@ -79,8 +79,8 @@ impl Backlog {
         Ok(backlog)
     }
 
-    pub fn insert(&mut self, shelf: &mut Shelf, tentative: Arc<Tentative>) {
-        let bytes = shelf.set(row(tentative.id), &(UNSETTLED, &tentative));
+    pub fn insert(&mut self, table: &mut Table, tentative: Arc<Tentative>) {
+        let bytes = table.set(row(tentative.id), &(UNSETTLED, &tentative));
         self.index(UNSETTLED, tentative, bytes);
     }
 
@@ -115,7 +115,7 @@ impl Backlog {
     }
 
     /// With a revision it has committed there, and stays in the overlay.
-    pub fn settle(&mut self, shelf: &mut Shelf, id: Id, kept_at: Option<Revision>) {
+    pub fn settle(&mut self, table: &mut Table, id: Id, kept_at: Option<Revision>) {
         let place = self.unsettled.remove(&id).map(|clock| Place { settled: UNSETTLED, clock, id });
         let Some(Entry { tentative, bytes, .. }) = place.and_then(|place| self.unindex(place))
         else {
@@ -123,10 +123,10 @@ impl Backlog {
         };
         match kept_at {
             Some(revision) => {
-                shelf.set(row(id), &(revision, &tentative));
+                table.set(row(id), &(revision, &tentative));
                 self.index(revision, tentative, bytes);
             }
-            None => shelf.remove(row(id)),
+            None => table.remove(row(id)),
         }
     }
 
@@ -137,7 +137,7 @@ impl Backlog {
     /// Lets go of the committed ones that are no longer needed.
     pub fn release(
         &mut self,
-        shelf: &mut Shelf,
+        table: &mut Table,
         through: Revision,
         is_needed: impl Fn(&Tentative, Revision) -> bool,
     ) {
@@ -146,7 +146,7 @@ impl Backlog {
         let done = committed.filter(|(place, entry)| !is_needed(&entry.tentative, place.settled));
         for place in done.map(|(&place, _)| place).collect::<Vec<_>>() {
             self.unindex(place);
-            shelf.remove(row(place.id));
+            table.remove(row(place.id));
         }
     }
 

@@ -7,7 +7,7 @@ use pulsetree_quorum::codec;
 use serde::{Deserialize, Serialize};
 
 use super::follow::Following;
-use super::shelf::{Shelf, decode};
+use super::table::{Table, decode};
 use crate::dht::WatchId;
 use crate::store::StoreError;
 use crate::txn::{Key, Keys, Op, Record, Txn, successor};
@@ -82,14 +82,14 @@ pub(super) struct Copy {
 }
 
 impl Copy {
-    pub fn load(shelf: &mut Shelf, kind: Kind, mut wanted: Vec<Key>) -> Result<Self, StoreError> {
+    pub fn load(table: &mut Table, kind: Kind, mut wanted: Vec<Key>) -> Result<Self, StoreError> {
         wanted.sort();
         wanted.dedup_by(|next, kept| next.starts_with(kept));
         // The ledger is empty at first, so it is whole before it has been filled.
         let prefixes = if kind == Kind::Ledger { wanted.clone() } else { Vec::new() };
         let blank =
             Header { extent: Extent { prefixes, ..Extent::default() }, ..Header::default() };
-        let header = shelf.get(&header_key(kind))?.unwrap_or(blank);
+        let header = table.get(&header_key(kind))?.unwrap_or(blank);
         let (stored_position, sweep_from) = (header.extent.position, Some(vec![kind as u8].into()));
         let mut copy = Self {
             kind,
@@ -101,8 +101,8 @@ impl Copy {
             sweep_from,
         };
         if copy.wanted.is_empty() && !copy.prefixes().is_empty() {
-            copy.begin_fill(shelf);
-            copy.end_fill(shelf, Revision(0));
+            copy.begin_fill(table);
+            copy.end_fill(table, Revision(0));
         }
         Ok(copy)
     }
@@ -152,31 +152,31 @@ impl Copy {
 
     fn rows<'a>(
         &self,
-        shelf: &'a Shelf,
+        table: &'a Table,
         part: u8,
         from: &[u8],
     ) -> impl Iterator<Item = Result<(Key, bytes::Bytes), StoreError>> + use<'a> {
         let generation = self.header.generation;
-        shelf.rows(self.key(generation, part, b""), self.key(generation, part, from))
+        table.rows(self.key(generation, part, b""), self.key(generation, part, from))
     }
 
-    pub fn get(&self, shelf: &Shelf, key: &[u8]) -> Result<Option<Record>, StoreError> {
-        shelf.get(&self.key(self.header.generation, DATA, key))
+    pub fn get(&self, table: &Table, key: &[u8]) -> Result<Option<Record>, StoreError> {
+        table.get(&self.key(self.header.generation, DATA, key))
     }
 
     /// Also returns whether there are more. It stops early at `bytes_max`, but not before the first.
     pub fn page(
         &self,
-        shelf: &Shelf,
+        table: &Table,
         keys: &Keys,
         limit: usize,
         bytes_max: usize,
     ) -> Result<(Vec<Record>, bool), StoreError> {
         if let Keys::One(key) = keys {
-            return Ok((Vec::from_iter(self.get(shelf, key)?), false));
+            return Ok((Vec::from_iter(self.get(table, key)?), false));
         }
         let (mut records, mut bytes) = (Vec::new(), 0);
-        for row in self.rows(shelf, DATA, keys.start()) {
+        for row in self.rows(table, DATA, keys.start()) {
             let record: Record = decode(&row?.1)?;
             if !keys.contains(&record.key) {
                 break;
@@ -197,7 +197,7 @@ impl Copy {
     /// Takes all the changes after its position, up to `through`.
     pub fn advance(
         &mut self,
-        shelf: &mut Shelf,
+        table: &mut Table,
         records: &[Record],
         through: Revision,
     ) -> Result<(), StoreError> {
@@ -209,16 +209,16 @@ impl Copy {
         for record in records {
             let key = self.key(generation, DATA, &record.key);
             if record.version == 0 {
-                shelf.remove(key)
+                table.remove(key)
             } else {
-                _ = shelf.set(key, record)
+                _ = table.set(key, record)
             }
             let place = [&record.mod_revision.0.to_be_bytes()[..], &record.key].concat();
-            self.header.journal_bytes += shelf.set(self.key(generation, JOURNAL, &place), record);
+            self.header.journal_bytes += table.set(self.key(generation, JOURNAL, &place), record);
         }
         let (mut left, mut since, mut doomed) =
             (self.header.journal_bytes, self.extent().since, Vec::new());
-        let mut oldest = self.rows(shelf, JOURNAL, &since.0.to_be_bytes());
+        let mut oldest = self.rows(table, JOURNAL, &since.0.to_be_bytes());
         while left > JOURNAL_BYTES_MAX
             && let Some((key, row)) = oldest.next().transpose()?
         {
@@ -227,16 +227,16 @@ impl Copy {
             doomed.push(key);
         }
         drop(oldest);
-        doomed.into_iter().for_each(|key| shelf.remove(key));
+        doomed.into_iter().for_each(|key| table.remove(key));
         (self.header.journal_bytes, self.header.extent.since) = (left, since);
-        self.store(shelf);
+        self.store(table);
         Ok(())
     }
 
     /// About `bytes` of the changes that `other` lacks.
     pub fn replay(
         &self,
-        shelf: &Shelf,
+        table: &Table,
         other: &Extent,
         bytes: usize,
     ) -> Result<Option<Replay>, StoreError> {
@@ -246,7 +246,7 @@ impl Copy {
         let mut replay =
             Replay { after: other.position, through: self.position(), records: Vec::new() };
         let (mut scanned, mut last) = (0, other.position);
-        for row in self.rows(shelf, JOURNAL, &other.position.next().0.to_be_bytes()) {
+        for row in self.rows(table, JOURNAL, &other.position.next().0.to_be_bytes()) {
             let record: Record = decode(&row?.1)?;
             if (scanned > bytes && record.mod_revision > last) || scanned > REPLAY_BYTES_MAX {
                 replay.through = record.mod_revision.previous();
@@ -262,19 +262,19 @@ impl Copy {
         Ok(Some(replay).filter(|it| it.through > it.after))
     }
 
-    pub fn begin_fill(&mut self, shelf: &mut Shelf) {
+    pub fn begin_fill(&mut self, table: &mut Table) {
         (self.header.issued, self.is_filling) = (self.header.issued + 1, true);
         self.sweep_from = Some(vec![self.kind as u8].into());
-        self.store(shelf);
+        self.store(table);
     }
 
-    pub fn fill(&mut self, shelf: &mut Shelf, records: &[Record]) {
+    pub fn fill(&mut self, table: &mut Table, records: &[Record]) {
         records.iter().for_each(|record| {
-            _ = shelf.set(self.key(self.header.issued, DATA, &record.key), record)
+            _ = table.set(self.key(self.header.issued, DATA, &record.key), record)
         });
     }
 
-    pub fn end_fill(&mut self, shelf: &mut Shelf, position: Revision) {
+    pub fn end_fill(&mut self, table: &mut Table, position: Revision) {
         let (extent, issued) = (
             Extent { prefixes: self.wanted.clone(), position, since: position },
             self.header.issued,
@@ -282,28 +282,28 @@ impl Copy {
         (self.header, self.is_filling) =
             (Header { extent, generation: issued, issued, journal_bytes: 0 }, false);
         self.sweep_from = Some(vec![self.kind as u8].into());
-        self.store(shelf);
+        self.store(table);
     }
 
     /// So that the next run knows how far there were no changes.
-    pub fn store_position(&mut self, shelf: &mut Shelf) {
+    pub fn store_position(&mut self, table: &mut Table) {
         if self.position() > self.stored_position && !self.prefixes().is_empty() {
-            self.store(shelf);
+            self.store(table);
         }
     }
 
-    fn store(&mut self, shelf: &mut Shelf) {
+    fn store(&mut self, table: &mut Table) {
         self.stored_position = self.position();
-        shelf.set(header_key(self.kind), &self.header);
+        table.set(header_key(self.kind), &self.header);
     }
 
     /// Removes some rows of abandoned generations.
-    pub fn sweep(&mut self, shelf: &mut Shelf) -> Result<(), StoreError> {
+    pub fn sweep(&mut self, table: &mut Table) -> Result<(), StoreError> {
         let kept = [Some(self.header.generation), self.is_filling.then_some(self.header.issued)];
         for _ in 0..SWEEP_STEP {
             let Some(from) = self.sweep_from.take() else { break };
             let Some((key, _)) =
-                shelf.rows(vec![self.kind as u8].into(), from).next().transpose()?
+                table.rows(vec![self.kind as u8].into(), from).next().transpose()?
             else {
                 break;
             };
@@ -311,7 +311,7 @@ impl Copy {
             self.sweep_from = Some(match generation.filter(|_| kept.contains(&generation)) {
                 Some(generation) => self.key(generation, u8::MAX, b""),
                 None => {
-                    shelf.remove(key.clone());
+                    table.remove(key.clone());
                     successor(&key)
                 }
             });

@@ -7,10 +7,10 @@ use pulsetree_pulse::Revision;
 use pulsetree_quorum::codec;
 
 use super::record::{self, RANGE_KEYS_MAX, Reading};
-use super::shelf::decode;
 use super::state::State;
+use super::table::decode;
 use super::view::{Need, View, through};
-use super::{Accepted, Errand, Error, Id, Offline, Output, Purpose, Tentative, is_tentative};
+use super::{Accepted, Continuation, Error, Id, Offline, Output, Purpose, Tentative, is_tentative};
 use crate::dht::{self, Dht, Lost, Reply, Request, RequestId};
 use crate::store::{Cost, StoreError};
 use crate::txn::{Guard, Op, OpResult, Operand, RESULT_BYTES_MAX, Record, Txn};
@@ -68,7 +68,7 @@ impl Offline {
         let reads = Arc::new(Txn::of(reads.collect()).expect("they are a part of a valid one"));
         let request =
             if dht.is_primary() { Request::Preview } else { Request::ReadBy }(reads, job.revision);
-        self.ask(dht, Errand::Evaluate(job), request);
+        self.ask(dht, Continuation::Evaluate(job), request);
         Ok(())
     }
 
@@ -212,7 +212,7 @@ impl Offline {
             Ok(()) => {
                 self.last = tentative.id;
                 // The copy keeps no buffer of a connection in memory.
-                self.backlog.insert(&mut self.shelf, decode(&encoded)?);
+                self.backlog.insert(&mut self.table, decode(&encoded)?);
                 self.gossip.has_news = true;
                 Ok(())
             }

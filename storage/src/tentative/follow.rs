@@ -9,8 +9,8 @@ use pulsetree_quorum::Time;
 
 use super::copy::{Copy, Kind};
 use super::ledger::{self, Progress};
-use super::shelf::Shelf;
-use super::{Author, Errand, Id, Offline, RETRY_AFTER, Tentative};
+use super::table::Table;
+use super::{Author, Continuation, Id, Offline, RETRY_AFTER, Tentative};
 use crate::dht::{self, Dht, Lost, Notice, Reply, Request, Watch, WatchId};
 use crate::store::StoreError;
 use crate::txn::{Keys, Op, OpResult, Record, Txn};
@@ -91,8 +91,8 @@ impl Following {
 }
 
 impl Offline {
-    pub(super) fn copy(&mut self, kind: Kind) -> (&mut Copy, &mut Shelf) {
-        (if kind == Kind::Ledger { &mut self.ledger } else { &mut self.mirror }, &mut self.shelf)
+    pub(super) fn copy(&mut self, kind: Kind) -> (&mut Copy, &mut Table) {
+        (if kind == Kind::Ledger { &mut self.ledger } else { &mut self.mirror }, &mut self.table)
     }
 
     /// How far a copy may go.
@@ -106,11 +106,11 @@ impl Offline {
                 break;
             }
             let (now, ceiling) = (self.now, self.ceiling(kind));
-            let (copy, shelf) = self.copy(kind);
-            copy.sweep(shelf)?;
+            let (copy, table) = self.copy(kind);
+            copy.sweep(table)?;
             if now - copy.following.stored_at > STORE_INTERVAL {
                 copy.following.stored_at = now;
-                copy.store_position(shelf);
+                copy.store_position(table);
             }
             if dht.is_primary()
                 && !copy.wanted.is_empty()
@@ -128,7 +128,7 @@ impl Offline {
 
     /// Starts the watchers, or asks for the next page.
     fn feed(&mut self, dht: &mut Dht, kind: Kind, latest: Revision) {
-        let (copy, shelf) = self.copy(kind);
+        let (copy, table) = self.copy(kind);
         let all =
             |copy: &Copy| copy.wanted.iter().map(|prefix| Keys::prefix(prefix)).collect::<Vec<_>>();
         match copy.following.stage {
@@ -155,7 +155,7 @@ impl Offline {
         if matches!(copy.following.stage, Stage::Lost)
             && latest >= copy.position().max(dht.catalog().horizon())
         {
-            copy.begin_fill(shelf);
+            copy.begin_fill(table);
             copy.following.stage = Stage::Filling(latest, all(copy));
         }
         let (snapshot, keys, limit) = match &copy.following.stage {
@@ -166,7 +166,7 @@ impl Offline {
         let read = keys.map(|keys| Op::Read { keys, limit, revision: None, with_values: true });
         if let Ok(txn) = Txn::of(Vec::from_iter(read)) {
             copy.following.is_asking = true;
-            self.ask(dht, Errand::Fill(kind), Request::Preview(Arc::new(txn), snapshot));
+            self.ask(dht, Continuation::Fill(kind), Request::Preview(Arc::new(txn), snapshot));
         }
     }
 
@@ -177,7 +177,7 @@ impl Offline {
         reply: Result<Reply, dht::Error>,
     ) -> Result<(), StoreError> {
         let now = self.now;
-        let (copy, shelf) = self.copy(kind);
+        let (copy, table) = self.copy(kind);
         copy.following.is_asking = false;
         let (records, more) = match reply.map(|mut reply| reply.results.pop()) {
             Ok(Some(OpResult::Read { records, more })) => (records, more),
@@ -199,14 +199,14 @@ impl Offline {
             }
             Stage::Probing(_) => copy.following.has_probed = true,
             Stage::Filling(snapshot, mut rest) => {
-                copy.fill(shelf, &records);
+                copy.fill(table, &records);
                 let keys = rest.pop().zip(records.last().filter(|_| more));
                 rest.extend(keys.map(|(keys, last)| keys.after(&last.key)));
                 if !rest.is_empty() {
                     copy.following.stage = Stage::Filling(snapshot, rest);
                     return Ok(());
                 }
-                copy.end_fill(shelf, snapshot);
+                copy.end_fill(table, snapshot);
                 self.has_new_outcomes = true;
                 for author in self.backlog.firsts().map(|it| it.id.author).collect::<Vec<_>>() {
                     let (progress, revision) = self.progress(author)?;
@@ -225,8 +225,8 @@ impl Offline {
         records: &[Record],
         through: Revision,
     ) -> Result<(), StoreError> {
-        let (copy, shelf) = self.copy(kind);
-        copy.advance(shelf, records, through)?;
+        let (copy, table) = self.copy(kind);
+        copy.advance(table, records, through)?;
         for record in records.iter().filter(|_| kind == Kind::Ledger) {
             self.has_new_outcomes = true;
             if let Some((author, progress)) = ledger::progress_in(record) {
@@ -252,15 +252,15 @@ impl Offline {
             let is_kept = is_needed(&self.mirror, included, &tentative, revision)
                 && tentative.id.sequence > progress.forgotten
                 && self.aborted(tentative.id)?.is_none();
-            self.backlog.settle(&mut self.shelf, tentative.id, is_kept.then_some(revision));
+            self.backlog.settle(&mut self.table, tentative.id, is_kept.then_some(revision));
         }
         Ok(())
     }
 
     /// What every read of the holders includes, now or under way.
     fn included(&self, dht: &Dht) -> Revision {
-        let under_way = self.errands.values().filter_map(|it| {
-            if let Errand::Evaluate(job) = it { Some(job.revision) } else { None }
+        let under_way = self.requests.values().filter_map(|it| {
+            if let Continuation::Evaluate(job) = it { Some(job.revision) } else { None }
         });
         under_way.fold(dht.catalog().last_write(), Ord::min)
     }
@@ -273,7 +273,7 @@ impl Offline {
             let is_needed = |tentative: &Tentative, revision| {
                 is_needed(&self.mirror, included, tentative, revision)
             };
-            self.backlog.release(&mut self.shelf, mirrored.max(included), is_needed);
+            self.backlog.release(&mut self.table, mirrored.max(included), is_needed);
         }
         self.released_at = now;
     }

@@ -187,7 +187,7 @@ impl Offline {
         }
         for (index, extent) in theirs.extents.iter().flatten().enumerate() {
             offer.replays[index] = [&self.ledger, &self.mirror][index].replay(
-                &self.shelf,
+                &self.table,
                 extent,
                 self.policy.chunk_bytes,
             )?;
@@ -217,7 +217,7 @@ impl Offline {
                 break;
             }
             if tentative.id.sequence > self.highest(tentative.id.author)? {
-                self.backlog.insert(&mut self.shelf, tentative);
+                self.backlog.insert(&mut self.table, tentative);
                 is_news = true;
             }
         }

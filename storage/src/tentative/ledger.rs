@@ -79,11 +79,11 @@ pub(super) fn progress_in(record: &Record) -> Option<(Author, Progress)> {
 impl Offline {
     /// With the revision that last changed it.
     pub(super) fn progress(&self, author: Author) -> Result<(Progress, Revision), StoreError> {
-        let record = self.ledger.get(&self.shelf, &author_key(author))?;
+        let record = self.ledger.get(&self.table, &author_key(author))?;
         Ok(record.and_then(|it| Some((value(&it)?, it.mod_revision))).unwrap_or_default())
     }
 
     pub(super) fn aborted(&self, id: Id) -> Result<Option<Aborted>, StoreError> {
-        Ok(self.ledger.get(&self.shelf, &aborted_key(id))?.as_ref().and_then(value))
+        Ok(self.ledger.get(&self.table, &aborted_key(id))?.as_ref().and_then(value))
     }
 }

@@ -22,8 +22,8 @@ mod ledger;
 mod record;
 mod report;
 mod settle;
-mod shelf;
 mod state;
+mod table;
 mod view;
 
 use std::collections::{BTreeMap, VecDeque};
@@ -37,17 +37,17 @@ pub use gossip::Message;
 pub use ledger::Reason;
 pub use record::{Author, BadId, Id, Tentative, is_tentative};
 pub use report::{Fate, Report};
-pub use shelf::{Rows, ShelfWrite};
+pub use table::{Rows, TableWrite};
 
 use crate::dht::{self, Dht, Policy, Reply, RequestId, WatchId};
 use crate::store::StoreError;
 use crate::txn::{Key, Txn};
 use backlog::Backlog;
 use copy::Copy;
-use shelf::Shelf;
+use table::Table;
 
 /// Its own requests to the DHT are numbered from here, above any client's.
-const ERRANDS_FROM: u64 = 1 << 63;
+const REQUESTS_FROM: u64 = 1 << 63;
 /// A write to the file that takes longer has stalled.
 const WRITE_TIMEOUT: Duration = Duration::from_secs(5);
 const RETRY_AFTER: Duration = Duration::from_millis(200);
@@ -61,7 +61,7 @@ pub struct Offline {
     policy: Policy,
     /// That of the last transaction which this run has accepted.
     last: Id,
-    shelf: Shelf,
+    table: Table,
     backlog: Backlog,
     ledger: Copy,
     /// Never ahead of the ledger, so that it is known which tentative writes it includes.
@@ -69,11 +69,11 @@ pub struct Offline {
     gossip: gossip::Gossip,
     settler: settle::Settler,
     submitted: VecDeque<(RequestId, Arc<Txn>, Purpose)>,
-    errands: BTreeMap<RequestId, Errand>,
-    errands_issued: u64,
+    requests: BTreeMap<RequestId, Continuation>,
+    requests_issued: u64,
     replies: VecDeque<(RequestId, Result<Reply, dht::Error>)>,
     messages: VecDeque<(MemberId, Message)>,
-    /// Answers that wait for the next write to the shelf, and for the one under way.
+    /// Answers that wait for the next write of the table, and for the one under way.
     unstored: [Vec<(RequestId, Accepted)>; 2],
     /// The mirror's position and the last write, when committed transactions were last let go.
     released_at: Option<(Revision, Revision)>,
@@ -99,7 +99,8 @@ enum Purpose {
     MirrorRead,
 }
 
-enum Errand {
+/// What to do with the answer to a request that was made of the DHT.
+enum Continuation {
     Evaluate(evaluate::Job),
     Fill(copy::Kind),
     Settle,
@@ -147,7 +148,7 @@ pub enum Output {
 
 /// The unsettled transactions among some rows, in order.
 pub fn unsettled_in(rows: Box<dyn Rows>) -> Result<Vec<Arc<Tentative>>, StoreError> {
-    Ok(Backlog::load(&Shelf::new(rows))?.unsettled().map(|entry| entry.tentative.clone()).collect())
+    Ok(Backlog::load(&Table::new(rows))?.unsettled().map(|entry| entry.tentative.clone()).collect())
 }
 
 impl Offline {
@@ -157,9 +158,9 @@ impl Offline {
         policy: Policy,
         mirrors: Vec<Key>,
     ) -> Result<Self, StoreError> {
-        let mut shelf = Shelf::new(boot.rows);
-        let mirror = Copy::load(&mut shelf, copy::Kind::Mirror, mirrors)?;
-        let mut ledger = Copy::load(&mut shelf, copy::Kind::Ledger, vec![ledger::prefix()])?;
+        let mut table = Table::new(boot.rows);
+        let mirror = Copy::load(&mut table, copy::Kind::Mirror, mirrors)?;
+        let mut ledger = Copy::load(&mut table, copy::Kind::Ledger, vec![ledger::prefix()])?;
         // A position is stored with every change, so there was none in between.
         ledger.skip_to(mirror.position());
         Ok(Self {
@@ -168,15 +169,15 @@ impl Offline {
             epoch: boot.since_1970.saturating_sub(now - Time::ZERO),
             policy,
             last: Id { author: boot.author, sequence: 0 },
-            backlog: Backlog::load(&shelf)?,
-            shelf,
+            backlog: Backlog::load(&table)?,
+            table,
             ledger,
             mirror,
             gossip: Default::default(),
             settler: Default::default(),
             submitted: VecDeque::new(),
-            errands: BTreeMap::new(),
-            errands_issued: ERRANDS_FROM,
+            requests: BTreeMap::new(),
+            requests_issued: REQUESTS_FROM,
             replies: VecDeque::new(),
             messages: VecDeque::new(),
             unstored: Default::default(),
@@ -207,7 +208,7 @@ impl Offline {
     }
 
     pub fn asked(&self, id: RequestId) -> bool {
-        id.0 >= ERRANDS_FROM
+        id.0 >= REQUESTS_FROM
     }
 
     pub fn handle_reply(&mut self, id: RequestId, reply: Result<Reply, dht::Error>) {
@@ -231,11 +232,11 @@ impl Offline {
         while self.backlog.meter.spent() <= until
             && let Some((id, reply)) = self.replies.pop_front()
         {
-            match self.errands.remove(&id) {
-                Some(Errand::Evaluate(job)) => self.finish(dht, job, reply)?,
-                Some(Errand::Fill(kind)) => self.handle_page(dht, kind, reply)?,
-                Some(Errand::Settle) => self.advance_batch(dht, reply),
-                Some(Errand::Unanswered) | None => {}
+            match self.requests.remove(&id) {
+                Some(Continuation::Evaluate(job)) => self.finish(dht, job, reply)?,
+                Some(Continuation::Fill(kind)) => self.handle_page(dht, kind, reply)?,
+                Some(Continuation::Settle) => self.advance_batch(dht, reply),
+                Some(Continuation::Unanswered) | None => {}
             }
         }
         while let Some((from, message)) = self.messages.pop_front() {
@@ -251,10 +252,10 @@ impl Offline {
         Ok(())
     }
 
-    fn ask(&mut self, dht: &mut Dht, errand: Errand, request: dht::Request) {
-        self.errands_issued += 1;
-        self.errands.insert(RequestId(self.errands_issued), errand);
-        dht.submit(self.now, RequestId(self.errands_issued), request);
+    fn ask(&mut self, dht: &mut Dht, next: Continuation, request: dht::Request) {
+        self.requests_issued += 1;
+        self.requests.insert(RequestId(self.requests_issued), next);
+        dht.submit(self.now, RequestId(self.requests_issued), request);
     }
 
     fn since_1970(&self) -> Duration {
@@ -262,12 +263,12 @@ impl Offline {
     }
 
     fn has_room(&self) -> bool {
-        self.shelf.unwritten_bytes() < self.policy.memtable_bytes
+        self.table.unwritten_bytes() < self.policy.memtable_bytes
     }
 
     /// Store it, then call [`Self::handle_written`]. There is one at a time.
-    pub fn take_write(&mut self) -> Option<ShelfWrite> {
-        let write = self.shelf.take_write()?;
+    pub fn take_write(&mut self) -> Option<TableWrite> {
+        let write = self.table.take_write()?;
         self.unstored.swap(0, 1);
         self.writing_since = Some(self.now);
         Some(write)
@@ -280,7 +281,7 @@ impl Offline {
 
     pub fn handle_written(&mut self) {
         self.writing_since = None;
-        self.shelf.handle_written();
+        self.table.handle_written();
         let answers = self.unstored[1].drain(..);
         self.outputs.extend(answers.map(|(id, accepted)| Output::Answer(id, Ok(accepted))));
     }

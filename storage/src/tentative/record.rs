@@ -143,7 +143,7 @@ pub(super) fn check_txn(txn: &Txn) -> Result<(), Error> {
                 | Op::Nested(_)
         )
     };
-    if !txn.ops().all(is_fit) || txn.basis().is_some() || txn.writes_internal_keys() {
+    if !txn.ops().all(is_fit) || txn.read_set().is_some() || txn.writes_internal_keys() {
         return Err(Error::Unfit);
     }
     if steps(txn) > STEPS_MAX { Err(Error::TooLarge) } else { Ok(()) }

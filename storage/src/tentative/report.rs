@@ -55,7 +55,7 @@ impl Offline {
     ) -> Result<(Vec<Report>, Option<Id>), StoreError> {
         self.review()?;
         let keys = Keys::prefix(&ledger::aborted_prefix()).after(&ledger::aborted_key(after));
-        let (records, more) = self.ledger.page(&self.shelf, &keys, limit, 4 * BYTES_MAX)?;
+        let (records, more) = self.ledger.page(&self.table, &keys, limit, 4 * BYTES_MAX)?;
         let mut reports: Vec<_> = self
             .backlog
             .after(after)

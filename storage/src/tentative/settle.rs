@@ -10,11 +10,11 @@ use pulsetree_quorum::Time;
 use super::ledger::{self, Aborted, Progress};
 use super::record::{self, BYTES_MAX, RANGE_KEYS_MAX, STEPS_MAX};
 use super::state::State;
-use super::{Author, Errand, Id, Offline, RETRY_AFTER, Reason, Tentative};
+use super::{Author, Continuation, Id, Offline, RETRY_AFTER, Reason, Tentative};
 use crate::dht::{self, Dht, Lost, Reply, Request};
 use crate::store::StoreError;
-use crate::txn::{Basis, Failure, Key, Keys, LeaseId, Op, OpResult, Txn};
-use crate::{Action, Tenure};
+use crate::txn::{Failure, Key, Keys, LeaseId, Op, OpResult, ReadSet, Txn};
+use crate::{Action, LeaseOp};
 
 const EXPIRY_INTERVAL: Duration = Duration::from_secs(2);
 /// A root whose clock is wrong must not forget everything at once.
@@ -106,14 +106,14 @@ impl Offline {
             && self.settler.reservation == LeaseId::NONE
         {
             let lease =
-                LeaseId((self.last.author.0.wrapping_add(self.errands_issued) >> 12) as i64 | 1);
+                LeaseId((self.last.author.0.wrapping_add(self.requests_issued) >> 12) as i64 | 1);
             let used = batch
                 .tentatives
                 .iter()
                 .flat_map(|it| it.consulted().cloned().chain(it.writes().filter_map(Op::writes)));
             let action = Action::Reserve(lease, Keys::union(used.collect()));
             (self.settler.stage, self.settler.reservation) = (Stage::Reserving, lease);
-            self.ask(dht, Errand::Settle, Request::Administer(action));
+            self.ask(dht, Continuation::Settle, Request::Administer(action));
             return Ok(());
         }
         let updated = batch
@@ -132,7 +132,7 @@ impl Offline {
         match Txn::of(reads.collect()) {
             Ok(txn) => {
                 self.settler.stage = Stage::Reading(batch);
-                self.ask(dht, Errand::Settle, Request::Preview(Arc::new(txn), snapshot));
+                self.ask(dht, Continuation::Settle, Request::Preview(Arc::new(txn), snapshot));
             }
             Err(_) => self.handle_too_large(dht, batch),
         }
@@ -196,8 +196,8 @@ impl Offline {
         if lease != LeaseId::NONE {
             self.ask(
                 dht,
-                Errand::Unanswered,
-                Request::Administer(Action::Lease(lease, Tenure::Revoke)),
+                Continuation::Unanswered,
+                Request::Administer(Action::Lease(lease, LeaseOp::Revoke)),
             );
         }
         lease != LeaseId::NONE
@@ -265,17 +265,21 @@ impl Offline {
                 .map(|(author, progress)| ledger::put(ledger::author_key(author), &progress)),
         );
         let reads = Keys::union(reads);
-        let basis = Basis {
+        let read_set = ReadSet {
             snapshot,
             reads,
             sealed_after: snapshot,
             reservation: self.settler.reservation,
             may_backdate: false,
         };
-        match Txn::of(ops).and_then(|txn| txn.with_basis(basis)) {
+        match Txn::of(ops).and_then(|txn| txn.with_read_set(read_set)) {
             Ok(txn) => {
                 self.settler.stage = Stage::Committing;
-                self.ask(dht, Errand::Settle, Request::Transact { txn: Arc::new(txn), key: None });
+                self.ask(
+                    dht,
+                    Continuation::Settle,
+                    Request::Transact { txn: Arc::new(txn), key: None },
+                );
             }
             Err(_) => self.halve(),
         }
@@ -291,7 +295,7 @@ impl Offline {
         }
         self.settler.expired_at = self.now;
         let keys = Keys::prefix(&ledger::aborted_prefix()).after(&self.settler.expire_from);
-        let (records, more) = self.ledger.page(&self.shelf, &keys, EXPIRY_STEP, BYTES_MAX)?;
+        let (records, more) = self.ledger.page(&self.table, &keys, EXPIRY_STEP, BYTES_MAX)?;
         self.settler.expire_from =
             records.last().filter(|_| more).map(|last| last.key.clone()).unwrap_or_default();
         let oldest = self.since_1970().saturating_sub(self.policy.aborted_for).as_secs();

@@ -150,7 +150,7 @@ impl Offline {
                 None if index >= remote.len() && self.mirror.covers(keys) => {
                     let room = (RESULT_BYTES_MAX / 2).saturating_sub(bytes);
                     let (records, more) =
-                        self.mirror.page(&self.shelf, keys, *committed as usize, room)?;
+                        self.mirror.page(&self.table, keys, *committed as usize, room)?;
                     (records, more, self.mirror.position())
                 }
                 _ => return Ok(Err(dht::Error::Unavailable.into())),

@@ -57,7 +57,7 @@ pub(crate) struct Combination {
 /// one after another is as good.
 pub(crate) fn combine(lanes: &[Vec<Option<&Txn>>]) -> Option<Combination> {
     let uses = |txn: &Txn| -> Vec<_> {
-        let reads = txn.basis().into_iter().flat_map(|basis| &basis.reads);
+        let reads = txn.read_set().into_iter().flat_map(|read_set| &read_set.reads);
         let reads = reads.map(|keys| (Access::Read, keys.clone()));
         reads.chain(txn.ops().filter_map(Op::access)).take(USES_MAX + 1).collect()
     };
@@ -100,19 +100,19 @@ mod tests {
     use pulsetree_pulse::Revision;
 
     use super::*;
-    use crate::txn::{Basis, LeaseId, Update};
+    use crate::txn::{LeaseId, ReadSet, Update};
 
     fn txn(read: &'static str, written: &'static str) -> Txn {
         let update = Op::Update { key: written.into(), update: Update::Add(1) };
         let reads = vec![Keys::One(read.into())];
-        let basis = Basis {
+        let read_set = ReadSet {
             snapshot: Revision(0),
             reads,
             sealed_after: Revision(0),
             reservation: LeaseId::NONE,
             may_backdate: false,
         };
-        Txn::of(vec![update]).unwrap().with_basis(basis).unwrap()
+        Txn::of(vec![update]).unwrap().with_read_set(read_set).unwrap()
     }
 
     #[test]

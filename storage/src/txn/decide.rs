@@ -5,10 +5,10 @@ use std::collections::BTreeMap;
 use pulsetree_pulse::Revision;
 use serde::{Deserialize, Serialize};
 
-use super::basis::Interval;
 use super::guards::{self, Seen};
+use super::read_set::Interval;
 use super::update::Outline;
-use super::{Guard, Key, Keys, LeaseId, Moment, Op, Timestamp, Txn};
+use super::{Guard, Key, Keys, LeaseId, Op, ReadPoint, Timestamp, Txn};
 use crate::SlotSet;
 use crate::store::{ReadError, Reader};
 
@@ -80,10 +80,10 @@ impl Txn {
     pub(crate) fn observe(
         &self,
         store: &Reader<'_>,
-        moment: Moment,
+        point: ReadPoint,
         slots: SlotSet,
     ) -> Result<Facts, ReadError> {
-        let (at, interval) = (moment.after, self.observe_interval(store, moment, slots)?);
+        let (at, interval) = (point.after, self.observe_interval(store, point, slots)?);
         let guards = guards::observe(&self.guards().collect::<Vec<_>>(), store, at, slots)?;
         let (mut counters, mut firsts) = (Vec::<Outline>::new(), BTreeMap::new());
         for key in self.counters() {
@@ -98,22 +98,22 @@ impl Txn {
     }
 
     /// The outcome, given the facts of every slot that it depends on.
-    pub fn decide(&self, facts: &Facts, moment: Moment) -> Outcome {
-        let backdated = self.place(facts.interval, moment)?;
+    pub fn decide(&self, facts: &Facts, point: ReadPoint) -> Outcome {
+        let backdated = self.place(facts.interval, point)?;
         let path = Path { backdated, ..self.guess(facts, SlotSet::ALL) };
         let mut counters: BTreeMap<&Key, Outline> =
             self.counters().zip(facts.counters.iter().cloned()).collect();
-        let leases = if moment.lapsed == 0 { Vec::new() } else { self.leases() };
+        let leases = if point.lapsed == 0 { Vec::new() } else { self.leases() };
         let has_lapsed = |lease: &LeaseId| {
-            leases.binary_search(lease).is_ok_and(|bit| moment.lapsed >> bit & 1 == 1)
+            leases.binary_search(lease).is_ok_and(|bit| point.lapsed >> bit & 1 == 1)
         };
         for op in self.walk(&path) {
             match op {
-                Op::Read { revision: Some(revision), .. } if *revision < moment.horizon => {
-                    return Err(Failure::Compacted(moment.horizon));
+                Op::Read { revision: Some(revision), .. } if *revision < point.horizon => {
+                    return Err(Failure::Compacted(point.horizon));
                 }
-                Op::Read { revision: Some(revision), .. } if *revision > moment.after => {
-                    return Err(Failure::FutureRevision(moment.after));
+                Op::Read { revision: Some(revision), .. } if *revision > point.after => {
+                    return Err(Failure::FutureRevision(point.after));
                 }
                 Op::Put { key, value } => {
                     counters.entry(key).and_modify(|counter| *counter = Outline::of(value));

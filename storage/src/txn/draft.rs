@@ -6,7 +6,7 @@ use pulsetree_pulse::Revision;
 
 use super::conflict::Access;
 use super::{
-    Basis, Invalid, Keys, LeaseId, OPERATIONS_MAX, Op, OpResult, READS_MAX, Txn, VALUE_BYTES_MAX,
+    Invalid, Keys, LeaseId, OPERATIONS_MAX, Op, OpResult, READS_MAX, ReadSet, Txn, VALUE_BYTES_MAX,
     successor,
 };
 
@@ -125,7 +125,7 @@ impl Draft {
             && reads.iter().all(&is_interval)
             && self.writes.iter().filter_map(Op::writes).all(may_move);
         let &Self { snapshot, reservation, .. } = self;
-        let basis = Basis {
+        let read_set = ReadSet {
             snapshot,
             reads,
             sealed_after: latest.max(snapshot),
@@ -133,7 +133,7 @@ impl Draft {
             may_backdate,
         };
         Txn::of(self.writes.clone())
-            .and_then(|txn| txn.with_basis(basis))
+            .and_then(|txn| txn.with_read_set(read_set))
             .expect("it was checked as it grew")
     }
 }

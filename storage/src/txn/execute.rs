@@ -3,7 +3,7 @@
 use bytes::Bytes;
 
 use super::run::Run;
-use super::{Key, Keys, Moment, Op, OpResult, Path, RESULT_BYTES_MAX, Timestamp, Txn};
+use super::{Key, Keys, Op, OpResult, Path, RESULT_BYTES_MAX, ReadPoint, Timestamp, Txn};
 use crate::SlotSet;
 use crate::store::{ReadError, Reader, Stamp};
 
@@ -51,10 +51,10 @@ impl Txn {
         &self,
         path: &Path,
         store: &Reader<'_>,
-        moment: Moment,
+        point: ReadPoint,
         slots: SlotSet,
     ) -> Result<Option<Vec<OpResult>>, ReadError> {
-        let (mut run, mut results, mut bytes) = (Run::new(store, moment, slots), Vec::new(), 0);
+        let (mut run, mut results, mut bytes) = (Run::new(store, point, slots), Vec::new(), 0);
         for op in self.walk(path) {
             let mut result = match op {
                 Op::Read { keys, limit, revision, with_values } => {
@@ -82,12 +82,12 @@ impl Txn {
         &self,
         path: &Path,
         store: &Reader<'_>,
-        moment: Moment,
+        point: ReadPoint,
         slots: SlotSet,
         from: &Key,
         stride: Stride,
     ) -> Result<Effects, ReadError> {
-        let mut run = Run::new(store, moment, slots);
+        let mut run = Run::new(store, point, slots);
         let is_done = |op: &&Op| matches!(op.writes(), Some(Keys::One(key)) if key < *from);
         for op in self.walk(path).filter(|op| from.is_empty() || !is_done(op)) {
             run.write(op)?;

@@ -11,7 +11,6 @@
 //! 2. [`Txn::decide`] turns the facts of all slots into the [`Outcome`], and reads no data.
 //! 3. `Txn::effects` and `Txn::results` give the writes and the results that fall in some slots.
 
-mod basis;
 mod conflict;
 mod decide;
 mod draft;
@@ -20,6 +19,7 @@ mod guards;
 mod keys;
 mod op;
 mod ranges;
+mod read_set;
 mod results;
 mod run;
 mod update;
@@ -28,8 +28,6 @@ use bytes::Bytes;
 use pulsetree_pulse::Revision;
 use serde::{Deserialize, Serialize};
 
-pub(crate) use basis::READS_MAX;
-pub use basis::{Basis, Timestamp};
 pub(crate) use conflict::combine;
 pub use decide::{Facts, Failure, Outcome, Path};
 pub use draft::Draft;
@@ -37,6 +35,8 @@ pub(crate) use execute::{Effects, Stride};
 pub(crate) use keys::{INTERNAL, shared_length, successor};
 pub use keys::{Key, Keys};
 pub use op::Op;
+pub(crate) use read_set::READS_MAX;
+pub use read_set::{ReadSet, Timestamp};
 pub(crate) use results::merge;
 pub use results::{OpResult, RESULT_BYTES_MAX, Record};
 pub use update::{Update, VALUE_BYTES_MAX};
@@ -73,8 +73,8 @@ impl std::fmt::Display for LeaseId {
 
 /// Clauses side by side, the outermost first, so that no decoder need recurse. Always valid.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-#[serde(try_from = "(Vec<Clause>, Option<Box<Basis>>)")]
-pub struct Txn(Vec<Clause>, Option<Box<Basis>>);
+#[serde(try_from = "(Vec<Clause>, Option<Box<ReadSet>>)")]
+pub struct Txn(Vec<Clause>, Option<Box<ReadSet>>);
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Clause {
@@ -112,7 +112,7 @@ pub enum Operand {
 
 /// Where in the order a transaction is evaluated.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub struct Moment {
+pub struct ReadPoint {
     /// It sees the writes up to this revision. Its own get the next.
     pub after: Revision,
     /// The oldest revision that may be read.
@@ -179,11 +179,13 @@ impl TryFrom<Vec<Clause>> for Txn {
     }
 }
 
-impl TryFrom<(Vec<Clause>, Option<Box<Basis>>)> for Txn {
+impl TryFrom<(Vec<Clause>, Option<Box<ReadSet>>)> for Txn {
     type Error = Invalid;
 
-    fn try_from((clauses, basis): (Vec<Clause>, Option<Box<Basis>>)) -> Result<Self, Invalid> {
-        basis.into_iter().try_fold(Self::try_from(clauses)?, |txn, basis| txn.with_basis(*basis))
+    fn try_from((clauses, read_set): (Vec<Clause>, Option<Box<ReadSet>>)) -> Result<Self, Invalid> {
+        read_set
+            .into_iter()
+            .try_fold(Self::try_from(clauses)?, |txn, read_set| txn.with_read_set(*read_set))
     }
 }
 
@@ -204,15 +206,15 @@ impl Txn {
     }
 
     /// Makes it the commit of an interactive transaction.
-    pub fn with_basis(self, basis: Basis) -> Result<Self, Invalid> {
-        if basis.reads.len() > READS_MAX {
+    pub fn with_read_set(self, read_set: ReadSet) -> Result<Self, Invalid> {
+        if read_set.reads.len() > READS_MAX {
             return Err(Invalid::LargeDraft);
         }
-        basis.reads.iter().try_for_each(check_keys)?;
-        Ok(Self(self.0, Some(Box::new(basis))))
+        read_set.reads.iter().try_for_each(check_keys)?;
+        Ok(Self(self.0, Some(Box::new(read_set))))
     }
 
-    pub fn basis(&self) -> Option<&Basis> {
+    pub fn read_set(&self) -> Option<&ReadSet> {
         self.1.as_deref()
     }
 
@@ -259,7 +261,7 @@ impl Txn {
     /// How many guards, operations and reads it has.
     pub(crate) fn parts(&self) -> usize {
         let clauses = self.0.iter().map(|it| it.guards.len() + it.then.len() + it.otherwise.len());
-        clauses.sum::<usize>() + self.basis().map_or(0, |basis| basis.reads.len())
+        clauses.sum::<usize>() + self.read_set().map_or(0, |read_set| read_set.reads.len())
     }
 
     /// About what it takes in memory.
@@ -268,7 +270,8 @@ impl Txn {
             Operand::Value(value) => guard.keys.bytes() + value.len(),
             _ => guard.keys.bytes(),
         });
-        let reads = self.basis().into_iter().flat_map(|basis| &basis.reads).map(Keys::bytes);
+        let reads =
+            self.read_set().into_iter().flat_map(|read_set| &read_set.reads).map(Keys::bytes);
         PART_BYTES * self.parts()
             + self.ops().map(Op::bytes).chain(guards).chain(reads).sum::<usize>()
     }
@@ -307,14 +310,14 @@ impl Txn {
 
     /// The keys that its outcome depends on.
     pub(crate) fn deciding_keys(&self) -> impl Iterator<Item = Keys> {
-        let read = self.basis().into_iter().flat_map(|basis| &basis.reads);
+        let read = self.read_set().into_iter().flat_map(|read_set| &read_set.reads);
         let guarded = self.guards().map(|guard| &guard.keys).chain(read).cloned();
         guarded.chain(self.counters().cloned().map(Keys::One)).chain(self.bounding_writes())
     }
 
     /// The keys whose present state may show in what it does or returns.
     pub(crate) fn seen(&self) -> impl Iterator<Item = Keys> {
-        let read = self.basis().into_iter().flat_map(|basis| &basis.reads);
+        let read = self.read_set().into_iter().flat_map(|read_set| &read_set.reads);
         let present = self.ops().filter(|op| !matches!(op, Op::Read { revision: Some(_), .. }));
         let guarded = self.guards().map(|guard| &guard.keys).chain(read).cloned();
         guarded.chain(present.filter_map(Op::reads)).chain(self.counters().cloned().map(Keys::One))

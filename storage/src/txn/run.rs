@@ -12,7 +12,7 @@ use pulsetree_pulse::Revision;
 use super::execute::{Effects, Write};
 use super::ranges::Ranges;
 use super::{
-    Key, Keys, LeaseId, Moment, Op, OpResult, RANGE_LIMIT_MAX, RESULT_BYTES_MAX, Record, Stride,
+    Key, Keys, LeaseId, Op, OpResult, RANGE_LIMIT_MAX, RESULT_BYTES_MAX, ReadPoint, Record, Stride,
     Update,
 };
 use crate::SlotSet;
@@ -84,9 +84,9 @@ impl Value {
 }
 
 impl<'a> Run<'a> {
-    pub fn new(store: &'a Reader<'a>, moment: Moment, slots: SlotSet) -> Self {
+    pub fn new(store: &'a Reader<'a>, point: ReadPoint, slots: SlotSet) -> Self {
         let (writes, erased_keys, erased, released) = Default::default();
-        Self { store, at: moment.after, slots, writes, erased_keys, erased, released }
+        Self { store, at: point.after, slots, writes, erased_keys, erased, released }
     }
 
     /// Whether what the store has for the key no longer counts.
@@ -266,8 +266,8 @@ impl<'a> Run<'a> {
         store.charge(own.len() as u64)?;
         let mut own = own.into_iter().peekable();
         // The past is read without the transaction's own changes.
-        let moment = Moment { after: at, horizon: at, lapsed: 0, marked: None };
-        let mut past = revision.map(|_| Run::new(store, moment, self.slots));
+        let point = ReadPoint { after: at, horizon: at, lapsed: 0, marked: None };
+        let mut past = revision.map(|_| Run::new(store, point, self.slots));
         let mut scan = store.scan_all(keys, at, self.slots);
         let mut waiting = past.as_mut().unwrap_or(self).next_unchanged(&mut scan)?;
         let mut records: Vec<Record> = Vec::new();

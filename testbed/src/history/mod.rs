@@ -289,7 +289,7 @@ impl Clock {
 mod tests {
     use std::time::Duration;
 
-    use pulsetree_storage::txn::{Basis, Op, OpResult};
+    use pulsetree_storage::txn::{Op, OpResult, ReadSet};
 
     use super::*;
 
@@ -379,14 +379,14 @@ mod tests {
                 vec![OpResult::Put; 2],
             );
             let reads = vec![Keys::One(read.into())];
-            let basis = Basis {
+            let read_set = ReadSet {
                 snapshot: Revision(1),
                 reads,
                 sealed_after: Revision(1),
                 reservation: LeaseId::NONE,
                 may_backdate: true,
             };
-            write.txn = Arc::new((*write.txn).clone().with_basis(basis).unwrap());
+            write.txn = Arc::new((*write.txn).clone().with_read_set(read_set).unwrap());
             write
         };
         let last =

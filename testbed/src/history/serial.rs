@@ -38,10 +38,9 @@ pub(super) fn check(
             let seen = graph.add_reads(node, operation, revision.previous(), model);
             let is_stale =
                 |keys, snapshot| graph.changes(keys).any(|at| snapshot < at && at < revision);
-            is_in_place = operation
-                .txn
-                .basis()
-                .is_none_or(|basis| !basis.reads.iter().any(|keys| is_stale(keys, basis.snapshot)));
+            is_in_place = operation.txn.read_set().is_none_or(|read_set| {
+                !read_set.reads.iter().any(|keys| is_stale(keys, read_set.snapshot))
+            });
             let is_touched = |key: &Key| {
                 graph.versions[key].contains(&revision)
                     || seen.iter().any(|keys| keys.contains(key))
@@ -63,14 +62,16 @@ pub(super) fn check(
         }
     }
     for (index, operation) in history.iter().enumerate() {
-        match (&operation.verdict, &operation.kind, operation.txn.basis()) {
+        match (&operation.verdict, &operation.kind, operation.txn.read_set()) {
             (Verdict::Done(reply), Kind::Read, _)
             | (Verdict::Done(reply), Kind::LocalRead, Some(_)) => {
                 graph.add_reads(Node::Reader(index), operation, reply.revision, model);
             }
-            (Verdict::Failed(Failure::Conflict(keys)), _, basis) => {
-                let basis = basis.filter(|basis| basis.reads.contains(keys));
-                if !basis.is_some_and(|basis| graph.changes(keys).any(|at| at > basis.snapshot)) {
+            (Verdict::Failed(Failure::Conflict(keys)), _, read_set) => {
+                let read_set = read_set.filter(|read_set| read_set.reads.contains(keys));
+                if !read_set
+                    .is_some_and(|read_set| graph.changes(keys).any(|at| at > read_set.snapshot))
+                {
                     return anomaly(
                         "a conflict names keys that it did not read, or that did not change",
                         operation,
@@ -131,7 +132,7 @@ impl Graph {
         let seen = model.run(&operation.txn, after).map(|run| run.seen).unwrap_or_default();
         let earlier = operation
             .txn
-            .basis()
+            .read_set()
             .into_iter()
             .flat_map(|it| it.reads.iter().map(|keys| (keys.clone(), it.snapshot)));
         let reads: Vec<_> = seen.into_iter().map(|keys| (keys, after)).chain(earlier).collect();

@@ -85,7 +85,7 @@ pub const MUTANTS: &[Mutant] = &[
     Mutant {
         name: "checkpoint past unfinished work",
         suspects: "replicas::",
-        file: "storage/src/dht/upkeep.rs",
+        file: "storage/src/dht/checkpointing.rs",
         before: "let applied = «self.applied()»;",
         after: "self.delivered",
     },
@@ -99,7 +99,7 @@ pub const MUTANTS: &[Mutant] = &[
     Mutant {
         name: "trust a disk that went back in time",
         suspects: "order::",
-        file: "overlay/src/mesh/life.rs",
+        file: "overlay/src/mesh/disk_mark.rs",
         before: "life.writes >= known.writes",
         after: "true",
     },
@@ -155,14 +155,14 @@ pub const MUTANTS: &[Mutant] = &[
     Mutant {
         name: "backdate past a read mark",
         suspects: "anomalies::",
-        file: "storage/src/txn/basis.rs",
+        file: "storage/src/txn/read_set.rs",
         before: "Some(after.max(Timestamp::of_mark(mark)))",
         after: "Some(after.max(Timestamp::of_mark(mark.min(Revision(0)))))",
     },
     Mutant {
         name: "backdate past a newer version",
         suspects: "anomalies::",
-        file: "storage/src/txn/basis.rs",
+        file: "storage/src/txn/read_set.rs",
         before: "interval.after = interval.after.max(timestamp(found?.head));",
         after: "",
     },
@@ -176,7 +176,7 @@ pub const MUTANTS: &[Mutant] = &[
     Mutant {
         name: "overlook a key that appeared in a range",
         suspects: "anomalies::",
-        file: "storage/src/txn/basis.rs",
+        file: "storage/src/txn/read_set.rs",
         before: "next.revision <= moment.after",
         after: "next.revision <= moment.after && matches!(keys, Keys::One(_))",
     },
@@ -218,14 +218,14 @@ pub const MUTANTS: &[Mutant] = &[
     Mutant {
         name: "keep a root whose store hangs",
         suspects: "sickness::",
-        file: "storage/src/dht/steward.rs",
+        file: "storage/src/dht/root_tasks.rs",
         before: "Some((is_voter, «!self.view.stalled.contains(id)»,",
         after: "true",
     },
     Mutant {
         name: "let a joiner vote while it copies",
         suspects: "sickness::",
-        file: "storage/src/dht/steward.rs",
+        file: "storage/src/dht/root_tasks.rs",
         before: "holding.granted() == holding.current",
         after: "true",
     },
@@ -267,7 +267,7 @@ pub const MUTANTS: &[Mutant] = &[
     Mutant {
         name: "resume from a store of the first level",
         suspects: "levels::",
-        file: "storage/src/dht/upkeep.rs",
+        file: "storage/src/dht/checkpointing.rs",
         before: "*grant = grant.and(SlotState::VOID);",
         after: "",
     },

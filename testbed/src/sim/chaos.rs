@@ -13,9 +13,9 @@ use pulsetree_storage::txn::{Op, Txn};
 use pulsetree_storage::{Action, Level, Slot};
 
 use super::clients::Clients;
+use super::lease_clients::LeaseClients;
 use super::nemesis::Nemesis;
-use super::outposts::Outposts;
-use super::tenants::Tenants;
+use super::tentative_clients::TentativeClients;
 use super::watchers::Watchers;
 use super::{Conditions, Path, Report, Workload, World, profile};
 use crate::history::{self, Log, MARKER, Verdict};
@@ -43,13 +43,13 @@ pub fn run(seed: u64) -> Report {
             ..Path::default()
         });
     }
-    let mut outposts = Outposts::default();
-    outposts.pause_max = rng
+    let mut tentative_clients = TentativeClients::default();
+    tentative_clients.pause_max = rng
         .choice([None, None, Some(60), Some(400)])
         .expect("not empty")
         .map(Duration::from_millis);
     // The founder has started already.
-    for member in (1..64).filter(|_| outposts.pause_max.is_some()) {
+    for member in (1..64).filter(|_| tentative_clients.pause_max.is_some()) {
         let prefixes: &[&'static str] =
             rng.choice([&[][..], &["k"], &["k"], &["k1", "k{g}"]]).expect("not empty");
         world
@@ -69,7 +69,8 @@ pub fn run(seed: u64) -> Report {
     workload.is_bulky = rng.u8(0..5) == 0;
     workload.interactive = rng.choice([0, 2, 5, 8]).expect("not empty");
     workload.isolates = workload.interactive > 0 && rng.u8(0..3) > 0;
-    let (mut tenants, mut watchers) = (Tenants::new(workload.leases), Watchers::default());
+    let (mut lease_clients, mut watchers) =
+        (LeaseClients::new(workload.leases), Watchers::default());
     for _ in 0..rng.u8(0..4) {
         let (keys, with_previous) = (workload.keys(1 + rng.u8(0..2)), rng.bool());
         // Twins share their fetches.
@@ -87,12 +88,12 @@ pub fn run(seed: u64) -> Report {
     loop {
         let is_stormy = world.now() < calm_at;
         let next = nemesis.attend(&mut world, is_stormy).min(clients.attend(&mut world, is_stormy));
-        tenants.attend(&mut world, is_stormy);
-        outposts.attend(&mut world, &mut clients.workload, is_stormy);
+        lease_clients.attend(&mut world, is_stormy);
+        tentative_clients.attend(&mut world, &mut clients.workload, is_stormy);
         watchers.attend(&mut world, None);
         if !is_stormy {
             world.conditions.loss = 0.0;
-            if clients.is_idle() && outposts.is_idle() && nemesis.is_idle() {
+            if clients.is_idle() && tentative_clients.is_idle() && nemesis.is_idle() {
                 break;
             }
             assert!(
@@ -104,13 +105,20 @@ pub fn run(seed: u64) -> Report {
         let answers = world.answers.len();
         while world.answers.len() == answers && world.step(next) {}
     }
-    check(&mut world, &clients, &mut tenants, &mut watchers, &mut outposts, nemesis.rollbacks > 0);
+    check(
+        &mut world,
+        &clients,
+        &mut lease_clients,
+        &mut watchers,
+        &mut tentative_clients,
+        nemesis.rollbacks > 0,
+    );
     let mut report = report(&world, &clients, nemesis.rollbacks);
     report.0.extend([
-        ("leases that ran out", tenants.lapses),
-        ("tentative transactions committed", outposts.committed),
-        ("tentative transactions aborted", outposts.aborted),
-        ("tentative transactions accepted while cut off", outposts.accepted_cut_off),
+        ("leases that ran out", lease_clients.lapses),
+        ("tentative transactions committed", tentative_clients.committed),
+        ("tentative transactions aborted", tentative_clients.aborted),
+        ("tentative transactions accepted while cut off", tentative_clients.accepted_cut_off),
         ("events watched", watchers.events()),
         ("batches of events that ended inside a revision", watchers.partial_batches),
         ("watchers told of compaction", watchers.compactions()),
@@ -160,9 +168,9 @@ fn conditions(rng: &mut fastrand::Rng) -> Conditions {
 pub(super) fn check(
     world: &mut World,
     clients: &Clients,
-    tenants: &mut Tenants,
+    lease_clients: &mut LeaseClients,
     watchers: &mut Watchers,
-    outposts: &mut Outposts,
+    tentative_clients: &mut TentativeClients,
     has_rolled_back: bool,
 ) {
     world.settle();
@@ -172,7 +180,7 @@ pub(super) fn check(
     for (member, peer) in &world.peers {
         assert!(peer.halt.is_none(), "{member} halted: {:?}", peer.halt);
     }
-    Outposts::settle(world);
+    TentativeClients::settle(world);
     // A write at each peer follows all that its clients left in doubt.
     for member in world.running() {
         let add = Op::add(format!("{}alive{member}", char::from(MARKER)).into(), 1);
@@ -182,7 +190,7 @@ pub(super) fn check(
         }
     }
     world.settle();
-    Outposts::settle(world);
+    TentativeClients::settle(world);
     let watched = watchers.finish(world);
     let running = world.running();
     let last = world.dump(running[0]);
@@ -204,11 +212,11 @@ pub(super) fn check(
         Some((revision, keys.collect()))
     });
     let log = Log {
-        tenures: tenants.check(world),
+        tenures: lease_clients.check(world),
         isolations: isolations.collect(),
         puts: puts.collect(),
     };
-    let history = [&clients.history[..], &outposts.history].concat();
+    let history = [&clients.history[..], &tentative_clients.history].concat();
     if let Err(anomaly) = history::check_all(&history, &log, &watched, &last) {
         panic!("{anomaly}");
     }
@@ -220,7 +228,7 @@ pub(super) fn check(
         let held = last.iter().filter(|record| current.contains(Slot::of(&record.key))).count();
         assert_eq!(dht.key_count(), held as u64, "{member} miscounts its keys");
     }
-    outposts.check(world, &last, has_rolled_back);
+    tentative_clients.check(world, &last, has_rolled_back);
     world.agreement.check_origins();
 }
 

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use pulsetree::node::{Core, Space, Tuning};
-use pulsetree_overlay::mesh::Book;
+use pulsetree_overlay::mesh::PeerTable;
 use pulsetree_pulse::{Revision, Snapshot};
 use pulsetree_quorum::{MemberId, Time, Weight};
 use pulsetree_storage::Action;
@@ -52,13 +52,13 @@ impl World {
         world.add(
             Catalog::FOUNDER,
             Catalog::founding(founder, replicas, Revision(0), &Default::default(), level),
-            Book::new(),
+            PeerTable::new(),
         );
         world
     }
 
-    fn add(&mut self, member: MemberId, base: Snapshot, book: Book) {
-        let disk = SimDisk::new(base, book);
+    fn add(&mut self, member: MemberId, base: Snapshot, peer_table: PeerTable) {
+        let disk = SimDisk::new(base, peer_table);
         self.peers.insert(
             member,
             Peer {
@@ -78,9 +78,9 @@ impl World {
         let core = self.core(contact)?;
         let member = core.dht().catalog().with_key(&profile.key)?;
         if !self.peers.contains_key(&member) {
-            let mut book = core.mesh().book().clone();
-            book.entry(contact).or_default().contact = core.mesh().contact().clone();
-            self.add(member, core.order().base().clone(), book);
+            let mut peer_table = core.mesh().peer_table().clone();
+            peer_table.entry(contact).or_default().contact = core.mesh().contact().clone();
+            self.add(member, core.order().base().clone(), peer_table);
         }
         Some(member)
     }
@@ -294,7 +294,7 @@ impl World {
         let is_stranded = |core: &&Core| {
             is_removed(core.me())
                 && self.link_count(core.me()) == 0
-                && core.mesh().book().keys().copied().all(is_removed)
+                && core.mesh().peer_table().keys().copied().all(is_removed)
         };
         self.cores().find(is_stranded).map(Core::me)
     }

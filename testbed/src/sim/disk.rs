@@ -7,22 +7,22 @@ use std::time::Duration;
 use bytes::Bytes;
 use pulsetree::node::{Boot, LogJob};
 use pulsetree_overlay::Contact;
-use pulsetree_overlay::mesh::{Book, Lives};
+use pulsetree_overlay::mesh::{Incarnations, PeerTable};
 use pulsetree_pulse::{Archive, ArchiveError, Number, Promise, Pulse, Revision, Saved, Snapshot};
 use pulsetree_quorum::MemberId;
 use pulsetree_storage::Level;
 use pulsetree_storage::dht::Journal;
 use pulsetree_storage::disk::Stored;
 use pulsetree_storage::store::{Memtable, StoreError, StoreWrite};
-use pulsetree_storage::tentative::{self, Author, Rows, ShelfWrite};
+use pulsetree_storage::tentative::{self, Author, Rows, TableWrite};
 use pulsetree_storage::txn::Key;
 
 use super::store::{Reads, StoreView};
 
 #[derive(Clone)]
 pub struct Contents {
-    pub lives: Lives,
-    book: Book,
+    pub incarnations: Incarnations,
+    peer_table: PeerTable,
     promise: Promise,
     pub decided: Number,
     pub base: Snapshot,
@@ -33,7 +33,7 @@ pub struct Contents {
     pub(super) inline_through: Revision,
     pub reads: Arc<Reads>,
     stored: Stored,
-    shelf: BTreeMap<Key, Bytes>,
+    table: BTreeMap<Key, Bytes>,
     pub flushes: u64,
     pub checkpoints: u64,
 }
@@ -54,10 +54,10 @@ impl File {
 pub struct SimDisk(Arc<Mutex<Contents>>);
 
 impl SimDisk {
-    pub fn new(base: Snapshot, book: Book) -> Self {
+    pub fn new(base: Snapshot, peer_table: PeerTable) -> Self {
         Self::with(Contents {
-            lives: Lives::default(),
-            book,
+            incarnations: Incarnations::default(),
+            peer_table,
             promise: Promise::default(),
             decided: Number(0),
             base,
@@ -67,7 +67,7 @@ impl SimDisk {
             inline_through: Revision(0),
             reads: Arc::default(),
             stored: Stored::default(),
-            shelf: BTreeMap::new(),
+            table: BTreeMap::new(),
             flushes: 0,
             checkpoints: 0,
         })
@@ -83,13 +83,13 @@ impl SimDisk {
 
     pub fn boot(&self, me: MemberId, nonce: u64, since_1970: Duration) -> Boot {
         let mut disk = self.contents();
-        disk.lives.begin(nonce);
+        disk.incarnations.begin(nonce);
         let mut log = Saved::new(disk.base.clone(), disk.promise, disk.decided);
         disk.pulses.values().for_each(|pulse| log.push(pulse));
         Boot {
             me,
-            lives: disk.lives.clone(),
-            book: disk.book.clone(),
+            incarnations: disk.incarnations.clone(),
+            peer_table: disk.peer_table.clone(),
             contact: Contact { addresses: vec![me.to_string()], ..Contact::default() },
             log,
             archive: Box::new(self.clone()),
@@ -107,9 +107,9 @@ impl SimDisk {
     pub fn write_log(&self, job: LogJob) {
         let disk = &mut *self.contents();
         disk.flushes += 1;
-        disk.lives.set_writes(job.receipt.writes);
-        if let Some(book) = job.book {
-            disk.book = book;
+        disk.incarnations.set_writes(job.receipt.writes);
+        if let Some(peer_table) = job.peer_table {
+            disk.peer_table = peer_table;
         }
         if let Some(write) = job.journal {
             disk.journal.records.extend(write.records);
@@ -131,11 +131,11 @@ impl SimDisk {
         }
     }
 
-    pub fn write_shelf(&self, write: &ShelfWrite) {
-        let shelf = &mut self.contents().shelf;
+    pub fn write_table(&self, write: &TableWrite) {
+        let table = &mut self.contents().table;
         for (key, row) in write.iter() {
-            shelf.remove(key);
-            shelf.extend(row.clone().map(|row| (key.clone(), row)));
+            table.remove(key);
+            table.extend(row.clone().map(|row| (key.clone(), row)));
         }
     }
 
@@ -171,7 +171,7 @@ impl Rows for SimDisk {
     fn first(&self, from: &[u8]) -> Result<Option<(Key, Bytes)>, StoreError> {
         Ok(self
             .contents()
-            .shelf
+            .table
             .range(Key::copy_from_slice(from)..)
             .next()
             .map(|(key, row)| (key.clone(), row.clone())))

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use pulsetree_quorum::MemberId;
 use pulsetree_storage::dht::{Reply, Request};
 use pulsetree_storage::txn::{Draft, LeaseId, Op, Txn};
-use pulsetree_storage::{Action, RequestKey, Tenure};
+use pulsetree_storage::{Action, LeaseOp, RequestKey};
 
 use super::{Workload, World};
 use crate::history::Kind;
@@ -74,7 +74,7 @@ impl Interactive {
         {
             world.submit(
                 self.peer,
-                Request::Administer(Action::Lease(self.reservation, Tenure::Revoke)),
+                Request::Administer(Action::Lease(self.reservation, LeaseOp::Revoke)),
             );
         }
     }

@@ -234,11 +234,11 @@ impl Nemesis {
     /// Starts a peer from an older copy of its disk, if another can tell, and demands that it stop.
     /// Its real disk is then found again.
     fn put_back(&mut self, world: &mut World, member: MemberId, copy: SimDisk) {
-        let writes = copy.contents().lives.current().writes;
+        let writes = copy.contents().incarnations.current().writes;
         let can_tell = |core: &Core| {
-            let known = core.mesh().book().get(&member).and_then(|known| known.life);
+            let known = core.mesh().peer_table().get(&member).and_then(|known| known.disk_mark);
             let is_lasting = core.dht().catalog().members().values().all(|member| !member.leaving);
-            known.is_some_and(|life| life.writes > writes)
+            known.is_some_and(|disk_mark| disk_mark.writes > writes)
                 && is_lasting
                 && world.peers[&core.me()].paused_until <= world.now()
         };

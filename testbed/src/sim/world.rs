@@ -8,7 +8,7 @@ use pulsetree::node::{Core, Frame, LogJob, Output, Tuning};
 use pulsetree_quorum::{MemberId, Time};
 use pulsetree_storage::dht::{Counters, Fault, ReadDone, ReadJob, Request, RequestId, WatchId};
 use pulsetree_storage::store::StoreWrite;
-use pulsetree_storage::tentative::{self, Accepted, ShelfWrite};
+use pulsetree_storage::tentative::{self, Accepted, TableWrite};
 use pulsetree_storage::txn::{Key, Txn};
 
 use super::agreement::Agreement;
@@ -98,7 +98,7 @@ pub(super) struct Run {
     log_queued: Vec<LogJob>,
     log_flushing: Vec<LogJob>,
     store_flushing: Option<StoreWrite>,
-    shelf_flushing: Option<ShelfWrite>,
+    table_flushing: Option<TableWrite>,
     pub requests: BTreeSet<RequestId>,
     pub woken: BTreeSet<WatchId>,
 }
@@ -181,7 +181,7 @@ impl World {
                     log_queued: Vec::new(),
                     log_flushing: Vec::new(),
                     store_flushing: None,
-                    shelf_flushing: None,
+                    table_flushing: None,
                     requests: BTreeSet::new(),
                     woken: BTreeSet::new(),
                 });
@@ -204,8 +204,8 @@ impl World {
         if let Some(write) = run.store_flushing.filter(|_| self.rng.bool() && !is_hung) {
             self.peers[&member].disk.write_store(write);
         }
-        if let Some(write) = run.shelf_flushing.filter(|_| self.rng.bool()) {
-            self.peers[&member].disk.write_shelf(&write);
+        if let Some(write) = run.table_flushing.filter(|_| self.rng.bool()) {
+            self.peers[&member].disk.write_table(&write);
         }
         self.answers.extend(run.requests.into_iter().map(|id| (id, None)));
         for (neighbour, link) in run.links.into_iter().filter(|_| crash == Crash::Kill) {
@@ -322,7 +322,7 @@ impl World {
             }
             Event::ReadDone(done) => run.core.handle_read(*done),
             Event::Flushed(File::Offline) => {
-                disk.write_shelf(&run.shelf_flushing.take().expect("a write was under way"));
+                disk.write_table(&run.table_flushing.take().expect("a write was under way"));
                 run.core.handle_shelved();
             }
             Event::Flushed(File::Log) => {
@@ -397,7 +397,7 @@ impl World {
                     self.tentative_answers.insert(id, answer);
                 }
                 Output::Shelve(write) => {
-                    assert!(run.shelf_flushing.replace(write).is_none());
+                    assert!(run.table_flushing.replace(write).is_none());
                     self.flush(member, File::Offline);
                 }
                 Output::Log(job) => {

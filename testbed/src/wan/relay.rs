@@ -59,7 +59,7 @@ pub(super) fn spawn_urgent<T: Send + 'static>(
 }
 
 fn admit(device: &tun::Device, topology: &Topology, due: &Sender<Packet>, stop: &AtomicBool) {
-    let (mut lanes, mut rng) = (HashMap::<_, Lane>::new(), fastrand::Rng::new());
+    let (mut queues, mut rng) = (HashMap::<_, UplinkQueue>::new(), fastrand::Rng::new());
     let mut buffer = [0; 2048];
     for count in (0..).take_while(|_| !stop.load(Ordering::Relaxed)) {
         let packet = match device.recv_timeout(&mut buffer, IDLE_TIMEOUT).map_err(|e| e.kind()) {
@@ -69,9 +69,9 @@ fn admit(device: &tun::Device, topology: &Topology, due: &Sender<Packet>, stop: 
         };
         let Some((from, to)) = layout::ends(packet) else { continue };
         let Some(shape) = topology.links.get(from).and_then(|row| *row.get(to)?) else { continue };
-        let lane = lanes.entry((to, shape)).or_default();
+        let queue = queues.entry((to, shape)).or_default();
         if let Some(at) =
-            lane.admit(&topology.shapes[shape], Instant::now(), packet.len(), &mut rng)
+            queue.admit(&topology.shapes[shape], Instant::now(), packet.len(), &mut rng)
             && due.send((at, count, packet.to_vec())).is_err()
         {
             return;
@@ -102,9 +102,9 @@ fn release(device: &tun::Device, admitted: &Receiver<Packet>) {
 
 /// When the packets are due that one link holds for one uplink.
 #[derive(Default)]
-struct Lane(VecDeque<Instant>);
+struct UplinkQueue(VecDeque<Instant>);
 
-impl Lane {
+impl UplinkQueue {
     /// When a packet that comes `now` arrives, unless it is lost.
     fn admit(
         &mut self,
@@ -135,10 +135,10 @@ mod tests {
 
     /// The delays of those that arrive, of 10,000 packets of 1,250 bytes sent `gap` apart.
     fn delays(shape: Shape, gap: Duration) -> Vec<Duration> {
-        let (mut lane, mut rng) = (Lane::default(), fastrand::Rng::with_seed(1));
+        let (mut queue, mut rng) = (UplinkQueue::default(), fastrand::Rng::with_seed(1));
         let start = Instant::now();
         let sent = (0..10_000).map(|index| start + gap * index);
-        sent.filter_map(|now| Some(lane.admit(&shape, now, 1250 - HEADER_BYTES, &mut rng)? - now))
+        sent.filter_map(|now| Some(queue.admit(&shape, now, 1250 - HEADER_BYTES, &mut rng)? - now))
             .collect()
     }
 

@@ -198,7 +198,8 @@ fn compacting_and_copying_large_values_reads_little_besides() {
 fn a_large_catalog_is_written_in_proportion_to_the_log() {
     let mut world = cluster(&[1], 1);
     for first in (1..=60_000).step_by(5000) {
-        let grant = |id: i64| world.submit(A, tenure(id << 32, Tenure::Grant { seconds: 1 << 20 }));
+        let grant =
+            |id: i64| world.submit(A, lease_op(id << 32, LeaseOp::Grant { seconds: 1 << 20 }));
         let last = (first..first + 5000).map(grant).last().unwrap();
         world.await_answer(last).unwrap().unwrap();
     }

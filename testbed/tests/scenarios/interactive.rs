@@ -74,7 +74,7 @@ fn a_reservation_keeps_writers_waiting_until_it_is_given_up_or_its_peer_dies() {
     world.run_for(SECOND);
     session.put("a", "10");
     session.commit(world).unwrap();
-    world.call(B, tenure(1, Tenure::Revoke)).unwrap();
+    world.call(B, lease_op(1, LeaseOp::Revoke)).unwrap();
     world.await_answer(waiting).unwrap().unwrap();
 
     Session::reserving(world, B, 2, "a");

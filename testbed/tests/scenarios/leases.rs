@@ -10,7 +10,7 @@ fn has_lease(world: &World) -> bool {
 
 fn leased(weights: &[u32], seconds: u64) -> World {
     let mut world = cluster(weights, 3);
-    world.call(B, tenure(1, Tenure::Grant { seconds })).unwrap();
+    world.call(B, lease_op(1, LeaseOp::Grant { seconds })).unwrap();
     world.call(B, put_leased("lock", 1)).unwrap();
     world
 }
@@ -37,7 +37,7 @@ fn a_lease_that_is_renewed_outlives_any_change_of_root() {
         let root = world.root().unwrap();
         world.run_for(SECOND * 6 / 10);
         world.crash(root, if turn % 2 == 0 { Crash::PowerLoss } else { Crash::Kill });
-        world.insist(world.running()[0], &tenure(1, Tenure::Renew));
+        world.insist(world.running()[0], &lease_op(1, LeaseOp::Renew));
         world.start(root);
     }
     assert_eq!(read(&mut world, B, "lock"), "leased");
@@ -51,7 +51,7 @@ fn no_lease_runs_out_while_nobody_could_renew_it() {
     world.heal();
     world.settle();
     world.run_for(SECOND);
-    world.call(C, tenure(1, Tenure::Renew)).unwrap();
+    world.call(C, lease_op(1, LeaseOp::Renew)).unwrap();
 }
 
 #[test]
@@ -89,8 +89,8 @@ fn a_long_lease_ends_though_all_peers_restart_more_often() {
 fn a_lapse_that_a_renewal_overtakes_is_void() {
     let mut world = leased(&[1; 3], 60);
     let granted = world.core(B).unwrap().dht().catalog().leases().get(LeaseId(1)).unwrap().renewed;
-    world.call(B, tenure(1, Tenure::Renew)).unwrap();
-    world.call(A, tenure(1, Tenure::Lapse(granted))).unwrap();
+    world.call(B, lease_op(1, LeaseOp::Renew)).unwrap();
+    world.call(A, lease_op(1, LeaseOp::Lapse(granted))).unwrap();
     assert_eq!(read(&mut world, C, "lock"), "leased");
 }
 
@@ -99,14 +99,14 @@ fn a_revoke_waits_for_an_undecided_put_under_its_lease_and_holds_up_no_other_key
     let mut world = cluster(&[1; 5], 2);
     let (key, counter) = (key_held_by(&world, &[B, C]), key_held_by(&world, &[D, E]));
     let bystander = format!("key{{{key}}}");
-    world.call(A, tenure(1, Tenure::Grant { seconds: 600 })).unwrap();
+    world.call(A, lease_op(1, LeaseOp::Grant { seconds: 600 })).unwrap();
     world.call(A, put_leased("key", 1)).unwrap();
     world.tap(|_, _, frame| step(frame).is_none());
     let set =
         Op::Set { key: key.clone().into(), value: Some("leased".into()), lease: Some(LeaseId(1)) };
     let undecided = world.submit(A, txn(vec![set, Op::add(counter.into(), 1)]));
     world.run_for(SECOND / 20);
-    world.call(A, tenure(1, Tenure::Revoke)).unwrap();
+    world.call(A, lease_op(1, LeaseOp::Revoke)).unwrap();
     world.call(A, put(&bystander, "free")).unwrap();
     assert_eq!(read(&mut world, B, &bystander), "free");
     assert!(world.answer(undecided).is_none() && world.core(B).unwrap().dht().unfinished() == 2);

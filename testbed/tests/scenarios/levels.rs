@@ -21,7 +21,7 @@ fn restart_with(world: &mut World, member: MemberId, level: Level) {
 #[test]
 fn the_level_rises_only_when_every_member_is_there_and_has_been_upgraded() {
     let mut world = older_cluster();
-    world.call(A, tenure(1, Tenure::Grant { seconds: 1000 })).unwrap();
+    world.call(A, lease_op(1, LeaseOp::Grant { seconds: 1000 })).unwrap();
     restart_with(&mut world, A, Level::LATEST);
     restart_with(&mut world, B, Level::LATEST);
     for action in [Action::Raise(Level::SECOND), Action::LowSpace(true)] {

@@ -28,7 +28,7 @@ fn guarded(key: &str, comparison: Comparison, operand: Operand, request: Request
     Request::Transact { txn: Arc::new(txn), key: None }
 }
 
-fn book(room: &str, guest: &str) -> Request {
+fn peer_table(room: &str, guest: &str) -> Request {
     guarded(room, Comparison::Equal, Operand::ModRevision(Default::default()), put(room, guest))
 }
 
@@ -69,8 +69,8 @@ fn heal(world: &mut World) {
 fn a_double_booking_has_one_winner_and_the_losers_dependants_abort() {
     let world = &mut mirroring(Conditions::default(), 5, 2);
     cut_off(world, &[E]);
-    world.call(A, book("m/room", "ann")).unwrap();
-    let booking = write(world, E, book("m/room", "bob"));
+    world.call(A, peer_table("m/room", "ann")).unwrap();
+    let booking = write(world, E, peer_table("m/room", "bob"));
     let bill = write(
         world,
         E,
@@ -84,7 +84,7 @@ fn a_double_booking_has_one_winner_and_the_losers_dependants_abort() {
         ],
         ["bob", ""]
     );
-    assert_eq!(run(world, E, book("m/room", "cy")).unwrap().id, None);
+    assert_eq!(run(world, E, peer_table("m/room", "cy")).unwrap().id, None);
     heal(world);
     let aborted =
         [Reason::Guard(Keys::One("m/room".into())), Reason::Dependency(booking)].map(Fate::Aborted);
@@ -103,9 +103,9 @@ fn peers_that_meet_without_a_majority_agree_on_the_loser_and_roll_it_back() {
     let world = &mut mirroring(Conditions::default(), 5, 2);
     cut_off(world, &[D, E]);
     world.partition(&[E]);
-    let first = write(world, E, book("m/room", "first"));
+    let first = write(world, E, peer_table("m/room", "first"));
     world.run_for(2 * SECOND);
-    let second = write(world, D, book("m/room", "second"));
+    let second = write(world, D, peer_table("m/room", "second"));
     let bill = write(world, D, txn(vec![Op::get("m/room".into()), Op::add("m/bills".into(), 1)]));
     assert_eq!(overlaid(world, D, "m/bills"), "1");
     cut_off(world, &[D, E]);
@@ -192,7 +192,7 @@ fn what_has_no_reachable_copy_cannot_be_read_but_can_be_written() {
     let world = &mut mirroring(Conditions::default(), 3, 1);
     let key = key_held_by(world, &[A]);
     cut_off(world, &[C]);
-    for request in [get(&key), book(&key, "ann")] {
+    for request in [get(&key), peer_table(&key, "ann")] {
         assert_eq!(run(world, C, request), Err(Error::Unavailable.into()));
     }
     write(world, C, put(&key, "blind"));
@@ -321,7 +321,7 @@ fn a_page_of_a_large_overlay_depends_only_on_what_it_shows() {
         write(world, C, put(&format!("m/{key}"), &"x".repeat(900_000)));
     }
     world.call(A, put("m/room", "ann")).unwrap();
-    write(world, C, book("m/room", "bob"));
+    write(world, C, peer_table("m/room", "bob"));
     let page = Op::Read { keys: Keys::prefix(b"m/"), limit: 1, revision: None, with_values: true };
     let id = write(world, C, txn(vec![page, Op::add("n".into(), 1)]));
     heal(world);

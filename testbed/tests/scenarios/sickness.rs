@@ -103,7 +103,7 @@ fn a_hung_one_of_two_copies_is_replaced_before_it_is_given_up() {
 #[test]
 fn a_root_whose_store_hangs_makes_way_and_leases_still_end() {
     let mut world = cluster_in(small(), &[1; 3], 3);
-    world.call(B, tenure(1, Tenure::Grant { seconds: 3 })).unwrap();
+    world.call(B, lease_op(1, LeaseOp::Grant { seconds: 3 })).unwrap();
     world.call(B, put_leased("leased", 1)).unwrap();
     world.hang(A, File::Store, HOUR);
     (0..40).for_each(|index| drop(world.call(B, put_large(index)).unwrap()));
@@ -165,7 +165,7 @@ fn a_lease_ends_within_its_bound_however_often_peers_restart() {
     for (seconds, all_at_once) in [(5, false), (5, true), (100, false), (100, true)] {
         let mut world = cluster(&[1; 3], 3);
         let began = world.now();
-        world.call(A, tenure(1, Tenure::Grant { seconds })).unwrap();
+        world.call(A, lease_op(1, LeaseOp::Grant { seconds })).unwrap();
         world.call(A, put_leased("leased", 1)).unwrap();
         let bound = Duration::from_secs(2 * seconds + 3 * seconds.min(60));
         for turn in 0.. {
@@ -191,7 +191,7 @@ fn a_lease_ends_within_its_bound_however_often_peers_restart() {
 #[test]
 fn full_disks_refuse_growth_only_when_the_cluster_needs_them() {
     let mut world = cluster(&[1; 3], 3);
-    world.call(A, tenure(1, Tenure::Grant { seconds: 100 })).unwrap();
+    world.call(A, lease_op(1, LeaseOp::Grant { seconds: 100 })).unwrap();
     world.fill_disk(B, true);
     world.run_until("it is known", |world| dht(world, A).is_low_on_space(B));
     world.run_for(SECOND);
@@ -200,9 +200,9 @@ fn full_disks_refuse_growth_only_when_the_cluster_needs_them() {
     world.fill_disk(C, true);
     world.run_until("growth is refused", |world| dht(world, A).refuses_growth());
     assert_eq!(world.call(A, put("key", "")), Err(Error::NoSpace));
-    assert_eq!(world.call(A, tenure(2, Tenure::Grant { seconds: 1 })), Err(Error::NoSpace));
+    assert_eq!(world.call(A, lease_op(2, LeaseOp::Grant { seconds: 1 })), Err(Error::NoSpace));
     world.call(A, txn(vec![Op::Delete(Keys::prefix(b""))])).unwrap();
-    world.call(A, tenure(1, Tenure::Renew)).unwrap();
+    world.call(A, lease_op(1, LeaseOp::Renew)).unwrap();
     world.call(A, Request::Administer(Action::Compact(revision))).unwrap();
     world.fill_disk(C, false);
     world.insist(A, &put("key", ""));

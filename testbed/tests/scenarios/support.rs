@@ -12,7 +12,7 @@ pub use pulsetree_storage::dht::{Error, Request, Step};
 pub use pulsetree_storage::txn::Op;
 use pulsetree_storage::txn::{Draft, Failure, Keys, LeaseId, OpResult, Txn};
 use pulsetree_storage::{Action, Slot};
-pub use pulsetree_storage::{Level, Tenure};
+pub use pulsetree_storage::{LeaseOp, Level};
 pub use pulsetree_testbed::sim::{Conditions, Crash, File, World, profile};
 
 pub const A: MemberId = MemberId(0);
@@ -53,8 +53,8 @@ pub fn add(keys: &[&str]) -> Request {
     txn(keys.iter().map(|&key| Op::add(key.to_owned().into(), 1)).collect())
 }
 
-pub fn tenure(lease: i64, tenure: Tenure) -> Request {
-    Request::Administer(Action::Lease(LeaseId(lease), tenure))
+pub fn lease_op(lease: i64, lease_op: LeaseOp) -> Request {
+    Request::Administer(Action::Lease(LeaseId(lease), lease_op))
 }
 
 pub fn put_leased(key: &str, lease: i64) -> Request {

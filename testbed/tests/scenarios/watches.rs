@@ -57,9 +57,9 @@ fn idle_watchers_ask_nothing_and_equal_ones_ask_once() {
         .collect();
     let equal: Vec<_> = (0..500).map(|_| watch(&mut world, E, one(&key), None)).collect();
     let queries = count_queries(&mut world);
-    world.call(A, tenure(1, Tenure::Grant { seconds: 60 })).unwrap();
+    world.call(A, lease_op(1, LeaseOp::Grant { seconds: 60 })).unwrap();
     world.call(A, put_leased("other", 1)).unwrap();
-    world.call(A, tenure(1, Tenure::Revoke)).unwrap();
+    world.call(A, lease_op(1, LeaseOp::Revoke)).unwrap();
     let revision = world.call(A, put(&key, "1")).unwrap().revision;
     assert!(equal.iter().all(|&id| batch(&mut world, E, id).events[0].revision() == revision));
     world.with_dht(E, |dht| dht.nudge(idle[7], revision));

@@ -17,8 +17,8 @@ use crate::net::address::socket_of;
 use crate::net::admission::{ADMISSION_TIMEOUT, Claim, Purpose};
 use crate::net::dialer::Way;
 use crate::net::gate::{Admitted, Guest, Rejected, say_last};
+use crate::net::local_addresses::Sighting;
 use crate::net::streams::{End, Opened};
-use crate::net::whereabouts::Sighting;
 use crate::net::{Event, Refusal, Roster, Transport, link};
 
 /// Strangers get at most one warning in the log in this time.
@@ -151,13 +151,13 @@ impl<F: DeserializeOwned + Send + 'static, E: Carries<F>> Service<F, E> {
         }
         let is_punched =
             matches!(self.intents.remove(&connection), Some(Intent::Member(_, Way::Punch)));
-        let is_outside = seen_at.is_some_and(|at| self.whereabouts.is_foreign(at.ip()));
+        let is_outside = seen_at.is_some_and(|at| self.local_addresses.is_foreign(at.ip()));
         let dialed = socket_of(&end.remote).filter(|_| end.dialed && !is_punched);
         let mirror = dialed.filter(|_| is_outside);
         if let Some(at) = seen_at {
             let sighting =
                 if end.dialed { Sighting::Source(at.ip()) } else { Sighting::Dialed(at) };
-            self.whereabouts.learn(member, sighting, |other| self.links.contains_key(&other));
+            self.local_addresses.learn(member, sighting, |other| self.links.contains_key(&other));
             self.announce().await;
         }
         let (since, state) = (Instant::now(), LinkState::Probing);

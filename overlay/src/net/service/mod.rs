@@ -26,9 +26,9 @@ use super::admission::Claim;
 use super::dialer::{Dialer, Way};
 use super::gate::{Admitted, Gate, Rejected};
 use super::hold_down::HoldDowns;
+use super::local_addresses::LocalAddresses;
 use super::streams::{self, BehaviourEvent, End, Swarm};
 use super::transport::SmallSegments;
-use super::whereabouts::Whereabouts;
 use super::{Bootstrap, Config, Event, ListenError, Transport};
 use crate::Contact;
 
@@ -40,7 +40,7 @@ pub(super) struct Service<F, E> {
     gate: Arc<Gate>,
     events: flume::Sender<E>,
     calls: mpsc::Receiver<Incoming>,
-    whereabouts: Whereabouts,
+    local_addresses: LocalAddresses,
     announced: Contact,
     dialer: Dialer,
     hold_downs: HoldDowns,
@@ -109,7 +109,7 @@ impl<F: DeserializeOwned + Send + 'static, E: Carries<F>> Service<F, E> {
             gate: Arc::new(Gate { me, claim, roster }),
             events,
             calls,
-            whereabouts: Whereabouts::new(me, config.advertise),
+            local_addresses: LocalAddresses::new(me, config.advertise),
             announced: Contact::default(),
             dialer: Dialer::default(),
             hold_downs: HoldDowns::default(),
@@ -155,7 +155,7 @@ impl<F: DeserializeOwned + Send + 'static, E: Carries<F>> Service<F, E> {
 
     /// Passes on any change in this peer's addresses.
     async fn announce(&mut self) {
-        let contact = self.whereabouts.contact();
+        let contact = self.local_addresses.contact();
         if contact != self.announced {
             self.announced = contact.clone();
             self.dialer.start_afresh();
@@ -169,10 +169,10 @@ impl<F: DeserializeOwned + Send + 'static, E: Carries<F>> Service<F, E> {
             SwarmEvent::Behaviour(BehaviourEvent::Streams(opened)) => self.admit(opened).await,
             SwarmEvent::Behaviour(BehaviourEvent::Mdns(event)) => self.handle_mdns(event),
             SwarmEvent::NewListenAddr { address, .. } => {
-                self.whereabouts.set_listening(&address, true)
+                self.local_addresses.set_listening(&address, true)
             }
             SwarmEvent::ExpiredListenAddr { address, .. } => {
-                self.whereabouts.set_listening(&address, false)
+                self.local_addresses.set_listening(&address, false)
             }
             SwarmEvent::OutgoingConnectionError { connection_id, error, .. } => {
                 if let DialError::WrongPeerId { address, .. } | DialError::LocalPeerId { address } =

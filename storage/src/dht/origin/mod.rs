@@ -10,11 +10,11 @@ use pulsetree_pulse::{Revision, SyncId, Synchronizer, Ticket};
 use pulsetree_quorum::{MemberId, Time};
 
 use super::gather::Purpose;
-use super::message::{Patience, Query, Want};
+use super::message::{Query, Wait, Want};
 use super::{Dht, Error, Lost, MESSAGE_COST, Output, Reply, Request, RequestId};
 use crate::catalog::Refusal;
-use crate::txn::{Facts, Moment, Txn};
-use crate::{Action, Proposal, SLOTS, Slot, SlotSet, Tenure};
+use crate::txn::{Facts, ReadPoint, Txn};
+use crate::{Action, LeaseOp, Proposal, SLOTS, Slot, SlotSet};
 
 /// Leaves the API time to answer within five seconds.
 const DEADLINE: Duration = Duration::from_millis(4500);
@@ -95,7 +95,7 @@ impl Request {
     }
 
     fn is_renewal(&self) -> bool {
-        matches!(self, Self::Administer(Action::Lease(_, Tenure::Renew)))
+        matches!(self, Self::Administer(Action::Lease(_, LeaseOp::Renew)))
     }
 
     fn txn(&self) -> Option<&Arc<Txn>> {
@@ -196,10 +196,11 @@ impl Dht {
         let is_unlogged =
             matches!(&request, Request::Transact { txn, .. } if self.is_unlogged(txn));
         // Its reads were of one revision, which was the latest at some time after it began.
-        if let Some(basis) = request.txn().and_then(|txn| txn.basis()).filter(|_| is_unlogged) {
+        if let Some(read_set) = request.txn().and_then(|txn| txn.read_set()).filter(|_| is_unlogged)
+        {
             self.reply(
                 id,
-                Ok(Reply { revision: basis.snapshot, succeeded: true, results: Vec::new() }),
+                Ok(Reply { revision: read_set.snapshot, succeeded: true, results: Vec::new() }),
             );
             return Ok(Stage::Reading);
         }
@@ -217,18 +218,18 @@ impl Dht {
         }
         let action = match request {
             Request::ReadLocal(_) => {
-                self.read(id, self.catalog.last_write(), Patience::None);
+                self.read(id, self.catalog.last_write(), Wait::None);
                 return Ok(Stage::Reading);
             }
             Request::ReadBy(_, revision) => {
-                self.read(id, revision, Patience::None);
+                self.read(id, revision, Wait::None);
                 return Ok(Stage::Reading);
             }
             Request::Preview(_, snapshot) if snapshot < self.catalog.horizon() => {
                 return Err(Error::Unreadable(Lost::Compacted));
             }
             Request::Preview(_, snapshot) => {
-                self.read(id, snapshot, Patience::Earlier);
+                self.read(id, snapshot, Wait::Earlier);
                 return Ok(Stage::Reading);
             }
             Request::Transact { .. } if is_unlogged => {
@@ -248,7 +249,7 @@ impl Dht {
             Request::Transact { txn, key } if self.catalog.bars(&txn, key) => {
                 return Err(Error::Reserved);
             }
-            Request::Administer(Action::Lease(_, Tenure::Grant { .. }))
+            Request::Administer(Action::Lease(_, LeaseOp::Grant { .. }))
                 if self.refuses_growth() =>
             {
                 return Err(Error::NoSpace);
@@ -264,7 +265,8 @@ impl Dht {
                     footprint.is_some_and(|footprint| !footprint.deciding.is_empty());
                 let acceptors = if may_need_votes { self.choose_acceptors(id) } else { Vec::new() };
                 let key = key.map(|key| (key, self.catalog.unused_at(key, &txn)));
-                let action = if txn.basis().is_some() { Action::Commit } else { Action::Transact };
+                let action =
+                    if txn.read_set().is_some() { Action::Commit } else { Action::Transact };
                 action(Proposal { txn, acceptors, key })
             }
             Request::Administer(Action::Raise(level)) if level <= self.catalog.level() => {
@@ -334,33 +336,33 @@ impl Dht {
             // The isolation of its keys may have changed meanwhile.
             match self.origin.request(id).and_then(Request::txn) {
                 Some(txn) if !self.is_unlogged(txn) => self.restart(id),
-                _ => self.read(id, self.catalog.last_write(), Patience::Earlier),
+                _ => self.read(id, self.catalog.last_write(), Wait::Earlier),
             }
         }
     }
 
-    fn read(&mut self, id: RequestId, revision: Revision, patience: Patience) {
+    fn read(&mut self, id: RequestId, revision: Revision, wait: Wait) {
         let Some(pending) = self.origin.requests.get_mut(&id) else { return };
         pending.stage = Stage::Reading;
-        self.evaluate_request(id, self.catalog.moment(revision), patience);
+        self.evaluate_request(id, self.catalog.point(revision), wait);
     }
 
-    fn evaluate_request(&mut self, id: RequestId, moment: Moment, patience: Patience) {
+    fn evaluate_request(&mut self, id: RequestId, point: ReadPoint, wait: Wait) {
         let Pending { request, stage, .. } = &self.origin.requests[&id];
         let txn = request.txn().expect("only transactions are evaluated").clone();
         // The others come here in the middle of a delivery.
         let is_read = matches!(stage, Stage::Reading);
         let footprint = txn.footprint();
         let mut slots = footprint.deciding | footprint.read;
-        if patience == Patience::Itself && !footprint.deciding.is_empty() {
+        if wait == Wait::Itself && !footprint.deciding.is_empty() {
             slots |= footprint.written;
         }
         if slots.is_empty() {
-            let outcome = txn.decide(&Facts::default(), moment);
+            let outcome = txn.decide(&Facts::default(), point);
             return self
-                .handle_gathered(id, Ok(ordered::without_reads(&txn, outcome, moment.after)));
+                .handle_gathered(id, Ok(ordered::without_reads(&txn, outcome, point.after)));
         }
-        let query = Query { txn, moment, slots, want: Want::Results(None), patience };
+        let query = Query { txn, point, slots, want: Want::Results(None), wait };
         if is_read && let Some(gathered) = self.gather_at_once(&query) {
             return self.handle_gathered(id, Ok(gathered));
         }

@@ -6,10 +6,10 @@ use super::{Ordered, Stage};
 use crate::Action;
 use crate::catalog::{Admission, Refusal};
 use crate::dht::gather::Gathered;
-use crate::dht::message::Patience;
+use crate::dht::message::Wait;
 use crate::dht::{Dht, Error, Lost, Reply, Request, RequestId};
 use crate::store::Changes;
-use crate::txn::{Failure, Moment, OpResult, Outcome, Txn};
+use crate::txn::{Failure, OpResult, Outcome, ReadPoint, Txn};
 
 impl Dht {
     /// One of this member's own transactions was delivered.
@@ -17,21 +17,21 @@ impl Dht {
         &mut self,
         ticket: Ticket,
         admission: Admission,
-        moment: Moment,
+        point: ReadPoint,
         is_one_phase: bool,
         is_overtaken: bool,
     ) {
         let Some(id) = self.origin.by_ticket.remove(&ticket) else { return };
         // A repeat cannot lead the first attempt's commit, so it lets a replica wait for that.
-        let (moment, patience, awaits_decision) = match admission {
-            Admission::New => (moment, Patience::Earlier, !is_one_phase),
-            Admission::Repeat(first) => (first, Patience::Itself, false),
+        let (point, wait, awaits_decision) = match admission {
+            Admission::New => (point, Wait::Earlier, !is_one_phase),
+            Admission::Repeat(first) => (first, Wait::Itself, false),
             Admission::Reserved => return self.restart(id),
             Admission::Late => return self.reply(id, Err(Error::Timeout)),
             Admission::KeyReused => return self.reply(id, Err(Error::KeyReused)),
             Admission::Superseded => return self.reply(id, Err(Error::Superseded)),
         };
-        let revision = moment.after.next();
+        let revision = point.after.next();
         let pending =
             self.origin.requests.get_mut(&id).expect("only pending requests have tickets");
         pending.stage = Stage::Ordered(Box::new(Ordered {
@@ -46,7 +46,7 @@ impl Dht {
         if !awaits_decision
             || pending.request.txn().is_some_and(|txn| !txn.footprint().read.is_empty())
         {
-            self.evaluate_request(id, moment, patience);
+            self.evaluate_request(id, point, wait);
         }
     }
 
@@ -99,7 +99,7 @@ impl Dht {
         }
         if let Ok(Gathered { outcome, .. }) = &gathered
             && !ordered.is_repeat
-            && pending.request.txn().is_some_and(|txn| txn.basis().is_some())
+            && pending.request.txn().is_some_and(|txn| txn.read_set().is_some())
         {
             let counters = &mut self.counters;
             counters.interactive_commits += u64::from(outcome.is_ok());

@@ -16,7 +16,7 @@ use super::WatchId;
 use super::watcher::{Backlog, Stage, Watcher};
 use crate::SlotSet;
 use crate::dht::gather::Purpose;
-use crate::dht::message::{Patience, Query, Want};
+use crate::dht::message::{Query, Wait, Want};
 use crate::dht::{Dht, Lost};
 use crate::store::{Changes, Cursor, Event};
 use crate::txn::{Key, Keys};
@@ -177,11 +177,9 @@ impl Dht {
             bytes,
             is_long,
         };
-        let (txn, moment) = (watch.txn.clone(), self.catalog.moment(last));
-        let task = self.gather(
-            Purpose::Watch,
-            Query { txn, moment, slots, want, patience: Patience::Earlier },
-        );
+        let (txn, point) = (watch.txn.clone(), self.catalog.point(last));
+        let task =
+            self.gather(Purpose::Watch, Query { txn, point, slots, want, wait: Wait::Earlier });
         let (fetches, watchers) = (&mut self.watches.fetches, BTreeSet::new());
         fetches.running[usize::from(is_long)] += 1;
         fetches.by_question.insert(question.clone(), task);

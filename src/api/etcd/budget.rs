@@ -14,9 +14,9 @@ static ANSWERS: Semaphore = Semaphore::const_new(4 * ANSWER_BYTES_MAX);
 /// Apart from the other, so that nobody waits for room while holding some.
 static STREAMS: Semaphore = Semaphore::const_new(2 * ANSWER_BYTES_MAX);
 
-/// One answer's share. Dropping it gives that back.
+/// The memory that one answer may take. Dropping this gives it back.
 #[derive(Default)]
-pub(super) struct Room {
+pub(super) struct MemoryBudget {
     bytes: usize,
     permit: Option<SemaphorePermit<'static>>,
 }
@@ -37,7 +37,7 @@ pub(super) fn weight(record: &Record) -> usize {
     size_of::<Record>() + record.key.len() + record.value.len()
 }
 
-impl Room {
+impl MemoryBudget {
     /// Waits until a stream may send this much. A client that does not read is cut off in time.
     pub async fn on_stream(bytes: usize) -> Self {
         if bytes <= SMALL_BYTES {

@@ -10,7 +10,9 @@ use pulsetree_storage::txn::Txn;
 
 use super::error::ApiError;
 use super::request::{self, Parameters, path_tail};
-use super::{IDEMPOTENCY_KEY, Peer, json, json_response, lower, with_json};
+use super::{Peer, json_response, to_json, with_json};
+use crate::client::json;
+use crate::client::protocol::IDEMPOTENCY_KEY;
 use crate::{OpResult, Tentative, TentativeId, TentativeResponse, TentativeState};
 
 const LIMIT_MAX: usize = 1000;
@@ -45,7 +47,7 @@ pub(super) fn is_asked(parameters: &Parameters, headers: &HeaderMap) -> Result<b
 
 pub(super) async fn write(peer: &Peer, txn: Arc<Txn>) -> Result<TentativeResponse, ApiError> {
     let Accepted { id, reply } = peer.handle()?.tentative(txn.clone()).await?;
-    let mut response = lower::raise(&txn, reply);
+    let mut response = to_json::response(&txn, reply);
     hide_writes(&mut response.results);
     let (id, state) = id.map(|id| (TentativeId(id), TentativeState::Tentative)).unzip();
     Ok(TentativeResponse { id, state, succeeded: response.succeeded, results: response.results })
@@ -85,7 +87,7 @@ async fn named(peer: &Peer, uri: &Uri) -> Result<Report, ApiError> {
     report.ok_or_else(|| ApiError::new(StatusCode::NOT_FOUND, "no_such_tentative", message))
 }
 
-fn raise(Report { id, fate, txn }: Report) -> Tentative {
+fn describe(Report { id, fate, txn }: Report) -> Tentative {
     let (state, reason) = match &fate {
         Fate::Tentative { .. } => (TentativeState::Tentative, None),
         Fate::Committed => (TentativeState::Committed, None),
@@ -94,13 +96,13 @@ fn raise(Report { id, fate, txn }: Report) -> Tentative {
     };
     let (losing, txn) = (
         fate == Fate::Tentative { is_losing: true },
-        txn.map(|txn| crate::Txn(super::raise::clause(&txn, 0))),
+        txn.map(|txn| crate::Txn(to_json::clause(&txn, 0))),
     );
     Tentative { id: TentativeId(id), state, losing, reason, txn }
 }
 
 pub(super) async fn show(State(peer): State<Peer>, uri: Uri) -> Result<Response, ApiError> {
-    Ok(with_json(request::hold(json::encode(&raise(named(&peer, &uri).await?)))?))
+    Ok(with_json(request::hold(json::encode(&describe(named(&peer, &uri).await?)))?))
 }
 
 pub(super) async fn list(State(peer): State<Peer>, uri: Uri) -> Result<Response, ApiError> {
@@ -112,7 +114,7 @@ pub(super) async fn list(State(peer): State<Peer>, uri: Uri) -> Result<Response,
     let limit = limit.ok_or_else(|| format!("a limit must be from 1 to {LIMIT_MAX}"))?;
     let (reports, next) = peer.handle()?.offline(move |offline| offline.list(after, limit)).await?;
     let transactions =
-        reports.into_iter().map(|report| raise(Report { txn: None, ..report })).collect();
+        reports.into_iter().map(|report| describe(Report { txn: None, ..report })).collect();
     Ok(json_response(&crate::TentativePage { transactions, next: next.map(TentativeId) }))
 }
 

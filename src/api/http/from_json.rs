@@ -1,42 +1,38 @@
-//! From JSON to the transaction model, and from its results back.
+//! From the JSON of requests to the transaction model.
 
 use bytes::Bytes;
 use pulsetree_pulse::Revision;
-use pulsetree_storage::dht::Reply;
-use pulsetree_storage::tentative::is_tentative;
 use pulsetree_storage::txn::{
-    self as model, Clause, Invalid, Keys, LeaseId, OPERATIONS_MAX, Operand, Record, Update,
+    self as model, Clause, Invalid, Keys, LeaseId, OPERATIONS_MAX, Operand, Update,
 };
 
 use super::error::ApiError;
-use super::json::{self, Blob};
-use crate::{Comparison, Item, OpResult, TxnResponse};
+use crate::Comparison;
+use crate::client::json::{self, Blob};
 
 pub(super) const LIMIT_DEFAULT: u32 = 1000;
 
-pub(super) fn lower(txn: json::Txn) -> Result<model::Txn, ApiError> {
+pub(super) fn txn(txn: json::Txn) -> Result<model::Txn, ApiError> {
     let mut clauses = Vec::new();
-    lower_clause(txn, &mut clauses)?;
+    clause(txn, &mut clauses)?;
     Ok(clauses.try_into()?)
 }
 
 /// The JSON parser has limited the depth.
-fn lower_clause(txn: json::Txn, clauses: &mut Vec<Clause>) -> Result<u16, ApiError> {
+fn clause(txn: json::Txn, clauses: &mut Vec<Clause>) -> Result<u16, ApiError> {
     let index = clauses.len();
     if index > OPERATIONS_MAX {
         return Err(Invalid::TooMany.into());
     }
     clauses.push(Clause::default());
-    let guards = txn.guards.into_iter().map(lower_guard).collect::<Result<_, _>>()?;
-    let mut lower_all = |ops: Vec<json::Op>| {
-        ops.into_iter().map(|op| lower_op(op, clauses)).collect::<Result<_, _>>()
-    };
-    clauses[index] =
-        Clause { guards, then: lower_all(txn.then)?, otherwise: lower_all(txn.otherwise)? };
+    let guards = txn.guards.into_iter().map(guard).collect::<Result<_, _>>()?;
+    let mut ops =
+        |ops: Vec<json::Op>| ops.into_iter().map(|it| op(it, clauses)).collect::<Result<_, _>>();
+    clauses[index] = Clause { guards, then: ops(txn.then)?, otherwise: ops(txn.otherwise)? };
     Ok(index as u16)
 }
 
-fn lower_guard(guard: json::Guard) -> Result<model::Guard, ApiError> {
+fn guard(guard: json::Guard) -> Result<model::Guard, ApiError> {
     let keys = keys(
         Blob::optional("key", guard.key, guard.key_base64)?,
         Blob::optional("prefix", guard.prefix, guard.prefix_base64)?,
@@ -66,7 +62,7 @@ fn lower_guard(guard: json::Guard) -> Result<model::Guard, ApiError> {
     Ok(model::Guard { keys, comparison, operand })
 }
 
-fn lower_op(op: json::Op, clauses: &mut Vec<Clause>) -> Result<model::Op, ApiError> {
+fn op(op: json::Op, clauses: &mut Vec<Clause>) -> Result<model::Op, ApiError> {
     Ok(match op {
         json::Op::Get(get) => model::Op::Read {
             keys: Keys::One(Blob::required("key", get.key, get.key_base64)?),
@@ -100,7 +96,7 @@ fn lower_op(op: json::Op, clauses: &mut Vec<Clause>) -> Result<model::Op, ApiErr
             update(key, key_base64, Update::Append(Blob::required("value", value, value_base64)?))?
         }
         json::Op::Delete(doomed) => model::Op::Delete(span(doomed)?),
-        json::Op::Txn(nested) => model::Op::Nested(lower_clause(nested, clauses)?),
+        json::Op::Txn(nested) => model::Op::Nested(clause(nested, clauses)?),
     })
 }
 
@@ -119,19 +115,6 @@ pub(super) fn span(span: json::Span) -> Result<Keys, ApiError> {
         Blob::optional("start", span.start, span.start_base64)?,
         Blob::optional("end", span.end, span.end_base64)?,
     )
-}
-
-pub(super) fn raise_keys(keys: &Keys) -> json::Span {
-    let (mut span, first) = (json::Span::default(), Blob::split(keys.start()));
-    match keys {
-        Keys::One(_) => (span.key, span.key_base64) = first,
-        _ if *keys == Keys::prefix(keys.start()) => (span.prefix, span.prefix_base64) = first,
-        Keys::Range { end, .. } => {
-            (span.start, span.start_base64) = first;
-            (span.end, span.end_base64) = end.as_ref().map(Blob::split).unwrap_or_default();
-        }
-    }
-    span
 }
 
 pub(super) fn put(key: Bytes, value: Bytes, lease: Option<i64>) -> model::Op {
@@ -170,62 +153,5 @@ pub(super) fn keys(
             "name the keys by exactly one of `key`, `prefix`, and `start` with or without `end`"
                 .into(),
         ),
-    }
-}
-
-/// Gives the flat results the shape of the transaction.
-pub(super) fn raise(txn: &model::Txn, reply: Reply) -> TxnResponse {
-    let results = raise_clause(txn, 0, reply.succeeded, &mut reply.results.into_iter());
-    TxnResponse { succeeded: reply.succeeded, revision: reply.revision.0, results }
-}
-
-fn raise_clause(
-    txn: &model::Txn,
-    index: u16,
-    succeeded: bool,
-    flat: &mut impl Iterator<Item = model::OpResult>,
-) -> Vec<OpResult> {
-    let clause = &txn.clauses()[usize::from(index)];
-    let ops = if succeeded { &clause.then } else { &clause.otherwise };
-    let raised = ops.iter().map_while(|op| {
-        Some(match (op, flat.next()?) {
-            (model::Op::Nested(inner), model::OpResult::Nested(succeeded)) => {
-                OpResult::Txn { succeeded, results: raise_clause(txn, *inner, succeeded, flat) }
-            }
-            (op, result) => raise_result(op, result),
-        })
-    });
-    raised.collect()
-}
-
-/// For an operation that is not nested.
-pub(super) fn raise_result(op: &model::Op, result: model::OpResult) -> OpResult {
-    match (op, result) {
-        (model::Op::Read { keys: Keys::One(_), .. }, model::OpResult::Read { mut records, .. }) => {
-            OpResult::Get(records.pop().map(item))
-        }
-        (_, model::OpResult::Read { records, more }) => {
-            OpResult::Range { items: records.into_iter().map(item).collect(), more }
-        }
-        (_, model::OpResult::Deleted(deleted)) => OpResult::Delete { deleted },
-        (model::Op::Update { update, .. }, model::OpResult::Updated(value)) => match update {
-            Update::Add(_) => OpResult::Add { value },
-            Update::Min(_) => OpResult::Min { value },
-            Update::Max(_) => OpResult::Max { value },
-            Update::Append(_) => OpResult::Append { length: value.unsigned_abs() },
-        },
-        _ => OpResult::Put {},
-    }
-}
-
-pub(super) fn item(record: Record) -> Item {
-    Item {
-        key: record.key.into(),
-        value: record.value.into(),
-        mod_revision: record.mod_revision.0,
-        create_revision: record.create_revision.0,
-        version: record.version,
-        lease: (record.lease != LeaseId::NONE).then_some(crate::LeaseId(record.lease.0)),
-        tentative: is_tentative(record.mod_revision),
     }
 }

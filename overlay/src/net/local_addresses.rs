@@ -13,7 +13,7 @@ use crate::Contact;
 /// Of each kind.
 const ADDRESSES_MAX: usize = 16;
 
-pub(super) struct Whereabouts {
+pub(super) struct LocalAddresses {
     me: PeerId,
     /// If there are any, no others are announced.
     advertised: Vec<Address>,
@@ -30,7 +30,7 @@ pub(super) enum Sighting {
     Source(IpAddr),
 }
 
-impl Whereabouts {
+impl LocalAddresses {
     pub fn new(me: PeerId, advertised: Vec<Address>) -> Self {
         Self { me, advertised, listening: BTreeSet::new(), sightings: BTreeMap::new() }
     }
@@ -111,19 +111,25 @@ mod tests {
 
     #[test]
     fn neighbours_teach_a_peer_the_addresses_that_it_cannot_see() {
-        let mut whereabouts = Whereabouts::new(PeerId::random(), Vec::new());
+        let mut local_addresses = LocalAddresses::new(PeerId::random(), Vec::new());
         for address in ["/ip4/127.0.0.1/tcp/7", "/ip4/10.0.0.2/tcp/7", "/ip6/fe80::1/tcp/7"] {
-            whereabouts.set_listening(&address.parse().unwrap(), true);
+            local_addresses.set_listening(&address.parse().unwrap(), true);
         }
-        whereabouts.learn(MemberId(1), Sighting::Dialed("192.0.2.1:9".parse().unwrap()), |_| true);
-        whereabouts.learn(MemberId(2), Sighting::Source("192.0.2.1".parse().unwrap()), |_| true);
-        whereabouts.learn(MemberId(3), Sighting::Source("10.0.0.2".parse().unwrap()), |_| true);
-        let Contact { addresses, guesses, .. } = whereabouts.contact();
+        local_addresses.learn(
+            MemberId(1),
+            Sighting::Dialed("192.0.2.1:9".parse().unwrap()),
+            |_| true,
+        );
+        local_addresses
+            .learn(MemberId(2), Sighting::Source("192.0.2.1".parse().unwrap()), |_| true);
+        local_addresses.learn(MemberId(3), Sighting::Source("10.0.0.2".parse().unwrap()), |_| true);
+        let Contact { addresses, guesses, .. } = local_addresses.contact();
         assert_eq!(addresses, ["/ip4/192.0.2.1/tcp/9", "/ip4/10.0.0.2/tcp/7"]);
         assert_eq!(guesses, ["/ip4/192.0.2.1/tcp/7"]);
 
-        whereabouts.learn(MemberId(2), Sighting::Source("192.0.2.5".parse().unwrap()), |_| false);
-        let Contact { addresses, guesses, .. } = whereabouts.contact();
+        local_addresses
+            .learn(MemberId(2), Sighting::Source("192.0.2.5".parse().unwrap()), |_| false);
+        let Contact { addresses, guesses, .. } = local_addresses.contact();
         assert_eq!((addresses.len(), guesses), (1, vec!["/ip4/192.0.2.5/tcp/7".to_owned()]));
     }
 }

@@ -7,7 +7,7 @@ use pulsetree_pulse::Revision;
 use pulsetree_quorum::{MemberId, Time};
 use pulsetree_storage::dht::{Request, RequestId};
 use pulsetree_storage::txn::LeaseId;
-use pulsetree_storage::{Action, Tenure};
+use pulsetree_storage::{Action, LeaseOp};
 
 use super::World;
 use crate::history::Tenures;
@@ -15,7 +15,7 @@ use crate::history::Tenures;
 const SECONDS: u64 = 1;
 
 #[derive(Default)]
-pub(super) struct Tenants {
+pub(super) struct LeaseClients {
     /// They use the leases from 1 to this.
     leases: i64,
     ask_at: Time,
@@ -25,7 +25,7 @@ pub(super) struct Tenants {
     pub lapses: u64,
 }
 
-impl Tenants {
+impl LeaseClients {
     pub fn new(leases: i64) -> Self {
         Self { leases, ..Self::default() }
     }
@@ -46,13 +46,13 @@ impl Tenants {
         {
             self.ask_at = world.now() + Duration::from_millis(world.rng.u64(0..400));
             let id = LeaseId(world.rng.i64(1..=self.leases));
-            let tenure = match world.rng.u8(0..10) {
-                0..5 => Tenure::Grant { seconds: SECONDS },
-                5..9 => Tenure::Renew,
-                _ => Tenure::Revoke,
+            let lease_op = match world.rng.u8(0..10) {
+                0..5 => LeaseOp::Grant { seconds: SECONDS },
+                5..9 => LeaseOp::Renew,
+                _ => LeaseOp::Revoke,
             };
-            let request = world.submit(peer, Request::Administer(Action::Lease(id, tenure)));
-            self.asked.extend((tenure != Tenure::Revoke).then_some((
+            let request = world.submit(peer, Request::Administer(Action::Lease(id, lease_op)));
+            self.asked.extend((lease_op != LeaseOp::Revoke).then_some((
                 request,
                 peer,
                 id,
@@ -65,16 +65,16 @@ impl Tenants {
     pub fn check(&mut self, world: &World) -> Tenures {
         let (mut renewed, mut tenures) = (BTreeMap::new(), Tenures::new());
         for (revision, sealed_at, action) in world.agreement.actions() {
-            let Action::Lease(id, tenure) = action else { continue };
-            match (tenure, renewed.get(&id).copied()) {
-                (Tenure::Grant { .. }, None) | (Tenure::Renew, Some(_)) => {
+            let Action::Lease(id, lease_op) = action else { continue };
+            match (lease_op, renewed.get(&id).copied()) {
+                (LeaseOp::Grant { .. }, None) | (LeaseOp::Renew, Some(_)) => {
                     tenures.extend(
                         renewed.insert(id, revision).is_none().then_some((revision, (id, true))),
                     );
                     continue;
                 }
-                (Tenure::Revoke, Some(_)) => {}
-                (Tenure::Lapse(seen), Some(last)) if seen == last => {
+                (LeaseOp::Revoke, Some(_)) => {}
+                (LeaseOp::Lapse(seen), Some(last)) if seen == last => {
                     self.lapses += 1;
                     for (.., sent_at) in
                         self.promises.iter().filter(|(it, at, _)| *it == id && *at < revision)

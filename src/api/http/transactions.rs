@@ -15,7 +15,8 @@ use pulsetree_storage::txn::{LeaseId, OPERATIONS_MAX, Op, OpResult, Txn, check_k
 use super::error::ApiError;
 use super::request::{self, Parameters, Received, path_tail};
 use super::sessions::{Session, SessionId};
-use super::{Peer, json, json_response, lower};
+use super::{Peer, from_json, json_response, to_json};
+use crate::client::json;
 
 /// How long a transaction may go without a request: by default, and if others wait for its keys.
 const IDLE_SECONDS: u64 = 30;
@@ -37,7 +38,7 @@ pub(super) async fn begin(
     if !(1..=IDLE_SECONDS_MAX).contains(&timeout) || writes.len() > OPERATIONS_MAX {
         return Err(format!("`timeout` must be from 1 to {IDLE_SECONDS_MAX} seconds, and `writes` may have {OPERATIONS_MAX} entries").into());
     }
-    let keys: Vec<_> = writes.into_iter().map(lower::span).collect::<Result<_, _>>()?;
+    let keys: Vec<_> = writes.into_iter().map(from_json::span).collect::<Result<_, _>>()?;
     keys.iter().try_for_each(check_keys)?;
     let handle = peer.handle()?;
     let (reservation, snapshot) = match keys.is_empty() {
@@ -124,7 +125,7 @@ async fn extend_draft(
 
 /// The operations of a body such as `{"then": […]}`.
 pub(super) fn operations(body: &[u8]) -> Result<Vec<Op>, ApiError> {
-    match lower::lower(json::Txn::parse(body)?)?.clauses() {
+    match from_json::txn(json::Txn::parse(body)?)?.clauses() {
         [clause] if clause.guards.is_empty() && clause.otherwise.is_empty() => Ok(clause.then.clone()),
         _ => Err("an interactive transaction takes only `then`, with nothing nested; read, and decide in the client".into()),
     }
@@ -200,7 +201,7 @@ pub(super) async fn run(peer: &Peer, id: SessionId, body: &[u8]) -> Result<Respo
     let ops = operations(body)?;
     let (snapshot, results) = extend(peer, id, ops.clone()).await?;
     let raised = ops.iter().zip(results).map(|(op, result)| {
-        result.map_or(crate::OpResult::Buffered {}, |it| lower::raise_result(op, it))
+        result.map_or(crate::OpResult::Buffered {}, |it| to_json::result(op, it))
     });
     let response =
         crate::TxnResponse { succeeded: true, revision: snapshot.0, results: raised.collect() };

@@ -19,8 +19,9 @@ use tokio::time::{Instant, sleep_until};
 
 use super::error::ApiError;
 use super::request::{self, Parameters};
-use super::{Peer, json, lower};
+use super::{Peer, from_json, to_json};
 use crate::Event;
+use crate::client::json;
 use crate::node::Watchers;
 
 /// A quiet stream tells how far it has got this often, which also shows that it is alive.
@@ -36,7 +37,7 @@ pub(super) async fn watch(
     let [key, prefix, start, end] =
         ["key", "prefix", "start", "end"].map(|name| parameters.bytes(name));
     let is_everything = key.is_none() && start.is_none();
-    let keys = lower::keys(key, prefix.or(is_everything.then(Bytes::new)), start, end)?;
+    let keys = from_json::keys(key, prefix.or(is_everything.then(Bytes::new)), start, end)?;
     let last_seen = request::header(&headers, "Last-Event-ID")?;
     let last_seen =
         last_seen.map(|text| request::number("Last-Event-ID", text).map(Revision)).transpose()?;
@@ -139,7 +140,7 @@ impl Stream {
                 self.open = Some(revision);
                 let _ = write!(piece, "data: {{\"revision\":{revision},\"events\":[");
             }
-            piece.extend(json::encode(&raise(event)));
+            piece.extend(json::encode(&describe(event)));
         }
         if self.open.is_some_and(|open| open <= batch.through) {
             self.close(piece);
@@ -159,10 +160,10 @@ impl Stream {
     }
 }
 
-fn raise(event: &store::Event) -> Event {
+fn describe(event: &store::Event) -> Event {
     Event {
         key: event.record.key.to_vec(),
-        item: (!event.is_deletion()).then(|| lower::item(event.record.clone())),
-        previous: event.previous.clone().map(lower::item),
+        item: (!event.is_deletion()).then(|| to_json::item(event.record.clone())),
+        previous: event.previous.clone().map(to_json::item),
     }
 }

@@ -13,11 +13,11 @@ use serde::{Deserialize, Serialize};
 
 use crate::Contact;
 
-const LIVES_MAX: usize = 64;
+const INCARNATIONS_MAX: usize = 64;
 
-/// One run of a member.
+/// How far a member's disk has got in one incarnation, which is one run of its process.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Life {
+pub struct DiskMark {
     pub incarnation: Incarnation,
     /// Drawn at the start, to tell apart two runs from copies of one disk.
     pub nonce: u64,
@@ -25,21 +25,21 @@ pub struct Life {
     pub writes: u64,
 }
 
-impl Life {
-    pub(super) fn is_later_than(self, other: Life) -> bool {
+impl DiskMark {
+    pub(super) fn is_later_than(self, other: DiskMark) -> bool {
         (self.incarnation, self.writes) > (other.incarnation, other.writes)
     }
 }
 
-/// A member's own latest runs.
+/// The marks of a member's own latest incarnations.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Lives {
-    earlier: Vec<Life>,
-    current: Life,
+pub struct Incarnations {
+    earlier: Vec<DiskMark>,
+    current: DiskMark,
 }
 
-impl Lives {
-    pub fn current(&self) -> Life {
+impl Incarnations {
+    pub fn current(&self) -> DiskMark {
         self.current
     }
 
@@ -50,8 +50,8 @@ impl Lives {
     /// Starts a run. Store the result before saying anything.
     pub fn begin(&mut self, nonce: u64) {
         self.earlier.push(self.current);
-        self.earlier.drain(..self.earlier.len().saturating_sub(LIVES_MAX));
-        self.current = Life {
+        self.earlier.drain(..self.earlier.len().saturating_sub(INCARNATIONS_MAX));
+        self.current = DiskMark {
             incarnation: Incarnation(self.current.incarnation.0 + 1),
             nonce,
             ..self.current
@@ -59,10 +59,10 @@ impl Lives {
     }
 
     /// Whether this disk has all that it had in `known`, as far as it can tell.
-    pub(super) fn includes(&self, known: Life) -> bool {
-        let mut lives = self.earlier.iter().chain([&self.current]);
-        match lives.find(|life| life.incarnation == known.incarnation) {
-            Some(life) => life.nonce == known.nonce && life.writes >= known.writes,
+    pub(super) fn includes(&self, known: DiskMark) -> bool {
+        let mut incarnations = self.earlier.iter().chain([&self.current]);
+        match incarnations.find(|disk_mark| disk_mark.incarnation == known.incarnation) {
+            Some(disk_mark) => disk_mark.nonce == known.nonce && disk_mark.writes >= known.writes,
             None => known.incarnation < self.current.incarnation,
         }
     }
@@ -70,17 +70,17 @@ impl Lives {
 
 /// What one member knows of another.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Acquaintance {
+pub struct PeerRecord {
     pub contact: Contact,
     /// Known only of members that have been neighbours.
-    pub life: Option<Life>,
+    pub disk_mark: Option<DiskMark>,
     /// That of the last link to it.
     pub round_trip: Duration,
     /// Where a dial of it last worked.
     pub reached_at: Option<SocketAddr>,
 }
 
-pub type Book = BTreeMap<MemberId, Acquaintance>;
+pub type PeerTable = BTreeMap<MemberId, PeerRecord>;
 
 #[cfg(test)]
 mod tests {
@@ -88,17 +88,17 @@ mod tests {
 
     #[test]
     fn a_restart_passes_and_an_older_copy_does_not() {
-        let mut lives = Lives::default();
-        lives.begin(1);
-        lives.set_writes(5);
-        let mut copy = lives.clone();
-        lives.set_writes(6);
-        let seen = lives.current();
-        lives.begin(2);
+        let mut incarnations = Incarnations::default();
+        incarnations.begin(1);
+        incarnations.set_writes(5);
+        let mut copy = incarnations.clone();
+        incarnations.set_writes(6);
+        let seen = incarnations.current();
+        incarnations.begin(2);
         copy.begin(3);
         copy.set_writes(100);
-        assert!(lives.includes(seen) && lives.includes(lives.current()));
+        assert!(incarnations.includes(seen) && incarnations.includes(incarnations.current()));
         assert!(!copy.includes(seen), "it lacks the sixth write");
-        assert!(!copy.includes(lives.current()), "another disk ran as that incarnation");
+        assert!(!copy.includes(incarnations.current()), "another disk ran as that incarnation");
     }
 }

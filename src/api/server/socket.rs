@@ -10,8 +10,8 @@ use bytes::{Buf, Bytes};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, ReadBuf};
 use tokio::time::Sleep;
 
-use super::caller::Caller;
-use super::lobby;
+use crate::api::admission::caller::Caller;
+use crate::api::admission::pending;
 
 /// How long a client may take none of an answer that is waiting for it.
 pub(super) const STALL_TIMEOUT: Duration = Duration::from_secs(30);
@@ -78,8 +78,8 @@ impl<T: AsyncRead + Unpin> AsyncRead for Socket<T> {
         if self.caller.waiting().is_none() {
             return Pin::new(&mut self.stream).poll_read(context, buffer);
         }
-        // Not an error: HTTP/2 reads ahead of the request that will admit it. The seat wakes this task.
-        if self.bytes_unadmitted >= lobby::BYTES_MAX {
+        // Not an error: HTTP/2 reads ahead of the request that will admit it. Admission wakes this task.
+        if self.bytes_unadmitted >= pending::BYTES_MAX {
             return Poll::Pending;
         }
         let before = buffer.filled().len();

@@ -3,13 +3,13 @@
 //! Such a page can send a request to any address, which then names the page in `Origin`. It can also
 //! point a name of its own at loopback, and then read the answers; that name shows in `Host`.
 
-use std::net::IpAddr;
 use std::str::FromStr;
 
 use axum::http::uri::Authority;
 use axum::http::{HeaderValue, Request, StatusCode, header};
 
-use super::error::ApiError;
+use crate::api::http::error::ApiError;
+use crate::client::protocol::is_local;
 
 /// A name or address under which browsers may reach the API.
 #[derive(Clone)]
@@ -67,11 +67,4 @@ impl Sites {
                 && (is_also(name) || self.allowed.iter().any(|it| it.0.eq_ignore_ascii_case(name)))
         })
     }
-}
-
-/// Whether it can only mean this machine.
-pub(crate) fn is_local(host: &str) -> bool {
-    let address = host.trim_matches(['[', ']']).parse::<IpAddr>().map(|it| it.to_canonical());
-    host.eq_ignore_ascii_case("localhost")
-        || address.is_ok_and(|ip| ip.is_loopback() || ip.is_unspecified())
 }

@@ -9,7 +9,7 @@
 use pulsetree_pulse::Revision;
 use serde::{Deserialize, Serialize};
 
-use super::{Failure, Keys, LeaseId, Moment, Op, Txn};
+use super::{Failure, Keys, LeaseId, Op, ReadPoint, Txn};
 use crate::SlotSet;
 use crate::store::{Head, ReadError, Reader};
 
@@ -37,7 +37,7 @@ impl Timestamp {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub struct Basis {
+pub struct ReadSet {
     pub snapshot: Revision,
     /// None overlaps another.
     pub reads: Vec<Keys>,
@@ -67,30 +67,31 @@ impl Interval {
 impl Txn {
     /// The keys whose versions bound its interval, besides those that it read.
     pub(super) fn bounding_writes(&self) -> impl Iterator<Item = Keys> {
-        let may_backdate = self.basis().is_some_and(|basis| basis.may_backdate);
+        let may_backdate = self.read_set().is_some_and(|read_set| read_set.may_backdate);
         self.ops().filter(move |_| may_backdate).filter_map(Op::writes)
     }
 
     pub(super) fn observe_interval(
         &self,
         store: &Reader<'_>,
-        moment: Moment,
+        point: ReadPoint,
         slots: SlotSet,
     ) -> Result<Option<Interval>, ReadError> {
-        let Some(basis) = self.basis().filter(|basis| basis.snapshot >= moment.horizon) else {
+        let Some(read_set) = self.read_set().filter(|read_set| read_set.snapshot >= point.horizon)
+        else {
             return Ok(None);
         };
         // Holders differ in which deletions they have collected below the horizon.
-        let mut interval = Interval { after: Timestamp::of(moment.horizon), before: None };
+        let mut interval = Interval { after: Timestamp::of(point.horizon), before: None };
         let timestamp = |head: Option<Head>| head.map(Head::timestamp).unwrap_or_default();
-        for (index, keys) in (0..).zip(&basis.reads) {
-            for found in store.scan_all(keys, basis.snapshot, slots) {
+        for (index, keys) in (0..).zip(&read_set.reads) {
+            for found in store.scan_all(keys, read_set.snapshot, slots) {
                 let found = found?;
                 let next = match keys {
-                    Keys::One(key) => store.head_after(key, basis.snapshot)?,
+                    Keys::One(key) => store.head_after(key, read_set.snapshot)?,
                     Keys::Range { .. } => found.next,
                 };
-                let next = next.filter(|next| next.revision <= moment.after);
+                let next = next.filter(|next| next.revision <= point.after);
                 interval.narrow(Interval {
                     after: timestamp(found.head),
                     before: next.map(|next| (next.timestamp(), index)),
@@ -98,7 +99,7 @@ impl Txn {
             }
         }
         for keys in self.bounding_writes() {
-            for found in store.scan_all(&keys, moment.after, slots) {
+            for found in store.scan_all(&keys, point.after, slots) {
                 interval.after = interval.after.max(timestamp(found?.head));
             }
         }
@@ -109,24 +110,25 @@ impl Txn {
     pub(super) fn place(
         &self,
         interval: Option<Interval>,
-        moment: Moment,
+        point: ReadPoint,
     ) -> Result<Option<Timestamp>, Failure> {
-        let Some(basis) = self.basis().filter(|basis| !basis.reads.is_empty()) else {
+        let Some(read_set) = self.read_set().filter(|read_set| !read_set.reads.is_empty()) else {
             return Ok(None);
         };
-        if basis.snapshot < moment.horizon {
-            return Err(Failure::SnapshotGone(basis.reads[0].clone()));
+        if read_set.snapshot < point.horizon {
+            return Err(Failure::SnapshotGone(read_set.reads[0].clone()));
         }
         let Some(Interval { after, before: Some((before, index)) }) = interval else {
             return Ok(None);
         };
-        let after = match moment.marked {
+        let after = match point.marked {
             Some(_) if self.is_read_only() => Some(after),
-            None if self.is_read_only() => Some(Timestamp::of(basis.snapshot)),
-            Some(mark) if basis.may_backdate => Some(after.max(Timestamp::of_mark(mark))),
+            None if self.is_read_only() => Some(Timestamp::of(read_set.snapshot)),
+            Some(mark) if read_set.may_backdate => Some(after.max(Timestamp::of_mark(mark))),
             _ => None,
         };
-        let replaced = || basis.reads.get(usize::from(index)).unwrap_or(&basis.reads[0]).clone();
+        let replaced =
+            || read_set.reads.get(usize::from(index)).unwrap_or(&read_set.reads[0]).clone();
         after
             .and_then(|after| after.between(before))
             .map(Some)

@@ -20,7 +20,7 @@ const SECTOR_BYTES: usize = 512;
 const HEAD_BYTES: usize = 12;
 const SUM_BYTES: usize = 8;
 
-pub(super) struct Tail {
+pub(super) struct WriteAheadLog {
     file: Box<dyn StorageBackend>,
     lap: Lap,
     end: usize,
@@ -40,7 +40,7 @@ pub(super) struct Lap {
     is_last: bool,
 }
 
-impl Tail {
+impl WriteAheadLog {
     pub fn create(file: impl StorageBackend) -> Result<Self, DiskError> {
         let zero = || {
             file.set_len(FILE_BYTES as u64)?;
@@ -71,20 +71,20 @@ impl Tail {
         } else if front != lap.front && front != lap.number {
             return damaged("is older or newer than it");
         }
-        let mut tail = Self { file: Box::new(file), lap, end: 0, front };
+        let mut wal = Self { file: Box::new(file), lap, end: 0, front };
         for offset in (0..FILE_BYTES).step_by(SECTOR_BYTES) {
-            match tail.parse(&bytes, offset) {
+            match wal.parse(&bytes, offset) {
                 Some((number, _)) if number > lap.number => return damaged("is newer than it"),
                 // Only the last record can have been cut short, since each is flushed before the next.
-                Some(_) if offset != tail.end => return damaged("has lost a record"),
+                Some(_) if offset != wal.end => return damaged("has lost a record"),
                 Some((_, body)) => {
-                    tail.end += size(body);
+                    wal.end += size(body);
                     bodies.push(body.to_vec());
                 }
                 None => {}
             }
         }
-        Ok((tail, bodies))
+        Ok((wal, bodies))
     }
 
     /// The lap and the body of the record at `offset`, if it is whole and not of an earlier lap.

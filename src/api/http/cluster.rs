@@ -12,9 +12,10 @@ use pulsetree_storage::txn::{Failure, Keys, check_keys};
 use pulsetree_storage::{Action, Change, Level, Secret, dht};
 
 use super::error::ApiError;
-use super::json::{self, Compaction, NewLevel, NewToken, PeerChange};
 use super::request::{self, Received, path_tail};
-use super::{CLUSTER_TOKEN, Peer, json_response, with_json};
+use super::{Peer, json_response, with_json};
+use crate::client::json::{self, Compaction, NewLevel, NewToken, PeerChange};
+use crate::client::protocol::CLUSTER_TOKEN;
 use crate::node::{Handle, check_label};
 use crate::{Isolation, PrefixIsolation, Problem, Severity, text};
 

@@ -8,8 +8,10 @@ use pulsetree_storage::txn::LeaseId;
 
 use super::error::ApiError;
 use super::request::{self, Parameters, Received, path_tail};
-use super::{LEASE_SECONDS_MAX, Peer, json, json_response, with_json};
+use super::{Peer, json_response, with_json};
 use crate::Lease;
+use crate::client::json;
+use crate::client::protocol::LEASE_SECONDS_MAX;
 
 pub(super) async fn grant(
     State(peer): State<Peer>,

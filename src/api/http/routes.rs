@@ -6,9 +6,8 @@ use axum::response::{IntoResponse, Response};
 use axum::routing::{MethodRouter, delete, get, patch, post, put};
 
 use super::error::ApiError;
-use super::{
-    Peer, cluster, dashboard, etcd, kv, leases, metrics, tentative, transactions, watch, with_json,
-};
+use super::{Peer, cluster, kv, leases, metrics, tentative, transactions, watch, with_json};
+use crate::api::{dashboard, etcd};
 
 const OPENAPI: &str = include_str!("openapi.json");
 
@@ -51,7 +50,7 @@ fn key() -> MethodRouter<Peer> {
     get(kv::get).put(kv::put).delete(kv::delete)
 }
 
-pub(super) fn router(peer: Peer) -> Router {
+pub(in crate::api) fn router(peer: Peer) -> Router {
     // No part of the API: the first only says that a key must not be empty.
     let others = [("/v1/kv/", key()), ("/dashboard/{file}", get(dashboard::file))];
     let routes = table().into_iter().chain(others);
@@ -59,14 +58,14 @@ pub(super) fn router(peer: Peer) -> Router {
     routes.fallback(async || no_such_route()).with_state(peer)
 }
 
-pub(super) fn no_such_route() -> ApiError {
+pub(in crate::api) fn no_such_route() -> ApiError {
     let message =
         "there is no such route; try /v1/kv/KEY, /v1/txn or /v1/status, or see /openapi.json";
     ApiError::new(StatusCode::NOT_FOUND, "no_such_route", message)
 }
 
 /// Gives a body to the router's bare answer to a wrong method.
-pub(super) fn explain(response: Response) -> Response {
+pub(in crate::api) fn explain(response: Response) -> Response {
     let is_bare = response.status() == StatusCode::METHOD_NOT_ALLOWED;
     let Some(allowed) = is_bare.then(|| response.headers().get(header::ALLOW)).flatten() else {
         return response;

@@ -1,5 +1,9 @@
 //! Accepting clients, and taking each through TLS and authentication to the routes.
 
+mod sites;
+mod socket;
+mod streams;
+
 use std::convert::Infallible;
 use std::fmt::Display;
 use std::io;
@@ -23,19 +27,21 @@ use tokio::sync::Semaphore;
 use tokio::time::timeout;
 use tokio_rustls::TlsAcceptor;
 
-use super::access::Access;
-use super::caller::Caller;
-use super::etcd::{Etcd, Wire};
-use super::json::{self, ErrorBody, ErrorDetail};
-use super::lobby::{self, Lobby, Seat};
-use super::request::discard;
-use super::sites::{HostName, Sites};
-use super::socket::Socket;
-use super::streams::{Paced, Streams};
-use super::{dashboard, routes};
+use super::body::discard;
+use crate::api::admission::access::Access;
+use crate::api::admission::caller::Caller;
+use crate::api::admission::pending::{self, Pending, PendingConnections};
+use crate::api::dashboard;
+use crate::api::etcd::{Etcd, Wire};
+use crate::api::http::routes;
+use crate::client::json::{self, ErrorBody, ErrorDetail};
 use crate::credentials::{self, Unusable};
+pub(crate) use sites::HostName;
+use sites::Sites;
+use socket::Socket;
+use streams::{Paced, Streams};
 
-/// Further clients wait to be accepted. The lobby's seats come on top.
+/// Further clients wait to be accepted. Pending connections are counted apart.
 const CONNECTIONS_MAX: usize = 4096;
 const HEAD_BYTES_MAX: usize = 64 << 10;
 /// How long an HTTP/1.1 connection may be idle, or take over a request's head.
@@ -68,7 +74,7 @@ pub(crate) enum BindError {
 pub(crate) struct Listener {
     socket: TcpListener,
     sites: Sites,
-    pub(super) access: Arc<Access>,
+    pub(in crate::api) access: Arc<Access>,
 }
 
 pub(crate) async fn bind(
@@ -118,17 +124,18 @@ pub(super) async fn run(
     routes: Router,
     etcd: Arc<Etcd>,
 ) {
-    let lobby = (access.is_encrypted() || access.is_authenticated()).then(Lobby::default);
-    let seats = if lobby.is_some() { lobby::SEATS_MAX } else { 0 };
-    let room = Arc::new(Semaphore::new(CONNECTIONS_MAX + seats));
+    let pending =
+        (access.is_encrypted() || access.is_authenticated()).then(PendingConnections::default);
+    let pending_max = if pending.is_some() { pending::PENDING_MAX } else { 0 };
+    let room = Arc::new(Semaphore::new(CONNECTIONS_MAX + pending_max));
     let server = Arc::new(Server::new(sites, access, routes, etcd));
     while let Ok(permit) = room.clone().acquire_owned().await {
         match socket.accept().await {
             Ok((stream, source)) => {
-                let seat = lobby.as_ref().map(|lobby| Arc::new(lobby.enter(source.ip())));
+                let entry = pending.as_ref().map(|pending| Arc::new(pending.enter(source.ip())));
                 let server = server.clone();
                 tokio::spawn(
-                    async move { drop((server.attend(stream, source, seat).await, permit)) },
+                    async move { drop((server.attend(stream, source, entry).await, permit)) },
                 );
             }
             Err(error) => {
@@ -168,7 +175,7 @@ impl Server {
         request: Request<Incoming>,
     ) -> impl Future<Output = Result<Response, Infallible>> + use<> {
         let verdict = caller.check(request.headers());
-        let is_stranger = caller.waiting().inspect(|seat| seat.count_request()).is_some();
+        let is_stranger = caller.waiting().inspect(|entry| entry.count_request()).is_some();
         // A stranger is told to leave, rather than cut off during some later request.
         let is_last = (is_stranger || verdict.is_err()) && request.version() < Version::HTTP_2;
         let wire = Wire::of(&request);
@@ -201,20 +208,20 @@ impl Server {
         &self,
         mut stream: TcpStream,
         source: SocketAddr,
-        seat: Option<Arc<Seat>>,
+        entry: Option<Arc<Pending>>,
     ) -> io::Result<()> {
         stream.set_nodelay(true)?;
         let visit = async {
-            let outcome = self.secure(&mut stream, source, seat.clone()).await;
+            let outcome = self.secure(&mut stream, source, entry.clone()).await;
             let _ = stream.shutdown().await;
             let _ = timeout(LINGER, tokio::io::copy(&mut stream, &mut tokio::io::sink())).await;
             outcome
         };
-        let Some(seat) = &seat else { return visit.await };
-        // The seat goes first, so that the visit is polled after every admission.
+        let Some(entry) = &entry else { return visit.await };
+        // The entry goes first, so that the visit is polled after every admission.
         tokio::select! {
             biased;
-            () = seat.lost() => Ok(()),
+            () = entry.lost() => Ok(()),
             outcome = visit => outcome,
         }
     }
@@ -223,7 +230,7 @@ impl Server {
         &self,
         stream: &mut TcpStream,
         source: SocketAddr,
-        seat: Option<Arc<Seat>>,
+        entry: Option<Arc<Pending>>,
     ) -> io::Result<()> {
         let mut first = [0];
         if timeout(HEAD_TIMEOUT, stream.peek(&mut first)).await?? == 0 {
@@ -232,7 +239,7 @@ impl Server {
         let loaded = self.access.current();
         let (code, message) = match (&loaded.tls, first == [TLS_HANDSHAKE]) {
             (None, false) => {
-                let caller = Caller::new(self.access.clone(), seat, &loaded, None);
+                let caller = Caller::new(self.access.clone(), entry, &loaded, None);
                 return self.speak(stream, caller).await;
             }
             (Some(config), true) => {
@@ -244,7 +251,7 @@ impl Server {
                     }
                 })?);
                 let chain = stream.get_ref().1.peer_certificates();
-                let caller = Caller::new(self.access.clone(), seat, &loaded, chain);
+                let caller = Caller::new(self.access.clone(), entry, &loaded, chain);
                 return self.speak(stream, caller).await;
             }
             (Some(_), false) => {

@@ -8,11 +8,11 @@ use pulsetree_storage::catalog::Refusal;
 use pulsetree_storage::dht::{Error, Lost};
 use pulsetree_storage::txn::{Failure, Invalid};
 
-use super::caller::Denied;
-use super::json::{ErrorBody, ErrorDetail, Span};
+use crate::api::admission::caller::Denied;
+use crate::client::json::{ErrorBody, ErrorDetail, Span};
 
 #[derive(Debug)]
-pub(super) struct ApiError {
+pub(in crate::api) struct ApiError {
     status: StatusCode,
     code: Cow<'static, str>,
     message: String,
@@ -77,7 +77,7 @@ impl From<Error> for ApiError {
             Error::LogFull => (StatusCode::SERVICE_UNAVAILABLE, "log_full"),
             Error::Reserved => (StatusCode::SERVICE_UNAVAILABLE, "reserved"),
             Error::Failed(Failure::Conflict(keys) | Failure::SnapshotGone(keys)) => {
-                let read = Some(Box::new(super::lower::raise_keys(keys)));
+                let read = Some(Box::new(super::to_json::span_of(keys)));
                 return Self { read, ..Self::new(StatusCode::CONFLICT, "conflict", error) };
             }
             Error::Failed(Failure::TooLong(_)) => (StatusCode::CONFLICT, "too_long"),

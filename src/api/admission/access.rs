@@ -36,7 +36,7 @@ pub(crate) struct Access {
 }
 
 /// The files as they were last read.
-pub(super) struct Loaded {
+pub(in crate::api) struct Loaded {
     /// Counts the reloads.
     pub generation: u64,
     pub token: Option<Fingerprint>,
@@ -47,7 +47,7 @@ pub(super) struct Loaded {
 
 /// The hash of a token. Comparing two takes the same time whatever the tokens, and their lengths.
 #[derive(Clone, Copy)]
-pub(super) struct Fingerprint([u8; 32]);
+pub(in crate::api) struct Fingerprint([u8; 32]);
 
 impl Fingerprint {
     pub fn of(token: impl AsRef<[u8]>) -> Self {
@@ -113,24 +113,24 @@ impl Access {
         tracing::info!(failed, "reloaded the API's credentials");
     }
 
-    pub(super) fn current(&self) -> Arc<Loaded> {
+    pub(in crate::api) fn current(&self) -> Arc<Loaded> {
         self.current.read().unwrap_or_else(PoisonError::into_inner).clone()
     }
 
-    pub(super) fn is_encrypted(&self) -> bool {
+    pub(in crate::api) fn is_encrypted(&self) -> bool {
         self.settings.tls.is_some()
     }
 
-    pub(super) fn is_authenticated(&self) -> bool {
+    pub(in crate::api) fn is_authenticated(&self) -> bool {
         self.settings.token.is_some() || self.settings.client_ca().is_some()
     }
 
-    pub(super) fn scheme(&self) -> &'static str {
+    pub(in crate::api) fn scheme(&self) -> &'static str {
         if self.is_encrypted() { "https" } else { "http" }
     }
 
     /// Refuses to be open to other machines by accident.
-    pub(super) fn check_exposure(&self, address: SocketAddr) -> Result<(), Unusable> {
+    pub(in crate::api) fn check_exposure(&self, address: SocketAddr) -> Result<(), Unusable> {
         let (encrypt, authenticate) =
             ("--tls-cert and --tls-key", "--api-token-file or --tls-client-ca");
         let (lacking, advice) = match (self.is_encrypted(), self.is_authenticated()) {

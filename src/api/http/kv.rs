@@ -16,10 +16,9 @@ use pulsetree_storage::txn::{
 use super::error::ApiError;
 use super::request::{self, Parameters, Received, path_tail};
 use super::sessions::SessionId;
-use super::{
-    IDEMPOTENCY_KEY, IDEMPOTENCY_SEQUENCE, Peer, json, json_response, lower, tentative,
-    transactions, with_json,
-};
+use super::{Peer, from_json, json_response, tentative, to_json, transactions, with_json};
+use crate::client::json;
+use crate::client::protocol::{IDEMPOTENCY_KEY, IDEMPOTENCY_SEQUENCE};
 use crate::{Consistency, Deleted, Page};
 
 const ROUTE: &str = "/v1/kv/";
@@ -31,7 +30,7 @@ pub(super) async fn put(
 ) -> Result<Response, ApiError> {
     let parameters = Parameters::parse(&parts.uri, &["lease", "txn", "mode"])?;
     let key = path_tail(&parts.uri, ROUTE);
-    let op = lower::put(key.clone(), payload.bytes.clone(), parameters.number("lease")?);
+    let op = from_json::put(key.clone(), payload.bytes.clone(), parameters.number("lease")?);
     if tentative::is_asked(&parameters, &parts.headers)? {
         return write_key_tentatively(&peer, &parts.headers, &key, op).await;
     }
@@ -168,9 +167,10 @@ pub(super) async fn range(
         Keys::prefix(&parameters.bytes("prefix").unwrap_or_default()),
         parameters.number("revision")?,
     );
-    let op = lower::page(keys, parameters.bytes("after"), parameters.number("limit")?, revision);
+    let op =
+        from_json::page(keys, parameters.bytes("after"), parameters.number("limit")?, revision);
     let (latest, records, more) = read(&peer, &parameters, op).await?;
-    let items = records.into_iter().map(lower::item).collect();
+    let items = records.into_iter().map(to_json::item).collect();
     Ok(with_json(request::hold(json::encode(&Page {
         revision: revision.unwrap_or(latest.0),
         items,
@@ -211,12 +211,12 @@ pub(super) async fn txn(
         return transactions::run(&peer, id, &payload.bytes).await;
     }
     let consistency = parameters.consistency()?;
-    let txn = Arc::new(lower::lower(json::Txn::parse(&payload.bytes)?)?);
+    let txn = Arc::new(from_json::txn(json::Txn::parse(&payload.bytes)?)?);
     if is_tentative {
         return Ok(tentative::answer(&tentative::write(&peer, txn).await?));
     }
     let reply = transact(&peer, &parts.headers, txn.clone(), consistency).await?;
-    let body = json::encode(&lower::raise(&txn, reply));
+    let body = json::encode(&to_json::response(&txn, reply));
     // A write has happened, so its answer is not refused.
     Ok(with_json(if txn.is_read_only() { request::hold(body)? } else { body }))
 }

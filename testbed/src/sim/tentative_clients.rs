@@ -12,7 +12,7 @@ use super::{Workload, World};
 use crate::history::{Kind, Operation, Verdict};
 
 #[derive(Default)]
-pub(super) struct Outposts {
+pub(super) struct TentativeClients {
     pub pause_max: Option<Duration>,
     ask_at: Time,
     asked: Vec<(RequestId, MemberId, Operation)>,
@@ -24,7 +24,7 @@ pub(super) struct Outposts {
     pub accepted_cut_off: u64,
 }
 
-impl Outposts {
+impl TentativeClients {
     pub fn is_idle(&self) -> bool {
         self.asked.is_empty()
     }

@@ -1,7 +1,6 @@
 //! Reading the parts of a request, strictly and in bounded memory.
 
 use std::str::FromStr;
-use std::time::Duration;
 
 use axum::body::Body;
 use axum::extract::{FromRequest, Request};
@@ -15,22 +14,12 @@ use pulsetree_storage::dht;
 use tokio::sync::{Semaphore, SemaphorePermit};
 
 use super::error::ApiError;
-use super::{BODY_BYTES_MAX, TOO_LARGE};
 use crate::Consistency;
-
-/// The most that the bodies of all requests under way may take.
-const BODIES_BYTES_MAX: usize = 64 << 20;
-/// How long a client may take over its body.
-pub(super) const BODY_TIMEOUT: Duration = Duration::from_secs(30);
-/// How much of a refused body is read and dropped. Closing on a client that is still sending
-/// would reset the connection before it saw the answer.
-const DISCARD_BYTES_MAX: usize = 64 << 20;
-const DISCARD_TIMEOUT: Duration = Duration::from_secs(2);
-
-static ROOM: Semaphore = Semaphore::const_new(BODIES_BYTES_MAX);
+use crate::api::body::{BODY_TIMEOUT, discard, reserve};
+use crate::client::protocol::{BODY_BYTES_MAX, TOO_LARGE};
 
 /// The most that large answers may take while their clients read them.
-static ANSWER_ROOM: Semaphore = Semaphore::const_new(128 << 20);
+static ANSWERS_BUDGET: Semaphore = Semaphore::const_new(128 << 20);
 const SMALL_ANSWER_BYTES: usize = 16 << 10;
 
 /// A request, with all of its body.
@@ -46,10 +35,10 @@ impl<S: Sync> FromRequest<S> for Received {
     }
 }
 
-/// A body. Its room is given back when `_room` is dropped.
+/// A body. Its room is given back when `_permit` is dropped.
 pub(super) struct Payload {
     pub bytes: Bytes,
-    _room: SemaphorePermit<'static>,
+    _permit: SemaphorePermit<'static>,
 }
 
 impl AsRef<[u8]> for Payload {
@@ -63,14 +52,9 @@ pub(super) fn hold(bytes: Bytes) -> Result<Bytes, dht::Error> {
     if bytes.len() <= SMALL_ANSWER_BYTES {
         return Ok(bytes);
     }
-    let room =
-        ANSWER_ROOM.try_acquire_many(bytes.len() as u32).map_err(|_| dht::Error::Overloaded)?;
-    Ok(Bytes::from_owner(Payload { bytes, _room: room }))
-}
-
-/// Room is taken as bytes arrive, so that a client that only promises them holds none.
-pub(super) fn take_room(bytes: usize) -> Result<SemaphorePermit<'static>, dht::Error> {
-    ROOM.try_acquire_many(bytes as u32).map_err(|_| dht::Error::Overloaded)
+    let permit =
+        ANSWERS_BUDGET.try_acquire_many(bytes.len() as u32).map_err(|_| dht::Error::Overloaded)?;
+    Ok(Bytes::from_owner(Payload { bytes, _permit: permit }))
 }
 
 async fn read_body(mut body: Body, headers: &HeaderMap) -> Result<Payload, ApiError> {
@@ -83,16 +67,16 @@ async fn read_body(mut body: Body, headers: &HeaderMap) -> Result<Payload, ApiEr
         if is_too_large {
             return Err(too_large());
         }
-        let (mut bytes, mut room) = (Vec::new(), take_room(0)?);
+        let (mut bytes, mut permit) = (Vec::new(), reserve(0)?);
         while let Some(frame) = body.frame().await {
             let data = frame.map_err(|_| "the body broke off")?.into_data().unwrap_or_default();
             if bytes.len() + data.len() > BODY_BYTES_MAX {
                 return Err(too_large());
             }
-            room.merge(take_room(data.len())?);
+            permit.merge(reserve(data.len())?);
             bytes.extend_from_slice(&data);
         }
-        Ok(Payload { bytes: bytes.into(), _room: room })
+        Ok(Payload { bytes: bytes.into(), _permit: permit })
     };
     let timed_out = |_| {
         ApiError::new(StatusCode::REQUEST_TIMEOUT, "timeout", "the body took too long to arrive")
@@ -102,18 +86,6 @@ async fn read_body(mut body: Body, headers: &HeaderMap) -> Result<Payload, ApiEr
         discard(body).await;
     }
     outcome
-}
-
-pub(super) async fn discard(mut body: Body) {
-    let mut bytes = 0;
-    let read = async {
-        while bytes < DISCARD_BYTES_MAX
-            && let Some(Ok(frame)) = body.frame().await
-        {
-            bytes += frame.data_ref().map_or(0, Bytes::len);
-        }
-    };
-    let _ = tokio::time::timeout(DISCARD_TIMEOUT, read).await;
 }
 
 /// What follows `route` in the path.

@@ -11,19 +11,19 @@ use serde::de::DeserializeOwned;
 use crate::store::StoreError;
 use crate::txn::{Key, successor};
 
-/// Reads the rows of confirmed [`ShelfWrite`]s, and perhaps of the one under way.
+/// Reads the rows of confirmed [`TableWrite`]s, and perhaps of the one under way.
 pub trait Rows: Send {
     /// The first at or after `from`.
     fn first(&self, from: &[u8]) -> Result<Option<(Key, Bytes)>, StoreError>;
 }
 
 /// Changes to make durable, all or none. `None` removes a row.
-pub type ShelfWrite = Arc<BTreeMap<Key, Option<Bytes>>>;
+pub type TableWrite = Arc<BTreeMap<Key, Option<Bytes>>>;
 
-pub(super) struct Shelf {
+pub(super) struct Table {
     disk: Box<dyn Rows>,
     fresh: BTreeMap<Key, Option<Bytes>>,
-    flushing: Option<ShelfWrite>,
+    flushing: Option<TableWrite>,
     /// Of those two.
     bytes: [usize; 2],
 }
@@ -33,7 +33,7 @@ pub(super) fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, StoreError>
         .map_err(|error| StoreError(format!("a row for offline work is {error}")))
 }
 
-impl Shelf {
+impl Table {
     pub fn new(disk: Box<dyn Rows>) -> Self {
         Self { disk, fresh: BTreeMap::new(), flushing: None, bytes: [0; 2] }
     }
@@ -97,7 +97,7 @@ impl Shelf {
         self.bytes.iter().sum()
     }
 
-    pub fn take_write(&mut self) -> Option<ShelfWrite> {
+    pub fn take_write(&mut self) -> Option<TableWrite> {
         if self.flushing.is_some() || self.fresh.is_empty() {
             return None;
         }

@@ -7,12 +7,12 @@ use axum::http::{HeaderMap, header};
 use rustls::pki_types::{CertificateDer, UnixTime};
 
 use super::access::{Access, Fingerprint, Loaded};
-use super::lobby::Seat;
+use super::pending::Pending;
 
 /// The client at the other end of one connection.
 pub(crate) struct Caller {
     access: Arc<Access>,
-    seat: Option<Arc<Seat>>,
+    entry: Option<Arc<Pending>>,
     certificate: Option<Certificate>,
 }
 
@@ -44,15 +44,15 @@ pub(crate) enum Denied {
 
 impl Caller {
     /// `chain` is what the client showed in a handshake under `loaded`.
-    pub(super) fn new(
+    pub(in crate::api) fn new(
         access: Arc<Access>,
-        seat: Option<Arc<Seat>>,
+        entry: Option<Arc<Pending>>,
         loaded: &Loaded,
         chain: Option<&[CertificateDer<'static>]>,
     ) -> Arc<Self> {
         let certificate = chain
             .map(|chain| Certificate { chain: chain.to_vec(), verified: loaded.generation.into() });
-        let caller = Self { access, seat, certificate };
+        let caller = Self { access, entry, certificate };
         if caller.certificate.is_some() || !caller.access.is_authenticated() {
             caller.admit();
         }
@@ -79,7 +79,7 @@ impl Caller {
         self.access.scheme()
     }
 
-    /// Checks a token however it came. Success frees the connection from the lobby's limits.
+    /// Checks a token however it came. Success frees the connection from the limits on pending ones.
     pub fn check_token(&self, token: Option<&[u8]>) -> Result<(), Denied> {
         let loaded = self.access.current();
         match (loaded.token, token, &loaded.verifier) {
@@ -115,11 +115,11 @@ impl Caller {
     }
 
     fn admit(&self) {
-        self.seat.iter().for_each(|seat| seat.admit());
+        self.entry.iter().for_each(|entry| entry.admit());
     }
 
-    /// The connection's place in the lobby, until it is admitted.
-    pub(super) fn waiting(&self) -> Option<&Seat> {
-        self.seat.as_deref().filter(|seat| !seat.is_admitted())
+    /// The connection's place among the pending ones, until it is admitted.
+    pub(in crate::api) fn waiting(&self) -> Option<&Pending> {
+        self.entry.as_deref().filter(|entry| !entry.is_admitted())
     }
 }

@@ -8,7 +8,7 @@ use pulsetree_storage::{SLOTS, SlotSet};
 
 use super::resilience::{Graph, Needs};
 
-pub(super) struct Margin {
+pub(super) struct FaultTolerance {
     /// How many of the reachable members can fail, whichever they are.
     pub failures: usize,
     /// Those whose failure would stop the cluster only because others need them as relays.
@@ -23,7 +23,7 @@ pub(super) fn copies_wanted(catalog: &Catalog) -> usize {
     catalog.copies().min(members.filter(|it| !it.profile.witness && !it.leaving).count())
 }
 
-impl Margin {
+impl FaultTolerance {
     /// Only the `sound` members vote and have copies, but any that `links` has can relay.
     pub fn of(
         catalog: &Catalog,

@@ -17,7 +17,7 @@ const CATALOG_BYTES_SMALL: usize = 256 << 10;
 const INTERVALS_MAX: usize = 30;
 const LOG_PER_CATALOG: usize = 2;
 
-pub(super) struct Upkeep {
+pub(super) struct Checkpointing {
     pub durable: Checkpoint,
     /// Waits for the applied position to reach it.
     candidate: Option<Checkpoint>,
@@ -60,7 +60,7 @@ impl Checkpoint {
     }
 }
 
-impl Upkeep {
+impl Checkpointing {
     /// Gives the ledger its histories, if it was last written at level 1.
     pub fn new(
         now: Time,
@@ -108,7 +108,7 @@ impl Upkeep {
 impl Dht {
     pub(super) fn keep_up(&mut self, order: &mut Synchronizer) -> Result<(), StoreError> {
         self.capture_checkpoint(order);
-        let durable = self.upkeep.durable.revision();
+        let durable = self.checkpointing.durable.revision();
         let reported = self.catalog.members().get(&self.me).map(|member| member.checkpoint);
         // A report is no work, or an idle cluster would go on reporting its reports.
         if reported.is_some_and(|reported| reported < durable.min(self.catalog.last_work()))
@@ -118,14 +118,17 @@ impl Dht {
         }
         // Not the floor itself: pulses without actions share a revision, and a member whose
         // checkpoint is the floor may lack the later of them.
-        while let Some(base) =
-            self.upkeep.bases.front().filter(|base| base.summary.revision < self.catalog.floor())
+        while let Some(base) = self
+            .checkpointing
+            .bases
+            .front()
+            .filter(|base| base.summary.revision < self.catalog.floor())
         {
             // An earlier snapshot would show a stale member with slots that it cannot have.
             if base.summary.revision >= self.catalog.last_stale() {
                 order.trim(base.clone());
             }
-            self.upkeep.bases.pop_front();
+            self.checkpointing.bases.pop_front();
         }
         if self.can_collect() {
             self.collect()?;
@@ -134,19 +137,23 @@ impl Dht {
     }
 
     pub(super) fn capture_checkpoint(&mut self, order: &Synchronizer) {
-        let Upkeep { durable, candidate: None, writing: None, .. } = &self.upkeep else { return };
+        let Checkpointing { durable, candidate: None, writing: None, .. } = &self.checkpointing
+        else {
+            return;
+        };
         let summary = order.summary().filter(|_| self.delivering.is_none());
         if let Some(summary) = summary.filter(|it| it.position != durable.snapshot.summary.position)
             && self.is_checkpoint_due(order)
         {
             let snapshot = Snapshot { summary: summary.clone(), state: self.catalog.encode() };
             self.store.meter.add(cost_of_bytes(snapshot.state.len()));
-            self.upkeep.candidate = Some(Checkpoint::new(self.me, snapshot, &self.catalog));
+            self.checkpointing.candidate = Some(Checkpoint::new(self.me, snapshot, &self.catalog));
         }
     }
 
     fn is_checkpoint_due(&self, order: &Synchronizer) -> bool {
-        let (Upkeep { durable, checkpointed_at, .. }, policy) = (&self.upkeep, &self.policy);
+        let (Checkpointing { durable, checkpointed_at, .. }, policy) =
+            (&self.checkpointing, &self.policy);
         // Each step of a handoff waits for a checkpoint.
         let holding = self.holding();
         let has_moved = holding.grants != durable.holding.grants
@@ -166,21 +173,21 @@ impl Dht {
 
     /// The level that the store is written at.
     pub(super) fn store_level(&self) -> Level {
-        self.upkeep.level.max(self.catalog.level())
+        self.checkpointing.level.max(self.catalog.level())
     }
 
     /// Has the store written soon, even if there is nothing new for it.
     pub fn request_store_write(&mut self) {
-        self.upkeep.is_write_wanted = true;
+        self.checkpointing.is_write_wanted = true;
     }
 
     /// The number of the write that will carry what changes now.
     pub(super) fn next_write(&self) -> u64 {
-        self.upkeep.written + 1 + u64::from(self.store.is_writing())
+        self.checkpointing.written + 1 + u64::from(self.store.is_writing())
     }
 
     pub(super) fn is_written(&self, write: u64) -> bool {
-        write <= self.upkeep.written
+        write <= self.checkpointing.written
     }
 
     /// The next write to the store; confirm it with [`Self::handle_store_written`].
@@ -189,23 +196,25 @@ impl Dht {
             return None;
         }
         let applied = self.applied();
-        let (level, has_bulk_room, upkeep) =
-            (self.store_level(), self.has_bulk_room(), &mut self.upkeep);
-        let checkpoint = upkeep.candidate.take_if(|candidate| candidate.revision() <= applied);
+        let (level, has_bulk_room, checkpointing) =
+            (self.store_level(), self.has_bulk_room(), &mut self.checkpointing);
+        let checkpoint =
+            checkpointing.candidate.take_if(|candidate| candidate.revision() <= applied);
         let unwritten = self.store.unwritten_bytes();
         // A checkpoint that is nearly ready gets a little time to share the write.
         let is_large = !has_bulk_room
-            || (upkeep.candidate.is_none() && unwritten >= self.policy.memtable_bytes);
-        let is_due =
-            unwritten > 0 && self.now - upkeep.written_at >= 2 * self.policy.checkpoint_interval;
-        if !(checkpoint.is_some() || upkeep.is_write_wanted || is_large || is_due) {
+            || (checkpointing.candidate.is_none() && unwritten >= self.policy.memtable_bytes);
+        let is_due = unwritten > 0
+            && self.now - checkpointing.written_at >= 2 * self.policy.checkpoint_interval;
+        if !(checkpoint.is_some() || checkpointing.is_write_wanted || is_large || is_due) {
             return None;
         }
         let snapshot = checkpoint.as_ref().map(|checkpoint| checkpoint.snapshot.clone());
         if snapshot.is_some() {
-            upkeep.checkpointed_at = self.now;
+            checkpointing.checkpointed_at = self.now;
         }
-        (upkeep.writing, upkeep.written_at, upkeep.is_write_wanted) = (checkpoint, self.now, false);
+        (checkpointing.writing, checkpointing.written_at, checkpointing.is_write_wanted) =
+            (checkpoint, self.now, false);
         let ledger = &mut self.store.ledger;
         ledger.delivered = ledger.delivered.max(self.delivered);
         ledger.ages = self.ages.to_stored(self.now, self.catalog.last_write());
@@ -214,12 +223,12 @@ impl Dht {
     }
 
     pub fn handle_store_written(&mut self) -> Result<(), StoreError> {
-        let upkeep = &mut self.upkeep;
-        upkeep.written += 1;
-        if let Some(checkpoint) = upkeep.writing.take() {
-            upkeep.bases.truncate(BASES_MAX - 1);
-            upkeep.bases.push_back(checkpoint.snapshot.clone());
-            upkeep.durable = checkpoint;
+        let checkpointing = &mut self.checkpointing;
+        checkpointing.written += 1;
+        if let Some(checkpoint) = checkpointing.writing.take() {
+            checkpointing.bases.truncate(BASES_MAX - 1);
+            checkpointing.bases.push_back(checkpoint.snapshot.clone());
+            checkpointing.durable = checkpoint;
         }
         self.health.note_write_done(self.now);
         self.review_slots();

@@ -22,7 +22,7 @@ const HOLD_INTERVAL: Duration = Duration::from_millis(250);
 
 /// Kept by every member, so that a new root need not start its clocks afresh.
 #[derive(Default)]
-pub(super) struct Steward {
+pub(super) struct RootTasks {
     absent_since: BTreeMap<MemberId, Time>,
     /// These are not stored: a wrong clock must not make a repeated request take effect twice.
     request_keys: Ages,
@@ -36,7 +36,7 @@ pub(super) struct Steward {
     followed_at: Time,
 }
 
-impl Steward {
+impl RootTasks {
     pub fn note_hold(&mut self, now: Time, member: MemberId, revision: Revision) {
         self.holds.insert(member, (now, revision));
     }
@@ -45,25 +45,25 @@ impl Steward {
 impl Dht {
     /// Keeps automatic compaction from passing `snapshot`, for as long as this member is reachable.
     pub fn set_hold(&mut self, snapshot: Option<Revision>) {
-        self.steward.hold = snapshot;
+        self.root_tasks.hold = snapshot;
     }
 
     /// How far compaction may go for the open transactions' sake. A new root first waits to hear.
     fn attend_holds(&mut self, order: &Synchronizer) -> Revision {
         let (now, patience) = (self.now, self.view.patience(6 * HOLD_INTERVAL, 2));
-        if let Some((hold, root)) = self.steward.hold.zip(order.root(now))
-            && now - self.steward.hold_sent_at >= HOLD_INTERVAL
+        if let Some((hold, root)) = self.root_tasks.hold.zip(order.root(now))
+            && now - self.root_tasks.hold_sent_at >= HOLD_INTERVAL
         {
-            self.steward.hold_sent_at = now;
+            self.root_tasks.hold_sent_at = now;
             self.send(root, Message::Hold(hold));
         }
-        let steward = &mut self.steward;
-        steward.holds.retain(|_, (heard_at, _)| now - *heard_at < patience);
+        let root_tasks = &mut self.root_tasks;
+        root_tasks.holds.retain(|_, (heard_at, _)| now - *heard_at < patience);
         if !order.is_root() {
-            steward.followed_at = now;
+            root_tasks.followed_at = now;
         }
-        let unheard = (now - steward.followed_at < patience).then_some(Revision(0));
-        steward
+        let unheard = (now - root_tasks.followed_at < patience).then_some(Revision(0));
+        root_tasks
             .holds
             .values()
             .map(|(_, hold)| *hold)
@@ -74,13 +74,13 @@ impl Dht {
 
     pub(super) fn attend_cluster(&mut self, order: &mut Synchronizer) {
         let held = self.attend_holds(order);
-        let Self { steward, catalog, view, policy, now, ages, .. } = self;
+        let Self { root_tasks, catalog, view, policy, now, ages, .. } = self;
         let absent = catalog.members().keys().filter(|&&member| !view.reaches(member));
-        steward.absent_since =
-            absent.map(|m| (*m, steward.absent_since.get(m).copied().unwrap_or(*now))).collect();
+        root_tasks.absent_since =
+            absent.map(|m| (*m, root_tasks.absent_since.get(m).copied().unwrap_or(*now))).collect();
         let compactable = ages.older_than(policy.retention, *now, catalog.last_write()).min(held);
         let expirable =
-            steward.request_keys.older_than(policy.request_window, *now, catalog.last_write());
+            root_tasks.request_keys.older_than(policy.request_window, *now, catalog.last_write());
         let is_set_aside = self.catalog.draining().contains(&self.me)
             || self.catalog.members().get(&self.me).is_some_and(|me| me.stale && !me.leaving);
         if is_set_aside && !self.is_store_stalled() && !order.has_delivery() {
@@ -111,7 +111,7 @@ impl Dht {
         }
         let members: Vec<MemberId> = self.catalog.members().keys().copied().collect();
         for member in members {
-            let absence = self.steward.absent_since.get(&member).map(|&since| self.now - since);
+            let absence = self.root_tasks.absent_since.get(&member).map(|&since| self.now - since);
             let is_leaving = self.catalog.members()[&member].leaving;
             let is_gone = absence.is_some_and(|it| is_leaving || it >= self.policy.stale_after);
             self.review_copies(member, is_gone, order);
@@ -165,12 +165,12 @@ impl Dht {
     }
 
     fn yield_to_better_root(&mut self, order: &mut Synchronizer) {
-        let calm = self.now - self.view_changed_at.max(self.steward.handed_over_at);
+        let calm = self.now - self.view_changed_at.max(self.root_tasks.handed_over_at);
         if calm >= HANDOVER_DELAY
             && let Some(successor) =
                 self.successor(order).filter(|&other| self.is_better_root(other))
         {
-            self.steward.handed_over_at = self.now;
+            self.root_tasks.handed_over_at = self.now;
             order.hand_over(self.now, successor);
         }
     }

@@ -1,0 +1,37 @@
+//! The limits on the bodies of requests, which both APIs share.
+
+use std::time::Duration;
+
+use axum::body::Body;
+use bytes::Bytes;
+use http_body_util::BodyExt;
+use pulsetree_storage::dht;
+use tokio::sync::{Semaphore, SemaphorePermit};
+
+/// The most that the bodies of all requests under way may take.
+const BODIES_BYTES_MAX: usize = 64 << 20;
+/// How long a client may take over its body.
+pub(super) const BODY_TIMEOUT: Duration = Duration::from_secs(30);
+/// How much of a refused body is read and dropped. Closing on a client that is still sending
+/// would reset the connection before it saw the answer.
+const DISCARD_BYTES_MAX: usize = 64 << 20;
+const DISCARD_TIMEOUT: Duration = Duration::from_secs(2);
+
+static BODIES_BUDGET: Semaphore = Semaphore::const_new(BODIES_BYTES_MAX);
+
+/// Room is taken as bytes arrive, so that a client that only promises them holds none.
+pub(super) fn reserve(bytes: usize) -> Result<SemaphorePermit<'static>, dht::Error> {
+    BODIES_BUDGET.try_acquire_many(bytes as u32).map_err(|_| dht::Error::Overloaded)
+}
+
+pub(super) async fn discard(mut body: Body) {
+    let mut bytes = 0;
+    let read = async {
+        while bytes < DISCARD_BYTES_MAX
+            && let Some(Ok(frame)) = body.frame().await
+        {
+            bytes += frame.data_ref().map_or(0, Bytes::len);
+        }
+    };
+    let _ = tokio::time::timeout(DISCARD_TIMEOUT, read).await;
+}
