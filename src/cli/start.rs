@@ -83,7 +83,7 @@ pub(super) struct Start {
     /// How long a peer may be away before its keys are copied elsewhere, while this peer is the root
     #[arg(long, env = "PULSETREE_STALE_AFTER", value_name = "TIME", default_value = "5m", value_parser = period)]
     stale_after: Duration,
-    /// The most children that a peer has in the tree, while this peer is the root
+    /// The most children that the root has in the tree; other peers have one fewer. The root's setting counts
     #[arg(long, env = "PULSETREE_FAN_OUT", value_name = "N", default_value = "4")]
     fan_out: std::num::NonZeroU8,
     /// The most that the data directory may take, such as 20GB [default: all that its disk has]

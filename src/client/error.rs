@@ -8,6 +8,7 @@ pub struct Error {
     message: String,
 }
 
+/// What an error says about whether the request took effect.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum ErrorKind {
@@ -28,6 +29,7 @@ impl Error {
         Self { kind, code: code.into(), message: message.to_string() }
     }
 
+    /// Tells whether the request may have taken effect.
     pub fn kind(&self) -> ErrorKind {
         self.kind
     }

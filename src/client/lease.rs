@@ -10,6 +10,7 @@ use super::json;
 use super::transport::{Call, Effect};
 use super::{Client, Error, unexpected};
 
+/// The number by which the cluster knows a lease.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(transparent)]
 pub struct LeaseId(pub i64);
@@ -20,9 +21,11 @@ impl fmt::Display for LeaseId {
     }
 }
 
+/// A timer that the cluster keeps. When it runs out, the keys that were put under it are deleted.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Lease {
+    /// Give this to a put, to tie its key to the lease.
     pub id: LeaseId,
     /// The seconds that it lasts from each renewal.
     pub ttl: u64,
@@ -49,6 +52,7 @@ impl Client {
         .await
     }
 
+    /// Gives the lease its whole time again.
     pub async fn renew(&self, id: LeaseId) -> Result<Lease, Error> {
         let call = Call::new(Method::POST, format!("/v1/leases/{id}/renew"), Effect::Repeatable);
         self.call(Call { is_urgent: true, ..call }).await
@@ -60,6 +64,7 @@ impl Client {
         self.call(call).await.map(|json::Written { revision }| revision)
     }
 
+    /// Tells how much time the lease has left, without renewing it.
     pub async fn lease(&self, id: LeaseId) -> Result<Lease, Error> {
         self.call(Call::new(Method::GET, format!("/v1/leases/{id}"), Effect::None)).await
     }
@@ -72,6 +77,7 @@ impl Client {
         keys.into_iter().map(|key| key.into_bytes().map_err(|_| unexpected())).collect()
     }
 
+    /// Lists all leases of the cluster.
     pub async fn leases(&self) -> Result<Vec<Lease>, Error> {
         let read = if self.is_local() { "?read=local" } else { "" };
         let call = Call::new(Method::GET, format!("/v1/leases{read}"), Effect::None);

@@ -47,6 +47,7 @@ pub struct Client {
     consistency: Consistency,
 }
 
+/// How up to date the data of a read must be.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Consistency {
@@ -99,6 +100,7 @@ impl Client {
         self.call(call).await.map(|json::Written { revision }| revision)
     }
 
+    /// Reads one key. Returns `None` if there is no such key.
     pub async fn get(&self, key: impl AsRef<[u8]>) -> Result<Option<Item>, Error> {
         match self.one(Op::get(key)).await? {
             (_, OpResult::Get(item)) => Ok(item),
@@ -121,6 +123,7 @@ impl Client {
         }
     }
 
+    /// Deletes one key. It is no error if there is no such key.
     pub async fn delete(&self, key: impl AsRef<[u8]>) -> Result<Deleted, Error> {
         self.call(Call::new(Method::DELETE, path("/v1/kv/", key), Effect::Keyed)).await
     }
@@ -133,6 +136,7 @@ impl Client {
         }
     }
 
+    /// Runs a transaction in one request: all its operations take effect together, or none does.
     pub async fn txn(&self, txn: &Txn) -> Result<TxnResponse, Error> {
         let (path, effect) = match self.consistency {
             _ if txn.0.may_write() => ("/v1/txn", Effect::Keyed),

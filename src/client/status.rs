@@ -7,8 +7,11 @@ use serde::{Deserialize, Serialize};
 #[serde(default)]
 #[non_exhaustive]
 pub struct Status {
+    /// The peer's name, which is unique in its cluster.
     pub name: String,
+    /// Its libp2p peer id, which is derived from its key.
     pub peer_id: String,
+    /// The id that the cluster was given when it was founded.
     pub cluster_id: String,
     /// The version of pulsetree that it runs.
     pub version: String,
@@ -20,15 +23,21 @@ pub struct Status {
     pub level_held_back_by: Vec<String>,
     /// Whether it is an admitted member of the primary component.
     pub primary: bool,
+    /// The name of the peer that orders the writes, if this peer knows of one.
     pub root: Option<String>,
+    /// The name of the peer above it in the tree.
     pub parent: Option<String>,
+    /// The names of the peers below it in the tree.
     pub children: Vec<String>,
+    /// A number that rises with each election, like a term in Raft.
     pub epoch: u64,
     /// The revision of the last write that it has delivered.
     pub revision: u64,
     /// The oldest revision that can be read.
     pub compacted_revision: u64,
+    /// The weight of the voters that it can reach, itself included.
     pub weight_connected: u64,
+    /// The weight of all voters. Writes need more than half of this.
     pub weight_total: u64,
     /// How many more peers can fail, whichever they are, with all keys still served.
     pub failures_tolerated: u64,
@@ -72,23 +81,28 @@ pub struct Status {
     pub mirror_revision: Option<u64>,
     /// The prefixes with an isolation of their own.
     pub isolation: Vec<PrefixIsolation>,
+    /// What it has done since it started.
     pub counters: Counters,
     /// Every member, itself included.
     pub peers: Vec<PeerStatus>,
 }
 
+/// Something that is wrong with the cluster, or worth knowing.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
 #[non_exhaustive]
 pub struct Problem {
     /// A name that stays the same, such as `no_primary`. The words may change.
     pub code: String,
+    /// How much it matters.
     pub severity: Severity,
+    /// What is wrong, in a sentence.
     pub message: String,
     /// What to do about it.
     pub advice: String,
 }
 
+/// How much a [`Problem`] matters.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
@@ -103,14 +117,18 @@ pub enum Severity {
     Notice,
 }
 
+/// The isolation that has been set for the keys under a prefix.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(try_from = "super::json::Rule", into = "super::json::Rule")]
 #[non_exhaustive]
 pub struct PrefixIsolation {
+    /// The bytes that those keys start with. The longest prefix that a key has counts.
     pub prefix: Vec<u8>,
+    /// The isolation of those keys.
     pub isolation: Isolation,
 }
 
+/// How interactive transactions are kept apart.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
@@ -142,6 +160,7 @@ pub struct Counters {
     pub aborted_for_absence: u64,
     /// Versions that it received by handoff.
     pub versions_copied: u64,
+    /// The batches of the log that it has delivered.
     pub pulses_delivered: u64,
     /// Transactions, and the cluster's own entries in the log.
     pub actions_delivered: u64,
@@ -161,12 +180,16 @@ pub struct Counters {
     pub combined: u64,
 }
 
+/// One peer of the cluster, as the reporting peer sees it.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 #[non_exhaustive]
 pub struct PeerStatus {
+    /// The peer's name.
     pub name: String,
+    /// Its libp2p peer id.
     pub peer_id: String,
+    /// How far it is with joining or leaving.
     pub state: PeerState,
     /// Whether the reporting peer can reach it, directly or through others.
     pub connected: bool,
@@ -182,29 +205,38 @@ pub struct PeerStatus {
     pub link: Option<String>,
     /// From the reporting peer, if that can reach it.
     pub round_trip_ms: Option<f64>,
+    /// The name of the peer above it in the tree.
     pub parent: Option<String>,
     /// As it last advertised that. It does so only after a large change.
     pub parent_round_trip_ms: Option<f64>,
+    /// The size of its vote. With 0, it does not vote.
     pub weight: u32,
+    /// The site that it is in. Copies of a key go to different zones where they can.
     pub zone: Option<String>,
+    /// Whether it only votes, and stores no keys.
     pub witness: bool,
+    /// The reachable voter with the highest priority becomes the root.
     pub root_priority: i32,
     /// How many of the 512 slots it holds whole.
     pub slots: u64,
     /// How many more it is copying.
     pub slots_incoming: u64,
+    /// Where it can be dialed.
     pub addresses: Vec<String>,
 }
 
+/// How far a peer is with joining or leaving.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum PeerState {
+    /// It has all its keys, and its vote counts.
     Ready,
     /// It is copying slots, or its vote does not count yet.
     CatchingUp,
     /// It was away so long that its copies were given up.
     Stale,
+    /// It is being removed, and its keys are being copied to other peers.
     Leaving,
     /// A state that this version of the client does not know.
     #[default]

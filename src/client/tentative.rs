@@ -15,17 +15,21 @@ use super::{Client, Error, ErrorKind, OpResult, Txn};
 const POLL_MIN: Duration = Duration::from_millis(10);
 const POLL_MAX: Duration = Duration::from_millis(500);
 
+/// Names a tentative transaction, at every peer.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(try_from = "String", into = "String")]
 pub struct TentativeId(pub(crate) Id);
 
+/// Whether a tentative transaction has an outcome yet, and which.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum TentativeState {
     /// It may still commit or abort. The next three are final.
     Tentative,
+    /// It has taken effect.
     Committed,
+    /// It has not taken effect, and never will.
     Aborted,
     /// It was settled over 30 days ago, and the outcome is no longer kept.
     Forgotten,
@@ -34,12 +38,14 @@ pub enum TentativeState {
     Unknown,
 }
 
+/// What a peer answers when it takes a tentative transaction.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct TentativeResponse {
-    /// These two are `None` if the operations that ran write nothing.
+    /// The id to ask about its outcome by. It is `None` if the operations that ran write nothing.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub id: Option<TentativeId>,
+    /// Its state at the time of the answer. It is `None` whenever `id` is.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub state: Option<TentativeState>,
     /// Whether the guards held, on what the peer knew.
@@ -52,7 +58,9 @@ pub struct TentativeResponse {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Tentative {
+    /// The id that it was given when a peer took it.
     pub id: TentativeId,
+    /// Its outcome, as far as this peer knows.
     pub state: TentativeState,
     /// Whether it conflicts with an earlier tentative one, so that tentative reads leave it out.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
@@ -70,9 +78,11 @@ fn if_understood<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Tx
     serde_json::Value::deserialize(deserializer).map(|value| Txn::deserialize(value).ok())
 }
 
+/// Some of the tentative transactions that are unsettled or have aborted.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct TentativePage {
+    /// The transactions, without their content.
     pub transactions: Vec<Tentative>,
     /// If there may be more, the id to list after.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -87,6 +97,7 @@ impl Client {
         self.call(Call { body: json::encode(txn), ..call }).await
     }
 
+    /// Tells what one peer knows of the transaction, without waiting for its outcome.
     pub async fn tentative_status(&self, id: TentativeId) -> Result<Tentative, Error> {
         self.call(Call::new(Method::GET, format!("/v1/tentative/{id}"), Effect::None)).await
     }

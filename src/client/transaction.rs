@@ -31,6 +31,7 @@ pub struct Begin {
 }
 
 impl Begin {
+    /// Starts with the default timeout and no reserved keys.
     pub fn new() -> Self {
         Self::default()
     }
@@ -45,6 +46,7 @@ impl Begin {
         self
     }
 
+    /// Reserves all keys that start with `prefix`, as [`Self::reserve`] does one.
     #[must_use]
     pub fn reserve_prefix(mut self, prefix: impl AsRef<[u8]>) -> Self {
         let (prefix, prefix_base64) = Blob::split(prefix);
@@ -96,10 +98,12 @@ impl DerefMut for Attempt {
 }
 
 impl Client {
+    /// Begins an interactive transaction, which reads one snapshot and writes at its commit.
     pub async fn begin(&self) -> Result<Transaction, Error> {
         self.begin_with(&Begin::new()).await
     }
 
+    /// Begins an interactive transaction with these options.
     pub async fn begin_with(&self, begin: &Begin) -> Result<Transaction, Error> {
         let timeout = begin.timeout.map(|timeout| timeout.as_secs_f64().ceil() as u64);
         let body = json::encode(&json::Begin {
@@ -223,6 +227,7 @@ impl Transaction {
         self.snapshot
     }
 
+    /// Reads one key, as of the snapshot and this transaction's own writes.
     pub async fn get(&mut self, key: impl AsRef<[u8]>) -> Result<Option<Item>, Error> {
         self.get_many([key]).await?.pop().ok_or_else(unexpected)
     }
@@ -256,10 +261,12 @@ impl Transaction {
         }
     }
 
+    /// Stores a value when the transaction commits.
     pub fn put(&mut self, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) {
         self.write(Op::put(key, value));
     }
 
+    /// Deletes a key when the transaction commits.
     pub fn delete(&mut self, key: impl AsRef<[u8]>) {
         self.write(Op::delete(key));
     }

@@ -12,6 +12,7 @@ use super::json::{self, Blob};
 pub struct Txn(pub(crate) json::Txn);
 
 impl Txn {
+    /// Starts a transaction with no guards and no operations.
     pub fn new() -> Self {
         Self::default()
     }
@@ -43,10 +44,14 @@ impl Txn {
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum Comparison {
+    /// The key's field equals the operand.
     #[default]
     Equal,
+    /// The key's field differs from the operand.
     NotEqual,
+    /// The key's field is less than the operand.
     Less,
+    /// The key's field is greater than the operand.
     Greater,
 }
 
@@ -60,6 +65,7 @@ impl Guard {
         json::Guard { key, key_base64, is: Some(comparison), ..Default::default() }
     }
 
+    /// Holds if there is no such key.
     pub fn absent(key: impl AsRef<[u8]>) -> Self {
         Self::mod_revision(key, Comparison::Equal, 0)
     }
@@ -70,14 +76,17 @@ impl Guard {
         Self(json::Guard { value, value_base64, ..Self::on(key, comparison) })
     }
 
+    /// Compares the revision of the last write to the key. That of an absent key is 0.
     pub fn mod_revision(key: impl AsRef<[u8]>, comparison: Comparison, revision: u64) -> Self {
         Self(json::Guard { mod_revision: Some(revision), ..Self::on(key, comparison) })
     }
 
+    /// Compares the revision at which the key was created. That of an absent key is 0.
     pub fn create_revision(key: impl AsRef<[u8]>, comparison: Comparison, revision: u64) -> Self {
         Self(json::Guard { create_revision: Some(revision), ..Self::on(key, comparison) })
     }
 
+    /// Compares how often the key was written since it was last absent.
     pub fn version(key: impl AsRef<[u8]>, comparison: Comparison, version: u64) -> Self {
         Self(json::Guard { version: Some(version), ..Self::on(key, comparison) })
     }
@@ -104,6 +113,7 @@ impl Guard {
 pub struct Op(pub(crate) json::Op);
 
 impl Op {
+    /// Reads one key.
     pub fn get(key: impl AsRef<[u8]>) -> Self {
         let (key, key_base64) = Blob::split(key);
         Self(json::Op::Get(json::Get { key, key_base64, revision: None }))
@@ -115,6 +125,7 @@ impl Op {
         Self(json::Op::Get(json::Get { key, key_base64, revision: Some(revision) }))
     }
 
+    /// Reads the first keys of a range.
     pub fn range(range: &Range) -> Self {
         let ((prefix, prefix_base64), (after, after_base64)) =
             (Blob::split(&range.prefix), range.after.as_ref().map(Blob::split).unwrap_or_default());
@@ -130,6 +141,7 @@ impl Op {
         }))
     }
 
+    /// Stores a value, and takes the key out of any lease.
     pub fn put(key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Self {
         let ((key, key_base64), (value, value_base64)) = (Blob::split(key), Blob::split(value));
         Self(json::Op::Put(json::Put { key, key_base64, value, value_base64, lease: None }))
@@ -170,16 +182,19 @@ impl Op {
         Self(json::Op::Append(json::Append { key, key_base64, value, value_base64 }))
     }
 
+    /// Deletes one key.
     pub fn delete(key: impl AsRef<[u8]>) -> Self {
         let (key, key_base64) = Blob::split(key);
         Self(json::Op::Delete(json::Span { key, key_base64, ..Default::default() }))
     }
 
+    /// Deletes all keys that start with `prefix`.
     pub fn delete_prefix(prefix: impl AsRef<[u8]>) -> Self {
         let (prefix, prefix_base64) = Blob::split(prefix);
         Self(json::Op::Delete(json::Span { prefix, prefix_base64, ..Default::default() }))
     }
 
+    /// Runs a nested transaction. Its guards see the data as it was before the outermost one.
     pub fn txn(txn: Txn) -> Self {
         Self(json::Op::Txn(txn.0))
     }
@@ -197,6 +212,7 @@ pub struct Range {
 }
 
 impl Range {
+    /// Covers all keys that start with `prefix`.
     pub fn prefix(prefix: impl AsRef<[u8]>) -> Self {
         Self { prefix: prefix.as_ref().to_vec(), ..Self::default() }
     }

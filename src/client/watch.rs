@@ -28,10 +28,12 @@ pub struct Watch {
 }
 
 impl Watch {
+    /// Watches one key.
     pub fn key(key: impl AsRef<[u8]>) -> Self {
         Self { path: path("/v1/watch?key=", key), from: None, with_previous: false }
     }
 
+    /// Watches all keys that start with `prefix`.
     pub fn prefix(prefix: impl AsRef<[u8]>) -> Self {
         Self { path: path("/v1/watch?prefix=", prefix), from: None, with_previous: false }
     }
@@ -53,16 +55,19 @@ impl Watch {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Change {
+    /// The revision at which the keys changed.
     pub revision: u64,
     /// In the order of their keys.
     #[serde(default)]
     pub events: Vec<Event>,
 }
 
+/// A put or a deletion of one key.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(try_from = "json::Event", into = "json::Event")]
 #[non_exhaustive]
 pub struct Event {
+    /// The key that changed.
     pub key: Vec<u8>,
     /// `None` if the key was deleted.
     pub item: Option<Item>,

@@ -5,7 +5,8 @@ use std::thread::{self, JoinHandle};
 use std::time::Instant;
 
 use flume::RecvTimeoutError;
-use pulsetree_storage::disk::OfflineFile;
+use pulsetree_storage::Level;
+use pulsetree_storage::disk::{LogBatch, OfflineFile};
 use pulsetree_storage::store::StoreWrite;
 use pulsetree_storage::tentative::TableWrite;
 
@@ -29,7 +30,7 @@ impl Disks {
             files,
             inputs,
             |files, jobs: Vec<Box<LogJob>>| {
-                Input::Logged(files.write_log(&jobs).map(|()| jobs[jobs.len() - 1].receipt))
+                Input::Logged(write_log(files, &jobs).map(|()| jobs[jobs.len() - 1].receipt))
             },
             |files, now| files.in_log(|log| log.shrink(now)),
         );
@@ -95,7 +96,9 @@ impl Disks {
     /// Waits for the writes under way, so that the files close cleanly.
     pub fn finish(self) {
         drop((self.log, self.store, self.offline));
-        self.threads.into_iter().for_each(|thread| drop(thread.join()));
+        for thread in self.threads {
+            drop(thread.join());
+        }
     }
 }
 
@@ -137,4 +140,27 @@ fn writer<T: Send + 'static>(
         sender,
         thread::Builder::new().name(name.to_owned()).spawn(work).expect("a thread can be started"),
     )
+}
+
+/// Stores the jobs with one flush. Every write waits for this before it is acknowledged.
+fn write_log(files: &Files, jobs: &[Box<LogJob>]) -> Result<(), DataError> {
+    let mut batch = LogBatch::default();
+    for job in jobs {
+        if let Some(write) = &job.log {
+            batch.write_log(write);
+        }
+        if let Some(write) = &job.journal {
+            batch.write_journal(write);
+        }
+        if let Some(peer_table) = &job.peer_table {
+            batch.set("book", peer_table);
+        }
+        if job.level >= Level::SECOND {
+            batch.raise_format();
+        }
+    }
+    if let Some(job) = jobs.last() {
+        batch.set("writes", &job.receipt.writes);
+    }
+    files.in_log(|log| log.commit(batch))
 }

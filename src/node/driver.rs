@@ -230,12 +230,16 @@ impl Driver {
         match input {
             Input::Network(Event::Frames { member, frames }) => {
                 self.core.handle_progress(now, member);
-                frames.into_iter().for_each(|frame| self.core.handle_frame(now, member, frame));
+                for frame in frames {
+                    self.core.handle_frame(now, member, frame);
+                }
             }
             Input::Network(Event::Moved(contact)) => self.core.set_contact(contact),
             Input::Network(Event::Call(to, call)) => self.core.call(to, call),
             Input::Network(Event::Up { member, link, transport, dialed }) => {
-                dialed.into_iter().for_each(|at| self.core.note_reached(member, at));
+                if let Some(at) = dialed {
+                    self.core.note_reached(member, at);
+                }
                 self.links.insert(member, Outgoing { link, transport, frames: Vec::new() });
                 self.core.handle_link_up(now, member);
             }
@@ -333,7 +337,9 @@ impl Driver {
         let before = (keyring.generation(), removed.len());
         for (&generation, secret) in catalog.tokens().range(before.0.saturating_add(1)..) {
             tracing::info!("the cluster token has been rotated");
-            Token::new(&secret.0).into_iter().for_each(|token| keyring.rotate(generation, token));
+            if let Some(token) = Token::new(&secret.0) {
+                keyring.rotate(generation, token);
+            }
         }
         if catalog.issued() as usize > catalog.members().len() + removed.len() {
             removed.extend(catalog.removed());
@@ -383,12 +389,16 @@ impl Driver {
             self.bytes_sent += outgoing.frames.len() as u64;
             outgoing.link.send(std::mem::take(&mut outgoing.frames));
         }
-        replies.into_iter().for_each(|(asker, outcome)| self.answer(asker, outcome));
+        for (asker, outcome) in replies {
+            self.answer(asker, outcome);
+        }
         if !self.answers.is_empty() {
             // Sent from here, each would wake the network's thread, and get a packet of its own.
             let answers = std::mem::take(&mut self.answers);
             self.couriers.spawn(async move {
-                answers.into_iter().for_each(|(asker, outcome)| drop(asker.send(outcome)));
+                for (asker, outcome) in answers {
+                    drop(asker.send(outcome));
+                }
             });
         }
     }

@@ -47,6 +47,8 @@ impl Readers {
     /// Waits until the store is no longer read. Dropping the core has cancelled the jobs.
     pub fn finish(self) {
         drop(self.jobs);
-        self.threads.into_iter().for_each(|thread| drop(thread.join()));
+        for thread in self.threads {
+            drop(thread.join());
+        }
     }
 }

@@ -349,7 +349,9 @@ impl<M> Mesh<M> {
     /// Starts to take part. Call it once the neighbours have had their chance to object.
     pub fn announce(&mut self, now: Time) {
         self.is_announced = true;
-        self.greeted().into_iter().for_each(|neighbour| self.introduce(now, neighbour));
+        for neighbour in self.greeted() {
+            self.introduce(now, neighbour);
+        }
     }
 
     fn greeted(&self) -> Vec<MemberId> {

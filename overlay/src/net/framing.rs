@@ -102,7 +102,9 @@ mod tests {
     fn frames_survive_being_split_across_reads() {
         let sent: Vec<String> = [0, 5, 3 * READ_BYTES, 1].map(|size| "x".repeat(size)).into();
         let mut bytes = Vec::new();
-        sent.iter().for_each(|frame| append_frame(frame, &mut bytes));
+        for frame in &sent {
+            append_frame(frame, &mut bytes);
+        }
         let mut reader = FrameReader::new(bytes.as_slice());
         let mut received: Vec<String> = Vec::new();
         while let Ok(frames) = block_on(reader.next()) {

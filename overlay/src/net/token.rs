@@ -47,7 +47,9 @@ impl Token {
     fn mac(&self, parts: &[&[u8]]) -> Hmac<Sha256> {
         let mut mac =
             Hmac::new_from_slice(self.0.as_bytes()).expect("HMAC takes a key of any length");
-        parts.iter().for_each(|part| Mac::update(&mut mac, part));
+        for part in parts {
+            Mac::update(&mut mac, part);
+        }
         mac
     }
 

@@ -115,7 +115,9 @@ impl Caller {
     }
 
     fn admit(&self) {
-        self.entry.iter().for_each(|entry| entry.admit());
+        if let Some(entry) = &self.entry {
+            entry.admit();
+        }
     }
 
     /// The connection's place among the pending ones, until it is admitted.

@@ -63,7 +63,9 @@ impl MemoryBudget {
         if bytes > SMALL_BYTES && lacking > 0 {
             let mut more =
                 ANSWERS.try_acquire_many(lacking as u32).map_err(|_| status::OVERLOADED)?;
-            self.permit.take().into_iter().for_each(|permit| more.merge(permit));
+            if let Some(permit) = self.permit.take() {
+                more.merge(permit);
+            }
             self.permit = Some(more);
         }
         self.bytes = self.bytes.max(bytes);

@@ -22,7 +22,7 @@ mod watcher;
 mod wire;
 
 /// The messages, generated from the files in `proto`.
-#[allow(clippy::all)]
+#[allow(clippy::all, missing_docs)]
 pub mod proto {
     include!(concat!(env!("OUT_DIR"), "/etcd.rs"));
     include!(concat!(env!("OUT_DIR"), "/etcd.serde.rs"));

@@ -193,7 +193,9 @@ impl WatchStream {
             let round = self
                 .round
                 .insert(Round { revision, behind: behind.map(|(&inner, _)| inner).collect() });
-            round.behind.iter().for_each(|&inner| self.set.nudge(inner, revision));
+            for &inner in &round.behind {
+                self.set.nudge(inner, revision);
+            }
         }
         let Some(round) = self.round.take_if(|round| round.behind.is_empty()) else { return false };
         let latest = self.node.handle.revision().max(round.revision);

@@ -57,7 +57,9 @@ impl Sheet {
         samples: impl IntoIterator<Item = ([&'a str; N], f64)>,
     ) -> prometheus::Result<()> {
         let gauge = GaugeVec::new(Opts::new(name, help), &labels)?;
-        samples.into_iter().for_each(|(labels, value)| gauge.with_label_values(&labels).set(value));
+        for (labels, value) in samples {
+            gauge.with_label_values(&labels).set(value);
+        }
         self.0.register(Box::new(gauge))
     }
 }

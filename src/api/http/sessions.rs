@@ -123,7 +123,9 @@ impl Sessions {
     /// With the outcome of its commit, if it had one.
     pub fn close(&self, handle: &Handle, id: SessionId, outcome: Option<Ending>) {
         let mut table = self.table();
-        table.open.remove(&id).into_iter().for_each(|mut entry| entry.release(handle));
+        if let Some(mut entry) = table.open.remove(&id) {
+            entry.release(handle);
+        }
         if let Some(outcome) = outcome {
             table.ended.insert(id, outcome);
             table.ended_order.push_back(id);

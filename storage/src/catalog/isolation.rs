@@ -173,9 +173,9 @@ mod tests {
 
     fn prefixes(rules: &[(&'static str, Isolation)]) -> Prefixes {
         let mut prefixes = Prefixes::default();
-        rules.iter().for_each(|&(prefix, its)| {
+        for &(prefix, its) in rules {
             prefixes.set(Revision(1), prefix.into(), Some(its)).unwrap()
-        });
+        }
         prefixes
     }
 

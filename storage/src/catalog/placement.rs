@@ -33,7 +33,9 @@ pub(super) fn place(sites: &[Site<'_>], copies: usize) -> Vec<SlotSet> {
         targets: vec![SlotSet::NONE; sites.len()],
     };
     for (index, site) in sites.iter().enumerate() {
-        site.target.iter().for_each(|slot| table.seat(slot, index));
+        for slot in site.target.iter() {
+            table.seat(slot, index);
+        }
     }
     for slot in scattered() {
         table.fill(slot, copies.min(sites.len()));

@@ -89,8 +89,10 @@ mod tests {
             if is_free {
                 reservations.insert(lease, wanted.clone());
                 held.insert(lease, wanted);
-            } else if lease.0 % 3 == 0 {
-                held.pop_first().into_iter().for_each(|(lease, _)| reservations.remove(lease));
+            } else if lease.0 % 3 == 0
+                && let Some((lease, _)) = held.pop_first()
+            {
+                reservations.remove(lease);
             }
         }
     }

@@ -184,7 +184,9 @@ impl Dht {
 
     fn purge(&mut self, pass: Pass) -> Result<(), StoreError> {
         let Listing { cursors, rest, .. } = self.list(&pass)?;
-        cursors.into_iter().for_each(|change| self.store.remove(change));
+        for change in cursors {
+            self.store.remove(change);
+        }
         if let Some(cursor) = rest {
             self.collector.purge = Some(Pass { cursor, ..pass });
             return Ok(());

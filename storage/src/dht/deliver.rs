@@ -134,7 +134,9 @@ impl Dht {
                     Action::Checkpointed(_) | Action::Reserve(..) | Action::Tick { .. }
                 ));
                 let verdict = self.catalog.apply(revision, origin, action);
-                reserved.into_iter().for_each(|id| self.time_lease(revision, id));
+                if let Some(id) = reserved {
+                    self.time_lease(revision, id);
+                }
                 if let Some(ticket) = own {
                     self.handle_administered(ticket, verdict);
                 }

@@ -277,7 +277,9 @@ impl Dht {
             }
             waiting.extend((!gather.query.slots.is_empty()).then_some(task));
         }
-        waiting.into_iter().for_each(|task| self.ask(task));
+        for task in waiting {
+            self.ask(task);
+        }
         let is_idle = self.gathers.is_empty() && self.origin.is_idle();
         assert!(self.window.is_empty() || !is_idle, "room has leaked");
         for task in self.window.take_advancing() {
@@ -302,7 +304,9 @@ impl Gather {
             return None;
         }
         let mut facts = Facts::default();
-        shares.iter().for_each(|share| facts.merge(&share.facts));
+        for share in &shares {
+            facts.merge(&share.facts);
+        }
         let delivered = shares.iter().map(|share| share.delivered).max()?;
         let outcome = self.query.txn.decide(&facts, self.query.point);
         let results = match &outcome {

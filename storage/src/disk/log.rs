@@ -352,7 +352,9 @@ impl LogBatch {
     }
 
     pub fn write_log(&mut self, write: &LogWrite) {
-        write.promise.iter().for_each(|promise| self.set("promise", promise));
+        if let Some(promise) = &write.promise {
+            self.set("promise", promise);
+        }
         self.set("decided", &write.decided);
         let first = write.pulses.first().map(|pulse| pulse.position.number);
         // What a new base covers is removed with it, below.

@@ -138,7 +138,9 @@ impl Salvage {
             let kept = (0..survivors.len())
                 .filter_map(|it| Some((survivors[it].whole_through(slot)?, it)));
             if let Some((_, index)) = kept.max() {
-                sources.iter_mut().for_each(|slots| *slots -= SlotSet::from_iter([slot]));
+                for slots in sources.iter_mut() {
+                    *slots -= SlotSet::from_iter([slot]);
+                }
                 sources[index].insert(slot);
                 outdated.insert(slot);
             }

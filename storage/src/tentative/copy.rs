@@ -227,7 +227,9 @@ impl Copy {
             doomed.push(key);
         }
         drop(oldest);
-        doomed.into_iter().for_each(|key| table.remove(key));
+        for key in doomed {
+            table.remove(key);
+        }
         (self.header.journal_bytes, self.header.extent.since) = (left, since);
         self.store(table);
         Ok(())
@@ -269,9 +271,9 @@ impl Copy {
     }
 
     pub fn fill(&mut self, table: &mut Table, records: &[Record]) {
-        records.iter().for_each(|record| {
+        for record in records {
             _ = table.set(self.key(self.header.issued, DATA, &record.key), record)
-        });
+        }
     }
 
     pub fn end_fill(&mut self, table: &mut Table, position: Revision) {

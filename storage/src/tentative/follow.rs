@@ -55,7 +55,9 @@ impl Following {
     /// The copy has moved on by other means.
     pub fn reset(&mut self, dht: &mut Dht) {
         if let Stage::Watching(feeds) = std::mem::take(&mut self.stage) {
-            feeds.iter().for_each(|feed| dht.unwatch(feed.id));
+            for feed in &feeds {
+                dht.unwatch(feed.id);
+            }
         }
     }
 

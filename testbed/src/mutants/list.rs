@@ -100,7 +100,7 @@ pub const MUTANTS: &[Mutant] = &[
         name: "trust a disk that went back in time",
         suspects: "order::",
         file: "overlay/src/mesh/disk_mark.rs",
-        before: "life.writes >= known.writes",
+        before: "disk_mark.writes >= known.writes",
         after: "true",
     },
     Mutant {
@@ -177,8 +177,8 @@ pub const MUTANTS: &[Mutant] = &[
         name: "overlook a key that appeared in a range",
         suspects: "anomalies::",
         file: "storage/src/txn/read_set.rs",
-        before: "next.revision <= moment.after",
-        after: "next.revision <= moment.after && matches!(keys, Keys::One(_))",
+        before: "next.revision <= point.after",
+        after: "next.revision <= point.after && matches!(keys, Keys::One(_))",
     },
     Mutant {
         name: "evaluate without a budget",

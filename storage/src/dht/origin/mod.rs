@@ -404,7 +404,9 @@ impl Dht {
             }
         }
         if !ended.is_empty() {
-            ended.into_iter().for_each(|(id, error)| self.reply(id, Err(error)));
+            for (id, error) in ended {
+                self.reply(id, Err(error));
+            }
             self.origin.by_sync.retain(|(_, id)| self.origin.requests.contains_key(id));
         }
     }

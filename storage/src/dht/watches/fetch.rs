@@ -225,7 +225,9 @@ impl Dht {
             again.extend(fetches.end(task).into_iter().flat_map(|fetch| fetch.watchers));
         }
         for id in again {
-            watchers.get_mut(&id).into_iter().for_each(|watcher| fetches.queue(id, watcher));
+            if let Some(watcher) = watchers.get_mut(&id) {
+                fetches.queue(id, watcher);
+            }
         }
     }
 }

@@ -116,7 +116,9 @@ impl Interest {
             if let Some(group) = self.by_stem.get_mut(&keys.stem()).and_then(|it| it.get_mut(&keys))
                 && let Some(touch) = group.touch.take()
             {
-                group.ids.iter().for_each(|&id| visit(id, touch));
+                for &id in &group.ids {
+                    visit(id, touch);
+                }
             }
         }
     }
@@ -142,8 +144,10 @@ mod tests {
         let (mut interest, mut watched) = (Interest::default(), BTreeMap::new());
         for id in (0..3000).map(WatchId) {
             interest.insert(watched.entry(id).or_insert_with(&mut keys), id);
-            if watched.len() > 30 {
-                watched.pop_first().into_iter().for_each(|(id, keys)| interest.remove(&keys, id));
+            if watched.len() > 30
+                && let Some((id, keys)) = watched.pop_first()
+            {
+                interest.remove(&keys, id);
             }
             let (written, mut found) = (keys(), BTreeSet::new());
             interest.note_writes(Revision(id.0), [written.clone()]);

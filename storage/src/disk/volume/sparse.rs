@@ -52,7 +52,9 @@ impl Sparse {
     /// the header is then the last thing that it wrote.
     pub fn set_free(&self, mut free: PageSet) {
         let usage = &mut *lock(&self.usage);
-        usage.uncommitted.iter().for_each(|pages| free.remove(pages.clone()));
+        for pages in &usage.uncommitted {
+            free.remove(pages.clone());
+        }
         free.intersect(&usage.backed);
         usage.spare = free;
     }

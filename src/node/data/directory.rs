@@ -1,0 +1,208 @@
+//! Locking the data directory, and opening, moving and setting aside the files in it.
+
+use std::fs::{self, DirBuilder, File, TryLockError};
+use std::io::{self, Write};
+use std::os::unix::fs::DirBuilderExt;
+use std::path::{Path, PathBuf};
+
+use pulsetree_overlay::ClusterId;
+use pulsetree_storage::disk::{DiskError, LogFile, NamedFile, OfflineFile, StoreFile, guarded};
+use pulsetree_storage::tentative;
+
+use super::error::offline_error;
+use super::{
+    DataError, Files, LOCK, LOG, Membership, OFFLINE, STORE, SUMS, TOKEN, WAL, open_private,
+};
+use crate::node::Quota;
+
+/// Locked for as long as this lives.
+pub(in crate::node) struct Directory {
+    path: PathBuf,
+    _lock: File,
+    pub quota: Quota,
+}
+
+impl Directory {
+    pub fn lock(path: &Path) -> Result<Self, DataError> {
+        let failed = |error| DataError::Io(path.to_owned(), error);
+        DirBuilder::new().recursive(true).mode(0o700).create(path).map_err(failed)?;
+        let lock = open_private(&path.join(LOCK)).map_err(failed)?;
+        match lock.try_lock() {
+            Ok(()) => Ok(Self { path: path.to_owned(), _lock: lock, quota: Quota::default() }),
+            Err(TryLockError::WouldBlock) => Err(DataError::Locked(path.to_owned())),
+            Err(TryLockError::Error(error)) => Err(failed(error)),
+        }
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
+    pub fn whole_path(&self) -> PathBuf {
+        std::path::absolute(&self.path).unwrap_or_else(|_| self.path.clone())
+    }
+
+    pub fn has_log(&self) -> bool {
+        self.path.join(LOG).exists()
+    }
+
+    pub fn is_used(&self) -> bool {
+        [LOG, STORE, TOKEN].iter().any(|name| self.path.join(name).exists())
+    }
+
+    /// The peer's name, if the log can still be read, whatever the state of the store.
+    pub fn stored_name(&self) -> Option<String> {
+        let backend = self.has_log().then(|| self.backend(LOG).ok())??;
+        let wal = self.backend(WAL).ok()?;
+        let membership: Membership =
+            guarded(|| LogFile::open(backend, wal)?.get("membership")).ok()??;
+        Some(membership.profile.name)
+    }
+
+    pub fn open(&self) -> Result<Files, DataError> {
+        // The store is made first and the token last, so these can only be files that were lost.
+        if (self.lacks(STORE) && !self.lacks(LOG)) || (self.lacks(LOG) && !self.lacks(TOKEN)) {
+            return Err(DataError::Outdated(self.path.clone()));
+        }
+        let (sums, wal) = (self.backend(SUMS)?, self.backend(WAL)?);
+        let store = self.database(STORE, |file| StoreFile::open(file, sums))?;
+        let log = self.database(LOG, |file| LogFile::open(file, wal))?;
+        Ok(Files { path: self.path.clone(), log, store })
+    }
+
+    fn lacks(&self, name: &str) -> bool {
+        fs::metadata(self.path.join(name))
+            .map_or_else(|e| e.kind() == io::ErrorKind::NotFound, |file| file.len() == 0)
+    }
+
+    /// A new one gets its name only when it is set up: redb refuses a file that it had only begun.
+    fn database<T>(
+        &self,
+        name: &str,
+        open: impl FnOnce(NamedFile) -> Result<T, DiskError>,
+    ) -> Result<T, DataError> {
+        let path = self.path.join(name);
+        let open =
+            |file| guarded(|| open(file)).map_err(|error| DataError::Disk(path.clone(), error));
+        if !self.lacks(name) {
+            return open(self.backend(name)?);
+        }
+        let (new, failed) =
+            (path.with_extension("new"), |error| DataError::Io(path.clone(), error));
+        let file = open_private(&new).and_then(|file| file.set_len(0).map(|()| file));
+        let database = open(file.and_then(|file| self.named(file, &path)).map_err(failed)?)?;
+        fs::rename(new, &path).map_err(failed)?;
+        self.flush().map(|()| database)
+    }
+
+    /// It outlives a rejoin, since it may have the only copy of tentative transactions. Another
+    /// cluster's are written out for a person, as this one cannot tell which of them have committed.
+    pub fn open_offline(&self, cluster: ClusterId) -> Result<OfflineFile, DataError> {
+        let path = self.path.join(OFFLINE);
+        let opened = self.database(OFFLINE, |backend| {
+            OfflineFile::open(backend).and_then(|file| Ok((file.owner(cluster)?, file)))
+        });
+        let (owner, file) = opened.map_err(|error| match error {
+            DataError::Disk(path, error) => offline_error(path, error),
+            error => error,
+        })?;
+        if owner == cluster {
+            return Ok(file);
+        }
+        let unsettled = tentative::unsettled_in(Box::new(file));
+        let unsettled = unsettled
+            .map_err(|error| DataError::Offline(path.clone(), DiskError::Damaged(error.0)))?;
+        if !unsettled.is_empty() {
+            let saved = self.path.join(format!("unsettled-{owner}.jsonl"));
+            let save = |file: File| {
+                file.set_len(0)?;
+                let mut lines = io::BufWriter::new(file);
+                for tentative in &unsettled {
+                    serde_json::to_writer(
+                        &mut lines,
+                        &crate::api::http::to_json::clause(&tentative.txn, 0),
+                    )?;
+                    writeln!(lines)?;
+                }
+                lines.into_inner()?.sync_all()
+            };
+            open_private(&saved)
+                .and_then(save)
+                .map_err(|error| DataError::Io(saved.clone(), error))?;
+            self.flush()?;
+            let count = unsettled.len();
+            tracing::warn!(
+                "{count} tentative transactions of an earlier cluster may or may not have committed; each line of {saved:?} is one for `pulsetree txn`"
+            );
+        }
+        fs::remove_file(&path).map_err(|error| DataError::Io(path, error))?;
+        self.open_offline(cluster)
+    }
+
+    fn backend(&self, name: &str) -> Result<NamedFile, DataError> {
+        let path = self.path.join(name);
+        let file = open_private(&path).and_then(|file| self.named(file, &path));
+        let file = file.map_err(|error| DataError::Io(path, error))?;
+        self.flush().map(|()| file)
+    }
+
+    fn named(&self, file: File, path: &Path) -> io::Result<NamedFile> {
+        NamedFile::new(file, path, self.quota.measure(&self.path).unwrap_or_default().ample_bytes())
+    }
+
+    /// Makes the directory and the names in it durable.
+    fn flush(&self) -> Result<(), DataError> {
+        File::open(&self.path)
+            .and_then(|directory| directory.sync_all())
+            .map_err(|e| DataError::Io(self.path.clone(), e))?;
+        // A parent that this user may not read was not changed by this user either.
+        File::open(self.path.join(".."))
+            .map_or(Ok(()), |parent| parent.sync_all())
+            .map_err(|e| DataError::Io(self.path.clone(), e))
+    }
+
+    /// An empty directory inside this one.
+    pub fn fresh_subdirectory(&self, name: &str) -> Result<Self, DataError> {
+        let path = self.path.join(name);
+        match fs::remove_dir_all(&path) {
+            Err(error) if error.kind() != io::ErrorKind::NotFound => {
+                Err(DataError::Io(path, error))
+            }
+            _ => Self::lock(&path),
+        }
+    }
+
+    /// Moves the files of `other` here. If that is cut short, neither has a peer that will start.
+    pub fn take_files(&self, other: Directory) -> Result<(), DataError> {
+        for name in [TOKEN, SUMS, STORE, WAL, LOG] {
+            fs::rename(other.path.join(name), self.path.join(name))
+                .map_err(|error| DataError::Io(self.path.join(name), error))?;
+        }
+        other.delete();
+        self.flush()
+    }
+
+    /// For a scratch directory, which does no harm if it stays.
+    pub fn delete(self) {
+        let _ = fs::remove_dir_all(self.path);
+    }
+
+    /// Moves the peer's files into a new subdirectory, and returns that, if there were any.
+    pub fn set_aside(&self) -> Result<Option<PathBuf>, DataError> {
+        let names: Vec<_> = [TOKEN, LOG, WAL, STORE, SUMS]
+            .into_iter()
+            .filter(|name| self.path.join(name).exists())
+            .collect();
+        let mut places = (1..).map(|number| self.path.join(format!("set-aside-{number}")));
+        let Some(aside) = places.find(|place| !place.exists()).filter(|_| !names.is_empty()) else {
+            return Ok(None);
+        };
+        let failed = |error| DataError::Io(aside.clone(), error);
+        DirBuilder::new().mode(0o700).create(&aside).map_err(failed)?;
+        for name in names {
+            fs::rename(self.path.join(name), aside.join(name)).map_err(failed)?;
+        }
+        self.flush()?;
+        Ok(Some(aside))
+    }
+}
