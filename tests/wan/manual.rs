@@ -13,7 +13,8 @@ const HOSTS: [&str; 6] = ["first", "second", "third", "office", "old-laptop", "e
 
 /// What the text around a block takes for granted, by some words of that block. A section that
 /// starts no peer, and is not listed, gets one.
-const SCENES: [(&str, &str); 7] = [
+const SCENES: [(&str, &str); 8] = [
+    ("pulsetree del logs/", "pulsetree start; pulsetree put logs/1 old"),
     ("--rejoin", "pulsetree start; pulsetree invite"),
     ("pulsetree backup", "pulsetree start; pulsetree put a 1"),
     (
