@@ -45,7 +45,9 @@ async fn five_peers_of_the_first_release_are_upgraded_under_load() {
     let (bank, mut load) = Bank::open(&cluster).await;
     for index in 0..4 {
         load.advance(100).await;
-        let status = restart(&mut cluster, index, BINARY).await;
+        let mut status = restart(&mut cluster, index, BINARY).await;
+        // They are listed in the order in which they joined, and they all started at once.
+        status.level_held_back_by.sort();
         let older: Vec<_> =
             cluster.peers[index + 1..].iter().map(|peer| peer.name.clone()).collect();
         assert_eq!((status.level, status.level_held_back_by), (1, older));
