@@ -134,7 +134,8 @@ impl Handle {
                 Err(flume::TrySendError::Full(back)) if start.elapsed() < ENQUEUE_TIMEOUT => {
                     input = back
                 }
-                Err(_) => return Err(Error::Overloaded),
+                Err(flume::TrySendError::Full(_)) => return Err(Error::Overloaded),
+                Err(flume::TrySendError::Disconnected(_)) => return Err(Error::Stopping),
             }
             tokio::time::sleep(ENQUEUE_INTERVAL).await;
         }

@@ -81,6 +81,12 @@ async fn five_peers_of_the_first_release_are_upgraded_under_load() {
     await_level(&cluster, 2).await;
     command(&cluster, &["level", "2"]).success();
     load.advance(300).await;
+    // The first release says this in the moment before it exits. Its successors must not.
+    bank.errors.lock().unwrap().remove("overloaded");
+    for index in 0..5 {
+        restart(&mut cluster, index, BINARY).await;
+        load.advance(100).await;
+    }
     load.finish().await;
     cluster.settle().await;
     bank.check(&cluster).await;
