@@ -41,13 +41,24 @@ fn a_slow_copy_that_is_needed_slows_the_writers_and_outlives_the_other() {
 
 #[test]
 fn a_read_waits_for_the_rest_of_a_pulse_that_the_store_has_no_room_for() {
-    let mut world = cluster_in(with(|policy| policy.memtable_bytes = 2000), &[1; 3], 3);
-    world.hang(B, File::Store, SECOND / 2);
+    let mut world = cluster(&[1; 3], 3);
+    world.conditions.tuning.policy.memtable_bytes = 2000;
+    world.crash(B, Crash::Kill);
+    world.start(B);
+    world.settle();
+    world.run_for(10 * SECOND);
+    // The others have room. If they wrote checkpoints, further pulses would report those.
+    for member in [A, B, C] {
+        world.hang(member, File::Store, SECOND / 2);
+    }
+    world.call(A, put("first", "")).unwrap();
+    world.run_for(SECOND / 50);
     let put = |index| put(&format!("k{index}"), &"v".repeat(1000));
     let writes: Vec<_> = (0..50).map(|index| world.submit(A, put(index))).collect();
-    world.run_for(SECOND / 5);
+    world.run_for(SECOND / 50);
     assert!(writes.iter().all(|&id| matches!(world.answer(id), Some(Some(Ok(_))))));
     assert!(dht(&world, B).delivered() < dht(&world, A).delivered());
+    assert_eq!(dht(&world, A).delivered(), catalog(&world).last_write(), "another pulse follows");
     assert_eq!(read(&mut world, B, "k49").len(), 1000);
 }
 
