@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use pulsetree_quorum::{MemberId, MemberSet, Time};
+use pulsetree_base::{MemberId, MemberSet, Time};
 
 use crate::synchronizer::Role;
 use crate::{ArchiveError, Epoch, Message, Poll, Promise, Synchronizer};

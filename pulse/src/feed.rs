@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use pulsetree_quorum::{MemberId, Time};
+use pulsetree_base::{MemberId, Time};
 
 use crate::synchronizer::HEARTBEAT;
 use crate::window::Window;

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use pulsetree_quorum::{MemberId, MemberSet, Time};
+use pulsetree_base::{MemberId, MemberSet, Time};
 
 use crate::message::Marks;
 use crate::{

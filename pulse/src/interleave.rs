@@ -20,27 +20,31 @@ impl Synchronizer {
     }
 
     pub(crate) fn interleave(&mut self, batches: Vec<Batch>) -> Vec<Batch> {
-        let (mut origins, mut lanes) = (Vec::new(), Vec::<Vec<&Batch>>::new());
+        let (mut origins, mut sequences) = (Vec::new(), Vec::<Vec<&Batch>>::new());
         for batch in &batches {
             match origins.iter().position(|&origin| origin == batch.origin) {
-                Some(lane) => lanes[lane].push(batch),
+                Some(sequence) => sequences[sequence].push(batch),
                 None => {
                     origins.push(batch.origin);
-                    lanes.push(vec![batch]);
+                    sequences.push(vec![batch]);
                 }
             }
         }
-        if lanes.len() < 2 {
+        if sequences.len() < 2 {
             return batches;
         }
-        let actions: Vec<_> =
-            lanes.iter().map(|lane| lane.iter().flat_map(|it| &it.actions).collect()).collect();
+        let actions: Vec<_> = sequences
+            .iter()
+            .map(|sequence| sequence.iter().flat_map(|it| &it.actions).collect())
+            .collect();
         let Some((turns, count)) = (self.interleaving)(&actions) else { return batches };
         self.interleaved += count;
-        let mut rest: Vec<VecDeque<_>> =
-            lanes.iter().map(|lane| lane.iter().flat_map(|it| singles(it)).collect()).collect();
+        let mut rest: Vec<VecDeque<_>> = sequences
+            .iter()
+            .map(|sequence| sequence.iter().flat_map(|it| singles(it)).collect())
+            .collect();
         let chosen: Vec<_> =
-            turns.into_iter().filter_map(|lane| rest.get_mut(lane)?.pop_front()).collect();
+            turns.into_iter().filter_map(|sequence| rest.get_mut(sequence)?.pop_front()).collect();
         chosen.into_iter().chain(rest.into_iter().flatten()).collect()
     }
 }

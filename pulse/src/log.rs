@@ -3,7 +3,8 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use pulsetree_quorum::{Configuration, Time};
+use pulsetree_base::Time;
+use pulsetree_quorum::Configuration;
 
 use crate::pulse::counter;
 use crate::{Epoch, Number, Position, Promise, Pulse, Revision, Snapshot, Summary};

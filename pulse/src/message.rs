@@ -1,6 +1,6 @@
 use std::sync::Arc;
 
-use pulsetree_quorum::{Incarnation, MemberId, MemberSet};
+use pulsetree_base::{Incarnation, MemberId, MemberSet};
 use serde::{Deserialize, Serialize};
 
 use crate::pulse::counter;

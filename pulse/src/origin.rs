@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use bytes::Bytes;
-use pulsetree_quorum::Time;
+use pulsetree_base::Time;
 
 use crate::pulse::counter;
 use crate::{Batch, Epoch, Message, Output, Position, Summary, Synchronizer};
@@ -68,16 +68,16 @@ impl Synchronizer {
 
     pub(crate) fn send_to_root(&mut self, now: Time) {
         let Some(root) = self.root(now) else { return };
-        let patience = RESEND_AFTER + 4 * self.view.round_trip_max + 2 * self.view.lag;
+        let timeout = RESEND_AFTER + 4 * self.view.round_trip_max + 2 * self.view.lag;
         let origin = &mut self.origin;
         let new_root = std::mem::replace(&mut origin.epoch, self.log.epoch()) != self.log.epoch();
         if new_root {
             (origin.sent, origin.resends) = (0, 0);
-        } else if origin.sent > 0 && now - origin.sent_at > patience * (1 << origin.resends) {
+        } else if origin.sent > 0 && now - origin.sent_at > timeout * (1 << origin.resends) {
             origin.sent = 0;
             origin.resends = (origin.resends + 1).min(RESEND_DOUBLINGS_MAX);
         }
-        let overdue = new_root || now - origin.sync_sent_at > patience;
+        let overdue = new_root || now - origin.sync_sent_at > timeout;
         if origin.sync_wanted > origin.sync_sent
             || (origin.sync_sent > origin.sync_answered && overdue)
         {

@@ -5,7 +5,7 @@
 
 use std::time::Duration;
 
-use pulsetree_quorum::Time;
+use pulsetree_base::Time;
 
 /// What an answer may take beyond the way there and back.
 const SLACK: Duration = Duration::from_millis(1);

@@ -4,7 +4,8 @@ use std::collections::BTreeMap;
 use std::fmt;
 
 use bytes::Bytes;
-use pulsetree_quorum::{Configuration, Incarnation, MemberId};
+use pulsetree_base::{Incarnation, MemberId};
+use pulsetree_quorum::Configuration;
 use serde::{Deserialize, Serialize};
 
 use crate::Ticket;

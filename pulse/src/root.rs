@@ -4,7 +4,8 @@ use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
-use pulsetree_quorum::{Configuration, Incarnation, MemberId, Time, Voters};
+use pulsetree_base::{Incarnation, MemberId, Time};
+use pulsetree_quorum::{Configuration, Voters};
 
 use crate::pace::Pace;
 use crate::synchronizer::{HEARTBEAT, Role};

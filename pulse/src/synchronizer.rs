@@ -5,7 +5,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use pulsetree_quorum::{Configuration, Incarnation, MemberId, MemberSet, Time};
+use pulsetree_base::{Incarnation, MemberId, MemberSet, Time};
+use pulsetree_quorum::Configuration;
 
 use crate::election::{Candidate, Election};
 use crate::feed::Feed;

@@ -6,7 +6,7 @@
 
 use std::time::Duration;
 
-use pulsetree_quorum::Time;
+use pulsetree_base::Time;
 
 const BYTES_MIN: usize = 128 << 10;
 const BYTES_MAX: usize = 8 << 20;

@@ -9,16 +9,8 @@
 //! Tallies take sets of members, never sums of weights: a vote that arrives twice counts once.
 //!
 //! **Paxos Commit** is in [`commit`].
-//!
-//! Every other crate builds on this one, so it also holds the little they all share: [`MemberId`],
-//! [`Time`] and the [`codec`].
 
-pub mod codec;
 pub mod commit;
 mod majority;
-mod member;
-mod time;
 
 pub use majority::{Configuration, Voters, Weight};
-pub use member::{Incarnation, MemberId, MemberSet};
-pub use time::Time;

@@ -1,8 +1,7 @@
 use std::collections::BTreeMap;
 
+use pulsetree_base::{MemberId, MemberSet};
 use serde::{Deserialize, Serialize};
-
-use crate::{MemberId, MemberSet};
 
 /// How much a member's vote counts. A member of weight 0 never votes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]

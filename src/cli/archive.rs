@@ -6,11 +6,11 @@
 
 use std::io::{self, Read, Write};
 
+use pulsetree_base::codec;
 use pulsetree_overlay::net::append_frame;
 use pulsetree_pulse::Revision;
-use pulsetree_quorum::codec;
 use pulsetree_storage::catalog::Replicas;
-use pulsetree_storage::txn::{LeaseId, Record};
+use pulsetree_storage::model::{LeaseId, Record};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use clap::Args;
 use pulsetree_overlay::net::Token;
-use pulsetree_storage::Slot;
+use pulsetree_storage::model::Slot;
 use tokio::process::{Child, Command};
 use tokio::signal::unix::SignalKind;
 
@@ -18,7 +18,7 @@ use crate::{Client, Comparison, Guard, Op, OpResult, Txn};
 
 const FIRST_PORT: u16 = 7400;
 const POLL_INTERVAL: Duration = Duration::from_millis(50);
-const SETTLE_TIMEOUT: Duration = Duration::from_secs(120);
+const STEADY_TIMEOUT: Duration = Duration::from_secs(120);
 const PAYER: &str = "account/alice";
 const PAYEE: &str = "account/carol";
 
@@ -84,7 +84,7 @@ impl Demo {
             peers.push(Peer { name, api, process });
             bootstrap.get_or_insert(listen);
             // One at a time, so that the keys land on the same peers in every run.
-            settle(directory, peers).await?;
+            await_steady(directory, peers).await?;
         }
         print_line("They found each other from one address, and shared out the keys.")?;
         let (first, last) = (&peers[0], &peers[peers.len() - 1]);
@@ -140,7 +140,7 @@ fn spawn(
 }
 
 /// Waits until every peer votes and holds its share.
-async fn settle(directory: &Path, peers: &mut [Peer]) -> Result<(), Failure> {
+async fn await_steady(directory: &Path, peers: &mut [Peer]) -> Result<(), Failure> {
     let (started, count) = (Instant::now(), peers.len());
     for index in 0..count {
         let client = Client::new([&peers[index].api])?;
@@ -160,7 +160,7 @@ async fn settle(directory: &Path, peers: &mut [Peer]) -> Result<(), Failure> {
                     )));
                 }
             }
-            if started.elapsed() > SETTLE_TIMEOUT {
+            if started.elapsed() > STEADY_TIMEOUT {
                 return Err(Failure::not_done("the peers did not form a cluster in time"));
             }
             tokio::time::sleep(POLL_INTERVAL).await;

@@ -8,9 +8,8 @@ use std::path::{Path, PathBuf};
 use clap::Args;
 use pulsetree_overlay::net::Token;
 use pulsetree_pulse::Revision;
-use pulsetree_storage::SLOTS;
 use pulsetree_storage::catalog::{Profile, Replicas};
-use pulsetree_storage::txn::{LeaseId, Record};
+use pulsetree_storage::model::{LeaseId, Record, SLOTS};
 use serde_json::json;
 
 use super::admin::Admin;

@@ -8,10 +8,10 @@ use clap::Args;
 use clap::builder::{BoolishValueParser, OsStringValueParser, TypedValueParser};
 use pulsetree_overlay::net::{Address, BadAddress, Bootstrap};
 use pulsetree_quorum::Weight;
-use pulsetree_storage::Level;
 use pulsetree_storage::catalog::Replicas;
 use pulsetree_storage::dht::Policy;
-use pulsetree_storage::txn::{Invalid, Key, Keys, check_keys};
+use pulsetree_storage::model::{Key, Keys, Level};
+use pulsetree_storage::txn::{Invalid, check_keys};
 use rustix::process::{Resource, Rlimit, Signal, getpid, getrlimit, kill_process, setrlimit};
 use tokio::signal::unix::SignalKind;
 

@@ -6,22 +6,23 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+use pulsetree_base::{MemberId, Time};
 use pulsetree_overlay::Contact;
 use pulsetree_overlay::mesh::{self, Incarnations, Members, Mesh, PeerTable, Rank};
 use pulsetree_overlay::net::{Call, Incoming};
 use pulsetree_pulse::{
     self as pulse, Archive, Epoch, LogWrite, Saved, Snapshot, Synchronizer, WriteId,
 };
-use pulsetree_quorum::{Configuration, MemberId, Time};
-use pulsetree_storage::Level;
+use pulsetree_quorum::Configuration;
 use pulsetree_storage::dht::{
-    self, Dht, Fault, Journal, JournalWrite, Policy, ReadDone, ReadJob, Reply, Request, RequestId,
-    WatchId,
+    self, AcceptorRecords, AcceptorWrite, Dht, Fault, Policy, ReadDone, ReadJob, Reply, Request,
+    RequestId, WatchId,
 };
-use pulsetree_storage::disk::Stored;
-use pulsetree_storage::store::{Disk, Store, StoreError, StoreWrite};
-use pulsetree_storage::tentative::{self, Accepted, Offline, TableWrite};
-use pulsetree_storage::txn::{Key, Txn};
+use pulsetree_storage::disk::{Disk, StoreError, StoreWrite, Stored, TableWrite};
+use pulsetree_storage::model::{Key, Level};
+use pulsetree_storage::store::Store;
+use pulsetree_storage::tentative::{self, Accepted, Offline};
+use pulsetree_storage::txn::Txn;
 use serde::{Deserialize, Serialize};
 
 use super::{Space, levels};
@@ -67,7 +68,7 @@ pub struct Boot {
     pub contact: Contact,
     pub log: Saved,
     pub archive: Box<dyn Archive>,
-    pub journal: Journal,
+    pub acceptors: AcceptorRecords,
     pub stored: Stored,
     pub disk: Arc<dyn Disk>,
     pub offline: tentative::Boot,
@@ -108,8 +109,8 @@ pub enum Output {
     Log(Box<LogJob>),
     /// Store it, then call [`Core::handle_store_written`].
     Store(Box<StoreWrite>),
-    /// Store it, then call [`Core::handle_shelved`].
-    Shelve(TableWrite),
+    /// Store it, then call [`Core::handle_tentative_written`].
+    StoreTentative(TableWrite),
     /// Run it on another thread, then call [`Core::handle_read`].
     Read(Box<ReadJob>),
 }
@@ -119,7 +120,7 @@ pub enum Output {
 pub struct LogJob {
     pub receipt: Receipt,
     pub log: Option<LogWrite>,
-    pub journal: Option<JournalWrite>,
+    pub acceptors: Option<AcceptorWrite>,
     pub peer_table: Option<PeerTable>,
     /// It decides which format the file may have.
     pub level: Level,
@@ -131,7 +132,7 @@ pub struct Receipt {
     /// Stored with the job, for the next run's [`Incarnations`].
     pub writes: u64,
     log: WriteId,
-    journal: WriteId,
+    acceptors: WriteId,
 }
 
 impl Core {
@@ -143,7 +144,7 @@ impl Core {
             contact,
             log,
             archive,
-            journal,
+            acceptors,
             stored,
             disk,
             offline,
@@ -156,7 +157,7 @@ impl Core {
             stored.checkpoint.filter(|c| c.summary.position.number >= base.summary.position.number);
         let is_from_base = checkpoint.is_none() && base.summary.position.number.0 > 0;
         let start: Snapshot = checkpoint.unwrap_or_else(|| base.clone());
-        let store = Store::new(disk, stored.ledger);
+        let store = Store::new(disk, stored.manifest);
         let dht = Dht::new(
             now,
             since_1970,
@@ -165,7 +166,7 @@ impl Core {
             tuning.policy,
             start.clone(),
             store,
-            journal,
+            acceptors,
         )?;
         // Either file may have been put back from an older copy.
         let lacks_store = is_from_base && !dht.catalog().ring().holding(me).written().is_empty();
@@ -326,14 +327,14 @@ impl Core {
         self.dht.handle_read(done);
     }
 
-    pub fn handle_shelved(&mut self) {
+    pub fn handle_tentative_written(&mut self) {
         self.offline.handle_written();
     }
 
     pub fn handle_logged(&mut self, receipt: Receipt) {
         self.mesh.set_writes(receipt.writes);
         self.order.handle_stored(receipt.log);
-        self.dht.handle_journal_stored(receipt.journal);
+        self.dht.handle_acceptors_stored(receipt.acceptors);
     }
 
     pub fn handle_store_written(&mut self) -> Result<(), Fault> {
@@ -502,27 +503,27 @@ impl Core {
     }
 
     fn take_writes(&mut self, now: Time) {
-        let (log, journal) = (self.order.take_write(now), self.dht.take_journal_write());
-        let has_writes = log.is_some() || journal.is_some();
+        let (log, acceptors) = (self.order.take_write(now), self.dht.take_acceptor_write());
+        let has_writes = log.is_some() || acceptors.is_some();
         let peer_table = self.take_peer_table(now, has_writes);
         if has_writes || peer_table.is_some() {
             self.issued = Receipt {
                 writes: self.issued.writes + 1,
                 log: log.as_ref().map_or(self.issued.log, |write| write.id),
-                journal: journal.as_ref().map_or(self.issued.journal, |write| write.id),
+                acceptors: acceptors.as_ref().map_or(self.issued.acceptors, |write| write.id),
             };
             // The disk starts first, so that it works while the network does.
             self.outputs.push_front(Output::Log(Box::new(LogJob {
                 receipt: self.issued,
                 log,
-                journal,
+                acceptors,
                 peer_table,
                 level: self.dht.catalog().level(),
             })));
         }
         self.outputs
             .extend(self.dht.take_store_write().map(|write| Output::Store(Box::new(write))));
-        self.outputs.extend(self.offline.take_write().map(Output::Shelve));
+        self.outputs.extend(self.offline.take_write().map(Output::StoreTentative));
     }
 
     /// New addresses and restarts are stored at once. Counts of writes only ride along, or two

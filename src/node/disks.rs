@@ -5,10 +5,8 @@ use std::thread::{self, JoinHandle};
 use std::time::Instant;
 
 use flume::RecvTimeoutError;
-use pulsetree_storage::Level;
-use pulsetree_storage::disk::{LogBatch, OfflineFile};
-use pulsetree_storage::store::StoreWrite;
-use pulsetree_storage::tentative::TableWrite;
+use pulsetree_storage::disk::{LogBatch, StoreWrite, TableWrite, TentativeFile};
+use pulsetree_storage::model::Level;
 
 use super::LogJob;
 use super::data::{DataError, Files, Membership};
@@ -24,7 +22,7 @@ pub(super) struct Disks {
 }
 
 impl Disks {
-    pub fn start(files: &Files, file: OfflineFile, inputs: &flume::Sender<Input>) -> Self {
+    pub fn start(files: &Files, file: TentativeFile, inputs: &flume::Sender<Input>) -> Self {
         let (log, log_thread) = writer(
             "log",
             files,
@@ -59,11 +57,11 @@ impl Disks {
             files,
             inputs,
             move |files, writes: Vec<TableWrite>| {
-                Input::Shelved(
-                    writes.iter().try_for_each(|write| files.in_offline(|| file.write(write))),
+                Input::TentativeWritten(
+                    writes.iter().try_for_each(|write| files.in_tentative(|| file.write(write))),
                 )
             },
-            move |files, now| files.in_offline(|| shrinking.shrink(now)),
+            move |files, now| files.in_tentative(|| shrinking.shrink(now)),
         );
         Self {
             files: files.clone(),
@@ -89,7 +87,7 @@ impl Disks {
         let _ = self.store.send(write);
     }
 
-    pub fn shelve(&self, write: TableWrite) {
+    pub fn store_tentative(&self, write: TableWrite) {
         let _ = self.offline.send(write);
     }
 
@@ -129,7 +127,9 @@ fn writer<T: Send + 'static>(
             let outcome = write(&files, [first].into_iter().chain(queue.drain()).collect());
             let has_failed = matches!(
                 outcome,
-                Input::Logged(Err(_)) | Input::StoreWritten(Err(_)) | Input::Shelved(Err(_))
+                Input::Logged(Err(_))
+                    | Input::StoreWritten(Err(_))
+                    | Input::TentativeWritten(Err(_))
             );
             if inputs.send(outcome).is_err() || has_failed {
                 break;
@@ -149,8 +149,8 @@ fn write_log(files: &Files, jobs: &[Box<LogJob>]) -> Result<(), DataError> {
         if let Some(write) = &job.log {
             batch.write_log(write);
         }
-        if let Some(write) = &job.journal {
-            batch.write_journal(write);
+        if let Some(write) = &job.acceptors {
+            batch.write_acceptors(write);
         }
         if let Some(peer_table) = &job.peer_table {
             batch.set("book", peer_table);
@@ -162,5 +162,5 @@ fn write_log(files: &Files, jobs: &[Box<LogJob>]) -> Result<(), DataError> {
     if let Some(job) = jobs.last() {
         batch.set("writes", &job.receipt.writes);
     }
-    files.in_log(|log| log.commit(batch))
+    files.in_log(|log| log.write(batch))
 }

@@ -6,9 +6,9 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, UNIX_EPOCH};
 
 use bytes::Bytes;
+use pulsetree_base::{MemberId, Time};
 use pulsetree_overlay::ClusterId;
 use pulsetree_overlay::net::{Event, Incoming, Link, Roster, Token, Transport, append_frame};
-use pulsetree_quorum::{MemberId, Time};
 use pulsetree_storage::dht::{Error, Fault, ReadDone, Reply, Request, RequestId, WatchId};
 use pulsetree_storage::tentative::{self, Accepted};
 use pulsetree_storage::txn::Txn;
@@ -40,7 +40,7 @@ pub(super) enum Input {
     StoreWritten(Result<(), DataError>),
     /// The store needs a write to go on giving space back.
     StoreWriteWanted,
-    Shelved(Result<(), DataError>),
+    TentativeWritten(Result<(), DataError>),
     Read(Box<ReadDone>),
     ShrinkFailed(DataError),
     Stop,
@@ -279,7 +279,9 @@ impl Driver {
                 self.tentative_askers.insert(RequestId(self.requests), asker);
                 self.core.submit_tentative(RequestId(self.requests), txn);
             }
-            Input::Shelved(outcome) => outcome.map(|()| self.core.handle_shelved())?,
+            Input::TentativeWritten(outcome) => {
+                outcome.map(|()| self.core.handle_tentative_written())?
+            }
             Input::Read(done) => self.core.handle_read(*done),
             Input::Inspect(look) => look(self),
             Input::Logged(receipt) => self.core.handle_logged(receipt?),
@@ -375,7 +377,7 @@ impl Driver {
                 Output::Tentative(id, outcome) => {
                     drop(self.tentative_askers.remove(&id).map(|it| it.send(outcome)))
                 }
-                Output::Shelve(write) => self.disks.shelve(write),
+                Output::StoreTentative(write) => self.disks.store_tentative(write),
                 Output::Wake(id) => {
                     let _ = self.wakers.get(&id).map(|waker| waker.send(id));
                 }

@@ -4,11 +4,10 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
+use pulsetree_base::MemberId;
 use pulsetree_overlay::net::{Roster, Token};
 use pulsetree_pulse::Revision;
-use pulsetree_quorum::MemberId;
-use pulsetree_storage::Action;
-use pulsetree_storage::catalog::{Prefixes, Refusal};
+use pulsetree_storage::catalog::{Action, Prefixes, Refusal};
 use pulsetree_storage::dht::{DEADLINE_MAX, Error, Reply, Request};
 use tokio::sync::{Notify, oneshot, watch};
 use tokio::time::{Instant, timeout_at};

@@ -5,13 +5,13 @@ use std::sync::Mutex;
 use std::time::Duration;
 
 use bytes::Bytes;
+use pulsetree_base::{MemberId, MemberSet, codec};
 use pulsetree_overlay::mesh::{PeerRecord, PeerTable};
 use pulsetree_overlay::net::{self, Bootstrap, Identity, Keyring, Token};
 use pulsetree_pulse::Snapshot;
-use pulsetree_quorum::{MemberId, MemberSet, codec};
-use pulsetree_storage::catalog::{Catalog, Profile, Refusal};
+use pulsetree_storage::catalog::{Action, Catalog, Change, Profile, Refusal};
 use pulsetree_storage::dht::{Error, Reply};
-use pulsetree_storage::{Action, Change, Level};
+use pulsetree_storage::model::Level;
 use serde::{Deserialize, Serialize};
 
 use super::Core;
@@ -215,7 +215,9 @@ pub(super) fn write_answer(
     let answer = match (outcome, core.dht().catalog().with_key(key)) {
         (Ok(_), Some(member)) => {
             let mut peer_table = core.mesh().peer_table().clone();
-            peer_table.values_mut().for_each(|known| known.round_trip = Duration::ZERO);
+            for known in peer_table.values_mut() {
+                known.round_trip = Duration::ZERO;
+            }
             peer_table.insert(
                 core.me(),
                 PeerRecord { contact: core.mesh().contact().clone(), ..PeerRecord::default() },

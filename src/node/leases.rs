@@ -3,10 +3,10 @@
 use std::sync::Arc;
 
 use pulsetree_pulse::Revision;
-use pulsetree_storage::catalog::Refusal;
+use pulsetree_storage::catalog::{Action, LeaseOp, Refusal};
 use pulsetree_storage::dht::{Error, LeaseStatus, Lost, Request};
-use pulsetree_storage::txn::{Key, Keys, LeaseId, Op, OpResult, RESULT_BYTES_MAX, Txn};
-use pulsetree_storage::{Action, LeaseOp};
+use pulsetree_storage::model::{Key, Keys, LeaseId};
+use pulsetree_storage::txn::{Op, OpResult, RESULT_BYTES_MAX, Txn};
 use tokio::sync::Semaphore;
 
 use super::Handle;
@@ -30,8 +30,8 @@ impl Handle {
     pub async fn reserve(&self, keys: Vec<Keys>) -> Result<(LeaseId, Revision), Error> {
         let id = pick();
         // One that is granted after all runs out, so nothing is in doubt.
-        let settled = |error| if error == Error::Timeout { Error::Unanswered } else { error };
-        Ok((id, self.administer(Action::Reserve(id, keys)).await.map_err(settled)?))
+        let as_unanswered = |error| if error == Error::Timeout { Error::Unanswered } else { error };
+        Ok((id, self.administer(Action::Reserve(id, keys)).await.map_err(as_unanswered)?))
     }
 
     /// The lease then lasts its whole time from this call on.

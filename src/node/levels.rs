@@ -5,7 +5,7 @@
 //! report is one more such address.
 
 use pulsetree_overlay::Contact;
-use pulsetree_storage::Level;
+use pulsetree_storage::model::Level;
 
 const PREFIX: &str = "/pulsetree-level/";
 

@@ -1,7 +1,7 @@
 //! What a status means, in plain words. The command, the dashboard and the log all show these.
 
 use bytesize::ByteSize;
-use pulsetree_storage::SLOTS;
+use pulsetree_storage::model::SLOTS;
 
 use crate::text::counted;
 use crate::{PeerState, PeerStatus, Problem, Severity, Status};

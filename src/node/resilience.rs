@@ -2,13 +2,13 @@
 //!
 //! Trying every set of failures is exact, but there are too many in a large cluster. So first comes
 //! a proof by Menger's theorem: members that are joined by k + 1 disjoint paths stay connected through
-//! any k failures. That settles any graph that is well linked. The sets are tried only beyond what
+//! any k failures. That covers any graph that is well linked. The sets are tried only beyond what
 //! it proves, and within a budget, so the figure may be too low but is never too high.
 
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, VecDeque};
 
-use pulsetree_quorum::{MemberId, MemberSet};
+use pulsetree_base::{MemberId, MemberSet};
 
 /// The most steps along links that trying all sets of two or more failures may take, for each size.
 const STEPS_MAX: usize = 2_000_000;
@@ -154,7 +154,9 @@ impl Graph {
                     before[next] = Some(member);
                     if is_end(next) {
                         let path = std::iter::successors(Some(next), |&it| before[it]);
-                        path.take_while(|&it| it != start).for_each(|it| taken[it] = before[it]);
+                        for it in path.take_while(|&it| it != start) {
+                            taken[it] = before[it];
+                        }
                         return true;
                     }
                     frontier.push_back(next);

@@ -4,14 +4,14 @@ use std::path::PathBuf;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
+use pulsetree_base::Time;
 use pulsetree_overlay::Origin;
 use pulsetree_overlay::net::{
     self, Address, Bootstrap, Identity, ListenError, Listeners, Network, Roster, Token,
 };
 use pulsetree_pulse::Revision;
-use pulsetree_quorum::{Time, Weight};
-use pulsetree_storage::Change;
-use pulsetree_storage::catalog::{Catalog, Profile, Replicas};
+use pulsetree_quorum::Weight;
+use pulsetree_storage::catalog::{Catalog, Change, Profile, Replicas};
 use pulsetree_storage::dht::Fault;
 use tokio::sync::watch;
 

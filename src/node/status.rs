@@ -2,11 +2,12 @@
 
 use std::time::Duration;
 
+use pulsetree_base::{MemberId, Time};
 use pulsetree_overlay::ClusterId;
 use pulsetree_overlay::net::{Transport, key_to_string};
-use pulsetree_quorum::{Configuration, MemberId, Time};
+use pulsetree_quorum::Configuration;
 use pulsetree_storage::catalog::{self, Member, Replicas};
-use pulsetree_storage::{SLOTS, Slot, SlotSet};
+use pulsetree_storage::model::{SLOTS, Slot, SlotSet};
 
 use super::tolerance::{FaultTolerance, copies_wanted};
 use super::{Core, problems};

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use pulsetree_storage::dht::{self, Request};
-use pulsetree_storage::store::StoreError;
+use pulsetree_storage::disk::StoreError;
 use pulsetree_storage::tentative::{Accepted, Error, Id, Offline};
 use pulsetree_storage::txn::Txn;
 

@@ -2,9 +2,10 @@
 
 use std::collections::BTreeMap;
 
-use pulsetree_quorum::{Configuration, MemberId, MemberSet, Voters};
+use pulsetree_base::{MemberId, MemberSet};
+use pulsetree_quorum::{Configuration, Voters};
 use pulsetree_storage::catalog::Catalog;
-use pulsetree_storage::{SLOTS, SlotSet};
+use pulsetree_storage::model::{SLOTS, SlotSet};
 
 use super::resilience::{Graph, Needs};
 
@@ -68,7 +69,9 @@ impl Service<'_> {
 
     fn copies(&self, members: &MemberSet) -> [usize; SLOTS] {
         let mut copies = [0; SLOTS];
-        self.held_by(members).flat_map(SlotSet::iter).for_each(|slot| copies[slot.index()] += 1);
+        for slot in self.held_by(members).flat_map(SlotSet::iter) {
+            copies[slot.index()] += 1;
+        }
         copies
     }
 }

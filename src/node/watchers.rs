@@ -149,11 +149,9 @@ impl Drop for Watchers {
     fn drop(&mut self) {
         let opened = self.opened.clone();
         self.tell(move |driver| {
-            opened
-                .lock()
-                .unwrap_or_else(PoisonError::into_inner)
-                .drain()
-                .for_each(|id| unwatch(driver, id))
+            for id in opened.lock().unwrap_or_else(PoisonError::into_inner).drain() {
+                unwatch(driver, id);
+            }
         });
         let (unsent, inputs) = (std::mem::take(&mut self.unsent), self.handle.inputs.clone());
         if let Some(runtime) =

@@ -7,17 +7,17 @@ use std::sync::{Arc, Mutex};
 use std::time::Instant;
 
 use bytes::Bytes;
+use pulsetree_base::{Incarnation, MemberId};
 use pulsetree_pulse::{
     Archive, Batch, LogWrite, Number, Position, Promise, Pulse, Revision, Snapshot, Summary, Ticket,
 };
 use pulsetree_quorum::commit::{Acceptor, Ballot};
-use pulsetree_quorum::{Configuration, Incarnation, MemberId, Voters};
-use pulsetree_storage::Level;
-use pulsetree_storage::dht::JournalWrite;
-use pulsetree_storage::disk::{DiskError, LogBatch, LogFile, OfflineFile, StoreFile};
-use pulsetree_storage::store::{Cursor, Head, Ledger, Memtable, Stamp, StoreWrite, Version};
-use pulsetree_storage::tentative::Rows;
-use pulsetree_storage::txn::LeaseId;
+use pulsetree_quorum::{Configuration, Voters};
+use pulsetree_storage::dht::AcceptorWrite;
+use pulsetree_storage::disk::{
+    DiskError, LogBatch, LogFile, Manifest, Memtable, Rows, StoreFile, StoreWrite, TentativeFile,
+};
+use pulsetree_storage::model::{Cursor, Head, LeaseId, Level, Stamp, Version};
 
 use machine::{File, Image, Machine, power_cycle};
 
@@ -132,22 +132,24 @@ impl Subject for LogFile {
         model.rounds.retain(|revision, _| *revision > model.floor);
 
         let mut batch = log_batch(&log, level);
-        batch.write_journal(&JournalWrite {
+        batch.write_acceptors(&AcceptorWrite {
             records,
             floor: model.floor,
-            ..JournalWrite::default()
+            ..AcceptorWrite::default()
         });
-        self.commit(batch)
+        self.write(batch)
     }
 
     fn bloat(&self, model: &mut LogModel, level: Level) -> Result<(), DiskError> {
-        (0..1500).for_each(|_| model.push(Bytes::from_static(&[7; 3000])));
+        for _ in 0..1500 {
+            model.push(Bytes::from_static(&[7; 3000]));
+        }
         let pulses = model.pulses.clone();
-        self.commit(log_batch(&LogWrite { pulses, ..LogWrite::default() }, level))?;
+        self.write(log_batch(&LogWrite { pulses, ..LogWrite::default() }, level))?;
         // The pulses that stay keep redb from cutting the file's end off.
         model.base += model.pulses.drain(..model.pulses.len() - 100).count() as u64;
         let base = Some(snapshot(model.base));
-        self.commit(log_batch(&LogWrite { base, ..LogWrite::default() }, level))
+        self.write(log_batch(&LogWrite { base, ..LogWrite::default() }, level))
     }
 
     fn shrink(&self, now: Instant) -> Result<Option<Instant>, DiskError> {
@@ -158,11 +160,11 @@ impl Subject for LogFile {
         let Some(saved) = self.load()? else { return Ok(LogModel::default()) };
         let pulses =
             saved.heads.iter().map(|head| self.pulse(head.position.number).unwrap()).collect();
-        let journal = self.load_journal()?;
+        let acceptors = self.load_acceptors::<pulsetree_storage::txn::Facts>()?;
         let round = |mut acceptor: Acceptor<_>| {
             acceptor.promise(Ballot::first(MemberId(0))).unwrap_err().round
         };
-        let rounds = journal
+        let rounds = acceptors
             .records
             .into_iter()
             .map(|(revision, acceptor)| (revision, round(acceptor)))
@@ -172,7 +174,7 @@ impl Subject for LogFile {
             base: saved.base.summary.revision.0,
             pulses,
             rounds,
-            floor: journal.floor,
+            floor: acceptors.floor,
         })
     }
 }
@@ -204,7 +206,7 @@ impl StoreModel {
             versions.insert(version);
         }
         let (versions, checkpoint) = (Arc::new(versions), Some(snapshot(self.checkpoint)));
-        StoreWrite { versions, removals, ledger: Ledger::default(), checkpoint, level }
+        StoreWrite { versions, removals, manifest: Manifest::default(), checkpoint, level }
     }
 }
 
@@ -275,11 +277,11 @@ impl Subject for StoreFile {
     }
 }
 
-impl Subject for OfflineFile {
+impl Subject for TentativeFile {
     type Model = BTreeMap<Bytes, Bytes>;
 
     fn open(machine: &Arc<Mutex<Machine>>) -> Result<Self, DiskError> {
-        OfflineFile::open(File::open(machine, 0))
+        TentativeFile::open(File::open(machine, 0))
     }
 
     fn change(
@@ -389,7 +391,9 @@ fn shrink_under_load<S: Subject>(
 fn survives_failures_while_shrinking<S: Subject>(level: Level) {
     let (mut rng, machine) = (fastrand::Rng::with_seed(1), Arc::<Mutex<Machine>>::default());
     let (subject, mut model) = (S::open(&machine).unwrap(), S::Model::default());
-    (0..10).for_each(|_| subject.change(&mut model, Level::FIRST, &mut rng).unwrap());
+    for _ in 0..10 {
+        subject.change(&mut model, Level::FIRST, &mut rng).unwrap();
+    }
     subject.bloat(&mut model, level).unwrap();
     let bloated = machine.lock().unwrap().files.clone();
     for budget in 1.. {
@@ -430,7 +434,7 @@ fn the_store_keeps_every_confirmed_write_while_it_shrinks() {
 
 #[test]
 fn offline_work_keeps_every_confirmed_write_while_it_shrinks() {
-    survives_failures_while_shrinking::<OfflineFile>(Level::FIRST);
+    survives_failures_while_shrinking::<TentativeFile>(Level::FIRST);
 }
 
 fn never_serves_damage<S: Subject>() {
@@ -478,7 +482,9 @@ fn a_damaged_store_is_refused() {
 fn written_log(changes: usize) -> ([Image; 2], [Image; 2], LogModel) {
     let (mut rng, machine) = (fastrand::Rng::with_seed(1), Arc::<Mutex<Machine>>::default());
     let (log, mut model) = (<LogFile as Subject>::open(&machine).unwrap(), LogModel::default());
-    (0..changes).for_each(|_| log.change(&mut model, Level::FIRST, &mut rng).unwrap());
+    for _ in 0..changes {
+        log.change(&mut model, Level::FIRST, &mut rng).unwrap();
+    }
     let killed = machine.lock().unwrap().files.clone();
     drop(log);
     (killed, machine.lock().unwrap().files.clone(), model)

@@ -11,16 +11,16 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
+use pulsetree_base::{Incarnation, MemberId, codec};
 use pulsetree_pulse::{
     Archive, Batch, LogWrite, Number, Position, Pulse, Revision, Snapshot, Summary, Ticket,
 };
-use pulsetree_quorum::{Configuration, Incarnation, MemberId, Voters, codec};
-use pulsetree_storage::Level;
+use pulsetree_quorum::{Configuration, Voters};
 use pulsetree_storage::disk::{
-    Backend, DiskError, LogBatch, LogFile, NamedFile, OfflineFile, StoreFile,
+    Backend, Disk, DiskError, LogBatch, LogFile, Manifest, Memtable, NamedFile, Rows, StoreFile,
+    StoreWrite, TentativeFile,
 };
-use pulsetree_storage::store::{Cursor, Disk, Head, Ledger, Memtable, Stamp, StoreWrite, Version};
-use pulsetree_storage::tentative::Rows;
+use pulsetree_storage::model::{Cursor, Head, Level, Stamp, Version};
 use redb::{BackendError, ReadableTable, StorageBackend, TableDefinition};
 
 const MB: u64 = 1 << 20;
@@ -209,23 +209,29 @@ impl Store {
             versions.insert(Version { key: cursor.key.clone(), head, value: value(&cursor, size) });
             self.sizes.insert(cursor, size);
         }
-        removals.iter().for_each(|cursor| assert!(self.sizes.remove(cursor).is_some()));
-        let (versions, ledger, level) = (Arc::new(versions), Ledger::default(), self.level);
+        for cursor in removals.iter() {
+            assert!(self.sizes.remove(cursor).is_some());
+        }
+        let (versions, manifest, level) = (Arc::new(versions), Manifest::default(), self.level);
         self.file
-            .write(&StoreWrite { versions, removals, ledger, checkpoint: None, level })
+            .write(&StoreWrite { versions, removals, manifest, checkpoint: None, level })
             .unwrap();
         self.reader = self.file.reader().unwrap();
     }
 
     fn fill(&mut self, size: usize, bytes: u64) {
-        (0..bytes / (4 * MB)).for_each(|_| self.write(&vec![size; (4 << 20) / size], Vec::new()));
+        for _ in 0..bytes / (4 * MB) {
+            self.write(&vec![size; (4 << 20) / size], Vec::new());
+        }
     }
 
     /// Removes the versions that `keeps` refuses, in writes as large as those of compaction.
     fn retain(&mut self, keeps: impl Fn(u64) -> bool) {
         let removals: Vec<_> =
             self.sizes.keys().filter(|it| !keeps(it.revision.0)).cloned().collect();
-        removals.chunks(20_000).for_each(|removals| self.write(&[], removals.to_vec()));
+        for removals in removals.chunks(20_000) {
+            self.write(&[], removals.to_vec());
+        }
     }
 
     fn live_bytes(&self) -> u64 {
@@ -260,7 +266,7 @@ impl Store {
         Ok(())
     }
 
-    fn settle(&mut self) {
+    fn shrink_fully(&mut self) {
         assert!(self.shrink_for(Duration::from_secs(30)), "shrinking does not end");
         assert_holds(&*self.reader, &self.sizes);
     }
@@ -299,9 +305,13 @@ fn values_of_any_size_take_little_more_than_that() {
 #[test]
 fn values_that_come_one_at_a_time_fill_their_pages_too() {
     let mut store = Store::new(Level::SECOND);
-    (0..10).for_each(|_| store.write(&[2100], Vec::new()));
+    for _ in 0..10 {
+        store.write(&[2100], Vec::new());
+    }
     let before = store.directory.allocated();
-    (0..600).for_each(|_| store.write(&[2100], Vec::new()));
+    for _ in 0..600 {
+        store.write(&[2100], Vec::new());
+    }
     let growth = store.directory.allocated() - before;
     assert!(growth < 600 * 2100 * 13 / 10, "{growth}");
 }
@@ -322,7 +332,7 @@ fn listing_reads_no_large_value_and_a_write_removes_only_some() {
     let file = directory.store().unwrap();
     let reader = file.reader().unwrap();
     let mut store = Store { reader, file, directory, sizes, ..Store::new(Level::SECOND) };
-    store.settle();
+    store.shrink_fully();
     assert!(store.directory.allocated() < 2 * MB);
 }
 
@@ -336,12 +346,12 @@ fn a_store_shrinks_to_its_data_on_a_nearly_full_disk() {
         // Too much stays for a rewrite, so this comes back through holes.
         let last = store.revision;
         store.retain(|revision| revision > last / 4);
-        store.settle();
+        store.shrink_fully();
         assert!(store.directory.allocated() < full / 100 * 85, "{size}");
         assert_eq!(store.directory.rewrites.load(Relaxed), 0);
 
         store.retain(|revision| revision > last - last / 16);
-        store.settle();
+        store.shrink_fully();
         let (live, Store { directory, .. }) = (store.live_bytes(), &store);
         assert!(directory.allocated() < 2 * live + MB, "{size}: {}", directory.allocated());
         assert!(directory.length() < 4 * live + MB, "{size}: {}", directory.length());
@@ -375,7 +385,7 @@ fn a_store_shrinks_where_holes_cannot_be_punched_and_waits_for_room_to_do_so() {
     assert_eq!(directory.cost(|| store.shrink_for(minute)), (false, 0));
 
     directory.capacity.store(u64::MAX, Relaxed);
-    store.settle();
+    store.shrink_fully();
     assert!(directory.length() < 4 * MB, "{}", directory.length());
 }
 
@@ -396,7 +406,7 @@ fn a_rewrite_stays_out_of_the_reserve() {
     store.shrink_for(Duration::from_secs(30));
     assert_eq!(directory.rewrites.load(Relaxed), 0);
     directory.reserve.store(50 * MB, Relaxed);
-    store.settle();
+    store.shrink_fully();
     assert!(directory.length() < 4 * MB, "{}", directory.length());
 }
 
@@ -407,7 +417,7 @@ fn a_rewrite_leaves_alone_the_files_that_have_come_to_have_its_path() {
     fs::rename(&path, &moved).unwrap();
     fs::create_dir(&path).unwrap();
     fs::write(path.join("store"), "another peer's").unwrap();
-    store.settle();
+    store.shrink_fully();
     assert_eq!(fs::read(path.join("store")).unwrap(), b"another peer's");
     assert!(fs::metadata(moved.join("store")).unwrap().len() < 4 * MB);
 }
@@ -419,7 +429,7 @@ fn a_file_that_is_a_link_is_not_rewritten() {
         let (name, original) = (store.directory.join("store"), elsewhere.path().join("store"));
         fs::rename(&name, &original).unwrap();
         link(original.clone(), name.clone()).unwrap();
-        store.settle();
+        store.shrink_fully();
         assert_eq!(fs::metadata(name).unwrap().ino(), fs::metadata(original).unwrap().ino());
     }
 }
@@ -431,7 +441,7 @@ fn a_link_that_is_made_during_a_rewrite_ends_only_the_rewrite() {
         store.step().unwrap();
     }
     fs::hard_link(store.directory.join("store"), elsewhere.path().join("copy")).unwrap();
-    store.settle();
+    store.shrink_fully();
     assert_eq!(fs::metadata(store.directory.join("store")).unwrap().nlink(), 2);
 }
 
@@ -462,7 +472,7 @@ fn an_old_reader_keeps_its_view_and_the_space_returns_after_it() {
     assert!(store.directory.length() < 2 * MB, "{}", store.directory.length());
     assert_holds(&*old, &store.sizes);
     drop(old);
-    store.settle();
+    store.shrink_fully();
 }
 
 #[test]
@@ -486,7 +496,7 @@ fn large_values_of_the_first_format_go_into_pieces_at_the_second_level() {
     store.fill(1 << 20, 24 * MB);
     store.level = Level::SECOND;
     store.write(&[], Vec::new());
-    store.settle();
+    store.shrink_fully();
     assert!(store.directory.allocated() < 27 * MB, "{}", store.directory.allocated());
 }
 
@@ -529,14 +539,16 @@ fn commit(log: &LogFile, pulses: Vec<Arc<Pulse>>, base: Option<Snapshot>) {
     let mut batch = LogBatch::default();
     batch.raise_format();
     batch.write_log(&LogWrite { pulses, base, ..LogWrite::default() });
-    log.commit(batch).unwrap();
+    log.write(batch).unwrap();
 }
 
 #[test]
 fn a_long_log_is_trimmed_in_steps() {
     let (directory, action) = (Directory::new(), Bytes::from(vec![1; 1_000_000]));
     let log = directory.log().unwrap();
-    (1..=60).for_each(|number| commit(&log, vec![pulse(number, action.clone())], None));
+    for number in 1..=60 {
+        commit(&log, vec![pulse(number, action.clone())], None);
+    }
     let (_, cost) = directory.cost(|| commit(&log, Vec::new(), snapshot(59, Bytes::new())));
     assert!(cost < 16 * MB, "{cost}");
     assert_eq!(log.load().unwrap().unwrap().heads.len(), 1);
@@ -559,12 +571,12 @@ fn rows_too_large_for_a_frame_are_read_back() {
     assert!(log.load().unwrap().unwrap().base.state == huge);
     assert!(log.pulse(Number(1)).unwrap() == pulse(1, huge.clone()));
 
-    let (versions, ledger, level) = (Arc::default(), Ledger::default(), Level::FIRST);
-    let write = StoreWrite { versions, removals: Vec::new(), ledger, checkpoint: base, level };
+    let (versions, manifest, level) = (Arc::default(), Manifest::default(), Level::FIRST);
+    let write = StoreWrite { versions, removals: Vec::new(), manifest, checkpoint: base, level };
     directory.store().unwrap().write(&write).unwrap();
     assert!(directory.store().unwrap().load().unwrap().checkpoint.unwrap().state == huge);
 
-    let offline = OfflineFile::open(directory.file("offline")).unwrap();
+    let offline = TentativeFile::open(directory.file("offline")).unwrap();
     offline.write(&Arc::new([(Bytes::new(), Some(huge.clone()))].into())).unwrap();
     assert!(offline.first(&[]).unwrap().unwrap().1 == huge);
 }

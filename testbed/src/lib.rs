@@ -1,21 +1,19 @@
-//! Evidence that pulsetree does what it promises.
+//! Evidence that pulsetree does what it promises. The testbed is three tools:
 //!
-//! - [`sim`] runs the production core of several peers in one thread, under a seed, with simulated
-//!   links, disks and clocks. A seed replays exactly.
+//! - [`sim`] is the simulator. It runs the production core of several peers in one thread, under a
+//!   seed, with simulated links, disks and clocks. It also plants bugs, to show that its checks can fail.
+//! - [`wan`] starts real peers in network namespaces, behind delay, loss and NAT.
+//! - [`mod@bench`] measures real peers beside etcd.
+//!
+//! The tools share two modules:
+//!
 //! - [`history`] checks what clients saw for strict serializability, against a model that shares
 //!   no logic with the product.
-//! - [`processes`] starts real peers on loopback, [`etcd`] starts etcd, and [`mod@bench`] measures both.
-//! - [`wan`] starts them in network namespaces, behind delay, loss and NAT.
-//! - [`grpc`] is a client for the etcd API.
-//! - [`mutants`] plants bugs, to show that the checks can fail.
+//! - [`real`] starts pulsetree and etcd as processes on loopback.
 
 pub mod bench;
-pub mod etcd;
-pub mod grpc;
 pub mod history;
-pub mod mutants;
-pub mod processes;
+pub mod real;
 pub mod sim;
-mod usage;
 #[cfg(target_os = "linux")]
 pub mod wan;

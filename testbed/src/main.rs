@@ -4,7 +4,7 @@ use std::process::ExitCode;
 
 use clap::{Args, Parser, Subcommand};
 use pulsetree_testbed::bench::{self, backlog, contention, heavy, watchers};
-use pulsetree_testbed::{mutants, sim};
+use pulsetree_testbed::sim::{self, mutants};
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;

@@ -68,7 +68,7 @@ async fn cluster() -> Cluster {
         peer.arguments.extend(["--member-url".to_owned(), urls.join(",")]);
         peer.start();
     }
-    cluster.settle().await;
+    cluster.await_steady().await;
     cluster
 }
 
@@ -154,7 +154,7 @@ async fn etcdctl_works() {
     for index in 0..5 {
         cluster.peers[index].stop().await;
         cluster.peers[index].start();
-        cluster.settle().await;
+        cluster.await_steady().await;
     }
     run("put k/z last").await;
     for expected in "PUT k/a 6 PUT k/z last".split(' ') {

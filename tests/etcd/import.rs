@@ -1,6 +1,6 @@
 //! `pulsetree import --from-etcd`, from a real etcd.
 
-use pulsetree_testbed::etcd::Etcd;
+use pulsetree_testbed::real::etcd::Etcd;
 
 use crate::support::*;
 

@@ -1,5 +1,5 @@
 use prost::Message;
-use pulsetree_testbed::grpc::frame;
+use pulsetree_testbed::real::grpc::frame;
 
 use crate::support::*;
 

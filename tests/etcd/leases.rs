@@ -12,7 +12,9 @@ async fn a_lease_lasts_while_it_is_renewed_and_then_its_keys_go_at_one_revision(
     let mut stream = watching(&peers[2], watch(folder("k"), start)).await;
     let mut renewals = peers[3].open::<Lease, LeaseResponse>(KEEP_ALIVE).await.unwrap();
     eventually("the other lease ends", async || {
-        [lease, 404].into_iter().for_each(|id| renewals.send(&Lease { id }));
+        for id in [lease, 404] {
+            renewals.send(&Lease { id });
+        }
         for expected in [(lease, 5), (404, 0)] {
             assert_eq!(renewals.next().await.unwrap().map(|it| (it.id, it.ttl)), Some(expected));
         }

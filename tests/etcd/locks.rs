@@ -156,7 +156,7 @@ async fn a_lock_with_fencing_protects_a_counter_while_roots_are_killed() {
     ledger.lock().unwrap().is_over = true;
     soon(workers.join_all()).await;
 
-    cluster.settle().await;
+    cluster.await_steady().await;
     let channel = connect(&cluster.peers[0]).await;
     let receipts: Vec<_> =
         channel.range(folder("receipts")).await.unwrap().kvs.into_iter().map(|kv| kv.key).collect();

@@ -7,8 +7,8 @@ pub use pulsetree::etcd_proto::request_op::Request as Op;
 pub use pulsetree::etcd_proto::response_op::Response;
 pub use pulsetree::etcd_proto::watch_request::Request as Verb;
 pub use pulsetree::etcd_proto::*;
-pub use pulsetree_testbed::grpc::{Channel, Failure, WatchStream};
-pub use pulsetree_testbed::processes::{Cluster, Peer, eventually};
+pub use pulsetree_testbed::real::grpc::{Channel, Failure, WatchStream};
+pub use pulsetree_testbed::real::processes::{Cluster, Peer, eventually};
 
 pub const BINARY: &str = env!("CARGO_BIN_EXE_pulsetree");
 pub const GRANT: &str = "etcdserverpb.Lease/LeaseGrant";

@@ -124,13 +124,17 @@ async fn streams_end_without_a_leader_if_they_require_one_and_when_the_peer_stop
     let mut strict = watching(&demanding, watch(get("a"), 0)).await;
     let mut lenient = watching(&peers[0], watch(get("a"), 0)).await;
     let mut renewals = peers[0].open::<Lease, LeaseResponse>(KEEP_ALIVE).await.unwrap();
-    cluster.peers[2..].iter_mut().for_each(Peer::kill);
+    for peer in &mut cluster.peers[2..] {
+        peer.kill();
+    }
     assert_status(soon(strict.next()).await, 14, "etcdserver: no leader");
     assert_status(demanding.watch().await.unwrap().next().await, 14, "etcdserver: no leader");
     assert_status(peers[0].put(put("a", "lost")).await, 14, "etcdserver: no leader");
 
-    cluster.peers[2..].iter_mut().for_each(Peer::start);
-    cluster.settle().await;
+    for peer in &mut cluster.peers[2..] {
+        peer.start();
+    }
+    cluster.await_steady().await;
     write(&peers[1], put("a", "back")).await;
     assert_eq!(hear(&mut lenient).await.events[0].kv.as_ref().unwrap().value, "back");
     cluster.peers[0].signal(rustix::process::Signal::TERM);

@@ -108,9 +108,13 @@ async fn a_repeat_at_any_peer_returns_the_first_result_even_after_a_restart() {
             [0]["add"]["value"],
         2
     );
-    cluster.peers.iter_mut().for_each(Peer::kill);
-    cluster.peers.iter_mut().for_each(Peer::start);
-    cluster.settle().await;
+    for peer in &mut cluster.peers {
+        peer.kill();
+    }
+    for peer in &mut cluster.peers {
+        peer.start();
+    }
+    cluster.await_steady().await;
     for peer in &cluster.peers {
         assert_eq!(http(peer, "POST /v1/txn", &["Idempotency-Key: one"], &txn).json(), first);
         http(peer, "PUT /v1/kv/0", &["Idempotency-Key: one"], "x").assert_error(

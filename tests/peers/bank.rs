@@ -36,7 +36,7 @@ impl Bank {
         let opening = (0..ACCOUNTS).map(|index| Op::put(account(index), OPENING.to_string()));
         let opened =
             cluster.client().txn(&opening.fold(Txn::new(), Txn::then)).await.unwrap().revision;
-        cluster.settle().await;
+        cluster.await_steady().await;
         let (bank, mut load) = (Self { opened, ..Self::default() }, Load::default());
         for (index, peer) in cluster.peers.iter().chain(&cluster.peers).enumerate() {
             let (client, bank) = (peer.client(), bank.clone());

@@ -66,7 +66,7 @@ async fn a_founder_makes_a_token_and_its_invitation_admits_a_peer() {
     let mut cluster = Cluster::empty(BINARY);
     cluster.add(&[]).token = None;
     cluster.peers[0].start();
-    cluster.settle().await;
+    cluster.await_steady().await;
     assert!(cluster.peers[0].log().contains("founded a new cluster"));
     let invitation = run(&cluster, 0, &["invite"]).success();
     let words: Vec<_> = invitation.split_whitespace().collect();

@@ -11,7 +11,7 @@ async fn rejoin(cluster: &mut Cluster, index: usize) {
     let peer = &mut cluster.peers[index];
     peer.arguments.push("--rejoin".into());
     peer.start();
-    let statuses = cluster.settle().await;
+    let statuses = cluster.await_steady().await;
     assert!(statuses.iter().all(|status| (status.peers.len(), status.weight_total) == (3, 3)));
     cluster.peers[index].arguments.pop();
 }
@@ -22,7 +22,7 @@ async fn a_full_disk_stops_its_peer_alone_until_it_is_mended() {
     assert!(cluster.peers[2].stop().await.success());
     // A limit on the size of files fails writes as a full disk does, and needs no privileges.
     cluster.peers[2].start_after("trap '' XFSZ; ulimit -f 8192");
-    cluster.settle().await;
+    cluster.await_steady().await;
     let (client, value) = (cluster.client(), vec![7; 500_000]);
     for index in 0..40 {
         client.put(format!("big/{index}"), &value).await.unwrap();
@@ -37,7 +37,7 @@ async fn a_full_disk_stops_its_peer_alone_until_it_is_mended() {
     );
 
     cluster.peers[2].start();
-    assert!(cluster.settle().await.iter().all(|status| status.keys == 40));
+    assert!(cluster.await_steady().await.iter().all(|status| status.keys == 40));
     assert!(items(&cluster.peers[2].client(), "big/").await.iter().all(|item| item.value == value));
 }
 
@@ -45,7 +45,9 @@ fn spoil(file: &Path, pattern: &[u8]) {
     let mut bytes = fs::read(file).unwrap();
     let places: Vec<_> = (0..bytes.len()).filter(|&at| bytes[at..].starts_with(pattern)).collect();
     assert!(!places.is_empty());
-    places.into_iter().for_each(|at| bytes[at + pattern.len() - 1] ^= 1);
+    for at in places {
+        bytes[at + pattern.len() - 1] ^= 1;
+    }
     fs::write(file, bytes).unwrap();
 }
 
@@ -114,7 +116,7 @@ async fn a_disk_that_fills_up_during_the_first_start_leaves_a_directory_that_wor
     // What redb leaves if it is killed before it writes its mark.
     fs::write(peer.data.join("store.new"), vec![0; 1 << 20]).unwrap();
     peer.start();
-    assert_eq!(cluster.settle().await[0].keys, 0);
+    assert_eq!(cluster.await_steady().await[0].keys, 0);
 }
 
 #[tokio::test]
@@ -125,7 +127,7 @@ async fn an_older_copy_and_a_clone_are_told_to_rejoin() {
     copy_files(&data, &copy);
     cluster.peers[2].start();
     fill(&cluster.client(), 100).await;
-    cluster.settle().await;
+    cluster.await_steady().await;
 
     let clone = cluster.add(&[]);
     copy_files(&copy, &clone.data);
@@ -133,15 +135,19 @@ async fn an_older_copy_and_a_clone_are_told_to_rejoin() {
     clone.name = "peer2".into();
     clone.arguments.push("--rejoin".into());
     assert_refuses(clone, "\"peer2\" is running").await;
-    assert!(cluster.settle().await.iter().all(|status| status.weight_connected == 3));
+    assert!(cluster.await_steady().await.iter().all(|status| status.weight_connected == 3));
 
     cluster.peers[2].kill();
     copy_files(&copy, &data);
     assert_refuses(&mut cluster.peers[2], "--rejoin").await;
     // It remembers, even with nobody there to tell it.
-    cluster.peers[..2].iter_mut().for_each(Peer::kill);
+    for peer in &mut cluster.peers[..2] {
+        peer.kill();
+    }
     assert_refuses(&mut cluster.peers[2], "--rejoin").await;
-    cluster.peers[..2].iter_mut().for_each(Peer::start);
+    for peer in &mut cluster.peers[..2] {
+        peer.start();
+    }
     rejoin(&mut cluster, 2).await;
     assert_filled(&cluster.peers[2].client(), 100).await;
 }

@@ -13,7 +13,9 @@ async fn contents(cluster: &Cluster) -> Vec<(Vec<u8>, Vec<u8>, Option<LeaseId>)>
 }
 
 fn import(cluster: &Cluster, file: Option<&str>, bytes: impl AsRef<[u8]>) -> Ran {
-    file.iter().for_each(|name| std::fs::write(cluster.path().join(name), &bytes).unwrap());
+    for name in file.iter() {
+        std::fs::write(cluster.path().join(name), &bytes).unwrap();
+    }
     let mut command = cluster.command(["import", "--api", &cluster.peers[0].api]);
     command.args(file);
     run_with(command, bytes.as_ref())

@@ -16,14 +16,18 @@ async fn the_heavy_peer_commits_alone_and_the_light_ones_refuse_then_catch_up() 
     let cluster = Cluster::start(BINARY, &[&[], &["--weight", "3"], &[]]).await;
     let (heavy, light) = (&cluster.peers[1], [&cluster.peers[0], &cluster.peers[2]]);
     let shared = heavy.client().put("colour", "red").await.unwrap();
-    assert!(cluster.settle().await.iter().all(|status| status.weight_total == 5));
+    assert!(cluster.await_steady().await.iter().all(|status| status.weight_total == 5));
 
     // Only one side runs at a time, so neither hears the other.
-    light.iter().for_each(|peer| peer.freeze());
+    for peer in light.iter() {
+        peer.freeze();
+    }
     await_weight(heavy, 3).await;
     let alone = heavy.client().put("colour", "blue").await.unwrap();
     heavy.freeze();
-    light.iter().for_each(|peer| peer.signal(Signal::CONT));
+    for peer in light.iter() {
+        peer.signal(Signal::CONT);
+    }
     for peer in light {
         await_weight(peer, 2).await;
         http(peer, "PUT /v1/kv/colour", &[], "green").assert_error(503, "no_primary", "majority");
@@ -38,7 +42,11 @@ async fn the_heavy_peer_commits_alone_and_the_light_ones_refuse_then_catch_up() 
 
     heavy.signal(Signal::CONT);
     assert!(
-        cluster.settle().await.iter().all(|status| (status.revision, status.keys) == (alone, 1))
+        cluster
+            .await_steady()
+            .await
+            .iter()
+            .all(|status| (status.revision, status.keys) == (alone, 1))
     );
     for peer in light {
         let own = items(&peer.client().with_consistency(Consistency::Local), "").await;
@@ -53,8 +61,10 @@ async fn every_key_works_with_any_two_of_five_peers_dead() {
     let keys = 4000;
     fill(&cluster.client(), keys).await;
     for (a, b) in (0..5).flat_map(|a| (0..a).map(move |b| (a, b))) {
-        [a, b].into_iter().for_each(|index| cluster.peers[index].kill());
-        assert!(cluster.settle().await.iter().all(|status| status.slots_unavailable == 0));
+        for index in [a, b] {
+            cluster.peers[index].kill();
+        }
+        assert!(cluster.await_steady().await.iter().all(|status| status.slots_unavailable == 0));
         assert_filled(&cluster.client(), keys).await;
         for chunk in (0..keys).collect::<Vec<_>>().chunks(1000) {
             let adds = chunk.iter().map(|index| Op::add(format!("key/{index}"), 0));
@@ -62,8 +72,10 @@ async fn every_key_works_with_any_two_of_five_peers_dead() {
                 cluster.client().txn(&adds.fold(Txn::new(), Txn::then)).await.unwrap().succeeded
             );
         }
-        [a, b].into_iter().for_each(|index| cluster.peers[index].start());
-        cluster.settle().await;
+        for index in [a, b] {
+            cluster.peers[index].start();
+        }
+        cluster.await_steady().await;
     }
     assert!(items(&cluster.client(), "key/").await.iter().all(|item| item.version == 11));
 }
@@ -71,14 +83,14 @@ async fn every_key_works_with_any_two_of_five_peers_dead() {
 #[tokio::test]
 async fn losing_an_inner_peer_keeps_the_root_and_the_epoch() {
     let mut cluster = Cluster::start(BINARY, &[["--fan-out", "2"].as_slice(); 7]).await;
-    let before = cluster.settle().await;
+    let before = cluster.await_steady().await;
     assert!(before.iter().all(|status| status.children.len() <= 2));
     let inner = before
         .iter()
         .position(|status| status.parent.is_some() && !status.children.is_empty())
         .unwrap();
     cluster.peers[inner].kill();
-    let after = cluster.settle().await;
+    let after = cluster.await_steady().await;
     for status in &after {
         let old = before.iter().find(|old| old.name == status.name).unwrap();
         assert_eq!((status.epoch, &status.root), (old.epoch, &old.root));
@@ -106,7 +118,7 @@ async fn a_cluster_on_quic_alone_outlives_its_root() {
     let root = cluster.root().await;
     fill(&cluster.client(), 100).await;
     cluster.peers[root].kill();
-    cluster.settle().await;
+    cluster.await_steady().await;
     assert_filled(&cluster.client(), 100).await;
 }
 
@@ -114,14 +126,16 @@ async fn a_cluster_on_quic_alone_outlives_its_root() {
 async fn a_cluster_restarts_without_its_bootstrap_peer_and_keeps_its_identities() {
     let mut cluster = cluster(3).await;
     fill(&cluster.client(), 100).await;
-    let before = cluster.settle().await;
-    cluster.peers.iter_mut().for_each(Peer::kill);
+    let before = cluster.await_steady().await;
+    for peer in &mut cluster.peers {
+        peer.kill();
+    }
     for peer in &mut cluster.peers[1..] {
         peer.token = None;
         peer.arguments.extend(["--weight", "9"].map(String::from));
         peer.start();
     }
-    for (new, old) in cluster.settle().await.iter().zip(&before[1..]) {
+    for (new, old) in cluster.await_steady().await.iter().zip(&before[1..]) {
         assert_eq!(
             (&new.peer_id, &new.cluster_id, new.weight_total),
             (&old.peer_id, &old.cluster_id, 3)

@@ -37,7 +37,7 @@ async fn write_a_fixture() {
         peer.listen = peer.listen.replace(peer.listen.split(':').next().unwrap(), "127.0.0.1");
         peer.start();
     }
-    cluster.settle().await;
+    cluster.await_steady().await;
     let client = cluster.client();
     fill(&client, 120).await;
     client.put(b"\xff\0", b"old").await.unwrap();
@@ -68,7 +68,9 @@ async fn write_a_fixture() {
     };
     let aborted = tentative(&cluster, Op::add("leased", 1)).await;
     cluster.peers[2].client().tentative_wait(aborted).await.unwrap();
-    cluster.peers[..2].iter_mut().for_each(Peer::kill);
+    for peer in &mut cluster.peers[..2] {
+        peer.kill();
+    }
     tentative(&cluster, Op::add("unsettled", 1)).await;
     cluster.peers[2].kill();
 
@@ -78,7 +80,9 @@ async fn write_a_fixture() {
     ));
     archive.mode(tar::HeaderMode::Deterministic);
     archive.append_path_with_name(cluster.path().join("backup"), "backup").unwrap();
-    cluster.peers.iter().for_each(|peer| archive.append_dir_all(&peer.name, &peer.data).unwrap());
+    for peer in &cluster.peers {
+        archive.append_dir_all(&peer.name, &peer.data).unwrap();
+    }
     archive.into_inner().unwrap().finish().unwrap();
 }
 
@@ -101,8 +105,10 @@ async fn the_files_of_every_format_open_whole() {
         tar::Archive::new(GzDecoder::new(File::open(path(name)).unwrap()))
             .unpack(cluster.path())
             .unwrap();
-        PEERS.iter().for_each(|arguments| cluster.add(arguments).start());
-        cluster.settle().await;
+        for arguments in PEERS.iter() {
+            cluster.add(arguments).start();
+        }
+        cluster.await_steady().await;
         let unsettled =
             eventually("it is settled", async || cluster.client().get("unsettled").await.ok()?)
                 .await;
@@ -119,7 +125,7 @@ async fn the_files_of_every_format_open_whole() {
             eventually("only one is left", listed).await.transactions[0].state,
             TentativeState::Aborted
         );
-        let statuses = cluster.settle().await;
+        let statuses = cluster.await_steady().await;
         assert_eq!(statuses[0].isolation[0].prefix, b"n/");
         assert_eq!(
             (statuses.iter().map(|status| status.keys).sum::<u64>(), statuses[0].weight_total),

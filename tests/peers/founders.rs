@@ -32,8 +32,10 @@ async fn an_empty_founder_stops_for_good_keeps_its_writes_and_rejoins() {
     let mut cluster = cluster(3).await;
     fill(&cluster.client(), 10).await;
     let token = run(&cluster, 1, &["token", "rotate"]).success();
-    cluster.settle().await;
-    cluster.peers[1..].iter_mut().for_each(Peer::kill);
+    cluster.await_steady().await;
+    for peer in &mut cluster.peers[1..] {
+        peer.kill();
+    }
     unmount(&mut cluster);
     start_and_write(&mut cluster.peers[0], "stray").await;
     for peer in &mut cluster.peers[1..] {
@@ -52,7 +54,7 @@ async fn an_empty_founder_stops_for_good_keeps_its_writes_and_rejoins() {
     cluster.peers[0].token = Some(token);
     cluster.peers[0].start();
     eventually("it has replaced the old founder", async || {
-        cluster.settle().await.iter().all(|status| status.peers.len() == 3).then_some(())
+        cluster.await_steady().await.iter().all(|status| status.peers.len() == 3).then_some(())
     })
     .await;
     assert_eq!(items(&cluster.peers[0].client(), "").await.len(), 10);
@@ -61,7 +63,7 @@ async fn an_empty_founder_stops_for_good_keeps_its_writes_and_rejoins() {
     copy_files(&cluster.peers[0].data.join("set-aside-1"), &second.add(&[]).data);
     run(&second, 0, &["recover", "--yes"]).success();
     second.peers[0].start();
-    second.settle().await;
+    second.await_steady().await;
     assert!(second.client().get("stray").await.unwrap().is_some());
 }
 
@@ -78,7 +80,7 @@ async fn it_is_found_at_a_new_address_that_is_a_bootstrap_address_and_resumes_on
     fs::remove_dir_all(&cluster.peers[0].data).unwrap();
     fs::rename(volume, &cluster.peers[0].data).unwrap();
     cluster.peers[0].start();
-    cluster.settle().await;
+    cluster.await_steady().await;
     assert_filled(&cluster.client(), 10).await;
 }
 
@@ -97,7 +99,7 @@ async fn the_older_cluster_goes_on_although_it_is_alone_and_the_newer_misses_a_m
     let volume = unmount(&mut cluster);
     cluster.peers[0].start();
     cluster.add(&[]).start();
-    cluster.settle().await;
+    cluster.await_steady().await;
     cluster.peers[0].kill();
     cluster.peers[0].data = volume;
     start_and_write(&mut cluster.peers[0], "own").await;
@@ -117,7 +119,9 @@ async fn a_newer_cluster_that_someone_has_joined_goes_on() {
 #[tokio::test]
 async fn a_recovered_cluster_goes_on_when_the_lost_peers_turn_up() {
     let mut cluster = cluster(2).await;
-    cluster.peers.iter_mut().for_each(Peer::kill);
+    for peer in &mut cluster.peers {
+        peer.kill();
+    }
     run(&cluster, 0, &["recover", "--yes"]).success();
     start_and_write(&mut cluster.peers[0], "own").await;
     cluster.peers[1].start();

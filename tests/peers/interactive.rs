@@ -81,7 +81,9 @@ async fn what_is_too_large_is_refused_and_leaves_the_transaction_as_it_was() {
     leased(129).assert_error(413, "too_large", "leases");
     commit(peer, &id).assert_error(404, "no_such_lease", "");
 
-    (0..4096).for_each(|_| drop(begin(peer, r#"{"timeout": 600}"#)));
+    for _ in 0..4096 {
+        drop(begin(peer, r#"{"timeout": 600}"#));
+    }
     http(peer, "POST /v1/transactions", &[], "").assert_error(503, "overloaded", "");
 }
 
@@ -157,9 +159,10 @@ async fn sixty_four_clients_update_the_same_keys_without_an_abort() {
             for _ in 0..10 {
                 let mut txn = client.begin().await.unwrap();
                 txn.add("sum", 1);
-                [Op::min("least", index), Op::max("most", index), Op::append("log", "x")]
-                    .into_iter()
-                    .for_each(|op| txn.write(op));
+                for op in [Op::min("least", index), Op::max("most", index), Op::append("log", "x")]
+                {
+                    txn.write(op);
+                }
                 txn.commit().await.unwrap();
                 client.txn(&Txn::new().then(Op::add("sum", 1))).await.unwrap();
             }

@@ -43,7 +43,7 @@ async fn a_seventh_peer_joins_under_load_and_each_key_ends_with_three_balanced_c
     load.advance(100).await;
     load.finish().await;
 
-    let statuses = cluster.settle().await;
+    let statuses = cluster.await_steady().await;
     let fullest =
         statuses.iter().map(|status| status.keys).max().unwrap() as f64 / (3.0 * KEYS as f64 / 7.0);
     println!("the fullest peer holds {fullest:.3} of its share");
@@ -68,10 +68,10 @@ async fn peers_are_removed_alive_or_dead_and_their_keys_copied() {
     cluster.peers[root].ended().await;
     assert!(cluster.peers[root].log().contains("was removed from the cluster"));
     cluster.peers[dead].kill();
-    cluster.settle().await;
+    cluster.await_steady().await;
     run(&cluster, asked, &["peer", "remove", &dead_name]).success();
 
-    let statuses = cluster.settle().await;
+    let statuses = cluster.await_steady().await;
     assert!(statuses.iter().all(|status| (status.keys, status.weight_total) == (1000, 3)));
     assert_eq!(run(&cluster, asked, &["peer", "list"]).success().lines().count(), 3);
     assert_refuses(&mut cluster.peers[dead], "was removed from the cluster").await;
@@ -83,16 +83,18 @@ async fn a_change_that_would_lose_the_majority_or_a_last_copy_is_refused() {
     let mut cluster = Cluster::start(BINARY, &[&["--replicas", "1"]]).await;
     run(&cluster, 0, &["peer", "remove", "peer0"]).assert_failure(3, "no peer would have a vote");
     run(&cluster, 0, &["peer", "remove", "nobody"]).assert_failure(3, "no such peer");
-    (0..2).for_each(|_| cluster.add(&[]).start());
-    cluster.settle().await;
+    for _ in 0..2 {
+        cluster.add(&[]).start();
+    }
+    cluster.await_steady().await;
     cluster.peers[2].kill();
-    cluster.settle().await;
+    cluster.await_steady().await;
     run(&cluster, 0, &["peer", "remove", "peer2"]).assert_failure(3, "last copy");
     run(&cluster, 0, &["peer", "remove", "peer1"]).assert_failure(3, "majority");
     run(&cluster, 0, &["peer", "set", "peer2", "--weight", "2"]).assert_failure(3, "majority");
     http(&cluster.peers[0], "GET /health", &[], "").assert_error(503, "unavailable", "no holder");
     cluster.peers[2].start();
-    assert!(cluster.settle().await.iter().all(|status| status.weight_total == 3));
+    assert!(cluster.await_steady().await.iter().all(|status| status.weight_total == 3));
 }
 
 #[tokio::test]
@@ -119,7 +121,7 @@ async fn weight_zone_and_root_priority_take_effect_and_a_witness_holds_nothing()
             .filter(|status| status.root.as_deref() == Some("peer2"))
     };
     eventually("the preferred peer is the root", is_root).await;
-    let statuses = cluster.settle().await;
+    let statuses = cluster.await_steady().await;
     // The west has one peer, which therefore holds one copy of everything.
     assert_eq!((copies(&statuses), statuses[2].keys, statuses[3].keys), (2000, 1000, 0));
     assert_eq!(statuses[0].weight_total, 5);
@@ -134,12 +136,12 @@ async fn the_keys_of_a_peer_that_stays_away_are_copied_elsewhere_until_it_return
     let is_stale = |status: &Status| status.peers.iter().any(|peer| peer.state == PeerState::Stale);
     eventually("the peer is stale", async || cluster.client().status().await.ok().filter(is_stale))
         .await;
-    assert!(cluster.settle().await.iter().all(|status| status.keys == 1000));
+    assert!(cluster.await_steady().await.iter().all(|status| status.keys == 1000));
     cluster.client().txn(&Txn::new().then(Op::delete_prefix("key/"))).await.unwrap();
     fill(&cluster.client(), 400).await;
 
     cluster.peers[3].start();
-    let statuses = cluster.settle().await;
+    let statuses = cluster.await_steady().await;
     assert!(copies(&statuses) == 1200 && statuses[3].keys > 0);
     assert_filled(&cluster.peers[3].client(), 400).await;
 }

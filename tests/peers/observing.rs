@@ -46,9 +46,13 @@ async fn the_status_counts_the_failures_left_and_says_what_to_do() {
     cluster.peers[4].start();
     logs(&cluster.peers[0], "no longer so: Cannot reach peer4.").await;
 
-    cluster.peers[3..].iter_mut().for_each(Peer::kill);
+    for peer in &mut cluster.peers[3..] {
+        peer.kill();
+    }
     await_status(0, "peers_unreachable copies_missing").await;
-    cluster.peers[1..].iter_mut().for_each(Peer::kill);
+    for peer in &mut cluster.peers[1..] {
+        peer.kill();
+    }
     await_status(0, "no_primary unavailable peers_unreachable copies_missing").await;
     assert!(run(&cluster, 0, &["status"]).success().contains("reaches weight 1 of 5 and needs 3"));
     assert!(metrics(&cluster.peers[0]).contains("\npulsetree_problem{code=\"no_primary\"} 1\n"));
@@ -66,7 +70,7 @@ async fn the_metrics_count_requests_keep_names_as_text_and_have_all_that_the_ale
     let mut cluster = Cluster::empty(BINARY);
     cluster.add(&[]).name = r#"a"} 9 \n"#.to_owned();
     cluster.peers[0].start();
-    cluster.settle().await;
+    cluster.await_steady().await;
     let (peer, client) = (&cluster.peers[0], cluster.client());
     client.put("a", "text").await.unwrap();
     client.add("a", 1).await.unwrap_err();
@@ -95,7 +99,7 @@ async fn the_log_tells_of_joining_in_json_and_then_stays_quiet() {
     let mut cluster = Cluster::start(BINARY, &[&["--log-format", "json"]]).await;
     fill(&cluster.client(), 100).await;
     cluster.add(&["--log-format", "json"]).start();
-    cluster.settle().await;
+    cluster.await_steady().await;
     let is_ready = |peer: &Peer| peer.log().contains("ready: ");
     eventually("both say so", async || cluster.peers.iter().all(is_ready).then_some(())).await;
     let before = cluster.peers[1].log();

@@ -40,7 +40,9 @@ fn add_one() -> Txn {
 async fn a_kill_loses_none_and_two_carriers_apply_each_once_after_the_author_is_destroyed() {
     let mut cluster = outposts(3).await;
     cut_off(&mut cluster).await;
-    cluster.peers[1..3].iter_mut().for_each(Peer::kill);
+    for peer in &mut cluster.peers[1..3] {
+        peer.kill();
+    }
     let mut ids = Vec::new();
     for _ in 0..3 {
         for _ in 0..10 {

@@ -5,7 +5,7 @@ use std::io::Write;
 use crate::support::*;
 
 async fn assert_unharmed(cluster: &Cluster, members: usize) {
-    assert!(cluster.settle().await.iter().all(|status| status.peers.len() == members));
+    assert!(cluster.await_steady().await.iter().all(|status| status.peers.len() == members));
     assert_eq!(items(&cluster.client(), "").await.len(), 10);
     assert_filled(&cluster.client(), 10).await;
 }
@@ -155,7 +155,7 @@ async fn a_joiner_says_why_it_waits_and_joins_when_the_bootstrap_peer_appears() 
         .await;
     http(joiner, "GET /health", &[], "").assert_error(503, "no_primary", "joining");
     cluster.peers[0].start();
-    assert_eq!(cluster.settle().await[1].weight_total, 2);
+    assert_eq!(cluster.await_steady().await[1].weight_total, 2);
 }
 
 #[tokio::test]

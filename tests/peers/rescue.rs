@@ -58,7 +58,7 @@ async fn a_backup_under_load_is_one_revision_and_restores_into_a_new_cluster() {
         peer.token = Some(token.clone());
         peer.start();
     }
-    let statuses = new.settle().await;
+    let statuses = new.await_steady().await;
     assert!(
         statuses.iter().all(|status| status.keys == saved["keys"] && status.replicas == Some(2))
     );
@@ -80,7 +80,9 @@ async fn two_survivors_of_five_recover_after_saying_what_is_lost() {
     let mut load = transfers(&cluster);
     load.advance(300).await;
     let seen = sum(&items(&cluster.peers[3].client(), "a count").await);
-    cluster.peers.iter_mut().for_each(Peer::kill);
+    for peer in &mut cluster.peers {
+        peer.kill();
+    }
     load.finish().await;
 
     let declined = run(&cluster, 3, &["recover"]);
@@ -97,9 +99,15 @@ async fn two_survivors_of_five_recover_after_saying_what_is_lost() {
 
     cluster.peers[4].arguments =
         ["--rejoin", "--bootstrap", &cluster.peers[3].listen].map(String::from).into();
-    cluster.peers[3..].iter_mut().for_each(Peer::start);
+    for peer in &mut cluster.peers[3..] {
+        peer.start();
+    }
     assert!(
-        cluster.settle().await.iter().all(|status| (status.keys, status.weight_total) == (2011, 2))
+        cluster
+            .await_steady()
+            .await
+            .iter()
+            .all(|status| (status.keys, status.weight_total) == (2011, 2))
     );
     let client = cluster.peers[4].client();
     assert_filled(&client, 2000).await;
@@ -107,7 +115,9 @@ async fn two_survivors_of_five_recover_after_saying_what_is_lost() {
     assert!(sum(&items(&client, "a count").await) >= seen);
 
     // The lost peers turn up after all, and cannot get in.
-    cluster.peers[..3].iter_mut().for_each(Peer::start);
+    for peer in &mut cluster.peers[..3] {
+        peer.start();
+    }
     eventually("they are refused", async || {
         cluster.peers[3].log().contains("different clusters").then_some(())
     })
@@ -119,8 +129,10 @@ async fn two_survivors_of_five_recover_after_saying_what_is_lost() {
 async fn recovery_keeps_the_surviving_keys_when_a_last_copy_is_gone() {
     let mut cluster = Cluster::start(BINARY, &[&["--replicas", "1"], &[], &[]]).await;
     fill(&cluster.client(), 900).await;
-    let kept: u64 = cluster.settle().await[..2].iter().map(|status| status.keys).sum();
-    cluster.peers.iter_mut().for_each(Peer::kill);
+    let kept: u64 = cluster.await_steady().await[..2].iter().map(|status| status.keys).sum();
+    for peer in &mut cluster.peers {
+        peer.kill();
+    }
     let other = cluster.peers[1].data.to_str().unwrap();
     let said = run(&cluster, 0, &["recover", "--yes", "--with", other]).success();
     assert!(
@@ -129,7 +141,7 @@ async fn recovery_keeps_the_surviving_keys_when_a_last_copy_is_gone() {
         "{said}"
     );
     cluster.peers[0].start();
-    cluster.settle().await;
+    cluster.await_steady().await;
     assert_filled(&cluster.client(), kept as usize).await;
 }
 
@@ -162,12 +174,14 @@ async fn the_copy_that_a_stale_peer_has_kept_is_recovered_rather_than_an_older_o
         is_copying(cluster.peers[2].client().status().await.ok()?).then_some(())
     })
     .await;
-    cluster.peers.iter_mut().for_each(Peer::kill);
+    for peer in &mut cluster.peers {
+        peer.kill();
+    }
 
     run(&cluster, 2, &["recover", "--yes", "--with", cluster.peers[1].data.to_str().unwrap()])
         .success();
     cluster.peers[2].arguments.clear();
     cluster.peers[2].start();
-    cluster.settle().await;
+    cluster.await_steady().await;
     assert_filled(&cluster.client(), 100).await;
 }

@@ -52,9 +52,13 @@ async fn the_files_shrink_to_their_data_while_the_peers_serve() {
     load.advance(10).await;
     let count = load.finish().await;
 
-    cluster.peers.iter_mut().for_each(Peer::kill);
-    cluster.peers.iter_mut().for_each(Peer::start);
-    cluster.settle().await;
+    for peer in &mut cluster.peers {
+        peer.kill();
+    }
+    for peer in &mut cluster.peers {
+        peer.start();
+    }
+    cluster.await_steady().await;
     for peer in &cluster.peers {
         let kept = items(&peer.client(), "kept/").await.into_iter().map(|item| item.value);
         assert!(kept.eq((0..1200).step_by(50).map(value)));

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use pulsetree::{Client, Item, Op, Range, Txn};
-pub use pulsetree_testbed::processes::{Cluster, Peer, TOKEN, eventually, free_address};
+pub use pulsetree_testbed::real::processes::{Cluster, Peer, TOKEN, eventually, free_address};
 use serde_json::Value;
 use tokio::task::JoinSet;
 
@@ -112,7 +112,7 @@ pub async fn restore(backup: &std::path::Path) -> Cluster {
     restored.add(&[]);
     run(&restored, 0, &["restore", backup.to_str().unwrap(), "--name", "peer0"]).success();
     restored.peers[0].start();
-    restored.settle().await;
+    restored.await_steady().await;
     restored
 }
 

@@ -165,7 +165,7 @@ async fn bad_settings_are_refused_before_anything_is_founded() {
 
     // The cluster token is also known from the directory alone.
     cluster.peers[0].start();
-    cluster.settle().await;
+    cluster.await_steady().await;
     cluster.peers[0].kill();
     cluster.peers[0].token = None;
     launch(&mut cluster, "--api-token-file same", "true");

@@ -24,12 +24,16 @@ async fn a_rotated_token_admits_and_administers_nothing() {
     assert_refuses(cluster.add(&[]), "token is wrong").await;
     cluster.peers[3].token = Some(new.clone());
     cluster.peers[3].start();
-    cluster.settle().await;
+    cluster.await_steady().await;
 
     // They are still started with the old token.
-    cluster.peers.iter_mut().for_each(Peer::kill);
-    cluster.peers.iter_mut().for_each(Peer::start);
-    cluster.settle().await;
+    for peer in &mut cluster.peers {
+        peer.kill();
+    }
+    for peer in &mut cluster.peers {
+        peer.start();
+    }
+    cluster.await_steady().await;
     assert_refuses(cluster.add(&[]), "token is wrong").await;
     for peer in &cluster.peers[..4] {
         assert_eq!(std::fs::read_to_string(peer.data.join("token")).unwrap().trim(), new);
@@ -49,7 +53,7 @@ async fn a_peer_that_is_still_given_the_old_token_can_rejoin() {
     peer.stop().await;
     peer.arguments.push("--rejoin".into());
     peer.start();
-    assert_ne!(cluster.settle().await[2].peer_id, old);
+    assert_ne!(cluster.await_steady().await[2].peer_id, old);
 }
 
 #[tokio::test]
@@ -107,7 +111,7 @@ async fn a_peer_removed_while_away_is_shut_out_after_a_rotation() {
     assert_refuses(&mut cluster.peers[2], "was removed").await;
     cluster.peers[2].arguments.push("--rejoin".into());
     assert_refuses(&mut cluster.peers[2], "token is wrong").await;
-    assert_eq!(cluster.settle().await[0].peers.len(), 2);
+    assert_eq!(cluster.await_steady().await[0].peers.len(), 2);
 }
 
 #[tokio::test]
@@ -115,7 +119,9 @@ async fn silent_strangers_are_few_and_do_not_stay() {
     let mut cluster = cluster(1).await;
     let strangers: Vec<_> =
         (0..100).map(|_| TcpStream::connect(&cluster.peers[0].listen).unwrap()).collect();
-    strangers.iter().for_each(|stream| stream.set_nonblocking(true).unwrap());
+    for stream in strangers.iter() {
+        stream.set_nonblocking(true).unwrap();
+    }
     let open = || {
         let is_open = |mut stream: &TcpStream| {
             stream
@@ -129,7 +135,7 @@ async fn silent_strangers_are_few_and_do_not_stay() {
             .await;
     assert_eq!(kept, 16);
     cluster.add(&[]).start();
-    cluster.settle().await;
+    cluster.await_steady().await;
     eventually("the rest are dropped", async || (open() == 0).then_some(())).await;
 }
 
@@ -141,7 +147,7 @@ async fn advertised_addresses_are_the_only_ones_announced() {
     peer.listen = format!("127.0.0.1:{port}");
     peer.arguments = vec!["--advertise".into(), name.clone()];
     peer.start();
-    cluster.settle().await;
+    cluster.await_steady().await;
     let invitation = eventually("it knows its address", async || {
         Some(run(&cluster, 0, &["invite"])).filter(|ran| ran.code == 0)
     });

@@ -38,11 +38,15 @@ async fn transfers_through_five_peers_survive_killing_the_root_and_then_everyone
     assert!(pause < Duration::from_secs(3));
     load.advance(200).await;
 
-    cluster.peers.iter_mut().for_each(Peer::kill);
-    cluster.peers.iter_mut().for_each(Peer::start);
+    for peer in &mut cluster.peers {
+        peer.kill();
+    }
+    for peer in &mut cluster.peers {
+        peer.start();
+    }
     load.advance(200).await;
     load.finish().await;
-    cluster.settle().await;
+    cluster.await_steady().await;
 
     bank.check(&cluster).await;
 }
@@ -76,7 +80,7 @@ async fn killing_the_origin_in_mid_commit_frees_its_keys() {
             .map(|result| if let OpResult::Add { value, .. } = result { *value } else { panic!() });
         assert_eq!(values.sum::<i64>(), 0);
         load.finish().await;
-        let statuses = cluster.settle().await;
+        let statuses = cluster.await_steady().await;
         if statuses
             .iter()
             .any(|status| status.counters.takeovers + status.counters.resolved_by_log > 0)

@@ -88,7 +88,7 @@ async fn five_peers_of_the_first_release_are_upgraded_under_load() {
         load.advance(100).await;
     }
     load.finish().await;
-    cluster.settle().await;
+    cluster.await_steady().await;
     bank.check(&cluster).await;
     for (code, error) in bank.errors.lock().unwrap().iter() {
         assert!(
@@ -106,7 +106,7 @@ async fn five_peers_of_the_first_release_are_upgraded_under_load() {
     assert_refuses(&mut cluster.peers[2], "it has format 2").await;
     cluster.peers[2].binary = BINARY.into();
     cluster.peers[2].start();
-    cluster.settle().await;
+    cluster.await_steady().await;
     bank.check(&cluster).await;
 }
 

@@ -113,9 +113,13 @@ async fn a_lease_lives_while_renewed_and_its_keys_go_together() {
         .txn(&keys.clone().map(|key| Op::put_leased(key, "", id)).fold(Txn::new(), Txn::then))
         .await
         .unwrap();
-    cluster.peers.iter_mut().for_each(Peer::kill);
-    cluster.peers.iter_mut().for_each(Peer::start);
-    cluster.settle().await;
+    for peer in &mut cluster.peers {
+        peer.kill();
+    }
+    for peer in &mut cluster.peers {
+        peer.start();
+    }
+    cluster.await_steady().await;
     assert_eq!(client.renew(id).await.unwrap().ttl, 600);
     assert_eq!(
         client.lease_keys(id).await.unwrap(),

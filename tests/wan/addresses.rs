@@ -7,7 +7,7 @@ const PUBLIC: &str = "{ name = 'a' }, { name = 'b' }, { name = 'c' }";
 /// A write at the peer proves that it is back, since its old links carry nothing any more.
 fn comes_back(mut testbed: Testbed, name: &str) {
     testbed.commit(name).unwrap();
-    testbed.settle().unwrap();
+    testbed.await_steady().unwrap();
     all_commit(&testbed);
 }
 
@@ -66,8 +66,10 @@ fn a_cluster_restarts_without_its_bootstrap_peer() {
         up("{ name = 'first' }, { name = 'public' }, { name = 'home', nat = 'cone' }");
     await_link(&testbed, "home", "public", "tcp");
     testbed.call("first", async |client| client.put("colour", "red").await).wait().unwrap();
-    testbed.settle().unwrap();
-    testbed.names().iter().for_each(|name| testbed.kill(name));
+    testbed.await_steady().unwrap();
+    for name in testbed.names().iter() {
+        testbed.kill(name);
+    }
     for name in ["public", "home"] {
         testbed.start(name).unwrap();
     }

@@ -85,10 +85,12 @@ fn a_peer_joins_through_a_tunnel_with_or_without_udp() {
         let network = Network::up(topology(&hosts(far))).unwrap();
         narrow_both_ways(&network, &OTHERS, TUNNEL_BYTES);
         let mut testbed = Testbed::empty(network, BINARY).unwrap();
-        OTHERS.iter().for_each(|name| testbed.join(name).unwrap());
+        for name in OTHERS.iter() {
+            testbed.join(name).unwrap();
+        }
         until("a large write commits", || Ok(put_large(&testbed, "root")?)).unwrap();
         testbed.join("far").unwrap();
-        testbed.settle().unwrap();
+        testbed.await_steady().unwrap();
         assert_moves_to(&testbed, Some(transport));
     }
 }

@@ -6,7 +6,7 @@ use std::path::Path;
 use std::process::Child;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
-use pulsetree_testbed::wan::Seat;
+use pulsetree_testbed::wan::HostRuntime;
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
@@ -15,7 +15,7 @@ use crate::support::*;
 const PORT: u16 = 9515;
 
 pub struct Browser {
-    seat: Seat,
+    runtime: HostRuntime,
     driver: Child,
     session: String,
     _home: TempDir,
@@ -30,12 +30,12 @@ impl Browser {
                 .env("HOME", home.path())
                 .env("TMPDIR", home.path());
         });
-        let seat = testbed.network.seat(host).unwrap();
+        let runtime = testbed.network.runtime(host).unwrap();
         let mut browser =
-            Self { seat, driver: driver.unwrap(), session: "/session".into(), _home: home };
+            Self { runtime, driver: driver.unwrap(), session: "/session".into(), _home: home };
         until("chromedriver listens", || {
             let is_up =
-                browser.seat.spawn(async { TcpStream::connect(("127.0.0.1", PORT)).is_ok() });
+                browser.runtime.spawn(async { TcpStream::connect(("127.0.0.1", PORT)).is_ok() });
             ensure(is_up.wait(), || "is chromium-driver installed?".into())
         })
         .unwrap();
@@ -72,7 +72,7 @@ impl Browser {
             Ok(serde_json::from_reader::<_, Value>(stream.take(length.unwrap_or(0)))?["value"]
                 .take())
         };
-        self.seat.spawn(exchange).wait()
+        self.runtime.spawn(exchange).wait()
     }
 
     fn post(&self, path: &str, body: Value) -> Value {

@@ -19,7 +19,9 @@ fn put(testbed: &Testbed, host: &str, key: impl Into<Vec<u8>>, value: &str) {
 fn it_follows_a_partition_and_its_healing() {
     let host = |name| format!("{{ name = '{name}', arguments = ['--mirror', ''] }}");
     let mut testbed = up(&["office", "depot", "ship"].map(host).join(","));
-    (1..=20).for_each(|number| put(&testbed, "depot", format!("cabin/{number:02}"), "free"));
+    for number in 1..=20 {
+        put(&testbed, "depot", format!("cabin/{number:02}"), "free");
+    }
     let browser = Browser::open(&testbed, "ship", URL);
     browser.expect("#standing", "In the primary component");
     browser.expect("#tiles dd", "3 of 3|3 of 3|1|20");

@@ -82,7 +82,9 @@ fn a_relay_that_a_majority_depends_on_is_named_and_leaves_no_failure_to_spare() 
         { name = 'b', nat = 'symmetric' },
         { name = 'second' }";
     let mut testbed = Testbed::empty(Network::up(topology(hosts)).unwrap(), BINARY).unwrap();
-    ["public", "a", "b"].iter().for_each(|name| testbed.join(name).unwrap());
+    for name in ["public", "a", "b"].iter() {
+        testbed.join(name).unwrap();
+    }
     await_statuses(&testbed, "all blame the relay", |statuses| {
         statuses.iter().all(|status| {
             let [problem] = status.problems.as_slice() else { return false };

@@ -23,7 +23,9 @@ pub fn up(hosts: &str) -> Testbed {
 }
 
 pub fn all_commit(testbed: &Testbed) {
-    testbed.names().iter().for_each(|name| testbed.commit(name).unwrap());
+    for name in testbed.names().iter() {
+        testbed.commit(name).unwrap();
+    }
 }
 
 /// Waits until the statuses of the running peers are as `holds` wants.

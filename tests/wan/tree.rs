@@ -44,7 +44,7 @@ fn the_heavy_peer_goes_on_alone_and_the_two_light_ones_do_not() {
     assert_eq!(refusal.unwrap_err().code(), "no_primary");
 
     testbed.network.heal().unwrap();
-    testbed.settle().unwrap();
+    testbed.await_steady().unwrap();
     let item = testbed.call("a", async |client| client.get("colour").await).wait().unwrap();
     assert_eq!(item.unwrap().value, b"red");
 }

@@ -1,6 +1,6 @@
 use std::time::Duration;
 
-use pulsetree_quorum::{Incarnation, MemberId};
+use pulsetree_base::{Incarnation, MemberId};
 use serde::{Deserialize, Serialize};
 
 use super::link::DELAY_MAX;

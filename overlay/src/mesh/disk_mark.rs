@@ -8,7 +8,7 @@ use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use pulsetree_quorum::{Incarnation, MemberId};
+use pulsetree_base::{Incarnation, MemberId};
 use serde::{Deserialize, Serialize};
 
 use crate::Contact;

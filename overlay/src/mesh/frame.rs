@@ -1,7 +1,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use pulsetree_quorum::{MemberId, Time};
+use pulsetree_base::{MemberId, Time};
 use serde::{Deserialize, Serialize};
 
 use super::{Advert, DiskMark};

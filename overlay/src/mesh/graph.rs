@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BinaryHeap};
 use std::sync::Arc;
 use std::time::Duration;
 
-use pulsetree_quorum::{MemberId, MemberSet};
+use pulsetree_base::{MemberId, MemberSet};
 
 use super::Advert;
 

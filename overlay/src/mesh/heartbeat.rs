@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use pulsetree_quorum::{MemberId, MemberSet, Time};
+use pulsetree_base::{MemberId, MemberSet, Time};
 
 use super::frame::Beat;
 use super::link::{BEAT, LinkState};

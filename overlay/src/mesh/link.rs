@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use pulsetree_quorum::Time;
+use pulsetree_base::Time;
 
 use super::frame::Echo;
 

@@ -8,7 +8,7 @@
 
 use std::collections::BTreeMap;
 
-use pulsetree_quorum::{MemberId, MemberSet};
+use pulsetree_base::{MemberId, MemberSet};
 
 pub(super) const FULL_MESH_MAX: usize = 16;
 const DIGIT_BITS: u32 = 3;

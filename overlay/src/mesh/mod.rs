@@ -16,7 +16,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use pulsetree_quorum::{MemberId, MemberSet, Time};
+use pulsetree_base::{MemberId, MemberSet, Time};
 
 pub use advert::{Advert, Rank, Version};
 pub use disk_mark::{DiskMark, Incarnations, PeerRecord, PeerTable};

@@ -10,7 +10,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use pulsetree_quorum::{Incarnation, MemberId};
+use pulsetree_base::{Incarnation, MemberId};
 
 use super::{Advert, Frame, Rank, Version};
 use crate::Contact;

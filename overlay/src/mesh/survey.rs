@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use pulsetree_quorum::{MemberId, MemberSet, Time};
+use pulsetree_base::{MemberId, MemberSet, Time};
 
 use super::graph::Graph;
 use super::link::DELAY_MAX;

@@ -7,7 +7,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use pulsetree_quorum::MemberId;
+use pulsetree_base::MemberId;
 
 use super::Members;
 use super::graph::{Graph, HOP_COST};

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
-use pulsetree_quorum::MemberId;
+use pulsetree_base::MemberId;
 
 use super::{Roster, Transport};
 use crate::Contact;

@@ -3,7 +3,7 @@
 use std::io;
 
 use futures::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
-use pulsetree_quorum::codec;
+use pulsetree_base::codec;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 

@@ -17,8 +17,8 @@ const STALL_MIN: Duration = Duration::from_secs(1);
 /// A link that has not passed its probe in this time has failed. The mesh waits a little longer.
 const PROBE_MAX: Duration = Duration::from_millis(2500);
 /// A link that has worked for this long clears the transport's record.
-const SETTLED: Duration = Duration::from_secs(10);
-/// So many links in a row that stall before they have settled count as one failure.
+const PROVEN: Duration = Duration::from_secs(10);
+/// So many links in a row that stall before they are proven count as one failure.
 const STALLS_MAX: u32 = 3;
 /// Long enough for QUIC to be dialed, or a hole to be punched.
 const HOLD_MIN: Duration = Duration::from_secs(4);
@@ -48,8 +48,8 @@ impl HoldDowns {
         self.0.retain(|_, record| now - record.stalled_at < MEMORY);
         let stalls = match state {
             LinkState::Probing if age >= PROBE_MAX => STALLS_MAX,
-            LinkState::Probing | LinkState::Silent if (STALL_MIN..SETTLED).contains(&age) => 1,
-            _ if age >= SETTLED => {
+            LinkState::Probing | LinkState::Silent if (STALL_MIN..PROVEN).contains(&age) => 1,
+            _ if age >= PROVEN => {
                 self.0.entry(way).and_modify(|record| (record.stalls, record.failures) = (0, 0));
                 return false;
             }

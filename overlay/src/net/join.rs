@@ -9,7 +9,7 @@ use futures::stream::FuturesUnordered;
 use libp2p::swarm::SwarmEvent;
 use libp2p::swarm::dial_opts::DialOpts;
 use libp2p::{Multiaddr, PeerId, Stream, mdns};
-use pulsetree_quorum::codec;
+use pulsetree_base::codec;
 
 use super::address::Transport;
 use super::admission::{ADMISSION_TIMEOUT, Greeting, HELLO_BYTES_MAX, Hello, Purpose};

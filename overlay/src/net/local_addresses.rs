@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::net::{IpAddr, SocketAddr};
 
 use libp2p::{Multiaddr, PeerId};
-use pulsetree_quorum::MemberId;
+use pulsetree_base::MemberId;
 
 use super::address::socket_of;
 use super::{Address, Transport};

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::net::SocketAddr;
 
 use bytes::Bytes;
-use pulsetree_quorum::{Incarnation, MemberId, MemberSet};
+use pulsetree_base::{Incarnation, MemberId, MemberSet};
 use serde::de::DeserializeOwned;
 use tokio::sync::{mpsc, oneshot, watch};
 use tokio::task::JoinHandle;

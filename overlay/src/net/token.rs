@@ -146,7 +146,9 @@ mod tests {
         new.rotate(1, Token::generate());
         assert!(old.verify(Side::Dialer, a, b, &new.prove(Side::Dialer, a, b)));
         assert!(!new.verify(Side::Dialer, a, b, &old.prove(Side::Dialer, a, b)));
-        (2..100).for_each(|generation| new.rotate(generation, Token::generate()));
+        for generation in 2..100 {
+            new.rotate(generation, Token::generate());
+        }
         assert_eq!(new.prove(Side::Dialer, a, b).len(), TOKENS_MAX);
     }
 }

@@ -1,7 +1,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::{Ballot, Vote};
-use crate::MemberId;
+use pulsetree_base::MemberId;
 
 /// What one acceptor remembers of one transaction. One promise covers all its instances.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]

@@ -1,7 +1,7 @@
 use std::collections::BTreeMap;
 
 use super::{Acceptance, Ballot, Vote, Votes};
-use crate::{MemberId, MemberSet};
+use pulsetree_base::{MemberId, MemberSet};
 
 /// Runs one ballot, and learns the votes chosen in it or in any other.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]

@@ -19,7 +19,7 @@ use serde::{Deserialize, Serialize};
 pub use acceptor::{Acceptance, Acceptor};
 pub use leader::Leader;
 
-use crate::{Incarnation, MemberId};
+use pulsetree_base::{Incarnation, MemberId};
 
 /// One attempt to get votes chosen. Acceptors answer to its leader.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]

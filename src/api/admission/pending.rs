@@ -165,7 +165,9 @@ mod tests {
     #[tokio::test]
     async fn too_many_requests_cost_a_stranger_its_connection() {
         let entries = [PendingConnections::default().enter([192, 0, 2, 1].into())];
-        (0..REQUESTS_MAX).for_each(|_| entries[0].count_request());
+        for _ in 0..REQUESTS_MAX {
+            entries[0].count_request();
+        }
         assert!(lost(&entries).await.is_empty());
         entries[0].count_request();
         assert_eq!(lost(&entries).await, [0]);

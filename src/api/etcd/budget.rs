@@ -1,7 +1,7 @@
 //! Limits on the memory that answers take, while they are gathered and until they are read.
 
 use bytes::Bytes;
-use pulsetree_storage::txn::Record;
+use pulsetree_storage::model::Record;
 use tokio::sync::{Semaphore, SemaphorePermit};
 
 use super::status::{self, Status};

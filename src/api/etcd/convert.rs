@@ -4,7 +4,8 @@ use std::collections::BTreeSet;
 
 use bytes::Bytes;
 use pulsetree_pulse::Revision;
-use pulsetree_storage::txn::{Clause, Comparison, Guard, Keys, LeaseId, Op, Operand, Txn};
+use pulsetree_storage::model::{Keys, LeaseId};
+use pulsetree_storage::txn::{Clause, Comparison, Guard, Op, Operand, Txn};
 
 use super::proto::compare::{CompareResult, CompareTarget};
 use super::proto::request_op::Request;

@@ -4,8 +4,9 @@ use std::sync::Arc;
 
 use pulsetree_pulse::Revision;
 use pulsetree_storage::dht::{Notice, Watch};
+use pulsetree_storage::model::{Keys, LeaseId, Record};
 use pulsetree_storage::store::Event;
-use pulsetree_storage::txn::{Keys, LeaseId, Op, Operand, Record};
+use pulsetree_storage::txn::{Op, Operand};
 
 use super::budget::{MemoryBudget, weight};
 use super::call::Source;

@@ -7,7 +7,7 @@ use futures::stream::FuturesOrdered;
 use futures::{FutureExt, StreamExt};
 use pulsetree_storage::catalog::Refusal;
 use pulsetree_storage::dht::Error;
-use pulsetree_storage::txn::{Key, LeaseId};
+use pulsetree_storage::model::{Key, LeaseId};
 
 use super::Node;
 use super::budget::MemoryBudget;

@@ -9,9 +9,8 @@ use std::time::Duration;
 use bytes::Bytes;
 use pulsetree_pulse::Revision;
 use pulsetree_storage::dht::{Notice, Watch};
-use pulsetree_storage::txn::{
-    Clause, Comparison, Guard, Key, Keys, LeaseId, Op, Operand, RANGE_LIMIT_MAX, Record, Txn,
-};
+use pulsetree_storage::model::{Key, Keys, LeaseId, Record};
+use pulsetree_storage::txn::{Clause, Comparison, Guard, Op, Operand, RANGE_LIMIT_MAX, Txn};
 use tokio::time::Instant;
 
 use super::Node;
@@ -22,7 +21,7 @@ use super::view::{Page, View};
 /// The lease for a caller that names none. Nobody renews it.
 const LEASE_SECONDS: u64 = 60;
 /// How long a waiter bears with a cluster that cannot answer.
-const PATIENCE: Duration = Duration::from_secs(10);
+const TIMEOUT: Duration = Duration::from_secs(10);
 const RETRY_INTERVAL: Duration = Duration::from_millis(200);
 
 /// A key at the head of its queue.
@@ -96,7 +95,9 @@ pub(super) async fn survey(
     let Page { mut records, more } = Page::of(reply.results.pop());
     let mut rest = records.last().filter(|_| more).map(|last| queue.clone().after(&last.key));
     loop {
-        records.into_iter().for_each(&mut visit);
+        for item in records {
+            visit(item);
+        }
         let Some(keys) = rest else { return Ok(reply.revision) };
         (records, rest) = View::new(node, reply.revision).page(keys, false).await?;
     }
@@ -151,7 +152,7 @@ pub(super) async fn take_turn(
 async fn bear_with(status: Status, since: &mut Option<Instant>) -> Result<(), Status> {
     let is_passing =
         (status.is_passing() && status != status::STOPPED) || status == status::COMPACTED;
-    if !is_passing || since.get_or_insert_with(Instant::now).elapsed() > PATIENCE {
+    if !is_passing || since.get_or_insert_with(Instant::now).elapsed() > TIMEOUT {
         return Err(status);
     }
     tokio::time::sleep(RETRY_INTERVAL).await;

@@ -4,7 +4,8 @@ use std::cmp::Ordering;
 use std::ops::RangeInclusive;
 
 use pulsetree_pulse::Revision;
-use pulsetree_storage::txn::{Keys, Op, RANGE_LIMIT_MAX, RESULT_BYTES_MAX, Record};
+use pulsetree_storage::model::{Keys, Record};
+use pulsetree_storage::txn::{Op, RANGE_LIMIT_MAX, RESULT_BYTES_MAX};
 
 use super::budget::{MemoryBudget, weight};
 use super::proto::range_request::{SortOrder, SortTarget};

@@ -6,7 +6,8 @@ use std::sync::Arc;
 use bytes::Bytes;
 use pulsetree_pulse::Revision;
 use pulsetree_storage::dht::{Error, Reply, Request};
-use pulsetree_storage::txn::{Key, Keys, LeaseId, Op, OpResult, RANGE_LIMIT_MAX, Record, Txn};
+use pulsetree_storage::model::{Key, Keys, LeaseId, Record};
+use pulsetree_storage::txn::{Op, OpResult, RANGE_LIMIT_MAX, Txn};
 
 use super::Node;
 use super::proto::PutRequest;

@@ -202,7 +202,9 @@ impl WatchStream {
         let reached = self.watchers.values().map(|it| it.through).fold(latest, Revision::min);
         // One notice for all is true only if none is behind it, and harmless only if none is ahead.
         if reached >= round.revision && self.watchers.values().all(|it| it.told <= reached) {
-            self.watchers.values_mut().for_each(|watcher| watcher.told = reached);
+            for watcher in self.watchers.values_mut() {
+                watcher.told = reached;
+            }
             let header = self.node.header(reached);
             self.outbox.push_back(WatchResponse { header, watch_id: NO_ID, ..Default::default() });
         } else {

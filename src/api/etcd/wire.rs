@@ -165,9 +165,15 @@ fn drop_nulls(value: &mut Value) {
     match value {
         Value::Object(fields) => {
             fields.retain(|_, field| !field.is_null());
-            fields.values_mut().for_each(drop_nulls);
+            for item in fields.values_mut() {
+                drop_nulls(item);
+            }
         }
-        Value::Array(items) => items.iter_mut().for_each(drop_nulls),
+        Value::Array(items) => {
+            for item in items.iter_mut() {
+                drop_nulls(item);
+            }
+        }
         _ => {}
     }
 }

@@ -7,9 +7,10 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use pulsetree_overlay::net::Token;
 use pulsetree_pulse::Revision;
 use pulsetree_quorum::Weight;
-use pulsetree_storage::catalog::{self, Refusal};
-use pulsetree_storage::txn::{Failure, Keys, check_keys};
-use pulsetree_storage::{Action, Change, Level, Secret, dht};
+use pulsetree_storage::catalog::{self, Action, Change, Refusal, Secret};
+use pulsetree_storage::dht;
+use pulsetree_storage::model::{Keys, Level};
+use pulsetree_storage::txn::{Failure, check_keys};
 
 use super::error::ApiError;
 use super::request::{self, Received, path_tail};

@@ -2,9 +2,8 @@
 
 use bytes::Bytes;
 use pulsetree_pulse::Revision;
-use pulsetree_storage::txn::{
-    self as model, Clause, Invalid, Keys, LeaseId, OPERATIONS_MAX, Operand, Update,
-};
+use pulsetree_storage::model::{Keys, LeaseId};
+use pulsetree_storage::txn::{self as model, Clause, Invalid, OPERATIONS_MAX, Operand, Update};
 
 use super::error::ApiError;
 use crate::Comparison;

@@ -6,12 +6,11 @@ use axum::extract::{Request, State};
 use axum::http::{HeaderMap, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use pulsetree_pulse::Revision;
-use pulsetree_storage::RequestKey;
+use pulsetree_storage::catalog::RequestKey;
 use pulsetree_storage::dht::{self, Reply};
+use pulsetree_storage::model::{Key, Keys, Record};
 use pulsetree_storage::tentative::is_tentative;
-use pulsetree_storage::txn::{
-    Clause, Comparison, Guard, Key, Keys, Op, OpResult, Operand, Record, Txn,
-};
+use pulsetree_storage::txn::{Clause, Comparison, Guard, Op, OpResult, Operand, Txn};
 
 use super::error::ApiError;
 use super::request::{self, Parameters, Received, path_tail};

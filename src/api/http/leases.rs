@@ -4,7 +4,7 @@ use axum::extract::State;
 use axum::http::Uri;
 use axum::response::Response;
 use pulsetree_storage::dht::LeaseStatus;
-use pulsetree_storage::txn::LeaseId;
+use pulsetree_storage::model::LeaseId;
 
 use super::error::ApiError;
 use super::request::{self, Parameters, Received, path_tail};

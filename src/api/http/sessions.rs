@@ -7,7 +7,8 @@ use std::time::{Duration, Instant};
 use pulsetree_overlay::net::random;
 use pulsetree_pulse::Revision;
 use pulsetree_storage::dht::Error;
-use pulsetree_storage::txn::{Draft, LeaseId, Txn};
+use pulsetree_storage::model::LeaseId;
+use pulsetree_storage::txn::{Draft, Txn};
 use tokio::sync::{OwnedMutexGuard, Semaphore, SemaphorePermit};
 
 use crate::node::Handle;

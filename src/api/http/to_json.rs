@@ -1,8 +1,9 @@
 //! From the transaction model to JSON: its results, and the request that would make a transaction.
 
 use pulsetree_storage::dht::Reply;
+use pulsetree_storage::model::{Keys, LeaseId, Record};
 use pulsetree_storage::tentative::is_tentative;
-use pulsetree_storage::txn::{self as model, Keys, LeaseId, Operand, Record, Update};
+use pulsetree_storage::txn::{self as model, Operand, Update};
 
 use crate::client::json::{self, Blob, Span};
 use crate::{Comparison, Item, OpResult, TxnResponse};

@@ -8,9 +8,10 @@ use axum::extract::State;
 use axum::http::{StatusCode, Uri};
 use axum::response::Response;
 use pulsetree_pulse::Revision;
-use pulsetree_storage::RequestKey;
+use pulsetree_storage::catalog::RequestKey;
 use pulsetree_storage::dht::{self, Error, Lost};
-use pulsetree_storage::txn::{LeaseId, OPERATIONS_MAX, Op, OpResult, Txn, check_keys};
+use pulsetree_storage::model::LeaseId;
+use pulsetree_storage::txn::{OPERATIONS_MAX, Op, OpResult, Txn, check_keys};
 
 use super::error::ApiError;
 use super::request::{self, Parameters, Received, path_tail};

@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use bytes::Bytes;
 use clap::Args;
 use prost::Message;
-use pulsetree_storage::txn::Keys;
+use pulsetree_storage::model::Keys;
 
 use super::entry::{Entry, TTL_OF_ENDED};
 use super::loader::Loader;

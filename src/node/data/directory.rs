@@ -6,7 +6,7 @@ use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
 use pulsetree_overlay::ClusterId;
-use pulsetree_storage::disk::{DiskError, LogFile, NamedFile, OfflineFile, StoreFile, guarded};
+use pulsetree_storage::disk::{DiskError, LogFile, NamedFile, StoreFile, TentativeFile, guarded};
 use pulsetree_storage::tentative;
 
 use super::error::offline_error;
@@ -97,10 +97,10 @@ impl Directory {
 
     /// It outlives a rejoin, since it may have the only copy of tentative transactions. Another
     /// cluster's are written out for a person, as this one cannot tell which of them have committed.
-    pub fn open_offline(&self, cluster: ClusterId) -> Result<OfflineFile, DataError> {
+    pub fn open_offline(&self, cluster: ClusterId) -> Result<TentativeFile, DataError> {
         let path = self.path.join(OFFLINE);
         let opened = self.database(OFFLINE, |backend| {
-            OfflineFile::open(backend).and_then(|file| Ok((file.owner(cluster)?, file)))
+            TentativeFile::open(backend).and_then(|file| Ok((file.owner(cluster)?, file)))
         });
         let (owner, file) = opened.map_err(|error| match error {
             DataError::Disk(path, error) => offline_error(path, error),

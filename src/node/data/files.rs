@@ -5,13 +5,13 @@ use std::io::Write;
 use std::path::PathBuf;
 use std::time::UNIX_EPOCH;
 
+use pulsetree_base::{MemberId, MemberSet};
 use pulsetree_overlay::mesh::{Incarnations, PeerTable};
 use pulsetree_overlay::net::{Identity, Keyring, Token, random};
 use pulsetree_overlay::{ClusterId, Contact, Origin};
 use pulsetree_pulse::{LogWrite, Snapshot};
-use pulsetree_quorum::{MemberId, MemberSet};
 use pulsetree_storage::catalog::{Catalog, Profile};
-use pulsetree_storage::disk::{DiskError, LogBatch, LogFile, OfflineFile, StoreFile, guarded};
+use pulsetree_storage::disk::{DiskError, LogBatch, LogFile, StoreFile, TentativeFile, guarded};
 use pulsetree_storage::tentative::{self, Author};
 use serde::{Deserialize, Serialize};
 
@@ -55,7 +55,7 @@ impl Files {
         guarded(|| work(&self.store)).map_err(|error| DataError::Disk(self.path.join(STORE), error))
     }
 
-    pub fn in_offline<T>(
+    pub fn in_tentative<T>(
         &self,
         work: impl FnOnce() -> Result<T, DiskError>,
     ) -> Result<T, DataError> {
@@ -65,7 +65,7 @@ impl Files {
     fn set<T: Serialize>(&self, name: &str, value: &T) -> Result<(), DataError> {
         let mut batch = LogBatch::default();
         batch.set(name, value);
-        self.in_log(|log| log.commit(batch))
+        self.in_log(|log| log.write(batch))
     }
 
     /// The peer's key, made on first use. It lives in the log file so that neither can be lost
@@ -119,7 +119,7 @@ impl Files {
         batch.set("membership", membership);
         batch.set("book", peer_table);
         batch.write_log(&LogWrite { clear: true, base: Some(base), ..LogWrite::default() });
-        self.in_log(|log| log.commit(batch))
+        self.in_log(|log| log.write(batch))
     }
 
     /// Stores a membership that has followed the catalog.
@@ -167,7 +167,11 @@ impl Files {
     }
 
     /// Begins a new run, and reads what it starts from.
-    pub fn boot(&self, membership: &Membership, offline: &OfflineFile) -> Result<Boot, DataError> {
+    pub fn boot(
+        &self,
+        membership: &Membership,
+        offline: &TentativeFile,
+    ) -> Result<Boot, DataError> {
         if self.in_log(|log| log.get("outdated"))? == Some(true) {
             return Err(DataError::Outdated(self.path.clone()));
         }
@@ -188,7 +192,7 @@ impl Files {
                 log.load()?.ok_or_else(|| DiskError::Damaged("the log has no start".into()))
             })?,
             archive: Box::new(self.log.clone()),
-            journal: self.in_log(LogFile::load_journal)?,
+            acceptors: self.in_log(LogFile::load_acceptors)?,
             stored: self.in_store(StoreFile::load)?,
             disk: self.in_store(StoreFile::reader)?,
             offline: tentative::Boot {

@@ -11,7 +11,8 @@ use pulsetree_pulse::Revision;
 use serde::{Deserialize, Serialize};
 
 use super::Refusal;
-use crate::txn::{Key, Keys, Op, Txn};
+use crate::model::{Key, Keys};
+use crate::txn::{Op, Txn};
 
 /// Changing any of these changes what a log means.
 pub const PREFIXES_MAX: usize = 64;
@@ -169,7 +170,8 @@ fn hash(key: &[u8]) -> u64 {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::txn::{Draft, LeaseId};
+    use crate::model::LeaseId;
+    use crate::txn::Draft;
 
     fn prefixes(rules: &[(&'static str, Isolation)]) -> Prefixes {
         let mut prefixes = Prefixes::default();

@@ -6,9 +6,9 @@ use std::time::Duration;
 use pulsetree_pulse::Revision;
 use serde::{Deserialize, Serialize};
 
-use super::Refusal;
-use crate::LeaseOp;
-use crate::txn::{Key, Keys, LeaseId, Op, Txn, shared_length};
+use super::{LeaseOp, Refusal};
+use crate::model::{Key, Keys, LeaseId, shared_length};
+use crate::txn::{Op, Txn};
 
 /// Changing either changes what a log means.
 pub const LEASES_MAX: usize = 65_536;

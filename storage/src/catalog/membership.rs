@@ -1,10 +1,11 @@
 //! Members joining, changing, going stale and leaving.
 
+use pulsetree_base::MemberId;
 use pulsetree_pulse::Revision;
-use pulsetree_quorum::{MemberId, Weight};
+use pulsetree_quorum::Weight;
 
-use super::{Catalog, Member, Profile, Refusal};
-use crate::{Change, Level, SlotSet};
+use super::{Catalog, Change, Member, Profile, Refusal};
+use crate::model::{Level, SlotSet};
 
 impl Catalog {
     /// Returns whether the member's copies were given up; a slot's last never is.

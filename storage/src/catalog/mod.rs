@@ -1,5 +1,6 @@
 //! The metadata that every member keeps: a function of the log, and of nothing else.
 
+mod action;
 mod isolation;
 mod leases;
 mod member;
@@ -13,10 +14,12 @@ mod ring;
 use std::collections::{BTreeMap, BTreeSet};
 
 use bytes::Bytes;
+use pulsetree_base::{MemberId, codec};
 use pulsetree_pulse::{Revision, Snapshot, Summary};
-use pulsetree_quorum::{Configuration, MemberId, Voters, codec};
+use pulsetree_quorum::{Configuration, Voters};
 use serde::{Deserialize, Serialize};
 
+pub use action::{Action, Change, LeaseOp, Proposal, RequestKey, Secret};
 use isolation::Marks;
 pub use isolation::{Isolation, Prefixes};
 pub use leases::{Lease, Leases};
@@ -28,8 +31,8 @@ use reservations::RESERVATION_SECONDS;
 pub use reservations::Reservations;
 pub use ring::{Holding, Ring};
 
-use crate::txn::{Failure, Keys, LeaseId, ReadPoint, Txn};
-use crate::{Action, LeaseOp, Level, Proposal, RequestKey, Secret, SlotSet};
+use crate::model::{Keys, LeaseId, Level, SlotSet};
+use crate::txn::{Failure, ReadPoint, Txn};
 
 /// How many rotations of the token a peer can miss and still know newer members by it.
 const TOKENS_MAX: usize = 32;
@@ -334,7 +337,7 @@ impl Catalog {
         }
         match action {
             Action::Transact(_)
-            | Action::Commit(_)
+            | Action::Interactive(_)
             | Action::Resolve { .. }
             | Action::Lease(..) => {
                 unreachable!("these have their own calls")
@@ -461,7 +464,8 @@ mod tests {
     use std::sync::Arc;
 
     use super::*;
-    use crate::txn::{Key, Op};
+    use crate::model::Key;
+    use crate::txn::Op;
 
     #[test]
     fn a_catalog_with_every_table_full_fits_a_frame() {

@@ -7,7 +7,7 @@
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
 
-use crate::{SLOTS, Slot, SlotSet};
+use crate::model::{SLOTS, Slot, SlotSet};
 
 /// A member that may hold slots.
 pub(super) struct Site<'a> {

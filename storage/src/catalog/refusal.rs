@@ -2,8 +2,8 @@ use serde::{Deserialize, Serialize};
 
 use super::isolation::PREFIXES_MAX;
 use super::leases::LEASES_MAX;
-use crate::Level;
-use crate::txn::{Failure, LeaseId};
+use crate::model::{LeaseId, Level};
+use crate::txn::Failure;
 
 /// Why an action other than a transaction changed nothing.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]

@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 use pulsetree_pulse::Revision;
 use serde::{Deserialize, Serialize, Serializer};
 
-use crate::RequestKey;
+use super::RequestKey;
 use crate::txn::ReadPoint;
 
 /// Beyond this many keys the oldest are forgotten early. Changing it changes what a log means.

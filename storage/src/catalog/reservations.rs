@@ -5,7 +5,8 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 
 use super::Refusal;
-use crate::txn::{Key, Keys, LeaseId, Op, Txn};
+use crate::model::{Key, Keys, LeaseId};
+use crate::txn::{Op, Txn};
 
 /// How long a reservation outlives the last renewal by its transaction's peer.
 pub const RESERVATION_SECONDS: u64 = 3;

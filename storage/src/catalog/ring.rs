@@ -2,12 +2,12 @@
 
 use std::collections::BTreeMap;
 
+use pulsetree_base::MemberId;
 use pulsetree_pulse::Revision;
-use pulsetree_quorum::MemberId;
 use serde::{Deserialize, Serialize};
 
 use super::placement::{Site, place};
-use crate::{Slot, SlotSet};
+use crate::model::{Slot, SlotSet};
 
 /// Invariant: every slot has at least one current holder.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -100,12 +100,14 @@ impl Ring {
                 Site { zone, target, current }
             };
             let targets = place(&sites.iter().map(site).collect::<Vec<_>>(), copies);
-            self.0.values_mut().for_each(|holding| holding.target = SlotSet::NONE);
+            for holding in self.0.values_mut() {
+                holding.target = SlotSet::NONE;
+            }
             for (&(member, _), target) in sites.iter().zip(targets) {
                 self.0.entry(member).or_default().target = target;
             }
         }
-        self.settle(revision);
+        self.release_replaced(revision);
     }
 
     pub(super) fn follow(&mut self, member: MemberId, grant: Revision, slots: SlotSet) {
@@ -125,7 +127,7 @@ impl Ring {
         let slots = slots & holding.following & holding.granted_at(grant);
         holding.following -= slots;
         holding.current |= slots;
-        self.settle(revision);
+        self.release_replaced(revision);
     }
 
     pub(super) fn forget(&mut self, member: MemberId) {
@@ -133,7 +135,7 @@ impl Ring {
     }
 
     /// Grants what the targets add, and releases a slot once all its targets are current.
-    fn settle(&mut self, revision: Revision) {
+    fn release_replaced(&mut self, revision: Revision) {
         let wanted: SlotSet = self.0.values().map(|holding| holding.target).collect();
         let awaited: SlotSet =
             self.0.values().map(|holding| holding.target - holding.current).collect();

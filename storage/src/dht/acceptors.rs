@@ -2,34 +2,20 @@
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
+use pulsetree_base::MemberId;
 use pulsetree_pulse::{Revision, WriteId};
-use pulsetree_quorum::MemberId;
 use pulsetree_quorum::commit::{Acceptor, Vote};
 
 use super::message::Step;
 use super::{Dht, Message};
 use crate::txn::{Facts, Outcome};
 
-/// Acceptor records to make durable, all or none and after earlier writes.
-#[derive(Clone, Debug, Default)]
-pub struct JournalWrite {
-    pub id: WriteId,
-    /// Each replaces any earlier record of its revision.
-    pub records: Vec<(Revision, Acceptor<Facts>)>,
-    /// Records up to here may go, provided that this is stored with their removal.
-    pub floor: Revision,
-}
-
-/// The outcome of all confirmed [`JournalWrite`]s.
-#[derive(Clone, Debug, Default)]
-pub struct Journal {
-    pub records: BTreeMap<Revision, Acceptor<Facts>>,
-    pub floor: Revision,
-}
+pub type AcceptorRecords = crate::disk::AcceptorRecords<Facts>;
+pub type AcceptorWrite = crate::disk::AcceptorWrite<Facts>;
 
 #[derive(Default)]
 pub(super) struct Acceptors {
-    journal: Journal,
+    acceptors: AcceptorRecords,
     /// Outcomes above the floor. One replaces the record in memory, as no ballot is needed after it.
     pub decided: BTreeMap<Revision, Outcome>,
     unwritten: BTreeSet<Revision>,
@@ -43,30 +29,30 @@ pub(super) struct Acceptors {
 }
 
 impl Acceptors {
-    pub fn new(journal: Journal) -> Self {
-        let highest_written = journal.records.keys().next_back().copied().unwrap_or_default();
-        Self { journal, highest_written, ..Self::default() }
+    pub fn new(acceptors: AcceptorRecords) -> Self {
+        let highest_written = acceptors.records.keys().next_back().copied().unwrap_or_default();
+        Self { acceptors, highest_written, ..Self::default() }
     }
 
     pub fn raise_floor(&mut self, floor: Revision) {
-        if floor > self.journal.floor {
-            self.must_collect |= self.highest_written > self.journal.floor;
-            self.journal.floor = floor;
-            self.journal.records = self.journal.records.split_off(&floor.next());
+        if floor > self.acceptors.floor {
+            self.must_collect |= self.highest_written > self.acceptors.floor;
+            self.acceptors.floor = floor;
+            self.acceptors.records = self.acceptors.records.split_off(&floor.next());
             self.decided = self.decided.split_off(&floor.next());
         }
     }
 
     pub fn note_decided(&mut self, revision: Revision, outcome: Outcome) {
-        if revision > self.journal.floor {
+        if revision > self.acceptors.floor {
             self.decided.insert(revision, outcome);
             if !self.unwritten.contains(&revision) {
-                self.journal.records.remove(&revision);
+                self.acceptors.records.remove(&revision);
             }
         }
     }
 
-    pub fn take_write(&mut self) -> Option<JournalWrite> {
+    pub fn take_write(&mut self) -> Option<AcceptorWrite> {
         if self.unwritten.is_empty() && !std::mem::take(&mut self.must_collect) {
             return None;
         }
@@ -76,11 +62,11 @@ impl Acceptors {
             self.highest_written.max(revisions.last().copied().unwrap_or_default());
         let records = revisions
             .into_iter()
-            .filter_map(|at| Some((at, self.journal.records.get(&at)?.clone())));
-        Some(JournalWrite {
+            .filter_map(|at| Some((at, self.acceptors.records.get(&at)?.clone())));
+        Some(AcceptorWrite {
             id: self.issued,
             records: records.collect(),
-            floor: self.journal.floor,
+            floor: self.acceptors.floor,
         })
     }
 }
@@ -89,7 +75,7 @@ impl Dht {
     /// Takes a step that is addressed to an acceptor. It need not have delivered the transaction.
     pub(super) fn act_as_acceptor(&mut self, from: MemberId, revision: Revision, step: Step) {
         let acceptors = &mut self.acceptors;
-        if revision <= acceptors.journal.floor {
+        if revision <= acceptors.acceptors.floor {
             return self.send(from, Message::Commit(revision, Step::Forgotten));
         }
         if let Some(outcome) = acceptors.decided.get(&revision).cloned() {
@@ -97,12 +83,12 @@ impl Dht {
         }
         if step == Step::Inquire {
             let accepted =
-                acceptors.journal.records.get(&revision).map_or(&[][..], Acceptor::accepted);
+                acceptors.acceptors.records.get(&revision).map_or(&[][..], Acceptor::accepted);
             let cast = accepted.iter().filter(|acceptance| acceptance.vote != Vote::Absent);
             let voters = cast.map(|acceptance| acceptance.participant).collect();
             return self.send(from, Message::Commit(revision, Step::Undecided(voters)));
         }
-        let acceptor = acceptors.journal.records.entry(revision).or_default();
+        let acceptor = acceptors.acceptors.records.entry(revision).or_default();
         let answer = match step {
             Step::Prepare(ballot) => {
                 acceptor.promise(ballot).map(|accepted| (ballot, Step::Promise(ballot, accepted)))
@@ -126,7 +112,7 @@ impl Dht {
     }
 
     /// All journal writes up to `id` are durable.
-    pub fn handle_journal_stored(&mut self, id: WriteId) {
+    pub fn handle_acceptors_stored(&mut self, id: WriteId) {
         self.acceptors.confirmed = self.acceptors.confirmed.max(id);
         while self
             .acceptors

@@ -3,8 +3,8 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
+use pulsetree_base::Time;
 use pulsetree_pulse::Revision;
-use pulsetree_quorum::Time;
 
 /// A period is measured in this many steps.
 const SAMPLES: u32 = 20;

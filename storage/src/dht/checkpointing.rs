@@ -2,13 +2,14 @@
 
 use std::collections::VecDeque;
 
+use pulsetree_base::{MemberId, Time};
 use pulsetree_pulse::{Revision, Snapshot, Synchronizer};
-use pulsetree_quorum::{MemberId, Time};
 
 use super::{Chore, Dht};
-use crate::catalog::{Catalog, Holding};
-use crate::store::{History, Ledger, SlotState, StoreError, StoreWrite, cost_of_bytes};
-use crate::{Action, Level, Slot, SlotSet};
+use crate::catalog::{Action, Catalog, Holding};
+use crate::disk::{History, Manifest, SlotState, StoreError, StoreWrite};
+use crate::model::{Level, Slot, SlotSet};
+use crate::store::cost_of_bytes;
 
 const BASES_MAX: usize = 4;
 /// Each checkpoint writes the whole catalog. One that is larger than this is written less often in
@@ -67,23 +68,23 @@ impl Checkpointing {
         me: MemberId,
         snapshot: Snapshot,
         catalog: &Catalog,
-        ledger: &mut Ledger,
+        manifest: &mut Manifest,
     ) -> Self {
         let durable = Checkpoint::new(me, snapshot, catalog);
-        let level = if ledger.histories.is_empty() { Level::FIRST } else { Level::SECOND };
-        if ledger.histories.is_empty() {
+        let level = if manifest.histories.is_empty() { Level::FIRST } else { Level::SECOND };
+        if manifest.histories.is_empty() {
             // At level 1 nothing is collected during a copy, so each was made as of this revision.
             let (collected, whole) = (durable.collectable, durable.holding.written());
-            let compacted = ledger.compacted.revision.previous().min(collected);
+            let compacted = manifest.compacted.revision.previous().min(collected);
             let history = |slot| History {
                 compacted: if whole.contains(slot) { compacted } else { collected },
                 collected,
                 is_merging: false,
             };
-            ledger.histories = Slot::all().map(history).collect();
+            manifest.histories = Slot::all().map(history).collect();
             // That does not hold if the log has since jumped to a snapshot of a later level.
             for slot in (SlotSet::ALL - whole).iter().filter(|_| durable.level > Level::FIRST) {
-                let grant = &mut ledger.slot_mut(slot).grant;
+                let grant = &mut manifest.slot_mut(slot).grant;
                 *grant = grant.and(SlotState::VOID);
             }
         }
@@ -215,9 +216,9 @@ impl Dht {
         }
         (checkpointing.writing, checkpointing.written_at, checkpointing.is_write_wanted) =
             (checkpoint, self.now, false);
-        let ledger = &mut self.store.ledger;
-        ledger.delivered = ledger.delivered.max(self.delivered);
-        ledger.ages = self.ages.to_stored(self.now, self.catalog.last_write());
+        let manifest = &mut self.store.manifest;
+        manifest.delivered = manifest.delivered.max(self.delivered);
+        manifest.ages = self.ages.to_stored(self.now, self.catalog.last_write());
         self.health.note_write_begun(self.now);
         Some(self.store.begin_write(snapshot, level))
     }

@@ -6,12 +6,14 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use pulsetree_base::{MemberId, Time};
 use pulsetree_pulse::{Revision, Synchronizer};
-use pulsetree_quorum::{MemberId, Time};
 
 use super::{Chore, Dht};
-use crate::store::{Cursor, History, Listing, ReadError, Reader, SlotState, StoreError};
-use crate::{Action, Level, SlotSet};
+use crate::catalog::Action;
+use crate::disk::{History, SlotState, StoreError};
+use crate::model::{Cursor, Level, SlotSet};
+use crate::store::{Listing, ReadError, Reader};
 
 /// How long a source keeps versions for a copy that has stopped moving.
 const PIN_TIMEOUT: Duration = Duration::from_secs(30);
@@ -55,7 +57,8 @@ impl Dht {
         let (durable, mut outdated) = (&self.checkpointing.durable, SlotSet::NONE);
         let (whole, can_resume) = (durable.holding.written(), durable.level >= Level::SECOND);
         for slot in (SlotSet::ALL - purged.unwrap_or_default().0).iter() {
-            let (grant, state) = (durable.holding.grant_of(slot), self.store.ledger.slot_mut(slot));
+            let (grant, state) =
+                (durable.holding.grant_of(slot), self.store.manifest.slot_mut(slot));
             let is_resumed = can_resume && grant.is_some() && state.grant != SlotState::VOID;
             if state.grant.is_none() || state.grant == grant || is_resumed {
                 state.grant = grant;
@@ -80,11 +83,11 @@ impl Dht {
     }
 
     fn note_compacted(&mut self) {
-        let (ledger, whole) =
-            (&mut self.store.ledger, self.checkpointing.durable.holding.written());
-        self.collector.compacted = whole.iter().map(|slot| ledger.history(slot).compacted).min();
+        let (manifest, whole) =
+            (&mut self.store.manifest, self.checkpointing.durable.holding.written());
+        self.collector.compacted = whole.iter().map(|slot| manifest.history(slot).compacted).min();
         if let Some(compacted) = self.collector.compacted {
-            ledger.compacted = Cursor::after(compacted);
+            manifest.compacted = Cursor::after(compacted);
         }
     }
 
@@ -192,8 +195,8 @@ impl Dht {
             return Ok(());
         }
         for slot in pass.slots.iter() {
-            *self.store.ledger.slot_mut(slot) = SlotState::default();
-            *self.store.ledger.history_mut(slot) = History::default();
+            *self.store.manifest.slot_mut(slot) = SlotState::default();
+            *self.store.manifest.history_mut(slot) = History::default();
         }
         // A removal that is still queued would hit the slot's next copy.
         self.collector.purged = Some((pass.slots, self.next_write()));
@@ -208,7 +211,7 @@ impl Dht {
             let (slots, through) =
                 (self.checkpointing.durable.holding.written(), self.compactable());
             for slot in slots.iter() {
-                let history = self.store.ledger.history_mut(slot);
+                let history = self.store.manifest.history_mut(slot);
                 history.collected = history.collected.max(through);
             }
             Pass {
@@ -230,7 +233,7 @@ impl Dht {
         }
         let done = rest.as_ref().map_or(pass.through, |rest| rest.revision.previous());
         for slot in pass.slots.iter() {
-            let history = self.store.ledger.history_mut(slot);
+            let history = self.store.manifest.history_mut(slot);
             history.compacted = history.compacted.max(done);
         }
         self.collector.compaction = rest.map(|cursor| Pass { cursor, ..pass });

@@ -4,10 +4,10 @@
 //! origin's actions are still delivered in its own order.
 
 use bytes::Bytes;
-use pulsetree_quorum::codec;
+use pulsetree_base::codec;
 
 use super::{Dht, Request, RequestId};
-use crate::Action;
+use crate::catalog::Action;
 use crate::txn::{Txn, combine};
 
 /// More actions than this are left as they come.
@@ -17,21 +17,21 @@ const BYTES_MAX: usize = 256 << 10;
 /// The root's part, for [`Synchronizer::set_interleaving`](pulsetree_pulse::Synchronizer::set_interleaving).
 pub fn interleave(origins: &[Vec<&Bytes>]) -> Option<(Vec<usize>, u64)> {
     let all = || origins.iter().flatten();
-    if !all().any(|action| Action::is_commit(action))
+    if !all().any(|action| Action::is_interactive(action))
         || all().count() > ACTIONS_MAX
         || all().map(|action| action.len()).sum::<usize>() > BYTES_MAX
     {
         return None;
     }
     let decode = |action: &&Bytes| match codec::decode(action) {
-        Ok(Action::Transact(proposal) | Action::Commit(proposal)) => Some(proposal.txn),
+        Ok(Action::Transact(proposal) | Action::Interactive(proposal)) => Some(proposal.txn),
         _ => None,
     };
     let txns: Vec<Vec<_>> =
         origins.iter().map(|actions| actions.iter().map(decode).collect()).collect();
-    let lanes: Vec<Vec<_>> =
+    let sequences: Vec<Vec<_>> =
         txns.iter().map(|txns| txns.iter().map(Option::as_deref).collect()).collect();
-    combine(&lanes).map(|combination| (combination.lanes, combination.spared))
+    combine(&sequences).map(|combination| (combination.sequences, combination.spared))
 }
 
 impl Dht {
@@ -46,9 +46,9 @@ impl Dht {
         {
             return ids;
         }
-        let lanes: Vec<Vec<Option<&Txn>>> = ids.iter().map(|id| vec![txn(id)]).collect();
-        let Some(combination) = combine(&lanes) else { return ids };
+        let sequences: Vec<Vec<Option<&Txn>>> = ids.iter().map(|id| vec![txn(id)]).collect();
+        let Some(combination) = combine(&sequences) else { return ids };
         self.counters.combined += combination.spared;
-        combination.lanes.into_iter().map(|lane| ids[lane]).collect()
+        combination.sequences.into_iter().map(|sequence| ids[sequence]).collect()
     }
 }

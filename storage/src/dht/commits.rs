@@ -11,9 +11,9 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
+use pulsetree_base::{MemberId, MemberSet, Time};
 use pulsetree_pulse::Revision;
 use pulsetree_quorum::commit::{Ballot, Leader, Vote};
-use pulsetree_quorum::{MemberId, MemberSet, Time};
 
 use super::gather::Purpose;
 use super::message::{Query, Step, Wait, Want};
@@ -22,12 +22,12 @@ use super::replica::{Decision, Waiter};
 use super::schedule::REPORT_INTERVAL;
 use super::task::Task;
 use super::{Dht, Message};
-use crate::Action;
-use crate::store::StoreError;
+use crate::catalog::Action;
+use crate::disk::StoreError;
 use crate::txn::{Facts, Outcome};
 
 /// How long an undecided transaction is left alone before votes and questions are repeated.
-const PATIENCE: Duration = Duration::from_millis(300);
+const TIMEOUT: Duration = Duration::from_millis(300);
 /// From this attempt on, a member takes over even if the leader seems alive.
 const ATTEMPT_TAKE_OVER: u32 = 2;
 /// From this attempt on, it also tries without the acceptors.
@@ -325,8 +325,8 @@ impl Dht {
         self.commits.due.remove(&(open.due, revision));
         let rank =
             open.plan.succession().take_while(|&member| member != self.me).count().min(8) as u32;
-        let patience = self.view.patience(PATIENCE, 3);
-        let wait = patience * (1 << open.attempts.min(3)) + patience * rank * open.attempts.min(1);
+        let timeout = self.view.timeout(TIMEOUT, 3);
+        let wait = timeout * (1 << open.attempts.min(3)) + timeout * rank * open.attempts.min(1);
         open.due = if is_urgent { self.now } else { self.now + wait };
         self.commits.due.insert((open.due, revision));
     }

@@ -2,16 +2,17 @@
 
 use std::sync::Arc;
 
+use pulsetree_base::{MemberId, codec};
 use pulsetree_pulse::{Delivery, Pulse, Revision, Summary, Synchronizer, Ticket};
-use pulsetree_quorum::{MemberId, codec};
 
 use super::plan::Plan;
 use super::replica::{Decision, Job, Replica};
 use super::{Dht, Fault};
-use crate::catalog::{Admission, Catalog};
-use crate::store::{Cost, StoreError, cost_of_bytes};
+use crate::catalog::{Action, Admission, Catalog, Proposal};
+use crate::disk::StoreError;
+use crate::model::{Level, SlotSet};
+use crate::store::{Cost, cost_of_bytes};
 use crate::txn::{Footprint, Op};
-use crate::{Action, Level, Proposal, SlotSet};
 
 /// What delivery costs besides its reads: for each action, for its bytes, and for one that may go
 /// through a whole table of the catalog.
@@ -98,7 +99,7 @@ impl Dht {
         action: Action,
     ) -> Result<(), Fault> {
         match action {
-            Action::Transact(proposal) | Action::Commit(proposal) => {
+            Action::Transact(proposal) | Action::Interactive(proposal) => {
                 self.deliver_transaction(revision, origin, own, proposal)?
             }
             Action::Resolve { revision: ended, outcome } => {

@@ -6,14 +6,14 @@
 use std::cmp::Reverse;
 use std::time::Duration;
 
+use pulsetree_base::{MemberId, MemberSet, Time};
 use pulsetree_pulse::Revision;
-use pulsetree_quorum::{MemberId, MemberSet, Time};
 
 use super::message::{Query, Share, Tag, Unanswered, Want};
 use super::{Dht, Message, RequestId};
+use crate::model::{Level, SlotSet};
 use crate::store::Changes;
 use crate::txn::{Facts, Op, OpResult, Outcome, Path, RESULT_BYTES_MAX, merge};
-use crate::{Level, SlotSet};
 
 const RETRY_AFTER: Duration = Duration::from_millis(600);
 const RETRY_DOUBLINGS_MAX: u32 = 4;
@@ -256,17 +256,17 @@ impl Dht {
 
     /// Asks elsewhere about the slots of replicas that are silent or gone.
     pub(super) fn retry_gathers(&mut self) {
-        let patience = self.view.patience(RETRY_AFTER, 4);
+        let timeout = self.view.timeout(RETRY_AFTER, 4);
         let mut waiting = Vec::new();
         for (&task, gather) in &mut self.gathers {
             if !gather.query.slots.is_empty() {
                 // Every replica has had its turn.
                 gather.shunned = MemberSet::new();
             }
-            let patience = patience * (1 << gather.timeouts.min(RETRY_DOUBLINGS_MAX));
+            let timeout = timeout * (1 << gather.timeouts.min(RETRY_DOUBLINGS_MAX));
             let has_failed = |part: &Part| {
                 part.share.is_none()
-                    && (self.now - part.sent_at > patience || !self.view.reaches(part.member))
+                    && (self.now - part.sent_at > timeout || !self.view.reaches(part.member))
             };
             if gather.parts.iter().any(has_failed) {
                 gather.timeouts += 1;

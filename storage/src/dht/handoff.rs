@@ -15,13 +15,14 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use pulsetree_base::{MemberId, MemberSet, Time};
 use pulsetree_pulse::{Revision, Synchronizer};
-use pulsetree_quorum::{MemberId, MemberSet, Time};
 
 use super::message::{Chunk, Fetch, Tag};
 use super::{Chore, Dht, Message};
-use crate::store::{Cursor, History, StoreError, Version};
-use crate::{Action, Level, SlotSet};
+use crate::catalog::Action;
+use crate::disk::{History, StoreError};
+use crate::model::{Cursor, Level, SlotSet, Version};
 
 const FETCH_TIMEOUT: Duration = Duration::from_secs(3);
 /// A copy that has not caught up with new writes after this many chunks may never. It follows
@@ -91,9 +92,9 @@ impl Dht {
                 self.chore(order, Chore::Ready, Action::Ready { grant, slots });
             }
         }
-        let patience = self.view.patience(FETCH_TIMEOUT, 8);
+        let timeout = self.view.timeout(FETCH_TIMEOUT, 8);
         let has_failed =
-            |f: &mut Fetching| self.now - f.sent_at > patience || !self.view.reaches(f.source);
+            |f: &mut Fetching| self.now - f.sent_at > timeout || !self.view.reaches(f.source);
         if let Some(failed) = self.handoff.fetching.take_if(has_failed) {
             self.handoff.shunned.insert(failed.source);
             self.resize_chunks(&failed, 0);
@@ -153,8 +154,8 @@ impl Dht {
         self.handoff.caught_up -= slots;
         self.forget_outrun(slots);
         for slot in slots.iter() {
-            self.store.ledger.slot_mut(slot).copied = Cursor::default();
-            self.store.ledger.history_mut(slot).is_merging = true;
+            self.store.manifest.slot_mut(slot).copied = Cursor::default();
+            self.store.manifest.history_mut(slot).is_merging = true;
         }
     }
 
@@ -173,7 +174,7 @@ impl Dht {
 
     /// Those of `slots` that the store keeps under this grant, rather than under none or an old one.
     fn stored_under(&self, grant: Revision, slots: SlotSet) -> SlotSet {
-        slots.iter().filter(|&slot| self.store.ledger.slot(slot).grant == Some(grant)).collect()
+        slots.iter().filter(|&slot| self.store.manifest.slot(slot).grant == Some(grant)).collect()
     }
 
     /// Asks for a chunk of some of `wanted`. Returns whether anyone could be asked.
@@ -184,7 +185,7 @@ impl Dht {
         {
             for slot in self.stored_under(grant, granted & wanted).iter() {
                 let (from, history) =
-                    (&self.store.ledger.slot(slot).copied, self.store.ledger.history(slot));
+                    (&self.store.manifest.slot(slot).copied, self.store.manifest.history(slot));
                 let latest = if *from == Cursor::default() {
                     self.catalog.collectable()
                 } else {
@@ -285,7 +286,7 @@ impl Dht {
         let Fetching { fetch, grant, .. } = &fetching;
         // The grant may have been withdrawn meanwhile.
         let slots = self.stored_under(*grant, fetch.slots & self.holding().granted_at(*grant));
-        let was_merging = slots.iter().any(|slot| self.store.ledger.history(slot).is_merging);
+        let was_merging = slots.iter().any(|slot| self.store.manifest.history(slot).is_merging);
         let is_merging = was_merging && fetch.from.revision <= fetch.collectable;
         if was_merging && !is_merging && !self.are_discards_written() {
             self.handoff.arrived = Some((fetching, chunk));
@@ -307,11 +308,11 @@ impl Dht {
             }
         }
         for slot in slots.iter() {
-            let (history, collected) = (self.store.ledger.history_mut(slot), fetch.collectable);
+            let (history, collected) = (self.store.manifest.history_mut(slot), fetch.collectable);
             let compacted =
                 if fetch.from == Cursor::default() { collected } else { history.compacted };
             *history = History { compacted, collected, is_merging };
-            self.store.ledger.slot_mut(slot).copied = until.clone();
+            self.store.manifest.slot_mut(slot).copied = until.clone();
         }
         self.forget_outrun(slots);
         self.handoff.resume_at = Some(self.now);

@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
+use pulsetree_base::Time;
 use pulsetree_pulse::Synchronizer;
-use pulsetree_quorum::Time;
 
 use super::Dht;
 
@@ -55,8 +55,8 @@ impl Dht {
 
     /// Whether it follows a root, and yet its writes and reads have long had no answer from the log.
     pub fn is_stuck(&self) -> bool {
-        let patience = self.view.patience(PROGRESS_TIMEOUT, 8);
-        self.health.waits.iter().flatten().any(|(_, since)| self.now - *since > patience)
+        let timeout = self.view.timeout(PROGRESS_TIMEOUT, 8);
+        self.health.waits.iter().flatten().any(|(_, since)| self.now - *since > timeout)
     }
 
     pub(super) fn watch_progress(&mut self, order: &Synchronizer) {

@@ -15,14 +15,14 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
+use pulsetree_base::Time;
 use pulsetree_pulse::{Epoch, Revision, Synchronizer};
-use pulsetree_quorum::Time;
 
 use super::{Chore, Dht};
-use crate::catalog::{Lease, Leases, Refusal};
-use crate::store::{Cost, StoreError};
-use crate::txn::LeaseId;
-use crate::{Action, LeaseOp, Level};
+use crate::catalog::{Action, Lease, LeaseOp, Leases, Refusal};
+use crate::disk::StoreError;
+use crate::model::{LeaseId, Level};
+use crate::store::Cost;
 
 /// Turns are far closer than this. A longer gap means that this member was stalled.
 const GAP_MAX: Duration = Duration::from_millis(500);

@@ -2,12 +2,12 @@
 
 use std::time::Duration;
 
+use pulsetree_base::MemberId;
 use pulsetree_pulse::Synchronizer;
-use pulsetree_quorum::MemberId;
 
 use super::{Chore, Dht};
-use crate::catalog::Refusal;
-use crate::{Action, Level};
+use crate::catalog::{Action, Refusal};
+use crate::model::Level;
 
 const CALM: Duration = Duration::from_secs(1);
 
@@ -29,7 +29,7 @@ impl Dht {
     /// A member that has had all the reports admits no older peer. This gives the joins that were
     /// admitted before time to be delivered, since a joiner could not read the entry that follows.
     fn is_calm(&self) -> bool {
-        self.now - self.view_changed_at >= self.view.patience(CALM, 4)
+        self.now - self.view_changed_at >= self.view.timeout(CALM, 4)
     }
 
     /// For the root.

@@ -1,13 +1,13 @@
 use std::sync::Arc;
 
+use pulsetree_base::{Incarnation, MemberSet};
 use pulsetree_pulse::Revision;
 use pulsetree_quorum::commit::{Acceptance, Ballot, Votes};
-use pulsetree_quorum::{Incarnation, MemberSet};
 use serde::{Deserialize, Serialize};
 
-use crate::store::{Changes, Cursor, Version};
+use crate::model::{Cursor, Level, SlotSet, Version};
+use crate::store::Changes;
 use crate::txn::{Facts, OpResult, Outcome, Path, ReadPoint, Txn};
-use crate::{Level, SlotSet};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Message {

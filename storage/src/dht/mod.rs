@@ -33,10 +33,10 @@ use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
+use pulsetree_base::{Incarnation, MemberId, MemberSet, Time, codec};
 use pulsetree_pulse::{ArchiveError, Pulse, Revision, Snapshot, Synchronizer, Ticket};
-use pulsetree_quorum::{Incarnation, MemberId, MemberSet, Time, codec};
 
-pub use acceptors::{Journal, JournalWrite};
+pub use acceptors::{AcceptorRecords, AcceptorWrite};
 pub use combine::interleave;
 pub use counters::Counters;
 pub use gather::Lost;
@@ -49,9 +49,10 @@ pub use schedule::READ_JOBS_MAX;
 pub use task::{ReadDone, ReadJob};
 pub use watches::{Batch, Notice, Watch, WatchId};
 
-use crate::catalog::{Catalog, Holding};
-use crate::store::{Cost, Store, StoreError};
-use crate::{Action, Level};
+use crate::catalog::{Action, Catalog, Holding};
+use crate::disk::StoreError;
+use crate::model::Level;
+use crate::store::{Cost, Store};
 
 /// How often timeouts are looked at while anything is under way.
 const TICK: Duration = Duration::from_millis(25);
@@ -59,7 +60,7 @@ const TICK: Duration = Duration::from_millis(25);
 const MESSAGE_COST: Cost = 8;
 
 /// A *turn* is: feed any number of inputs; call [`turn`](Self::turn); drain
-/// [`poll_output`](Self::poll_output); issue [`take_journal_write`](Self::take_journal_write) and
+/// [`poll_output`](Self::poll_output); issue [`take_acceptor_write`](Self::take_journal_write) and
 /// [`take_store_write`](Self::take_store_write). Take a turn at least every 100 ms, and by
 /// [`poll_timeout`](Self::poll_timeout). It alone may propose to the order that it is given.
 pub struct Dht {
@@ -132,7 +133,7 @@ impl View {
     }
 
     /// How long to wait for something that takes `base` on a LAN, and this many round trips.
-    fn patience(&self, base: Duration, round_trips: u32) -> Duration {
+    fn timeout(&self, base: Duration, round_trips: u32) -> Duration {
         base + round_trips * self.round_trip_max() + 2 * self.lag
     }
 }
@@ -200,12 +201,12 @@ impl Dht {
         policy: Policy,
         start: Snapshot,
         mut store: Store,
-        journal: Journal,
+        acceptors: AcceptorRecords,
     ) -> Result<Self, Fault> {
         let delivered = start.summary.revision;
         let catalog = deliver::decode_catalog(delivered, &start.state)?;
         let checkpointing =
-            checkpointing::Checkpointing::new(now, me, start, &catalog, &mut store.ledger);
+            checkpointing::Checkpointing::new(now, me, start, &catalog, &mut store.manifest);
         let mut dht = Self {
             me,
             incarnation,
@@ -223,7 +224,7 @@ impl Dht {
             ticket_undelivered: Ticket::default(),
             checkpointing,
             collector: Default::default(),
-            ages: ages::Ages::resume(now, since_1970, &store.ledger.ages),
+            ages: ages::Ages::resume(now, since_1970, &store.manifest.ages),
             health: Default::default(),
             throttle: Default::default(),
             scheduler: Default::default(),
@@ -232,7 +233,7 @@ impl Dht {
             store,
             parking: Default::default(),
             commits: Default::default(),
-            acceptors: acceptors::Acceptors::new(journal),
+            acceptors: acceptors::Acceptors::new(acceptors),
             origin: Default::default(),
             gathers: BTreeMap::new(),
             tasks: 0,
@@ -374,8 +375,8 @@ impl Dht {
         self.outputs.pop_front()
     }
 
-    /// The acceptor records to store; confirm them with [`Self::handle_journal_stored`].
-    pub fn take_journal_write(&mut self) -> Option<JournalWrite> {
+    /// The acceptor records to store; confirm them with [`Self::handle_acceptors_stored`].
+    pub fn take_acceptor_write(&mut self) -> Option<AcceptorWrite> {
         self.acceptors.take_write()
     }
 
@@ -448,8 +449,8 @@ impl Dht {
         self.view.round_trips.get(&member).copied()
     }
 
-    pub(crate) fn patience(&self, base: Duration, round_trips: u32) -> Duration {
-        self.view.patience(base, round_trips)
+    pub(crate) fn timeout(&self, base: Duration, round_trips: u32) -> Duration {
+        self.view.timeout(base, round_trips)
     }
 
     fn holding(&self) -> &Holding {

@@ -1,9 +1,9 @@
 use std::sync::Arc;
 
-use pulsetree_quorum::{MemberId, MemberSet};
+use pulsetree_base::{MemberId, MemberSet};
 
 use super::View;
-use crate::SlotSet;
+use crate::model::SlotSet;
 use crate::txn::{ReadPoint, Txn};
 
 /// Who does what for one transaction. The same at every member.

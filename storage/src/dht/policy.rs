@@ -1,6 +1,6 @@
 use std::time::Duration;
 
-use crate::Level;
+use crate::model::Level;
 use crate::store::Cost;
 
 /// Limits and periods. Members may differ in them; those for the whole cluster are the root's.

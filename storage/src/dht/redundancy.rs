@@ -4,11 +4,12 @@
 //! reached is *needed* unless its slot has two other sound copies, and a majority of those that it
 //! should have. A needed copy is never given up: writers are slowed to its pace instead.
 
+use pulsetree_base::MemberId;
 use pulsetree_pulse::{Revision, Synchronizer};
-use pulsetree_quorum::MemberId;
 
 use super::{Chore, Dht};
-use crate::{Action, Level, SlotSet};
+use crate::catalog::Action;
+use crate::model::{Level, SlotSet};
 
 /// Counts the copies of each slot, as far as some number. The first set has at least one.
 struct Copies(Vec<SlotSet>);

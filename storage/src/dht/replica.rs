@@ -12,11 +12,10 @@ use pulsetree_pulse::Revision;
 use super::Policy;
 use super::schedule::{Budget, Queue};
 use super::task::{Finding, Task};
-use crate::SlotSet;
-use crate::store::{Cost, Meter, Store, StoreError};
-use crate::txn::{
-    INTERNAL, Key, Keys, LeaseId, Op, Outcome, Path, ReadPoint, Stride, Txn, successor,
-};
+use crate::disk::StoreError;
+use crate::model::{INTERNAL, Key, Keys, LeaseId, SlotSet, successor};
+use crate::store::{Cost, Meter, Store};
+use crate::txn::{Op, Outcome, Path, ReadPoint, Stride, Txn};
 
 /// The end of a lease with more keys than this waits for, and holds up, all that share their prefix.
 const RELEASED_KEYS_MAX: usize = 512;
@@ -424,7 +423,7 @@ impl Replica {
     /// The slots whose copy has not reached their barrier.
     pub fn uncopied(&self, store: &Store) -> SlotSet {
         let slots = self.barriers.iter().flat_map(|(id, slots)| {
-            slots.iter().filter(|&slot| store.ledger.slot(slot).copied.revision <= id.revision)
+            slots.iter().filter(|&slot| store.manifest.slot(slot).copied.revision <= id.revision)
         });
         slots.collect()
     }

@@ -5,9 +5,8 @@ use std::sync::Arc;
 use pulsetree_pulse::Revision;
 
 use super::Lost;
-use crate::catalog::Refusal;
+use crate::catalog::{Action, Refusal, RequestKey};
 use crate::txn::{Failure, OpResult, Txn};
-use crate::{Action, RequestKey};
 
 /// Chosen by the caller, and unique among its unanswered requests.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]

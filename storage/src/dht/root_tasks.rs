@@ -3,14 +3,14 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use pulsetree_base::{MemberId, MemberSet, Time};
 use pulsetree_pulse::{Revision, Synchronizer};
-use pulsetree_quorum::{MemberId, MemberSet, Time, Voters, Weight};
+use pulsetree_quorum::{Voters, Weight};
 
 use super::ages::Ages;
 use super::{Chore, Dht, Message};
-use crate::catalog::Refusal;
-use crate::txn::INTERNAL;
-use crate::{Action, Change};
+use crate::catalog::{Action, Change, Refusal};
+use crate::model::INTERNAL;
 
 /// How long a better root must have been reachable before it is handed the role, and how long
 /// between tries.
@@ -50,7 +50,7 @@ impl Dht {
 
     /// How far compaction may go for the open transactions' sake. A new root first waits to hear.
     fn attend_holds(&mut self, order: &Synchronizer) -> Revision {
-        let (now, patience) = (self.now, self.view.patience(6 * HOLD_INTERVAL, 2));
+        let (now, timeout) = (self.now, self.view.timeout(6 * HOLD_INTERVAL, 2));
         if let Some((hold, root)) = self.root_tasks.hold.zip(order.root(now))
             && now - self.root_tasks.hold_sent_at >= HOLD_INTERVAL
         {
@@ -58,11 +58,11 @@ impl Dht {
             self.send(root, Message::Hold(hold));
         }
         let root_tasks = &mut self.root_tasks;
-        root_tasks.holds.retain(|_, (heard_at, _)| now - *heard_at < patience);
+        root_tasks.holds.retain(|_, (heard_at, _)| now - *heard_at < timeout);
         if !order.is_root() {
             root_tasks.followed_at = now;
         }
-        let unheard = (now - root_tasks.followed_at < patience).then_some(Revision(0));
+        let unheard = (now - root_tasks.followed_at < timeout).then_some(Revision(0));
         root_tasks
             .holds
             .values()

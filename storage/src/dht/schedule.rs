@@ -8,14 +8,15 @@ use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
-use pulsetree_quorum::{MemberId, Time};
+use pulsetree_base::{MemberId, Time};
 
 use super::message::Tag;
 use super::replica::Waiter;
 use super::task::{Finding, ReadDone, ReadJob, Task};
 use super::{Dht, Message, Output};
-use crate::Level;
-use crate::store::{Cost, Remote, Store, StoreError};
+use crate::disk::StoreError;
+use crate::model::Level;
+use crate::store::{Cost, Remote, Store};
 use crate::txn::Txn;
 
 /// How many [`ReadJob`]s may run at once.

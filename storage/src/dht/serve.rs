@@ -3,8 +3,8 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use pulsetree_base::{MemberId, Time};
 use pulsetree_pulse::Revision;
-use pulsetree_quorum::{MemberId, Time};
 
 use super::message::{Query, Share, Tag, Unanswered, Wait, Want};
 use super::origin::DEADLINE_MAX;
@@ -12,8 +12,8 @@ use super::replica::{Waiter, WorkId};
 use super::schedule::REPORT_INTERVAL;
 use super::task::Task;
 use super::{Dht, Message};
-use crate::Level;
-use crate::store::StoreError;
+use crate::disk::StoreError;
+use crate::model::Level;
 use crate::txn::{Op, Stride};
 
 const PARKED_MAX: usize = 16_384;
@@ -185,7 +185,7 @@ impl Dht {
     }
 
     fn date(&self, share: Share) -> Share {
-        Share { delivered: self.delivered.max(self.store.ledger.delivered), ..share }
+        Share { delivered: self.delivered.max(self.store.manifest.delivered), ..share }
     }
 
     /// `None` if the query needs other members, must wait, is not small or fails; ask in the usual

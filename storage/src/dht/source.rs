@@ -1,13 +1,14 @@
 //! Serving a copy of slots to their new holder.
 
+use pulsetree_base::MemberId;
 use pulsetree_pulse::Revision;
-use pulsetree_quorum::MemberId;
 
 use super::handoff::CHUNK_SCALE_MAX;
 use super::message::{Chunk, Fetch, Tag};
 use super::{Dht, Message};
-use crate::Level;
-use crate::store::{Cursor, ReadError, Reader, StoreError, Version};
+use crate::disk::StoreError;
+use crate::model::{Cursor, Level, Version};
+use crate::store::{ReadError, Reader};
 
 impl Dht {
     pub(super) fn handle_fetch(
@@ -24,7 +25,7 @@ impl Dht {
         } else if fetch
             .slots
             .iter()
-            .all(|slot| self.store.ledger.history(slot).collected <= needless)
+            .all(|slot| self.store.manifest.history(slot).collected <= needless)
         {
             self.pin(from, needless, &fetch.from);
             Message::Chunk(tag, Some(self.store.read(|store| self.chunk(store, fetch, applied))?))

@@ -5,9 +5,10 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 
 use super::message::{Query, Share, Want};
-use crate::SlotSet;
-use crate::store::{Changes, Cost, EventScan, ReadError, Reader, Remote, StoreError, Tables};
-use crate::txn::{Effects, Facts, Key, Op, Path, ReadPoint, Stride, Txn};
+use crate::disk::StoreError;
+use crate::model::{Key, SlotSet};
+use crate::store::{Changes, Cost, Effects, EventScan, ReadError, Reader, Remote, Tables};
+use crate::txn::{Facts, Op, Path, ReadPoint, Stride, Txn};
 
 /// It changes nothing, so one that runs out of budget can be run again with more.
 pub(super) enum Task {

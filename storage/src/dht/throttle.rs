@@ -2,12 +2,13 @@
 
 use std::time::Duration;
 
+use pulsetree_base::{MemberId, Time};
 use pulsetree_pulse::Synchronizer;
-use pulsetree_quorum::{MemberId, Time};
 
 use super::{Chore, Dht, Error};
+use crate::catalog::Action;
+use crate::model::Level;
 use crate::txn::{Op, Txn};
-use crate::{Action, Level};
 
 /// Writers are slowed once a needed copy is behind by this share of the log's limit. Their rate
 /// starts at so many bytes a second, and halves each time that it falls behind by that much more.

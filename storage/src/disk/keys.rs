@@ -3,7 +3,7 @@
 use pulsetree_pulse::Revision;
 
 use super::DiskError;
-use crate::store::Cursor;
+use crate::model::Cursor;
 
 const ESCAPE: u8 = 0xff;
 

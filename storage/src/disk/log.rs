@@ -10,8 +10,8 @@ use std::sync::{Arc, Mutex};
 use std::time::Instant;
 
 use bytes::Bytes;
+use pulsetree_base::codec;
 use pulsetree_pulse::{Archive, ArchiveError, LogWrite, Number, Pulse, Revision, Saved, Snapshot};
-use pulsetree_quorum::codec;
 use redb::{
     Key, KeyRange, ReadTransaction, ReadableTable, StorageBackend, Table, TableDefinition,
     WriteTransaction,
@@ -21,11 +21,11 @@ use serde::{Deserialize, Serialize};
 
 use super::volume::{Schema, Volume, copy_rows};
 use super::wal::WriteAheadLog;
+use super::{AcceptorRecords, AcceptorWrite};
 use super::{
     Backend, DiskError, Format, META, decode, decode_row, exclusively, lock, read_meta, seal_copy,
     write_meta,
 };
-use crate::dht::{Journal, JournalWrite};
 
 /// One step removes about this much from each table.
 const TRIM_BYTES: usize = 8 << 20;
@@ -34,8 +34,8 @@ const ROW_OVERHEAD_BYTES: usize = 256;
 
 /// One row for each pulse, by number.
 const PULSES: TableDefinition<u64, &[u8]> = TableDefinition::new("pulses");
-/// One row for each journal write, by its highest revision and its place among the writes.
-const JOURNAL: TableDefinition<(u64, u64), &[u8]> = TableDefinition::new("journal");
+/// One row for each write of acceptor records, by its highest revision and its place among the writes.
+const ACCEPTORS: TableDefinition<(u64, u64), &[u8]> = TableDefinition::new("journal");
 
 /// The last pulse that the base covers. Rows up to it are left over, and mean nothing.
 const TRIMMED: &str = "trimmed";
@@ -45,12 +45,12 @@ const SCHEMA: Schema = Schema {
     cache_bytes: 4 << 20,
     create_tables: |write| {
         write.open_table(PULSES)?;
-        write.open_table(JOURNAL)?;
+        write.open_table(ACCEPTORS)?;
         Ok(())
     },
     copies: &[
         |read, write, from, bytes| copy_rows(PULSES, read, write, from, bytes),
-        |read, write, from, bytes| copy_rows(JOURNAL, read, write, from, bytes),
+        |read, write, from, bytes| copy_rows(ACCEPTORS, read, write, from, bytes),
     ],
 };
 
@@ -89,7 +89,7 @@ enum Change {
     /// Removes the pulses from the one to the other.
     Drop(Number, Number),
     /// Acceptor records, with their highest revision.
-    Journal(Revision, Bytes),
+    Acceptors(Revision, Bytes),
     Floor(Revision),
 }
 
@@ -97,7 +97,7 @@ impl Change {
     /// Its encoding is a little larger.
     fn value_bytes(&self) -> usize {
         match self {
-            Self::Set(_, value) | Self::Pulse(_, value) | Self::Journal(_, value) => value.len(),
+            Self::Set(_, value) | Self::Pulse(_, value) | Self::Acceptors(_, value) => value.len(),
             Self::Drop(..) | Self::Floor(_) => 0,
         }
     }
@@ -132,7 +132,7 @@ impl LogFile {
     }
 
     /// Returns once the changes are flushed.
-    pub fn commit(&self, LogBatch { changes, raises_format }: LogBatch) -> Result<(), DiskError> {
+    pub fn write(&self, LogBatch { changes, raises_format }: LogBatch) -> Result<(), DiskError> {
         exclusively(&self.0.writer, |writer| {
             let is_raised = raises_format && writer.format < Format::Second;
             // An idle log's write-ahead log never fills, and a trim that stayed there would free nothing.
@@ -207,10 +207,10 @@ impl LogFile {
         })
     }
 
-    pub fn load_journal(&self) -> Result<Journal, DiskError> {
+    pub fn load_acceptors<V: DeserializeOwned>(&self) -> Result<AcceptorRecords<V>, DiskError> {
         let mut writes: Vec<(u64, Vec<_>)> = Vec::new();
         self.read(|read| {
-            for row in read.open_table(JOURNAL)?.range(..)? {
+            for row in read.open_table(ACCEPTORS)?.range(..)? {
                 let (key, row) = row?;
                 let (_, place) = key.value();
                 writes.push((place, decode_row(&[&place.to_le_bytes()], row.value())?));
@@ -218,14 +218,16 @@ impl LogFile {
             Ok(())
         })?;
         writes.sort_by_key(|(place, _)| *place);
-        let mut journal =
-            Journal { floor: self.get("floor")?.unwrap_or_default(), ..Journal::default() };
+        let mut acceptors = AcceptorRecords {
+            floor: self.get("floor")?.unwrap_or_default(),
+            records: BTreeMap::new(),
+        };
         for (revision, acceptor) in writes.into_iter().flat_map(|(_, records)| records) {
-            if revision > journal.floor {
-                journal.records.insert(revision, acceptor);
+            if revision > acceptors.floor {
+                acceptors.records.insert(revision, acceptor);
             }
         }
-        Ok(journal)
+        Ok(acceptors)
     }
 
     fn read_pulse(&self, number: Number) -> Result<Pulse, DiskError> {
@@ -285,7 +287,7 @@ impl Writer {
 }
 
 fn apply(write: &WriteTransaction, format: Format, changes: &[Change]) -> Result<(), DiskError> {
-    let (mut pulses, mut journal) = (write.open_table(PULSES)?, write.open_table(JOURNAL)?);
+    let (mut pulses, mut acceptors) = (write.open_table(PULSES)?, write.open_table(ACCEPTORS)?);
     let (mut meta, mut named) = (write.open_table(META)?, BTreeMap::new());
     let mut floor: Revision = read_meta(&meta, "floor")?.unwrap_or_default();
     let mut place: u64 = read_meta(&meta, "journal writes")?.unwrap_or_default();
@@ -300,10 +302,10 @@ fn apply(write: &WriteTransaction, format: Format, changes: &[Change]) -> Result
                 trimmed = change.trim();
             }
             Change::Drop(first, last) => pulses.retain_in(first.0..=last.0, |_, _| false)?,
-            Change::Journal(highest, records) => {
+            Change::Acceptors(highest, records) => {
                 place += 1;
                 let row = seal_copy(&[&place.to_le_bytes()], records);
-                journal.insert((highest.0, place), row.as_slice())?;
+                acceptors.insert((highest.0, place), row.as_slice())?;
             }
             Change::Floor(raised) => floor = floor.max(*raised),
         }
@@ -321,7 +323,7 @@ fn apply(write: &WriteTransaction, format: Format, changes: &[Change]) -> Result
 fn trim(write: &WriteTransaction) -> Result<bool, DiskError> {
     let meta = write.open_table(META)?;
     let floor: Revision = read_meta(&meta, "floor")?.unwrap_or_default();
-    let mut has_more = remove_some(&mut write.open_table(JOURNAL)?, ..=(floor.0, u64::MAX))?;
+    let mut has_more = remove_some(&mut write.open_table(ACCEPTORS)?, ..=(floor.0, u64::MAX))?;
     if let Some(last) = read_meta::<u64>(&meta, TRIMMED)? {
         has_more |= remove_some(&mut write.open_table(PULSES)?, ..=last)?;
     }
@@ -372,10 +374,10 @@ impl LogBatch {
         }
     }
 
-    pub fn write_journal(&mut self, write: &JournalWrite) {
+    pub fn write_acceptors<V: Serialize>(&mut self, write: &AcceptorWrite<V>) {
         let highest = write.records.iter().map(|(revision, _)| *revision).max();
         self.changes
-            .extend(highest.map(|it| Change::Journal(it, codec::encode(&write.records).into())));
+            .extend(highest.map(|it| Change::Acceptors(it, codec::encode(&write.records).into())));
         self.changes.push(Change::Floor(write.floor));
     }
 }

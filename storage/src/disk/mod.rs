@@ -1,4 +1,4 @@
-//! The log, the store and the offline work, each in a redb file.
+//! The files. The log, the store and the tentative work each have a redb file of their own.
 //!
 //! redb verifies no checksums on ordinary reads, so rows carry their own, over their keys too. The
 //! store is also verified page by page, which is all that its index has; the other two, whole when
@@ -8,10 +8,13 @@ mod backend;
 mod filter;
 mod format;
 mod index;
+mod interface;
 mod keys;
 mod log;
-mod offline;
+mod manifest;
+mod memtable;
 mod store;
+mod tentative;
 mod values;
 mod volume;
 mod wal;
@@ -27,10 +30,16 @@ use serde::de::DeserializeOwned;
 
 pub use backend::{Backend, NamedFile};
 use format::Format;
+pub use interface::{
+    AcceptorRecords, AcceptorWrite, Disk, Rows, StoreError, StoreWrite, TableWrite,
+};
 pub use log::{LogBatch, LogFile};
-pub use offline::OfflineFile;
-use pulsetree_quorum::codec;
+pub(crate) use manifest::SlotState;
+pub use manifest::{History, Manifest};
+pub use memtable::Memtable;
+use pulsetree_base::codec;
 pub use store::{StoreFile, Stored};
+pub use tentative::TentativeFile;
 
 /// The size of redb's pages.
 const PAGE_BYTES: usize = 4096;
@@ -130,7 +139,9 @@ fn insert_sorted<K: Key + 'static, V: Value + 'static>(
 
 fn checksum(key: &[&[u8]], body: &[u8]) -> [u8; 4] {
     let mut hasher = crc32fast::Hasher::new();
-    key.iter().chain([&body]).for_each(|part| hasher.update(part));
+    for part in key.iter().chain([&body]) {
+        hasher.update(part);
+    }
     hasher.finalize().to_le_bytes()
 }
 

@@ -8,8 +8,8 @@ use std::sync::{Arc, Mutex};
 use std::time::Instant;
 
 use bytes::Bytes;
+use pulsetree_base::codec;
 use pulsetree_pulse::{Revision, Snapshot};
-use pulsetree_quorum::codec;
 use redb::{
     ReadOnlyTable, ReadTransaction, ReadableDatabase, ReadableTable, ReadableTableMetadata,
     TableDefinition, WriteTransaction,
@@ -20,10 +20,11 @@ use super::index::{self, Direction, Index, Run};
 use super::keys::{index_key, parse_index_key, parse_index_key_into, parse_value_key, value_key};
 use super::values::{self, Repacker};
 use super::volume::{Instance, Schema, Volume, copy_rows};
-use super::{Backend, DiskError, Format, META, decode, lock, read_meta, write_meta};
-use crate::Level;
-use crate::store::{Cursor, Disk, Head, Ledger, StoreError, StoreWrite, Version};
-use crate::txn::{Key, LeaseId};
+use super::{
+    Backend, Disk, DiskError, Format, META, Manifest, StoreError, StoreWrite, decode, lock,
+    read_meta, write_meta,
+};
+use crate::model::{Cursor, Head, Key, LeaseId, Level, Version};
 
 /// A write takes out this much of the pieces of removed values, and as much again as it adds.
 const DISCARD_BYTES: usize = 8 << 20;
@@ -68,14 +69,14 @@ struct Shared {
 /// What the last [`StoreWrite`]s left, besides versions.
 #[derive(Clone, Debug, Default)]
 pub struct Stored {
-    pub ledger: Ledger,
+    pub manifest: Manifest,
     pub checkpoint: Option<Snapshot>,
 }
 
 impl Stored {
     /// Whether the store was never written.
     pub fn is_blank(&self) -> bool {
-        self.checkpoint.is_none() && self.ledger == Ledger::default()
+        self.checkpoint.is_none() && self.manifest == Manifest::default()
     }
 }
 
@@ -93,10 +94,10 @@ impl StoreFile {
     pub fn load(&self) -> Result<Stored, DiskError> {
         self.0.volume.read(|read| {
             let meta = read.open_table(META)?;
-            let mut ledger: Ledger = read_meta(&meta, "ledger")?.unwrap_or_default();
-            ledger.histories = read_meta(&meta, "histories")?.unwrap_or_default();
-            ledger.ages = read_meta(&meta, "ages")?.unwrap_or_default();
-            Ok(Stored { ledger, checkpoint: read_meta(&meta, "checkpoint")? })
+            let mut manifest: Manifest = read_meta(&meta, "ledger")?.unwrap_or_default();
+            manifest.histories = read_meta(&meta, "histories")?.unwrap_or_default();
+            manifest.ages = read_meta(&meta, "ages")?.unwrap_or_default();
+            Ok(Stored { manifest, checkpoint: read_meta(&meta, "checkpoint")? })
         })
     }
 
@@ -107,7 +108,9 @@ impl StoreFile {
     /// Returns once the changes are flushed. The first at the second level raises the file's format.
     pub fn write(&self, changes: &StoreWrite) -> Result<(), DiskError> {
         if let Some(filter) = &self.0.filter {
-            changes.versions.versions().for_each(|version| filter.insert(&version.key));
+            for version in changes.versions.versions() {
+                filter.insert(&version.key);
+            }
         }
         let allowed = if changes.level >= Level::SECOND { Format::Second } else { Format::First };
         let (volume, mut repacker) = (&self.0.volume, lock(&self.0.repacker));
@@ -117,9 +120,9 @@ impl StoreFile {
             let format = allowed.raise(write)?;
             write_leases(write, changes)?;
             write_index(write, changes)?;
-            write_meta(write, "ledger", &changes.ledger)?;
-            write_meta(write, "histories", &changes.ledger.histories)?;
-            write_meta(write, "ages", &changes.ledger.ages)?;
+            write_meta(write, "ledger", &changes.manifest)?;
+            write_meta(write, "histories", &changes.manifest.histories)?;
+            write_meta(write, "ages", &changes.manifest.ages)?;
             if let Some(checkpoint) = &changes.checkpoint {
                 write_meta(write, "checkpoint", checkpoint)?;
             }

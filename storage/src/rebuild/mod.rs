@@ -8,10 +8,9 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use pulsetree_pulse::Revision;
 
-use crate::disk::{DiskError, StoreFile};
-use crate::store::{Head, Stamp, Store, StoreError, Version};
-use crate::txn::{Keys, LeaseId, Record};
-use crate::{Level, SlotSet};
+use crate::disk::{DiskError, StoreError, StoreFile};
+use crate::model::{Head, Keys, LeaseId, Level, Record, SlotSet, Stamp, Version};
+use crate::store::Store;
 
 const WRITE_BYTES: usize = 32 << 20;
 
@@ -34,7 +33,7 @@ impl From<StoreError> for DiskError {
 impl Seeder {
     pub fn new(file: StoreFile) -> Result<Self, DiskError> {
         Ok(Self {
-            store: Store::new(file.reader()?, file.load()?.ledger),
+            store: Store::new(file.reader()?, file.load()?.manifest),
             file,
             leases: BTreeMap::new(),
             seen: BTreeSet::new(),

@@ -6,15 +6,15 @@
 
 use std::collections::BTreeSet;
 
+use pulsetree_base::{MemberId, MemberSet, codec};
 use pulsetree_pulse::{Archive, Number, Revision, Saved, Snapshot};
-use pulsetree_quorum::{MemberId, MemberSet, codec};
 
 use super::Seeder;
-use crate::catalog::{Admission, Catalog};
-use crate::disk::{DiskError, LogFile, StoreFile, Stored};
-use crate::store::{Cursor, Ledger, SlotState, Store, Version};
-use crate::txn::{Key, Op, ReadPoint, Stride, Txn};
-use crate::{Action, Slot, SlotSet};
+use crate::catalog::{Action, Admission, Catalog};
+use crate::disk::{DiskError, LogFile, Manifest, SlotState, StoreFile, Stored};
+use crate::model::{Cursor, Key, Slot, SlotSet, Version};
+use crate::store::Store;
+use crate::txn::{Op, ReadPoint, Stride, Txn};
 
 const STRIDE: Stride = Stride { keys: 4096, bytes: 8 << 20 };
 
@@ -25,14 +25,14 @@ pub struct Survivor {
     store: StoreFile,
     checkpoint: Snapshot,
     catalog: Catalog,
-    ledger: Ledger,
+    manifest: Manifest,
 }
 
 impl Survivor {
     pub fn open(member: MemberId, log: LogFile, store: StoreFile) -> Result<Self, DiskError> {
         let mut saved =
             log.load()?.ok_or_else(|| DiskError::Damaged("the log has no start".into()))?;
-        let Stored { ledger, checkpoint } = store.load()?;
+        let Stored { manifest, checkpoint } = store.load()?;
         let checkpoint = match checkpoint {
             Some(checkpoint) => checkpoint,
             None => saved.base.clone(),
@@ -42,7 +42,7 @@ impl Survivor {
             saved.decided.max(checkpoint.summary.position.number).max(base(&saved)).min(last);
         let catalog = Catalog::decode(&checkpoint.state)
             .map_err(|error| DiskError::Damaged(error.to_string()))?;
-        Ok(Self { member, log, saved, store, checkpoint, catalog, ledger })
+        Ok(Self { member, log, saved, store, checkpoint, catalog, manifest })
     }
 
     /// If it holds the slot, or has kept it from when it did, the revision that it is whole up to.
@@ -50,7 +50,8 @@ impl Survivor {
         if self.catalog.ring().holding(self.member).written().contains(slot) {
             return Some(self.revision());
         }
-        let (state, history) = (self.ledger.slot(slot), self.ledger.histories.get(slot.index())?);
+        let (state, history) =
+            (self.manifest.slot(slot), self.manifest.histories.get(slot.index())?);
         let through = state.copied.revision.previous();
         let is_kept =
             state.grant.is_some() && state.grant != SlotState::VOID && !history.is_merging;
@@ -201,7 +202,7 @@ impl Salvage {
                 .map_err(|error| DiskError::Damaged(error.to_string()))?;
             for (revision, batch, _, bytes) in pulse.actions() {
                 match codec::decode(bytes).map_err(|error| DiskError::Damaged(error.to_string()))? {
-                    Action::Transact(proposal) | Action::Commit(proposal) => {
+                    Action::Transact(proposal) | Action::Interactive(proposal) => {
                         if let (point, Admission::New) = catalog.admit(revision, &proposal) {
                             visit(&proposal.txn, point)?;
                         }

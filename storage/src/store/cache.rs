@@ -7,8 +7,7 @@ use pulsetree_pulse::Revision;
 use quick_cache::Weighter;
 use quick_cache::unsync::Cache;
 
-use super::{Cursor, Head, Version};
-use crate::txn::Key;
+use crate::model::{Cursor, Head, Key, Version};
 
 const BYTES_MAX: u64 = 64 << 20;
 const ENTRY_BYTES: usize = 200;

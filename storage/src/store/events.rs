@@ -4,9 +4,8 @@ use bytes::Bytes;
 use pulsetree_pulse::Revision;
 use serde::{Deserialize, Serialize};
 
-use super::{Cursor, Listing, ReadError, Reader};
-use crate::SlotSet;
-use crate::txn::{Key, Keys, Record};
+use super::{Listing, ReadError, Reader};
+use crate::model::{Cursor, Key, Keys, Record, SlotSet};
 
 /// Most reads concern one recent revision, so a scan starts with steps this small.
 const STEP_FIRST: usize = 16;
@@ -133,7 +132,8 @@ impl Reader<'_> {
         with_previous: bool,
     ) -> Result<Event, ReadError> {
         let previous = if with_previous { self.record(&key, revision.previous())? } else { None };
-        let deletion = || super::Stamp::default().record(key.clone(), revision, Bytes::new());
+        let deletion =
+            || crate::model::Stamp::default().record(key.clone(), revision, Bytes::new());
         Ok(Event { record: self.record(&key, revision)?.unwrap_or_else(deletion), previous })
     }
 }

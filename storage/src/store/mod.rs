@@ -5,87 +5,29 @@
 //! and a read as of some revision can run on another thread while later versions arrive.
 
 mod cache;
+mod effects;
 mod events;
-mod ledger;
-mod memtable;
 mod meter;
 mod reader;
 mod scan;
-mod version;
 
 use std::sync::{Arc, PoisonError, RwLock};
 
-use bytes::Bytes;
 use pulsetree_pulse::{Revision, Snapshot};
 
+pub(crate) use effects::{Effects, Write};
 pub(crate) use events::EventScan;
 pub use events::{Changes, Event};
-pub(crate) use ledger::SlotState;
-pub use ledger::{History, Ledger};
-pub use memtable::Memtable;
 pub use meter::Cost;
 pub(crate) use meter::{Meter, Remote, SEEK_COST, cost_of_bytes};
 pub(crate) use reader::{Listing, ReadError, Reader, Tables};
 pub(crate) use scan::Scan;
-pub use version::{Cursor, Head, Stamp, Version};
 
-use crate::txn::{Effects, INTERNAL, Key, LeaseId};
-use crate::{Level, Slot, SlotSet};
+use crate::disk::{Disk, Manifest, StoreError, StoreWrite};
+use crate::model::{Cursor, Head, INTERNAL, Key, Level, Slot, SlotSet, Version};
 
 /// What a removal counts for in the size of a write.
 const REMOVAL_BYTES: usize = 200;
-
-/// The local disk failed or is damaged. The member must stop.
-#[derive(Clone, Debug, thiserror::Error)]
-#[error("cannot read the store: {0}")]
-pub struct StoreError(pub String);
-
-/// Reads the versions of the [`StoreWrite`]s that had been confirmed when it was made.
-pub trait Disk: Send + Sync {
-    /// The last version of `key` at or before `at`.
-    fn head(&self, key: &[u8], at: Revision) -> Result<Option<Head>, StoreError>;
-
-    /// The first version of `key` after `at`.
-    fn head_after(&self, key: &[u8], at: Revision) -> Result<Option<Head>, StoreError>;
-
-    /// The value of a version that exists.
-    fn value(&self, key: &[u8], revision: Revision) -> Result<Bytes, StoreError>;
-
-    /// Shows `visit` the versions of the keys from `from` up to but without `end`, in order of key
-    /// and then revision, until it returns false. Returns how many removed ones it passed.
-    fn walk(
-        &self,
-        from: &[u8],
-        end: Option<&[u8]>,
-        visit: &mut dyn FnMut(&[u8], Head) -> bool,
-    ) -> Result<usize, StoreError>;
-
-    /// The first key at or after `from` that has any version under `lease`.
-    fn leased_from(&self, lease: LeaseId, from: &[u8]) -> Result<Option<Key>, StoreError>;
-
-    /// Shows `visit` the place of each version from `from` on, and how many bytes were read for it,
-    /// until it returns false.
-    fn changes(
-        &self,
-        from: &Cursor,
-        visit: &mut dyn FnMut(Cursor, usize) -> bool,
-    ) -> Result<(), StoreError>;
-
-    /// One that also sees the writes that have been confirmed since.
-    fn latest(&self) -> Result<Arc<dyn Disk>, StoreError>;
-}
-
-/// Changes to make durable, all or none, in the order of the fields.
-#[derive(Clone, Debug)]
-pub struct StoreWrite {
-    pub versions: Arc<Memtable>,
-    pub removals: Vec<Cursor>,
-    pub ledger: Ledger,
-    /// With this write, the store holds every version up to the snapshot's revision.
-    pub checkpoint: Option<Snapshot>,
-    /// The cluster's, as far as the writer knows. It decides which formats the file may use.
-    pub level: Level,
-}
 
 pub struct Store {
     tables: Tables,
@@ -95,7 +37,7 @@ pub struct Store {
     /// About the size of the next write.
     unwritten_bytes: usize,
     latest: cache::Latest,
-    pub(crate) ledger: Ledger,
+    pub(crate) manifest: Manifest,
     /// Versions up to here may be stored already: replay and handoff can both bring them again.
     maybe_stored: Revision,
     /// All the work done on the core's thread.
@@ -103,15 +45,15 @@ pub struct Store {
 }
 
 impl Store {
-    pub fn new(disk: Arc<dyn Disk>, ledger: Ledger) -> Self {
+    pub fn new(disk: Arc<dyn Disk>, manifest: Manifest) -> Self {
         Self {
             tables: Tables { disk, fresh: Arc::default(), flushing: None },
             removals: Vec::new(),
             removing: Vec::new(),
             unwritten_bytes: 0,
             latest: cache::Latest::new(),
-            maybe_stored: ledger.highest,
-            ledger,
+            maybe_stored: manifest.highest,
+            manifest,
             meter: Meter::default(),
         }
     }
@@ -189,7 +131,7 @@ impl Store {
 
     fn insert(&mut self, version: Version, was_live: bool) {
         self.count_key(&version.key, was_live, version.head.stamp.is_some());
-        self.ledger.highest = self.ledger.highest.max(version.head.revision);
+        self.manifest.highest = self.manifest.highest.max(version.head.revision);
         self.latest.note_inserted(&version);
         self.meter.add(SEEK_COST / 2);
         let mut fresh = self.tables.fresh.write().unwrap_or_else(PoisonError::into_inner);
@@ -200,7 +142,7 @@ impl Store {
 
     fn count_key(&mut self, key: &[u8], was_live: bool, is_live: bool) {
         if !key.starts_with(INTERNAL) {
-            let keys = &mut self.ledger.slot_mut(Slot::of(key)).keys;
+            let keys = &mut self.manifest.slot_mut(Slot::of(key)).keys;
             *keys = (*keys + u64::from(is_live)).saturating_sub(u64::from(was_live));
         }
     }
@@ -221,7 +163,7 @@ impl Store {
     }
 
     pub(crate) fn key_count(&self, slots: SlotSet) -> u64 {
-        slots.iter().map(|slot| self.ledger.slot(slot).keys).sum()
+        slots.iter().map(|slot| self.manifest.slot(slot).keys).sum()
     }
 
     pub(crate) fn unwritten_bytes(&self) -> usize {
@@ -247,17 +189,19 @@ impl Store {
         let versions = self.tables.flushing.insert(Arc::new(fresh)).clone();
         self.removing.clone_from(&self.removals);
         self.unwritten_bytes = 0;
-        let mut ledger = self.ledger.clone();
+        let mut manifest = self.manifest.clone();
         if level < Level::SECOND {
-            ledger.histories.clear();
+            manifest.histories.clear();
         }
         let removals = std::mem::take(&mut self.removals);
-        StoreWrite { versions, removals, ledger, checkpoint, level }
+        StoreWrite { versions, removals, manifest, checkpoint, level }
     }
 
     pub(crate) fn end_write(&mut self) -> Result<(), StoreError> {
         self.tables.flushing = None;
-        self.removing.drain(..).for_each(|version| self.latest.note_removed(&version));
+        for version in self.removing.drain(..) {
+            self.latest.note_removed(&version);
+        }
         self.tables.disk = self.tables.disk.latest()?;
         Ok(())
     }

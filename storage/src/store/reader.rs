@@ -7,8 +7,8 @@ use pulsetree_pulse::Revision;
 
 use super::cache::Latest;
 use super::meter::{Cost, Meter, Remote, SEEK_COST, cost_of_bytes};
-use super::{Cursor, Disk, Head, Memtable, StoreError};
-use crate::txn::{Key, LeaseId, Record};
+use crate::disk::{Disk, Memtable, StoreError};
+use crate::model::{Cursor, Head, Key, LeaseId, Record};
 
 /// Where versions are. A clone keeps all that were there when it was made, and may gain later ones.
 #[derive(Clone)]

@@ -5,9 +5,9 @@ use std::collections::VecDeque;
 use pulsetree_pulse::Revision;
 
 use super::meter::{Cost, SEEK_COST};
-use super::{Head, Memtable, ReadError, Reader};
-use crate::SlotSet;
-use crate::txn::{Key, Keys, LeaseId, successor};
+use super::{ReadError, Reader};
+use crate::disk::Memtable;
+use crate::model::{Head, Key, Keys, LeaseId, SlotSet, successor};
 
 /// Most scans want only a few keys, so batches start small and double.
 const BATCH_FIRST: usize = 4;

@@ -12,8 +12,10 @@ use pulsetree_pulse::Revision;
 
 use super::table::{Table, decode};
 use super::{Author, Id, Tentative};
-use crate::store::{Cost, Meter, StoreError};
-use crate::txn::{Key, Keys, Op, successor};
+use crate::disk::StoreError;
+use crate::model::{Key, Keys, successor};
+use crate::store::{Cost, Meter};
+use crate::txn::Op;
 
 /// A request runs on the core's thread, so it is refused once it has passed this many keys and
 /// operations.

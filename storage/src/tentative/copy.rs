@@ -2,26 +2,27 @@
 //!
 //! Its rows belong to a *generation*. It is filled afresh as a new one, while the old one serves.
 
+use pulsetree_base::codec;
 use pulsetree_pulse::Revision;
-use pulsetree_quorum::codec;
 use serde::{Deserialize, Serialize};
 
 use super::follow::Following;
 use super::table::{Table, decode};
 use crate::dht::WatchId;
-use crate::store::StoreError;
-use crate::txn::{Key, Keys, Op, Record, Txn, successor};
+use crate::disk::StoreError;
+use crate::model::{Key, Keys, Record, successor};
+use crate::txn::{Op, Txn};
 
-const JOURNAL_BYTES_MAX: usize = 64 << 20;
+const CHANGELOG_BYTES_MAX: usize = 64 << 20;
 /// Changes are passed on in whole revisions, and one that is larger than this is not.
 const REPLAY_BYTES_MAX: usize = 4 << 20;
 const SWEEP_STEP: usize = 1024;
 const DATA: u8 = b'd';
-const JOURNAL: u8 = b'j';
+const CHANGELOG: u8 = b'j';
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Kind {
-    Ledger,
+    Outcomes,
     Mirror,
 }
 
@@ -66,7 +67,7 @@ struct Header {
     generation: u64,
     /// The last generation that was begun.
     issued: u64,
-    journal_bytes: usize,
+    changelog_bytes: usize,
 }
 
 pub(super) struct Copy {
@@ -86,7 +87,7 @@ impl Copy {
         wanted.sort();
         wanted.dedup_by(|next, kept| next.starts_with(kept));
         // The ledger is empty at first, so it is whole before it has been filled.
-        let prefixes = if kind == Kind::Ledger { wanted.clone() } else { Vec::new() };
+        let prefixes = if kind == Kind::Outcomes { wanted.clone() } else { Vec::new() };
         let blank =
             Header { extent: Extent { prefixes, ..Extent::default() }, ..Header::default() };
         let header = table.get(&header_key(kind))?.unwrap_or(blank);
@@ -122,7 +123,7 @@ impl Copy {
     /// Whether it has never had a row.
     pub fn is_blank(&self) -> bool {
         self.header.generation == 0
-            && self.header.journal_bytes == 0
+            && self.header.changelog_bytes == 0
             && self.extent().since == Revision(0)
     }
 
@@ -214,12 +215,13 @@ impl Copy {
                 _ = table.set(key, record)
             }
             let place = [&record.mod_revision.0.to_be_bytes()[..], &record.key].concat();
-            self.header.journal_bytes += table.set(self.key(generation, JOURNAL, &place), record);
+            self.header.changelog_bytes +=
+                table.set(self.key(generation, CHANGELOG, &place), record);
         }
         let (mut left, mut since, mut doomed) =
-            (self.header.journal_bytes, self.extent().since, Vec::new());
-        let mut oldest = self.rows(table, JOURNAL, &since.0.to_be_bytes());
-        while left > JOURNAL_BYTES_MAX
+            (self.header.changelog_bytes, self.extent().since, Vec::new());
+        let mut oldest = self.rows(table, CHANGELOG, &since.0.to_be_bytes());
+        while left > CHANGELOG_BYTES_MAX
             && let Some((key, row)) = oldest.next().transpose()?
         {
             (left, since) =
@@ -230,7 +232,7 @@ impl Copy {
         for key in doomed {
             table.remove(key);
         }
-        (self.header.journal_bytes, self.header.extent.since) = (left, since);
+        (self.header.changelog_bytes, self.header.extent.since) = (left, since);
         self.store(table);
         Ok(())
     }
@@ -248,7 +250,7 @@ impl Copy {
         let mut replay =
             Replay { after: other.position, through: self.position(), records: Vec::new() };
         let (mut scanned, mut last) = (0, other.position);
-        for row in self.rows(table, JOURNAL, &other.position.next().0.to_be_bytes()) {
+        for row in self.rows(table, CHANGELOG, &other.position.next().0.to_be_bytes()) {
             let record: Record = decode(&row?.1)?;
             if (scanned > bytes && record.mod_revision > last) || scanned > REPLAY_BYTES_MAX {
                 replay.through = record.mod_revision.previous();
@@ -282,7 +284,7 @@ impl Copy {
             self.header.issued,
         );
         (self.header, self.is_filling) =
-            (Header { extent, generation: issued, issued, journal_bytes: 0 }, false);
+            (Header { extent, generation: issued, issued, changelog_bytes: 0 }, false);
         self.sweep_from = Some(vec![self.kind as u8].into());
         self.store(table);
     }

@@ -3,8 +3,8 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
+use pulsetree_base::codec;
 use pulsetree_pulse::Revision;
-use pulsetree_quorum::codec;
 
 use super::record::{self, RANGE_KEYS_MAX, Reading};
 use super::state::State;
@@ -12,8 +12,10 @@ use super::table::decode;
 use super::view::{Need, View, through};
 use super::{Accepted, Continuation, Error, Id, Offline, Output, Purpose, Tentative, is_tentative};
 use crate::dht::{self, Dht, Lost, Reply, Request, RequestId};
-use crate::store::{Cost, StoreError};
-use crate::txn::{Guard, Op, OpResult, Operand, RESULT_BYTES_MAX, Record, Txn};
+use crate::disk::StoreError;
+use crate::model::Record;
+use crate::store::Cost;
+use crate::txn::{Guard, Op, OpResult, Operand, RESULT_BYTES_MAX, Txn};
 
 pub(super) struct Job {
     id: RequestId,
@@ -75,7 +77,7 @@ impl Offline {
     /// Any later, the data might include a transaction that the overlay would apply again.
     fn latest_readable(&self) -> Revision {
         let born = self.backlog.firsts().map(|it| it.born).min();
-        born.map_or(Revision(u64::MAX), |born| born.max(self.ledger.position()))
+        born.map_or(Revision(u64::MAX), |born| born.max(self.outcomes.position()))
     }
 
     pub(super) fn finish(

@@ -4,16 +4,17 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Duration;
 
+use pulsetree_base::Time;
 use pulsetree_pulse::Revision;
-use pulsetree_quorum::Time;
 
 use super::copy::{Copy, Kind};
-use super::ledger::{self, Progress};
+use super::outcomes::{self, Progress};
 use super::table::Table;
 use super::{Author, Continuation, Id, Offline, RETRY_AFTER, Tentative};
 use crate::dht::{self, Dht, Lost, Notice, Reply, Request, Watch, WatchId};
-use crate::store::StoreError;
-use crate::txn::{Keys, Op, OpResult, Record, Txn};
+use crate::disk::StoreError;
+use crate::model::{Keys, Record};
+use crate::txn::{Op, OpResult, Txn};
 
 const PAGE_KEYS: u32 = 1000;
 const STORE_INTERVAL: Duration = Duration::from_secs(5);
@@ -94,16 +95,19 @@ impl Following {
 
 impl Offline {
     pub(super) fn copy(&mut self, kind: Kind) -> (&mut Copy, &mut Table) {
-        (if kind == Kind::Ledger { &mut self.ledger } else { &mut self.mirror }, &mut self.table)
+        (
+            if kind == Kind::Outcomes { &mut self.outcomes } else { &mut self.mirror },
+            &mut self.table,
+        )
     }
 
     /// How far a copy may go.
     pub(super) fn ceiling(&self, kind: Kind) -> Revision {
-        if kind == Kind::Mirror { self.ledger.position() } else { Revision(u64::MAX) }
+        if kind == Kind::Mirror { self.outcomes.position() } else { Revision(u64::MAX) }
     }
 
     pub(super) fn follow(&mut self, dht: &mut Dht) -> Result<(), StoreError> {
-        for kind in [Kind::Ledger, Kind::Mirror] {
+        for kind in [Kind::Outcomes, Kind::Mirror] {
             if !self.has_room() {
                 break;
             }
@@ -229,9 +233,9 @@ impl Offline {
     ) -> Result<(), StoreError> {
         let (copy, table) = self.copy(kind);
         copy.advance(table, records, through)?;
-        for record in records.iter().filter(|_| kind == Kind::Ledger) {
+        for record in records.iter().filter(|_| kind == Kind::Outcomes) {
             self.has_new_outcomes = true;
-            if let Some((author, progress)) = ledger::progress_in(record) {
+            if let Some((author, progress)) = outcomes::progress_in(record) {
                 self.note_progress(dht, author, progress, record.mod_revision)?;
             }
         }

@@ -5,18 +5,18 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
-use pulsetree_quorum::{MemberId, Time, codec};
+use pulsetree_base::{MemberId, Time, codec};
 use serde::{Deserialize, Serialize};
 
 use super::copy::{Extent, Kind, Replay};
 use super::{Author, Id, Offline, Output, Tentative};
 use crate::dht::Dht;
-use crate::store::StoreError;
+use crate::disk::StoreError;
 
 const NEWS_INTERVAL: Duration = Duration::from_millis(20);
 const REPEAT_INTERVAL: Duration = Duration::from_millis(500);
-const PATIENCE: Duration = Duration::from_secs(2);
-const KINDS: [Kind; 2] = [Kind::Ledger, Kind::Mirror];
+const TIMEOUT: Duration = Duration::from_secs(2);
+const KINDS: [Kind; 2] = [Kind::Outcomes, Kind::Mirror];
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Message {
@@ -72,7 +72,7 @@ impl Offline {
         let highest =
             self.backlog.firsts().map(|it| (it.id.author, self.backlog.highest(it.id.author)));
         let extents = (!dht.is_primary())
-            .then(|| [&self.ledger, &self.mirror].map(|copy| copy.extent().clone()));
+            .then(|| [&self.outcomes, &self.mirror].map(|copy| copy.extent().clone()));
         Box::new(Summary { highest: highest.collect(), extents })
     }
 
@@ -87,7 +87,7 @@ impl Offline {
         let (now, gossip) = (self.now, &mut self.gossip);
         if now - gossip.told_at >= if gossip.has_news { NEWS_INTERVAL } else { REPEAT_INTERVAL } {
             (gossip.has_news, gossip.told_at) = (false, now);
-            let has_copies = !self.ledger.is_blank() || !self.mirror.prefixes().is_empty();
+            let has_copies = !self.outcomes.is_blank() || !self.mirror.prefixes().is_empty();
             if self.unsettled() > 0 || (has_copies && !dht.is_primary()) {
                 let message = Message::Have(self.summary(dht));
                 let sends = self
@@ -121,7 +121,7 @@ impl Offline {
             }
             if is_wanted {
                 self.gossip.pulls += 1;
-                self.gossip.pulling = Some((from, now + dht.patience(PATIENCE, 2)));
+                self.gossip.pulling = Some((from, now + dht.timeout(TIMEOUT, 2)));
                 self.outputs.push_back(Output::Send {
                     to: from,
                     message: Message::Pull(self.gossip.pulls.wrapping_add(self.last.author.0), own),
@@ -186,7 +186,7 @@ impl Offline {
             offer.tentatives.push(entry.tentative.clone());
         }
         for (index, extent) in theirs.extents.iter().flatten().enumerate() {
-            offer.replays[index] = [&self.ledger, &self.mirror][index].replay(
+            offer.replays[index] = [&self.outcomes, &self.mirror][index].replay(
                 &self.table,
                 extent,
                 self.policy.chunk_bytes,

@@ -18,7 +18,7 @@ mod copy;
 mod evaluate;
 mod follow;
 mod gossip;
-mod ledger;
+mod outcomes;
 mod record;
 mod report;
 mod settle;
@@ -30,18 +30,18 @@ use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
+use pulsetree_base::{MemberId, Time};
 use pulsetree_pulse::Revision;
-use pulsetree_quorum::{MemberId, Time};
 
 pub use gossip::Message;
-pub use ledger::Reason;
+pub use outcomes::Reason;
 pub use record::{Author, BadId, Id, Tentative, is_tentative};
 pub use report::{Fate, Report};
-pub use table::{Rows, TableWrite};
 
 use crate::dht::{self, Dht, Policy, Reply, RequestId, WatchId};
-use crate::store::StoreError;
-use crate::txn::{Key, Txn};
+use crate::disk::{Rows, StoreError, TableWrite};
+use crate::model::Key;
+use crate::txn::Txn;
 use backlog::Backlog;
 use copy::Copy;
 use table::Table;
@@ -63,7 +63,7 @@ pub struct Offline {
     last: Id,
     table: Table,
     backlog: Backlog,
-    ledger: Copy,
+    outcomes: Copy,
     /// Never ahead of the ledger, so that it is known which tentative writes it includes.
     mirror: Copy,
     gossip: gossip::Gossip,
@@ -160,9 +160,9 @@ impl Offline {
     ) -> Result<Self, StoreError> {
         let mut table = Table::new(boot.rows);
         let mirror = Copy::load(&mut table, copy::Kind::Mirror, mirrors)?;
-        let mut ledger = Copy::load(&mut table, copy::Kind::Ledger, vec![ledger::prefix()])?;
+        let mut outcomes = Copy::load(&mut table, copy::Kind::Outcomes, vec![outcomes::prefix()])?;
         // A position is stored with every change, so there was none in between.
-        ledger.skip_to(mirror.position());
+        outcomes.skip_to(mirror.position());
         Ok(Self {
             now,
             started: now,
@@ -171,7 +171,7 @@ impl Offline {
             last: Id { author: boot.author, sequence: 0 },
             backlog: Backlog::load(&table)?,
             table,
-            ledger,
+            outcomes,
             mirror,
             gossip: Default::default(),
             settler: Default::default(),
@@ -217,7 +217,7 @@ impl Offline {
 
     /// Whether the watcher is its own. It looks at those in every turn.
     pub fn watches(&self, id: WatchId) -> bool {
-        self.ledger.watches(id) || self.mirror.watches(id)
+        self.outcomes.watches(id) || self.mirror.watches(id)
     }
 
     pub fn turn(&mut self, now: Time, dht: &mut Dht, is_root: bool) -> Result<(), StoreError> {
@@ -306,7 +306,7 @@ impl Offline {
 
     /// It knows of all that was settled up to here.
     pub fn outcomes_through(&self) -> Revision {
-        self.ledger.position()
+        self.outcomes.position()
     }
 
     /// The prefixes that it has a whole copy of, and the revision of that.

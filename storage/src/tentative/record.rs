@@ -4,12 +4,13 @@ use std::fmt;
 use std::str::FromStr;
 use std::sync::Arc;
 
+use pulsetree_base::codec;
 use pulsetree_pulse::Revision;
-use pulsetree_quorum::codec;
 use serde::{Deserialize, Serialize};
 
 use super::Error;
-use crate::txn::{Guard, Key, Keys, Op, Path, Record, Txn, check_keys};
+use crate::model::{Key, Keys, Record};
+use crate::txn::{Guard, Op, Path, Txn, check_keys};
 
 /// These leave room for the ledger's part of a batch.
 pub(super) const STEPS_MAX: usize = 1000;

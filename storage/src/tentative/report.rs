@@ -2,11 +2,12 @@
 
 use std::sync::Arc;
 
-use super::ledger::{self, Aborted};
+use super::outcomes::{self, Aborted};
 use super::record::BYTES_MAX;
 use super::{Id, Offline, Reason};
-use crate::store::StoreError;
-use crate::txn::{Clause, Comparison, Guard, Keys, Operand, Txn};
+use crate::disk::StoreError;
+use crate::model::Keys;
+use crate::txn::{Clause, Comparison, Guard, Operand, Txn};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Report {
@@ -54,8 +55,8 @@ impl Offline {
         limit: usize,
     ) -> Result<(Vec<Report>, Option<Id>), StoreError> {
         self.review()?;
-        let keys = Keys::prefix(&ledger::aborted_prefix()).after(&ledger::aborted_key(after));
-        let (records, more) = self.ledger.page(&self.table, &keys, limit, 4 * BYTES_MAX)?;
+        let keys = Keys::prefix(&outcomes::aborted_prefix()).after(&outcomes::aborted_key(after));
+        let (records, more) = self.outcomes.page(&self.table, &keys, limit, 4 * BYTES_MAX)?;
         let mut reports: Vec<_> = self
             .backlog
             .after(after)
@@ -67,7 +68,7 @@ impl Offline {
             })
             .collect();
         reports.extend(records.iter().filter_map(|record| {
-            let Aborted { reason, txn, .. } = ledger::value(record)?;
+            let Aborted { reason, txn, .. } = outcomes::value(record)?;
             Some(Report {
                 id: Id::ending(&record.key)?,
                 fate: Fate::Aborted(reason),
@@ -85,14 +86,14 @@ impl Offline {
 
     /// The transaction that drops the content of an aborted one.
     pub fn dismissal(&self, id: Id) -> Result<Option<Txn>, StoreError> {
-        let key = ledger::aborted_key(id);
+        let key = outcomes::aborted_key(id);
         let exists = Guard {
             keys: Keys::One(key.clone()),
             comparison: Comparison::Greater,
             operand: Operand::Version(0),
         };
         Ok(self.aborted(id)?.and_then(|row| {
-            let then = vec![ledger::put(key, &Aborted { txn: None, ..row })];
+            let then = vec![outcomes::put(key, &Aborted { txn: None, ..row })];
             vec![Clause { guards: vec![exists], then, otherwise: Vec::new() }].try_into().ok()
         }))
     }

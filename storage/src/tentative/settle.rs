@@ -4,17 +4,18 @@ use std::collections::{BTreeMap, BTreeSet, btree_map};
 use std::sync::Arc;
 use std::time::Duration;
 
+use pulsetree_base::Time;
 use pulsetree_pulse::Revision;
-use pulsetree_quorum::Time;
 
-use super::ledger::{self, Aborted, Progress};
+use super::outcomes::{self, Aborted, Progress};
 use super::record::{self, BYTES_MAX, RANGE_KEYS_MAX, STEPS_MAX};
 use super::state::State;
 use super::{Author, Continuation, Id, Offline, RETRY_AFTER, Reason, Tentative};
+use crate::catalog::{Action, LeaseOp};
 use crate::dht::{self, Dht, Lost, Reply, Request};
-use crate::store::StoreError;
-use crate::txn::{Failure, Key, Keys, LeaseId, Op, OpResult, ReadSet, Txn};
-use crate::{Action, LeaseOp};
+use crate::disk::StoreError;
+use crate::model::{Key, Keys, LeaseId};
+use crate::txn::{Failure, Op, OpResult, ReadSet, Txn};
 
 const EXPIRY_INTERVAL: Duration = Duration::from_secs(2);
 /// A root whose clock is wrong must not forget everything at once.
@@ -56,7 +57,7 @@ struct Batch {
 
 impl Offline {
     pub(super) fn start_batch(&mut self, dht: &mut Dht) -> Result<(), StoreError> {
-        let (settler, snapshot) = (&self.settler, self.ledger.position());
+        let (settler, snapshot) = (&self.settler, self.outcomes.position());
         let is_readable = (settler.awaited.max(dht.catalog().horizon())
             ..=dht.catalog().last_write())
             .contains(&snapshot);
@@ -243,11 +244,11 @@ impl Offline {
                         reason,
                         txn: Some(tentative.txn.clone()),
                     };
-                    ops.push(ledger::put(ledger::aborted_key(tentative.id), &row));
+                    ops.push(outcomes::put(outcomes::aborted_key(tentative.id), &row));
                 }
             }
         }
-        reads.extend(progress.into_keys().map(|author| Keys::One(ledger::author_key(author))));
+        reads.extend(progress.into_keys().map(|author| Keys::One(outcomes::author_key(author))));
         self.commit(dht, snapshot, reads, ops, changed);
     }
 
@@ -262,7 +263,7 @@ impl Offline {
         ops.extend(
             changed
                 .into_iter()
-                .map(|(author, progress)| ledger::put(ledger::author_key(author), &progress)),
+                .map(|(author, progress)| outcomes::put(outcomes::author_key(author), &progress)),
         );
         let reads = Keys::union(reads);
         let read_set = ReadSet {
@@ -288,21 +289,21 @@ impl Offline {
     /// Looks at some aborted transactions, and forgets the old ones.
     fn expire(&mut self, dht: &mut Dht, snapshot: Revision) -> Result<(), StoreError> {
         if self.now - self.settler.expired_at < EXPIRY_INTERVAL
-            || self.ledger.is_blank()
+            || self.outcomes.is_blank()
             || self.now - self.started < EXPIRY_UPTIME_MIN.min(self.policy.aborted_for)
         {
             return Ok(());
         }
         self.settler.expired_at = self.now;
-        let keys = Keys::prefix(&ledger::aborted_prefix()).after(&self.settler.expire_from);
-        let (records, more) = self.ledger.page(&self.table, &keys, EXPIRY_STEP, BYTES_MAX)?;
+        let keys = Keys::prefix(&outcomes::aborted_prefix()).after(&self.settler.expire_from);
+        let (records, more) = self.outcomes.page(&self.table, &keys, EXPIRY_STEP, BYTES_MAX)?;
         self.settler.expire_from =
             records.last().filter(|_| more).map(|last| last.key.clone()).unwrap_or_default();
         let oldest = self.since_1970().saturating_sub(self.policy.aborted_for).as_secs();
         let (mut ops, mut changed) = (Vec::new(), BTreeMap::new());
         for record in records
             .into_iter()
-            .filter(|it| ledger::value::<Aborted>(it).is_none_or(|row| row.at < oldest))
+            .filter(|it| outcomes::value::<Aborted>(it).is_none_or(|row| row.at < oldest))
         {
             let Some(Id { author, sequence }) = Id::ending(&record.key) else { continue };
             let progress = changed.entry(author).or_insert(self.progress(author)?.0);
@@ -311,7 +312,7 @@ impl Offline {
         }
         if !ops.is_empty() {
             let reads =
-                changed.keys().map(|&author| Keys::One(ledger::author_key(author))).collect();
+                changed.keys().map(|&author| Keys::One(outcomes::author_key(author))).collect();
             self.commit(dht, snapshot, reads, ops, changed);
         }
         Ok(())

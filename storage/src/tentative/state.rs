@@ -4,9 +4,8 @@ use std::collections::BTreeMap;
 
 use pulsetree_pulse::Revision;
 
-use crate::txn::{
-    Failure, Guard, Key, Keys, LeaseId, Op, OpResult, Path, Record, Txn, Update, VALUE_BYTES_MAX,
-};
+use crate::model::{Key, Keys, LeaseId, Record};
+use crate::txn::{Failure, Guard, Op, OpResult, Path, Txn, Update, VALUE_BYTES_MAX};
 
 #[derive(Clone, Default)]
 pub(super) struct State {
@@ -106,7 +105,9 @@ impl State {
         let Op::Read { keys, limit, with_values, .. } = op else { return op.blank_result(path) };
         let mut rest = self.select(keys).cloned();
         let mut records: Vec<_> = rest.by_ref().take(*limit as usize).collect();
-        records.iter_mut().filter(|_| !with_values).for_each(|record| record.value.clear());
+        for record in records.iter_mut().filter(|_| !with_values) {
+            record.value.clear();
+        }
         OpResult::Read { records, more: rest.next().is_some() }
     }
 }

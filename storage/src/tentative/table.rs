@@ -4,21 +4,12 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use pulsetree_quorum::codec;
+use pulsetree_base::codec;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use crate::store::StoreError;
-use crate::txn::{Key, successor};
-
-/// Reads the rows of confirmed [`TableWrite`]s, and perhaps of the one under way.
-pub trait Rows: Send {
-    /// The first at or after `from`.
-    fn first(&self, from: &[u8]) -> Result<Option<(Key, Bytes)>, StoreError>;
-}
-
-/// Changes to make durable, all or none. `None` removes a row.
-pub type TableWrite = Arc<BTreeMap<Key, Option<Bytes>>>;
+use crate::disk::{Rows, StoreError, TableWrite};
+use crate::model::{Key, successor};
 
 pub(super) struct Table {
     disk: Box<dyn Rows>,

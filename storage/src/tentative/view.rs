@@ -9,10 +9,10 @@ use super::backlog::REQUEST_COST_MAX;
 use super::state::State;
 use super::{Error, Id, Offline, Purpose, Tentative};
 use crate::dht::{self, Lost, Reply};
-use crate::store::{Cost, StoreError, cost_of_bytes};
-use crate::txn::{
-    Key, Keys, Op, OpResult, RANGE_LIMIT_MAX, RESULT_BYTES_MAX, Record, Txn, successor,
-};
+use crate::disk::StoreError;
+use crate::model::{Key, Keys, Record, successor};
+use crate::store::{Cost, cost_of_bytes};
+use crate::txn::{Op, OpResult, RANGE_LIMIT_MAX, RESULT_BYTES_MAX, Txn};
 
 /// While outcomes keep coming, the whole overlay is reviewed once in this long for each transaction in it.
 const REVIEW_PAUSE: Duration = Duration::from_micros(20);
@@ -224,7 +224,9 @@ fn apply<'a>(
     tentatives.into_iter().fold(None, |_, tentative| {
         let ops = tentative.writes().filter(|op| op.writes().is_some_and(|own| own.overlaps(keys)));
         // One that fails here will abort, unless the data changes first.
-        ops.for_each(|op| drop(state.write(op, tentative.revision())));
+        for op in ops {
+            drop(state.write(op, tentative.revision()));
+        }
         Some(tentative.id)
     })
 }

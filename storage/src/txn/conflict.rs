@@ -2,7 +2,8 @@
 
 use std::collections::VecDeque;
 
-use super::{Keys, Op, Txn};
+use super::{Op, Txn};
+use crate::model::Keys;
 
 /// How a transaction uses a key.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -46,25 +47,25 @@ const USES_MAX: usize = 512;
 /// A new order for transactions that wait together.
 #[derive(Debug, PartialEq, Eq)]
 pub(crate) struct Combination {
-    /// The lane of each next transaction.
-    pub lanes: Vec<usize>,
+    /// The sequence of each next transaction.
+    pub sequences: Vec<usize>,
     /// How often one went ahead of another that would have aborted it.
     pub spared: u64,
 }
 
-/// Merges `lanes`, keeping the order within each, so that readers of a key go before its writers
-/// where they can. `None` stands for an action of another kind. Returns `None` if taking the lanes
+/// Merges `sequences`, keeping the order within each, so that readers of a key go before its writers
+/// where they can. `None` stands for an action of another kind. Returns `None` if taking the sequences
 /// one after another is as good.
-pub(crate) fn combine(lanes: &[Vec<Option<&Txn>>]) -> Option<Combination> {
+pub(crate) fn combine(sequences: &[Vec<Option<&Txn>>]) -> Option<Combination> {
     let uses = |txn: &Txn| -> Vec<_> {
         let reads = txn.read_set().into_iter().flat_map(|read_set| &read_set.reads);
         let reads = reads.map(|keys| (Access::Read, keys.clone()));
         reads.chain(txn.ops().filter_map(Op::access)).take(USES_MAX + 1).collect()
     };
     let (mut all, mut waiting, mut total) = (Vec::new(), Vec::new(), 0);
-    for lane in lanes {
-        waiting.push((all.len()..all.len() + lane.len()).collect::<VecDeque<_>>());
-        for txn in lane {
+    for sequence in sequences {
+        waiting.push((all.len()..all.len() + sequence.len()).collect::<VecDeque<_>>());
+        for txn in sequence {
             let uses = txn.map(uses).unwrap_or_default();
             total = Some(total + uses.len().max(1)).filter(|&total| total <= USES_MAX)?;
             all.push(uses);
@@ -80,17 +81,23 @@ pub(crate) fn combine(lanes: &[Vec<Option<&Txn>>]) -> Option<Combination> {
         .map(|first| (0..all.len()).filter(|&later| aborts(first, later)).collect())
         .collect();
     let mut is_at_risk = vec![true; all.len()];
-    let mut combination = Combination { lanes: Vec::new(), spared: 0 };
+    let mut combination = Combination { sequences: Vec::new(), spared: 0 };
     loop {
         let harm = |head: usize| victims[head].iter().filter(|&&victim| is_at_risk[victim]).count();
-        let heads =
-            || waiting.iter().enumerate().filter_map(|(lane, rest)| Some((lane, *rest.front()?)));
-        let Some((lane, next)) = heads().min_by_key(|&(_, head)| harm(head)) else { break };
+        let heads = || {
+            waiting
+                .iter()
+                .enumerate()
+                .filter_map(|(sequence, rest)| Some((sequence, *rest.front()?)))
+        };
+        let Some((sequence, next)) = heads().min_by_key(|&(_, head)| harm(head)) else { break };
         let overtakes = heads().any(|(_, head)| head < next && victims[head].contains(&next));
         combination.spared += u64::from(overtakes && is_at_risk[next]);
-        victims[next].iter().chain([&next]).for_each(|&settled| is_at_risk[settled] = false);
-        waiting[lane].pop_front();
-        combination.lanes.push(lane);
+        for &safe in victims[next].iter().chain([&next]) {
+            is_at_risk[safe] = false;
+        }
+        waiting[sequence].pop_front();
+        combination.sequences.push(sequence);
     }
     (combination.spared > 0).then_some(combination)
 }
@@ -100,7 +107,8 @@ mod tests {
     use pulsetree_pulse::Revision;
 
     use super::*;
-    use crate::txn::{LeaseId, ReadSet, Update};
+    use crate::model::LeaseId;
+    use crate::txn::{ReadSet, Update};
 
     fn txn(read: &'static str, written: &'static str) -> Txn {
         let update = Op::Update { key: written.into(), update: Update::Add(1) };
@@ -116,9 +124,11 @@ mod tests {
     }
 
     #[test]
-    fn readers_go_first_but_no_lane_is_reordered() {
+    fn readers_go_first_but_no_sequence_is_reordered() {
         let [a, b, c] = [txn("x", "a"), txn("a", "b"), txn("b", "c")];
-        let order = |lanes: &[Vec<Option<&Txn>>]| combine(lanes).map(|it| (it.lanes, it.spared));
+        let order = |sequences: &[Vec<Option<&Txn>>]| {
+            combine(sequences).map(|it| (it.sequences, it.spared))
+        };
         assert_eq!(
             order(&[vec![Some(&a)], vec![Some(&b)], vec![Some(&c)]]),
             Some((vec![2, 1, 0], 2))

@@ -8,8 +8,8 @@ use serde::{Deserialize, Serialize};
 use super::guards::{self, Seen};
 use super::read_set::Interval;
 use super::update::Outline;
-use super::{Guard, Key, Keys, LeaseId, Op, ReadPoint, Timestamp, Txn};
-use crate::SlotSet;
+use super::{Guard, Op, ReadPoint, Txn};
+use crate::model::{Key, Keys, LeaseId, SlotSet, Timestamp};
 use crate::store::{ReadError, Reader};
 
 /// What some slots contribute to a transaction's outcome: a participant's vote.
@@ -26,14 +26,15 @@ impl Facts {
         fn raise<T: Ord + Clone + Default>(mine: &mut Vec<T>, theirs: &[T]) {
             mine.resize(mine.len().max(theirs.len()), T::default());
             let lower = mine.iter_mut().zip(theirs).filter(|(mine, theirs)| **mine < **theirs);
-            lower.for_each(|(mine, theirs)| mine.clone_from(theirs));
+            for (mine, theirs) in lower {
+                mine.clone_from(theirs);
+            }
         }
         raise(&mut self.guards, &other.guards);
         raise(&mut self.counters, &other.counters);
-        other
-            .interval
-            .into_iter()
-            .for_each(|theirs| self.interval.get_or_insert(theirs).narrow(theirs));
+        if let Some(theirs) = other.interval {
+            self.interval.get_or_insert(theirs).narrow(theirs);
+        }
     }
 }
 
@@ -121,10 +122,11 @@ impl Txn {
                 Op::Delete(Keys::One(key)) => {
                     counters.entry(key).and_modify(|counter| *counter = Outline::NoKey);
                 }
-                Op::Delete(keys) => counters
-                    .iter_mut()
-                    .filter(|(key, _)| keys.contains(key))
-                    .for_each(|(_, counter)| *counter = Outline::NoKey),
+                Op::Delete(keys) => {
+                    for (_, counter) in counters.iter_mut().filter(|(key, _)| keys.contains(key)) {
+                        *counter = Outline::NoKey;
+                    }
+                }
                 Op::Update { key, update } => {
                     let counter = counters.entry(key).or_default();
                     *counter = update.foresee(key, counter)?;

@@ -5,10 +5,8 @@ use std::collections::BTreeSet;
 use pulsetree_pulse::Revision;
 
 use super::conflict::Access;
-use super::{
-    Invalid, Keys, LeaseId, OPERATIONS_MAX, Op, OpResult, READS_MAX, ReadSet, Txn, VALUE_BYTES_MAX,
-    successor,
-};
+use super::{Invalid, OPERATIONS_MAX, Op, OpResult, READS_MAX, ReadSet, Txn, VALUE_BYTES_MAX};
+use crate::model::{Keys, LeaseId, successor};
 
 /// The most that its reads' keys and its writes may take. It must fit one action.
 pub const DRAFT_BYTES_MAX: usize = VALUE_BYTES_MAX + (16 << 10);

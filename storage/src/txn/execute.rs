@@ -1,26 +1,9 @@
 //! The results and the writes of a path on some slots.
 
-use bytes::Bytes;
-
 use super::run::Run;
-use super::{Key, Keys, Op, OpResult, Path, RESULT_BYTES_MAX, ReadPoint, Timestamp, Txn};
-use crate::SlotSet;
-use crate::store::{ReadError, Reader, Stamp};
-
-/// What a transaction writes to some slots, from some key on.
-pub(crate) struct Effects {
-    /// In order of their keys.
-    pub writes: Vec<(Key, Write)>,
-    /// If it writes a great deal, these writes end before this key.
-    pub rest: Option<Key>,
-    pub backdated: Option<Timestamp>,
-}
-
-pub(crate) struct Write {
-    pub was_live: bool,
-    /// `None` deletes the key.
-    pub live: Option<(Stamp, Bytes)>,
-}
+use super::{Op, OpResult, Path, RESULT_BYTES_MAX, ReadPoint, Txn};
+use crate::model::{Key, Keys, SlotSet};
+use crate::store::{Effects, ReadError, Reader};
 
 /// How much of a transaction's writes is worked out at once.
 #[derive(Clone, Copy, Default)]

@@ -10,9 +10,9 @@ use bytes::Bytes;
 use pulsetree_pulse::Revision;
 use serde::{Deserialize, Serialize};
 
-use super::{Comparison, Guard, INTERNAL, Key, Keys, LeaseId, Operand, Record};
-use crate::SlotSet;
-use crate::store::{Cost, Head, ReadError, Reader};
+use super::{Comparison, Guard, Operand};
+use crate::model::{Head, INTERNAL, Key, Keys, LeaseId, Record, SlotSet};
+use crate::store::{Cost, ReadError, Reader};
 
 /// Batches start with one record, since a guard that fails mostly does so at once, and double.
 const BATCH_MAX: usize = 1024;

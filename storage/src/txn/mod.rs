@@ -1,4 +1,4 @@
-//! The one transaction model, to which every API lowers.
+//! The one transaction model, into which every API translates its requests.
 //!
 //! A [`Clause`] has guards, and two lists of operations of which the guards pick one. An operation
 //! may be another clause. All guards, nested ones too, see the data as it was before the
@@ -16,7 +16,6 @@ mod decide;
 mod draft;
 mod execute;
 mod guards;
-mod keys;
 mod op;
 mod ranges;
 mod read_set;
@@ -31,17 +30,15 @@ use serde::{Deserialize, Serialize};
 pub(crate) use conflict::combine;
 pub use decide::{Facts, Failure, Outcome, Path};
 pub use draft::Draft;
-pub(crate) use execute::{Effects, Stride};
-pub(crate) use keys::{INTERNAL, shared_length, successor};
-pub use keys::{Key, Keys};
+pub(crate) use execute::Stride;
 pub use op::Op;
 pub(crate) use read_set::READS_MAX;
-pub use read_set::{ReadSet, Timestamp};
+pub use read_set::ReadSet;
 pub(crate) use results::merge;
-pub use results::{OpResult, RESULT_BYTES_MAX, Record};
+pub use results::{OpResult, RESULT_BYTES_MAX};
 pub use update::{Update, VALUE_BYTES_MAX};
 
-use crate::SlotSet;
+use crate::model::{INTERNAL, Key, Keys, LeaseId, SlotSet};
 
 pub const KEY_BYTES_MAX: usize = 4 << 10;
 /// Counts guards and operations in all branches.
@@ -53,23 +50,6 @@ const LEASES_MAX: usize = u128::BITS as usize;
 
 /// What a guard or an operation takes in memory, besides its keys and values.
 const PART_BYTES: usize = 100;
-
-/// Names a lease. Keys that are put under one are deleted when it ends.
-#[derive(
-    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
-)]
-pub struct LeaseId(pub i64);
-
-impl LeaseId {
-    /// That of a key without a lease.
-    pub const NONE: Self = Self(0);
-}
-
-impl std::fmt::Display for LeaseId {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        self.0.fmt(f)
-    }
-}
 
 /// Clauses side by side, the outermost first, so that no decoder need recurse. Always valid.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]

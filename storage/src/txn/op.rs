@@ -2,7 +2,8 @@ use bytes::Bytes;
 use pulsetree_pulse::Revision;
 use serde::{Deserialize, Serialize};
 
-use super::{Key, Keys, LeaseId, Update};
+use super::Update;
+use crate::model::{Key, Keys, LeaseId};
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum Op {

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::ops::Bound;
 
-use super::{INTERNAL, Key, Keys};
+use crate::model::{INTERNAL, Key, Keys};
 
 /// By their starts, each with its end. Invariant: none overlaps or touches another.
 #[derive(Default)]

@@ -9,32 +9,11 @@
 use pulsetree_pulse::Revision;
 use serde::{Deserialize, Serialize};
 
-use super::{Failure, Keys, LeaseId, Op, ReadPoint, Txn};
-use crate::SlotSet;
-use crate::store::{Head, ReadError, Reader};
+use super::{Failure, Op, ReadPoint, Txn};
+use crate::model::{Head, Keys, LeaseId, SlotSet, Timestamp};
+use crate::store::{ReadError, Reader};
 
 pub const READS_MAX: usize = 10_000;
-
-/// A place in the serial order. There is room between those of two revisions.
-#[derive(
-    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
-)]
-pub struct Timestamp(u128);
-
-impl Timestamp {
-    pub(crate) fn of(revision: Revision) -> Self {
-        Self(u128::from(revision.0) << 64)
-    }
-
-    /// No reader that is marked with `revision` stands later than this.
-    fn of_mark(revision: Revision) -> Self {
-        Self(Self::of(revision).0 | 1 << 63)
-    }
-
-    fn between(self, later: Self) -> Option<Self> {
-        Some(Self(self.0.midpoint(later.0))).filter(|&middle| self < middle && middle < later)
-    }
-}
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct ReadSet {

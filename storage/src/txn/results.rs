@@ -1,30 +1,12 @@
 //! What operations return, and how the shares of several replicas become one result.
 
-use bytes::Bytes;
-use pulsetree_pulse::Revision;
 use serde::{Deserialize, Serialize};
 
-use super::{Key, LeaseId, Op, RANGE_LIMIT_MAX};
+use super::{Op, RANGE_LIMIT_MAX};
+use crate::model::{Key, Record};
 
 /// The most that one replica returns for one transaction.
 pub const RESULT_BYTES_MAX: usize = 8 << 20;
-
-#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub struct Record {
-    pub key: Key,
-    pub value: Bytes,
-    pub create_revision: Revision,
-    pub mod_revision: Revision,
-    /// How often the key was written since it was last absent.
-    pub version: u64,
-    pub lease: LeaseId,
-}
-
-impl Record {
-    pub(crate) fn bytes(&self) -> usize {
-        32 + self.key.len() + self.value.len()
-    }
-}
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum OpResult {

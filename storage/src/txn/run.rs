@@ -9,14 +9,10 @@ use std::collections::{BTreeMap, BTreeSet};
 use bytes::Bytes;
 use pulsetree_pulse::Revision;
 
-use super::execute::{Effects, Write};
 use super::ranges::Ranges;
-use super::{
-    Key, Keys, LeaseId, Op, OpResult, RANGE_LIMIT_MAX, RESULT_BYTES_MAX, ReadPoint, Record, Stride,
-    Update,
-};
-use crate::SlotSet;
-use crate::store::{Head, ReadError, Reader, Scan, Stamp};
+use super::{Op, OpResult, RANGE_LIMIT_MAX, RESULT_BYTES_MAX, ReadPoint, Stride, Update};
+use crate::model::{Head, Key, Keys, LeaseId, Record, SlotSet, Stamp};
+use crate::store::{Effects, ReadError, Reader, Scan, Write};
 
 /// A range stops early, and says that there is more, once the results reach this size.
 const PAGE_BYTES_MAX: usize = RESULT_BYTES_MAX / 2;

@@ -3,7 +3,8 @@
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::{Failure, Key};
+use super::Failure;
+use crate::model::Key;
 
 /// No append makes a value longer than a put could.
 pub const VALUE_BYTES_MAX: usize = 3 << 19;

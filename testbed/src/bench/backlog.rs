@@ -9,12 +9,12 @@ use rustix::process::Signal;
 use tokio::task::JoinSet;
 
 use crate::bench::{self, BenchError};
-use crate::processes::{Cluster, eventually};
+use crate::real::processes::{Cluster, eventually};
 
 const PEERS: usize = 5;
 const WRITERS: u32 = 64;
 const CHAIN: u32 = 1000;
-const PATIENCE: Duration = Duration::from_secs(300);
+const TIMEOUT: Duration = Duration::from_secs(300);
 
 #[derive(Args)]
 pub struct Options {
@@ -52,7 +52,9 @@ async fn measure(binary: &PathBuf, count: u32, shape: Shape) -> Result<Duration,
     let (outpost, others) = cluster.peers.split_last().expect("there are peers");
     let (author, ordinary) = (outpost.client(), others[0].client());
     eventually("its mirror is whole", async || author.status().await.ok()?.mirror_revision).await;
-    others.iter().for_each(|peer| peer.freeze());
+    for peer in others.iter() {
+        peer.freeze();
+    }
     let (mut writers, step, began) =
         (JoinSet::new(), if shape == Shape::Chain { 1 } else { WRITERS }, Instant::now());
     for first in 0..step {
@@ -60,10 +62,12 @@ async fn measure(binary: &PathBuf, count: u32, shape: Shape) -> Result<Duration,
     }
     writers.join_all().await.into_iter().collect::<Result<(), _>>()?;
     let rate = f64::from(count) / began.elapsed().as_secs_f64();
-    others.iter().for_each(|peer| peer.signal(Signal::CONT));
+    for peer in others.iter() {
+        peer.signal(Signal::CONT);
+    }
 
     let (healed, mut puts, mut slowest) = (Instant::now(), 0, Duration::ZERO);
-    while author.status().await?.tentative > 0 && healed.elapsed() < PATIENCE {
+    while author.status().await?.tentative > 0 && healed.elapsed() < TIMEOUT {
         let asked = Instant::now();
         ordinary.put("ordinary", "write").await?;
         // The first waits for the peers to find each other again.

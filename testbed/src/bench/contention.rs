@@ -11,7 +11,7 @@ use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep, sleep_until};
 
 use crate::bench::{self, BenchError};
-use crate::processes::Cluster;
+use crate::real::processes::Cluster;
 
 const TRANSACTIONS: u32 = 500;
 const CLIENTS: u32 = 4;

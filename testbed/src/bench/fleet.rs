@@ -9,10 +9,10 @@ use tokio::time::sleep_until;
 
 use super::load::{self, Load, Tally};
 use super::{Bench, MEGABYTE, Result};
-use crate::etcd::Etcd;
-use crate::grpc::Channel;
-use crate::processes::{Cluster, eventually};
-use crate::usage;
+use crate::real::etcd::Etcd;
+use crate::real::grpc::Channel;
+use crate::real::processes::{Cluster, eventually};
+use crate::real::usage;
 
 const PAGE_KEYS: u32 = 5000;
 
@@ -84,11 +84,15 @@ impl Fleet {
 
     /// Kills all peers at once, and starts them again.
     pub async fn crash(&mut self) -> Result<()> {
-        (0..self.addresses().len()).for_each(|peer| self.kill(peer));
+        for peer in 0..self.addresses().len() {
+            self.kill(peer);
+        }
         match self {
             Self::Pulsetree(cluster) => {
-                cluster.peers.iter_mut().for_each(|peer| peer.start());
-                cluster.settle().await;
+                for peer in &mut cluster.peers {
+                    peer.start();
+                }
+                cluster.await_steady().await;
             }
             Self::Etcd(etcd) => etcd.start_all().await?,
         }
@@ -124,7 +128,9 @@ impl Fleet {
         for first in (0..keys).step_by(PAGE_KEYS as usize) {
             let [key, range_end] = [first, keys.min(first + PAGE_KEYS)].map(load::key);
             let page = channel.range(RangeRequest { key, range_end, ..Default::default() }).await?;
-            page.kvs.into_iter().for_each(&mut look);
+            for item in page.kvs {
+                look(item);
+            }
         }
         Ok(())
     }

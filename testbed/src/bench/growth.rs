@@ -8,7 +8,7 @@ use tokio::time::Instant;
 use super::fleet::{addresses, measure_cluster};
 use super::load::{self, Work};
 use super::{Bench, BenchError, MEGABYTE, Result, median};
-use crate::processes::{Cluster, eventually};
+use crate::real::processes::{Cluster, eventually};
 
 const PAGES: usize = 201;
 const PAGE_KEYS: u32 = 100;
@@ -41,7 +41,7 @@ pub(super) async fn run(bench: &mut Bench<'_>) -> Result<()> {
             "  serving {took:.1?} after SIGKILL of all: {}",
             bench.verdict(took <= RESTART_MAX)
         );
-        if cluster.settle().await.iter().any(|status| status.keys != u64::from(filled)) {
+        if cluster.await_steady().await.iter().any(|status| status.keys != u64::from(filled)) {
             return Err(BenchError::Wrong("a peer has the wrong number of keys"));
         }
         let page_milliseconds = page(&cluster, keys).await?;
@@ -73,13 +73,17 @@ pub(super) async fn run(bench: &mut Bench<'_>) -> Result<()> {
 
 /// Returns how long it took until a linearizable read was answered.
 async fn restart(cluster: &mut Cluster) -> Duration {
-    cluster.peers.iter_mut().for_each(|peer| peer.kill());
+    for peer in &mut cluster.peers {
+        peer.kill();
+    }
     let restarted = Instant::now();
-    cluster.peers.iter_mut().for_each(|peer| peer.start());
+    for peer in &mut cluster.peers {
+        peer.start();
+    }
     let client = cluster.client();
     eventually("it serves", async || client.get(load::key(0)).await.ok()).await;
     let took = restarted.elapsed();
-    cluster.settle().await;
+    cluster.await_steady().await;
     took
 }
 

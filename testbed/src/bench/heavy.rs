@@ -10,8 +10,8 @@ use pulsetree::{Client, Comparison, Guard, Op, OpResult, Range, Txn};
 use tokio::task::JoinSet;
 
 use super::{BenchError, MEGABYTE, Result};
-use crate::processes::{Cluster, Peer, eventually};
-use crate::usage;
+use crate::real::processes::{Cluster, Peer, eventually};
+use crate::real::usage;
 
 const MEBIBYTE: usize = 1 << 20;
 /// The number of a key that a fourth peer is given.
@@ -91,7 +91,7 @@ pub async fn measure(binary: &Path, case: Case, divisor: usize) -> Result<Outcom
         Case::History => 1000,
     } / divisor;
     let early = prepare(&client, case, count).await?;
-    let epoch = cluster.settle().await[0].epoch;
+    let epoch = cluster.await_steady().await[0].epoch;
 
     let (is_over, mut probes) = (Arc::new(AtomicBool::new(false)), JoinSet::new());
     for peer in &cluster.peers {
@@ -123,7 +123,7 @@ pub async fn measure(binary: &Path, case: Case, divisor: usize) -> Result<Outcom
             .filter_map(|it| it.memory("VmHWM"))
             .max()
             .unwrap_or_default(),
-        elections: cluster.settle().await[0].epoch - epoch,
+        elections: cluster.await_steady().await[0].epoch - epoch,
         copied,
     })
 }

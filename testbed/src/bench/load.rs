@@ -11,7 +11,7 @@ use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep_until};
 
 use super::{BenchError, Result};
-use crate::grpc::Channel;
+use crate::real::grpc::Channel;
 
 const WARM_UP: Duration = Duration::from_secs(2);
 /// etcd's limit for one transaction.
@@ -108,7 +108,7 @@ impl Load {
             match outcome {
                 Ok(true) if window.contains(&ended) => tally.latencies.push(ended - due),
                 Ok(_) => {}
-                Err(BenchError::Call(crate::grpc::Failure::Status(..))) => tally.failed += 1,
+                Err(BenchError::Call(crate::real::grpc::Failure::Status(..))) => tally.failed += 1,
                 Err(error) => return Err(error),
             }
             due = period.map_or(ended, |period| due + period);

@@ -19,7 +19,7 @@ use std::time::Duration;
 use clap::{Args, ValueEnum, value_parser};
 use pulsetree::{Client, Range};
 
-use crate::grpc;
+use crate::real::grpc;
 use load::{Load, Work};
 
 const MEGABYTE: f64 = 1e6;

@@ -4,7 +4,7 @@ use super::fleet::{addresses, measure_cluster};
 use super::load::{self, Load, Work};
 use super::plot::{self, Axis, Line};
 use super::{Bench, Result};
-use crate::processes::Cluster;
+use crate::real::processes::Cluster;
 
 const LAN_PEERS: usize = 14;
 /// At 560, the paper's WAN was saturated.

@@ -3,7 +3,7 @@
 use super::fleet::measure_cluster;
 use super::load::{Load, Work};
 use super::{Bench, Result, megabytes};
-use crate::processes::Cluster;
+use crate::real::processes::Cluster;
 
 const KEYS: u32 = 100_000;
 const ROUNDS: u32 = 10;

@@ -11,7 +11,7 @@ use tokio::time::Instant;
 use super::fleet::{Fleet, Store};
 use super::load::{self, Load, Work};
 use super::{Bench, BenchError, Part, Result, median, plot};
-use crate::grpc::Channel;
+use crate::real::grpc::Channel;
 
 pub(super) const PARTS: [Part; 6] =
     [Part::Puts, Part::Reads, Part::Swaps, Part::Single, Part::Tail, Part::Failover];

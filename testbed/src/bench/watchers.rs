@@ -10,8 +10,8 @@ use pulsetree::etcd_proto::watch_request::Request;
 use pulsetree::etcd_proto::{PutRequest, WatchCreateRequest};
 use tokio::task::JoinSet;
 
-use crate::grpc::{Channel, Failure, WatchStream};
-use crate::processes::Cluster;
+use crate::real::grpc::{Channel, Failure, WatchStream};
+use crate::real::processes::Cluster;
 
 const WARM_UP: Duration = Duration::from_secs(1);
 const STREAMS_PER_CONNECTION: usize = 10;

@@ -13,12 +13,13 @@ mod settled;
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
+use pulsetree_base::Time;
 use pulsetree_pulse::Revision;
-use pulsetree_quorum::Time;
 use pulsetree_storage::catalog::Isolation;
 use pulsetree_storage::dht::Reply;
+use pulsetree_storage::model::{Key, Keys, LeaseId, Record};
 use pulsetree_storage::store::Event;
-use pulsetree_storage::txn::{Failure, Key, Keys, LeaseId, Record, Txn};
+use pulsetree_storage::txn::{Failure, Txn};
 
 use model::{Model, State};
 

@@ -4,10 +4,9 @@ use std::collections::BTreeMap;
 
 use bytes::Bytes;
 use pulsetree_pulse::Revision;
+use pulsetree_storage::model::{Key, Keys, LeaseId, Record};
 use pulsetree_storage::store::Event;
-use pulsetree_storage::txn::{
-    Comparison, Failure, Guard, Key, Keys, LeaseId, Op, OpResult, Operand, Record, Txn, Update,
-};
+use pulsetree_storage::txn::{Comparison, Failure, Guard, Op, OpResult, Operand, Txn, Update};
 
 pub type State = BTreeMap<Key, Record>;
 
@@ -135,10 +134,9 @@ impl Model {
                         select(revision.map_or(&run.state, |revision| self.at(revision)), keys);
                     let more = records.len() > *limit as usize;
                     records.truncate(*limit as usize);
-                    records
-                        .iter_mut()
-                        .filter(|_| !with_values)
-                        .for_each(|record| record.value.clear());
+                    for record in records.iter_mut().filter(|_| !with_values) {
+                        record.value.clear();
+                    }
                     OpResult::Read { records, more }
                 }
                 Op::Put { key, value } => {

@@ -6,7 +6,8 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use pulsetree_pulse::Revision;
 use pulsetree_storage::catalog::Isolation;
-use pulsetree_storage::txn::{Failure, Key, Keys};
+use pulsetree_storage::model::{Key, Keys};
+use pulsetree_storage::txn::Failure;
 
 use super::model::Model;
 use super::{Anomaly, Kind, Log, Operation, Verdict, anomaly};

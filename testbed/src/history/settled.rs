@@ -5,7 +5,8 @@ use std::collections::BTreeMap;
 
 use bytes::Bytes;
 use pulsetree_pulse::Revision;
-use pulsetree_storage::txn::{Key, OpResult};
+use pulsetree_storage::model::Key;
+use pulsetree_storage::txn::OpResult;
 
 use super::model::{Model, State};
 use super::{Anomaly, Kind, Log, Operation, Verdict, anomaly};
@@ -41,9 +42,9 @@ pub(super) fn batches<'a>(
         }
     }
     let mut batches = Batches::new();
-    placed
-        .into_iter()
-        .for_each(|((revision, _), it)| batches.entry(revision).or_default().push(it));
+    for ((revision, _), it) in placed {
+        batches.entry(revision).or_default().push(it);
+    }
     Ok(batches)
 }
 

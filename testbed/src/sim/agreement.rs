@@ -3,9 +3,9 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use pulsetree_base::{Incarnation, MemberId, Time, codec};
 use pulsetree_pulse::{Number, Position, Pulse, Revision, Ticket};
-use pulsetree_quorum::{Incarnation, MemberId, Time, codec};
-use pulsetree_storage::Action;
+use pulsetree_storage::catalog::Action;
 
 use super::disk::Contents;
 

@@ -6,11 +6,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use pulsetree::node::Tuning;
-use pulsetree_quorum::MemberId;
-use pulsetree_storage::catalog::{Catalog, Profile, Replicas};
+use pulsetree_base::MemberId;
+use pulsetree_storage::catalog::{Action, Catalog, Profile, Replicas};
 use pulsetree_storage::dht::{Policy, Request};
+use pulsetree_storage::model::{Level, Slot};
 use pulsetree_storage::txn::{Op, Txn};
-use pulsetree_storage::{Action, Level, Slot};
 
 use super::clients::Clients;
 use super::lease_clients::LeaseClients;
@@ -62,7 +62,7 @@ pub fn run(seed: u64) -> Report {
         world.join(Catalog::FOUNDER, profile, false);
     }
     if rng.u8(0..4) > 0 {
-        world.settle();
+        world.await_steady();
     }
     let mut workload = Workload::new(rng.u64(..), rng.usize(2..12));
     workload.leases = rng.i64(-2..=3).max(0);
@@ -173,14 +173,14 @@ pub(super) fn check(
     tentative_clients: &mut TentativeClients,
     has_rolled_back: bool,
 ) {
-    world.settle();
+    world.await_steady();
     world.run_until("every lease has run out", |world| {
         world.cores().all(|core| core.dht().catalog().leases().iter().next().is_none())
     });
     for (member, peer) in &world.peers {
         assert!(peer.halt.is_none(), "{member} halted: {:?}", peer.halt);
     }
-    TentativeClients::settle(world);
+    TentativeClients::await_settled(world);
     // A write at each peer follows all that its clients left in doubt.
     for member in world.running() {
         let add = Op::add(format!("{}alive{member}", char::from(MARKER)).into(), 1);
@@ -189,8 +189,8 @@ pub(super) fn check(
             world.insist(member, &Request::Transact { txn, key: None });
         }
     }
-    world.settle();
-    TentativeClients::settle(world);
+    world.await_steady();
+    TentativeClients::await_settled(world);
     let watched = watchers.finish(world);
     let running = world.running();
     let last = world.dump(running[0]);
@@ -204,7 +204,7 @@ pub(super) fn check(
         _ => None,
     });
     let puts = world.agreement.actions().filter_map(|(revision, _, action)| {
-        let Action::Commit(proposal) = action else { return None };
+        let Action::Interactive(proposal) = action else { return None };
         let keys = proposal.txn.clauses()[0]
             .then
             .iter()

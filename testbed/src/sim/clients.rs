@@ -3,11 +3,10 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use pulsetree_quorum::Time;
-use pulsetree_storage::catalog::Isolation;
+use pulsetree_base::Time;
+use pulsetree_storage::catalog::{Action, Isolation, RequestKey};
 use pulsetree_storage::dht::{Error, Request, RequestId};
 use pulsetree_storage::txn::Txn;
-use pulsetree_storage::{Action, RequestKey};
 
 use super::interactive::Interactive;
 use super::{Answer, Workload, World};

@@ -4,22 +4,23 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use pulsetree::node::{Core, Space, Tuning};
+use pulsetree_base::{MemberId, Time};
 use pulsetree_overlay::mesh::PeerTable;
 use pulsetree_pulse::{Revision, Snapshot};
-use pulsetree_quorum::{MemberId, Time, Weight};
-use pulsetree_storage::Action;
-use pulsetree_storage::catalog::{Catalog, Profile, Replicas};
+use pulsetree_quorum::Weight;
+use pulsetree_storage::catalog::{Action, Catalog, Profile, Replicas};
 use pulsetree_storage::dht::{
     Counters, Dht, Error, Fault, Notice, Policy, Reply, Request, RequestId, WatchId,
 };
+use pulsetree_storage::model::{Keys, Record};
 use pulsetree_storage::tentative::{self, Accepted, Fate};
-use pulsetree_storage::txn::{Keys, Op, OpResult, RANGE_LIMIT_MAX, Record, Txn};
+use pulsetree_storage::txn::{Op, OpResult, RANGE_LIMIT_MAX, Txn};
 
 use super::world::Peer;
 use super::{Conditions, Crash, File, SimDisk, World};
 
 /// How long a healthy cluster may take over anything that is waited for.
-const PATIENCE: Duration = Duration::from_secs(120);
+const TIMEOUT: Duration = Duration::from_secs(120);
 const POLL_INTERVAL: Duration = Duration::from_millis(1);
 
 /// `None` if the peer crashed first.
@@ -180,7 +181,9 @@ impl World {
     }
 
     pub fn stall_disk(&mut self, member: MemberId, duration: Duration) {
-        File::ALL.into_iter().for_each(|file| self.hang(member, file, duration));
+        for file in File::ALL {
+            self.hang(member, file, duration);
+        }
     }
 
     /// No flush of the file ends for this long.
@@ -196,11 +199,15 @@ impl World {
     /// Tells a running peer whether its disk is nearly full.
     pub fn fill_disk(&mut self, member: MemberId, is_full: bool) {
         let space = Space { free_bytes: if is_full { 0 } else { u64::MAX }, reserve_bytes: 1 };
-        self.run_mut(member).into_iter().for_each(|run| run.core.set_space(space));
+        for run in self.run_mut(member) {
+            run.core.set_space(space);
+        }
     }
 
     pub fn jump_clock(&mut self, member: MemberId, by: Duration) {
-        self.run_mut(member).into_iter().for_each(|run| run.skew += by);
+        for run in self.run_mut(member) {
+            run.skew += by;
+        }
         self.jumped += by;
     }
 
@@ -240,7 +247,9 @@ impl World {
 
     /// As on SIGTERM.
     pub fn retire(&mut self, member: MemberId) {
-        self.run_mut(member).into_iter().for_each(|run| run.core.retire());
+        for run in self.run_mut(member) {
+            run.core.retire();
+        }
     }
 
     pub fn run_for(&mut self, duration: Duration) {
@@ -253,7 +262,7 @@ impl World {
         let (started, mut interval) = (self.now(), POLL_INTERVAL);
         while !condition(self) {
             assert!(
-                self.now() - started < PATIENCE,
+                self.now() - started < TIMEOUT,
                 "waited in vain until {what}\n{}",
                 self.describe()
             );
@@ -263,10 +272,10 @@ impl World {
     }
 
     /// Runs until all running peers are in the primary component, with nothing left to do.
-    pub fn settle(&mut self) {
+    pub fn await_steady(&mut self) {
         loop {
-            self.run_until("the cluster settles", |world| {
-                world.is_settled() || world.unwelcomed().is_some() || world.stranded().is_some()
+            self.run_until("the cluster is steady", |world| {
+                world.is_steady() || world.unwelcomed().is_some() || world.stranded().is_some()
             });
             if let Some(member) = self.stranded() {
                 self.crash(member, Crash::Kill);
@@ -277,7 +286,7 @@ impl World {
         }
     }
 
-    fn is_settled(&self) -> bool {
+    fn is_steady(&self) -> bool {
         let delivered = self.cores().map(|core| core.dht().delivered()).max();
         self.cores().all(|core| {
             core.dht().is_primary()
@@ -334,7 +343,7 @@ impl World {
             match self.call(member, request.clone()) {
                 Ok(reply) => return reply,
                 Err(error) => assert!(
-                    self.now() - started < PATIENCE,
+                    self.now() - started < TIMEOUT,
                     "{member} keeps saying {error:?}\n{}",
                     self.describe()
                 ),

@@ -6,16 +6,14 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use pulsetree::node::{Boot, LogJob};
+use pulsetree_base::MemberId;
 use pulsetree_overlay::Contact;
 use pulsetree_overlay::mesh::{Incarnations, PeerTable};
 use pulsetree_pulse::{Archive, ArchiveError, Number, Promise, Pulse, Revision, Saved, Snapshot};
-use pulsetree_quorum::MemberId;
-use pulsetree_storage::Level;
-use pulsetree_storage::dht::Journal;
-use pulsetree_storage::disk::Stored;
-use pulsetree_storage::store::{Memtable, StoreError, StoreWrite};
-use pulsetree_storage::tentative::{self, Author, Rows, TableWrite};
-use pulsetree_storage::txn::Key;
+use pulsetree_storage::dht::AcceptorRecords;
+use pulsetree_storage::disk::{Memtable, Rows, StoreError, StoreWrite, Stored, TableWrite};
+use pulsetree_storage::model::{Key, Level};
+use pulsetree_storage::tentative::{self, Author};
 
 use super::store::{Reads, StoreView};
 
@@ -27,7 +25,7 @@ pub struct Contents {
     pub decided: Number,
     pub base: Snapshot,
     pub pulses: BTreeMap<Number, Arc<Pulse>>,
-    pub journal: Journal,
+    pub acceptors: AcceptorRecords,
     pub versions: Arc<Memtable>,
     /// Values up to here were written at level 1, and are read whenever their keys are listed.
     pub(super) inline_through: Revision,
@@ -62,7 +60,7 @@ impl SimDisk {
             decided: Number(0),
             base,
             pulses: BTreeMap::new(),
-            journal: Journal::default(),
+            acceptors: AcceptorRecords::default(),
             versions: Arc::default(),
             inline_through: Revision(0),
             reads: Arc::default(),
@@ -85,7 +83,9 @@ impl SimDisk {
         let mut disk = self.contents();
         disk.incarnations.begin(nonce);
         let mut log = Saved::new(disk.base.clone(), disk.promise, disk.decided);
-        disk.pulses.values().for_each(|pulse| log.push(pulse));
+        for pulse in disk.pulses.values() {
+            log.push(pulse);
+        }
         Boot {
             me,
             incarnations: disk.incarnations.clone(),
@@ -93,7 +93,7 @@ impl SimDisk {
             contact: Contact { addresses: vec![me.to_string()], ..Contact::default() },
             log,
             archive: Box::new(self.clone()),
-            journal: disk.journal.clone(),
+            acceptors: disk.acceptors.clone(),
             stored: disk.stored.clone(),
             disk: Arc::new(StoreView::new(self, &disk)),
             offline: tentative::Boot {
@@ -111,10 +111,10 @@ impl SimDisk {
         if let Some(peer_table) = job.peer_table {
             disk.peer_table = peer_table;
         }
-        if let Some(write) = job.journal {
-            disk.journal.records.extend(write.records);
-            disk.journal.floor = disk.journal.floor.max(write.floor);
-            disk.journal.records.retain(|&revision, _| revision > write.floor);
+        if let Some(write) = job.acceptors {
+            disk.acceptors.records.extend(write.records);
+            disk.acceptors.floor = disk.acceptors.floor.max(write.floor);
+            disk.acceptors.records.retain(|&revision, _| revision > write.floor);
         }
         let Some(write) = job.log else { return };
         (disk.promise, disk.decided) = (write.promise.unwrap_or(disk.promise), write.decided);
@@ -148,10 +148,12 @@ impl SimDisk {
                 disk.inline_through = disk.inline_through.max(version.head.revision);
             }
         }
-        write.removals.iter().for_each(|cursor| Arc::make_mut(&mut disk.versions).remove(cursor));
+        for cursor in &write.removals {
+            Arc::make_mut(&mut disk.versions).remove(cursor);
+        }
         disk.checkpoints += u64::from(write.checkpoint.is_some());
         disk.stored = Stored {
-            ledger: write.ledger,
+            manifest: write.manifest,
             checkpoint: write.checkpoint.or(disk.stored.checkpoint.take()),
         };
     }

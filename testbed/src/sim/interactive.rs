@@ -2,10 +2,11 @@
 
 use std::sync::Arc;
 
-use pulsetree_quorum::MemberId;
+use pulsetree_base::MemberId;
+use pulsetree_storage::catalog::{Action, LeaseOp, RequestKey};
 use pulsetree_storage::dht::{Reply, Request};
-use pulsetree_storage::txn::{Draft, LeaseId, Op, Txn};
-use pulsetree_storage::{Action, LeaseOp, RequestKey};
+use pulsetree_storage::model::LeaseId;
+use pulsetree_storage::txn::{Draft, Op, Txn};
 
 use super::{Workload, World};
 use crate::history::Kind;

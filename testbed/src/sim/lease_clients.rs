@@ -3,11 +3,11 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use pulsetree_base::{MemberId, Time};
 use pulsetree_pulse::Revision;
-use pulsetree_quorum::{MemberId, Time};
+use pulsetree_storage::catalog::{Action, LeaseOp};
 use pulsetree_storage::dht::{Request, RequestId};
-use pulsetree_storage::txn::LeaseId;
-use pulsetree_storage::{Action, LeaseOp};
+use pulsetree_storage::model::LeaseId;
 
 use super::World;
 use crate::history::Tenures;

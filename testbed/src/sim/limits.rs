@@ -4,10 +4,11 @@
 use std::time::Duration;
 
 use pulsetree::node::{Frame, Message};
+use pulsetree_base::{MemberId, codec};
 use pulsetree_pulse::Pulse;
-use pulsetree_quorum::{MemberId, codec};
+use pulsetree_storage::catalog::Action;
+use pulsetree_storage::model::Level;
 use pulsetree_storage::txn::VALUE_BYTES_MAX;
-use pulsetree_storage::{Action, Level};
 
 use super::World;
 

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use pulsetree::node::Frame;
-use pulsetree_quorum::{MemberId, Time, codec};
+use pulsetree_base::{MemberId, Time, codec};
 
 use super::world::Event;
 use super::{Crash, World};
@@ -119,7 +119,9 @@ impl World {
         end.free_at = begins_at + length;
         end.arrives_at = end.arrives_at.max(end.free_at + delay);
         let End { connection, arrives_at, .. } = *end;
-        self.run_mut(from).into_iter().for_each(|run| run.core.note_sent(bytes));
+        for run in self.run_mut(from) {
+            run.core.note_sent(bytes);
+        }
         for part in 1..=length.div_duration_f32(PROGRESS_INTERVAL) as u32 {
             let at = begins_at + delay + PROGRESS_INTERVAL * part;
             self.schedule(at, to, Event::Frames { from, connection, frames: Vec::new() });

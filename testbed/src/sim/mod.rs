@@ -11,6 +11,7 @@ mod interactive;
 mod lease_clients;
 mod limits;
 mod links;
+pub mod mutants;
 mod nemesis;
 pub mod scale;
 mod store;

@@ -4,10 +4,11 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use pulsetree::node::Core;
-use pulsetree_quorum::{MemberId, Time, Weight};
-use pulsetree_storage::catalog::Profile;
+use pulsetree_base::{MemberId, Time};
+use pulsetree_quorum::Weight;
+use pulsetree_storage::catalog::{Action, Change, Profile};
 use pulsetree_storage::dht::{Error, Request, RequestId};
-use pulsetree_storage::{Action, Change, Level};
+use pulsetree_storage::model::Level;
 
 use super::{Crash, File, SimDisk, World, profile};
 
@@ -106,9 +107,9 @@ impl Nemesis {
                 Repair::Stop(member) => self.crash(world, member),
                 Repair::Heal => world.heal(),
                 Repair::MendDisk(member) => {
-                    File::ALL
-                        .into_iter()
-                        .for_each(|file| world.slow_down(member, file, Duration::ZERO));
+                    for file in File::ALL {
+                        world.slow_down(member, file, Duration::ZERO);
+                    }
                     world.fill_disk(member, false);
                 }
             }
@@ -148,8 +149,16 @@ impl Nemesis {
         }
         match self.kinds[world.rng.usize(..self.kinds.len())] {
             0 | 1 => self.crash(world, victim),
-            2 => some.into_iter().for_each(|member| self.crash(world, member)),
-            3 => running.into_iter().for_each(|member| self.crash(world, member)),
+            2 => {
+                for member in some {
+                    self.crash(world, member);
+                }
+            }
+            3 => {
+                for member in running {
+                    self.crash(world, member);
+                }
+            }
             4 => world.partition(&some),
             5 => {
                 // One-way and partial cuts.

@@ -7,9 +7,8 @@ use std::num::NonZeroU16;
 use std::rc::Rc;
 use std::time::Duration;
 
-use pulsetree_quorum::{MemberId, codec};
-use pulsetree_storage::Action;
-use pulsetree_storage::catalog::{Catalog, Profile, Replicas};
+use pulsetree_base::{MemberId, codec};
+use pulsetree_storage::catalog::{Action, Catalog, Profile, Replicas};
 use pulsetree_storage::dht::{Request, RequestId};
 
 use super::clients::Clients;
@@ -90,7 +89,7 @@ impl Scale {
 
     /// Adds peers until there are this many, and measures them at rest.
     pub fn grow_to(&mut self, peers: usize) -> Idle {
-        self.world.settle();
+        self.world.await_steady();
         while let count @ 1.. = peers.saturating_sub(self.world.running().len()).min(JOINS_AT_ONCE)
         {
             let joins: Vec<_> = (0..count).map(|_| self.ask_to_join(Catalog::FOUNDER)).collect();
@@ -98,7 +97,7 @@ impl Scale {
                 self.world.await_answer(request).expect("nobody crashes").expect("it may join");
                 self.world.welcome(Catalog::FOUNDER, &profile);
             }
-            self.world.settle();
+            self.world.await_steady();
         }
         self.world.run_for(REST);
         self.measure()
@@ -113,7 +112,7 @@ impl Scale {
         });
         world.run_for(IDLE);
         world.untap();
-        let (running, root) = (world.running(), world.root().expect("it has settled"));
+        let (running, root) = (world.running(), world.root().expect("it is steady"));
         let component = world.core(root).expect("it runs").mesh().component();
         assert_eq!(component.tree.len() + 1, running.len(), "the tree spans all peers");
         let depth = |member| {
@@ -142,7 +141,9 @@ impl Scale {
                 self.serve(&mut clients, true);
             }
         }
-        down.into_iter().for_each(|member| self.world.start(member));
+        for member in down {
+            self.world.start(member);
+        }
         while !clients.is_idle() {
             self.serve(&mut clients, false);
         }

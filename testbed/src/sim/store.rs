@@ -5,8 +5,8 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use bytes::Bytes;
 use pulsetree_pulse::Revision;
-use pulsetree_storage::store::{Cursor, Disk, Head, Memtable, StoreError};
-use pulsetree_storage::txn::{Key, LeaseId};
+use pulsetree_storage::disk::{Disk, Memtable, StoreError};
+use pulsetree_storage::model::{Cursor, Head, Key, LeaseId};
 
 use super::SimDisk;
 use super::disk::Contents;

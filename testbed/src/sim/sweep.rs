@@ -37,10 +37,11 @@ pub fn sweep(seeds: Range<u64>, failures_max: usize) -> Result<Report, FailedSee
                     let outcome = run.expect("a thread can be started").join();
                     let (_, total, failed) = &mut *lock();
                     match outcome {
-                        Ok(report) => report
-                            .0
-                            .into_iter()
-                            .for_each(|(name, n)| *total.0.entry(name).or_default() += n),
+                        Ok(report) => {
+                            for (name, n) in report.0 {
+                                *total.0.entry(name).or_default() += n;
+                            }
+                        }
                         Err(_) => failed.push(seed),
                     }
                 }

@@ -3,10 +3,11 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use pulsetree_quorum::{MemberId, Time};
+use pulsetree_base::{MemberId, Time};
 use pulsetree_storage::dht::{Request, RequestId};
+use pulsetree_storage::model::{Key, Keys, Record};
 use pulsetree_storage::tentative::{Accepted, Fate, Id};
-use pulsetree_storage::txn::{Key, Keys, Op, OpResult, RANGE_LIMIT_MAX, Record, Txn};
+use pulsetree_storage::txn::{Op, OpResult, RANGE_LIMIT_MAX, Txn};
 
 use super::{Workload, World};
 use crate::history::{Kind, Operation, Verdict};
@@ -76,7 +77,7 @@ impl TentativeClients {
         }
     }
 
-    pub fn settle(world: &mut World) {
+    pub fn await_settled(world: &mut World) {
         world.run_until("the backlogs are empty, and the mirrors current", |world| {
             world.cores().all(|core| {
                 let (prefixes, position) = core.offline().mirrored();

@@ -2,10 +2,10 @@
 
 use std::time::Duration;
 
+use pulsetree_base::{MemberId, Time};
 use pulsetree_pulse::Revision;
-use pulsetree_quorum::{MemberId, Time};
 use pulsetree_storage::dht::{Batch, Notice, Watch, WatchId};
-use pulsetree_storage::txn::Keys;
+use pulsetree_storage::model::Keys;
 
 use super::World;
 use crate::history::Watched;
@@ -99,7 +99,9 @@ impl Watchers {
             self.attend(world, Some(goal));
             world.run_for(Duration::from_millis(10));
         }
-        self.watchers.iter_mut().for_each(Watcher::leave);
+        for watcher in &mut self.watchers {
+            watcher.leave();
+        }
         self.ended
             .iter()
             .chain(self.watchers.iter().map(|watcher| &watcher.watched))

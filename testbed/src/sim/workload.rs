@@ -4,9 +4,8 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use pulsetree_pulse::Revision;
-use pulsetree_storage::txn::{
-    Clause, Comparison, Guard, Key, Keys, LeaseId, Op, Operand, Txn, Update,
-};
+use pulsetree_storage::model::{Key, Keys, LeaseId};
+use pulsetree_storage::txn::{Clause, Comparison, Guard, Op, Operand, Txn, Update};
 
 use crate::history::{Kind, MARKER};
 

@@ -5,11 +5,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use pulsetree::node::{Core, Frame, LogJob, Output, Tuning};
-use pulsetree_quorum::{MemberId, Time};
+use pulsetree_base::{MemberId, Time};
 use pulsetree_storage::dht::{Counters, Fault, ReadDone, ReadJob, Request, RequestId, WatchId};
-use pulsetree_storage::store::StoreWrite;
-use pulsetree_storage::tentative::{self, Accepted, TableWrite};
-use pulsetree_storage::txn::{Key, Txn};
+use pulsetree_storage::disk::{StoreWrite, TableWrite};
+use pulsetree_storage::model::Key;
+use pulsetree_storage::tentative::{self, Accepted};
+use pulsetree_storage::txn::Txn;
 
 use super::agreement::Agreement;
 use super::links::{End, Paths, Stuck, Tap};
@@ -302,7 +303,9 @@ impl World {
             Event::Frames { from, connection, frames } => {
                 if run.links.get(&from).is_some_and(|end| end.connection == connection) {
                     run.core.handle_progress(clock, from);
-                    frames.into_iter().for_each(|frame| run.core.handle_frame(clock, from, frame));
+                    for frame in frames {
+                        run.core.handle_frame(clock, from, frame);
+                    }
                 }
             }
             Event::Reset { from, connection } => {
@@ -323,7 +326,7 @@ impl World {
             Event::ReadDone(done) => run.core.handle_read(*done),
             Event::Flushed(File::Offline) => {
                 disk.write_table(&run.table_flushing.take().expect("a write was under way"));
-                run.core.handle_shelved();
+                run.core.handle_tentative_written();
             }
             Event::Flushed(File::Log) => {
                 let jobs = std::mem::take(&mut run.log_flushing);
@@ -396,7 +399,7 @@ impl World {
                     self.answers.insert(id, None);
                     self.tentative_answers.insert(id, answer);
                 }
-                Output::Shelve(write) => {
+                Output::StoreTentative(write) => {
                     assert!(run.table_flushing.replace(write).is_none());
                     self.flush(member, File::Offline);
                 }
@@ -417,7 +420,9 @@ impl World {
                 }
             }
         }
-        frames.into_iter().for_each(|(neighbour, frames)| self.transmit(member, neighbour, frames));
+        for (neighbour, frames) in frames {
+            self.transmit(member, neighbour, frames);
+        }
         Ok(())
     }
 

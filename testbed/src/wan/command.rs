@@ -178,8 +178,8 @@ fn status(scope: &Scope) -> Result<()> {
     for host in &topology.hosts {
         let line_end = format!(" {}{DOMAIN}", host.name);
         let address = addresses.lines().find_map(|line| line.strip_suffix(&line_end));
-        let seat = scope.namespace(&host_part(&host.name)).seat()?;
-        let answer = testbed::call(&seat, async |client| {
+        let runtime = scope.namespace(&host_part(&host.name)).runtime()?;
+        let answer = testbed::call(&runtime, async |client| {
             tokio::time::timeout(STATUS_TIMEOUT, client.status()).await.ok()?.ok()
         });
         println!(

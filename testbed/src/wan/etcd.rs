@@ -11,7 +11,7 @@ use hyper_util::rt::TokioExecutor;
 use serde_json::{Value, json};
 
 use super::testbed::Process;
-use super::{Error, Network, Result, Seat, Task, ensure, until};
+use super::{Error, HostRuntime, Network, Result, Task, ensure, until};
 
 /// Each member has it to itself in its namespace.
 const API: &str = "http://127.0.0.1:2379";
@@ -20,7 +20,7 @@ const TIMEOUT: std::time::Duration = std::time::Duration::from_secs(10);
 
 /// A member on each host, with etcd's default settings.
 pub(super) struct Etcd {
-    members: Vec<(Seat, Process)>,
+    members: Vec<(HostRuntime, Process)>,
     pub network: Network,
 }
 
@@ -40,7 +40,7 @@ impl Etcd {
                 command.args(["--listen-client-urls", API, "--advertise-client-urls", API]);
                 command.arg("--data-dir").arg(network.data(name));
             })?;
-            members.push((network.seat(name)?, Process(child)));
+            members.push((network.runtime(name)?, Process(child)));
         }
         let mut etcd = Self { members, network };
         for member in 0..etcd.members.len() {

@@ -4,8 +4,8 @@ use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use pulsetree::{Client, Consistency, Range};
-use pulsetree_quorum::Time;
-use pulsetree_storage::txn::Record;
+use pulsetree_base::Time;
+use pulsetree_storage::model::Record;
 use rustix::process::Signal;
 
 use super::topology::Nat;
@@ -80,7 +80,11 @@ impl Step {
         match &self.fault {
             Fault::Partition(side) => testbed.network.partition(&split(side).0)?,
             Fault::OneWayCut(side) => testbed.network.cut(&split(side).0, &split(side).1)?,
-            Fault::Kill(names) => names.iter().for_each(|name| testbed.kill(name)),
+            Fault::Kill(names) => {
+                for name in names.iter() {
+                    testbed.kill(name);
+                }
+            }
             Fault::Freeze(name) => testbed.signal(name, Signal::STOP)?,
             Fault::NewAddress(name) => testbed.network.change_address(name)?,
         }
@@ -128,7 +132,7 @@ pub(super) fn run(
             Ok(testbed.call(name, async |client| client.put("~last", "").await).wait()?)
         })?;
     }
-    testbed.settle()?;
+    testbed.await_steady()?;
     let last = until("the data is read", || Ok(testbed.call(&names[0], read_all).wait()?))?;
     history::check(&history, &last).map_err(|anomaly| Error::Check(anomaly.to_string()))?;
 

@@ -3,9 +3,8 @@
 use pulsetree::{Error, ErrorKind, Item, OpResult as Answer, TxnResponse};
 use pulsetree_pulse::Revision;
 use pulsetree_storage::dht::Reply;
-use pulsetree_storage::txn::{
-    Comparison, Failure, Guard, Keys, LeaseId, Op, OpResult, Operand, Record, Txn, Update,
-};
+use pulsetree_storage::model::{Keys, LeaseId, Record};
+use pulsetree_storage::txn::{Comparison, Failure, Guard, Op, OpResult, Operand, Txn, Update};
 use serde_json::{Value, json};
 
 use crate::history::Verdict;

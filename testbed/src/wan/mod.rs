@@ -23,13 +23,13 @@ mod topology;
 use std::time::{Duration, Instant};
 
 pub use command::Command;
-pub use namespace::{Seat, Task};
+pub use namespace::{HostRuntime, Task};
 pub use network::Network;
 pub(crate) use testbed::API;
 pub use testbed::{Testbed, cross_slot_transaction};
 pub use topology::Topology;
 
-const PATIENCE: Duration = Duration::from_secs(90);
+const TIMEOUT: Duration = Duration::from_secs(90);
 const POLL_INTERVAL: Duration = Duration::from_millis(50);
 
 #[derive(Debug, thiserror::Error)]
@@ -60,7 +60,7 @@ pub fn until<T>(what: &str, mut probe: impl FnMut() -> Result<T>) -> Result<T> {
     let started = Instant::now();
     loop {
         match probe() {
-            Err(Error::Check(_) | Error::Request(_)) if started.elapsed() < PATIENCE => {
+            Err(Error::Check(_) | Error::Request(_)) if started.elapsed() < TIMEOUT => {
                 std::thread::sleep(POLL_INTERVAL);
             }
             Err(last @ (Error::Check(_) | Error::Request(_))) => {

@@ -63,13 +63,13 @@ impl Namespace {
         })
     }
 
-    pub fn seat(&self) -> Result<Seat> {
+    pub fn runtime(&self) -> Result<HostRuntime> {
         self.enter(|| {
             let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
             let runtime = runtime.map_err(cannot("start a runtime"))?;
             let (handle, (stop, stopped)) = (runtime.handle().clone(), oneshot::channel::<()>());
             std::thread::spawn(move || runtime.block_on(stopped));
-            Ok(Seat { handle, _stop: stop })
+            Ok(HostRuntime { handle, _stop: stop })
         })
     }
 }
@@ -94,15 +94,15 @@ pub(super) fn run(words: &[&str], input: &str) -> Result<String> {
 }
 
 /// A thread with a tokio runtime on one host, for that host's clients.
-pub struct Seat {
+pub struct HostRuntime {
     handle: Handle,
     _stop: oneshot::Sender<()>,
 }
 
-/// Work that a [`Seat`] is doing.
+/// Work that a [`HostRuntime`] is doing.
 pub struct Task<T>(mpsc::Receiver<T>);
 
-impl Seat {
+impl HostRuntime {
     pub fn spawn<T: Send + 'static>(
         &self,
         work: impl Future<Output = T> + Send + 'static,
@@ -115,6 +115,6 @@ impl Seat {
 
 impl<T> Task<T> {
     pub fn wait(self) -> T {
-        self.0.recv().expect("the task neither panicked nor outlived its seat")
+        self.0.recv().expect("the task neither panicked nor outlived its runtime")
     }
 }

@@ -7,12 +7,12 @@ use std::path::{Path, PathBuf};
 use std::process::{Child, Stdio};
 
 use super::layout::{self, FIRST, PEER_PORT, PROBE_PORT, ROUTER, prefixed};
-use super::namespace::{Namespace, Seat};
+use super::namespace::{HostRuntime, Namespace};
 use super::router::{Router, Shaper, Shaping};
 use super::scope::{Owner, Scope};
 use super::topology::{Family, Host, Nat, Protocol, Topology};
 use super::{Result, cannot};
-use crate::processes::bare_command;
+use crate::real::processes::bare_command;
 
 /// Each host's name in the hosts file ends in this.
 pub(super) const DOMAIN: &str = ".test";
@@ -223,8 +223,8 @@ impl Network {
         self.host(host).map(|namespace| namespace.name().to_owned())
     }
 
-    pub fn seat(&self, host: &str) -> Result<Seat> {
-        self.host(host)?.seat()
+    pub fn runtime(&self, host: &str) -> Result<HostRuntime> {
+        self.host(host)?.runtime()
     }
 
     /// The bytes that each host's interface has received and sent, headers included.
@@ -255,7 +255,9 @@ impl Network {
             let Ok(log) = std::fs::read_to_string(self.log(name)) else { continue };
             let earlier = log.lines().count().saturating_sub(LOG_LINES_SHOWN);
             eprintln!("--- the end of the log of {name}");
-            log.lines().skip(earlier).for_each(|line| eprintln!("{line}"));
+            for line in log.lines().skip(earlier) {
+                eprintln!("{line}");
+            }
         }
     }
 

@@ -73,8 +73,10 @@ impl Station {
     fn bits_per_second(&self, to: &Self, shape: &Shape) -> Option<f64> {
         let bits = 8.0 * (BURST_BYTES + HEADER_BYTES) as f64;
         let spread = Duration::from_secs_f64(bits * f64::from(BURST) / shape.bits_per_second?);
-        (0..BURST).for_each(|_| self.send(to, BURST_BYTES));
-        std::thread::sleep(patience(shape) + 2 * spread);
+        for _ in 0..BURST {
+            self.send(to, BURST_BYTES);
+        }
+        std::thread::sleep(timeout(shape) + 2 * spread);
         let times: Vec<_> = self.replies.try_iter().map(|reply| reply.received).collect();
         let gap = median(times.windows(6).map(|six| (six[5] - six[0]) / 5).collect());
         Some(gap.map_or(0.0, |gap| bits / gap.as_secs_f64()))
@@ -101,7 +103,7 @@ fn listen(socket: &UdpSocket, origin: Instant, replies: &Sender<Reply>, stop: &A
     }
 }
 
-fn patience(shape: &Shape) -> Duration {
+fn timeout(shape: &Shape) -> Duration {
     2 * (shape.delay + shape.jitter) + Duration::from_millis(200)
 }
 
@@ -122,11 +124,13 @@ pub(super) fn measure(network: &Network) -> Result<Vec<Reading>> {
         }
         for _ in 0..ECHOES {
             for (index, (_, station)) in stations.iter().enumerate() {
-                later(index).for_each(|(_, other)| station.send(other, ECHO_BYTES));
+                for (_, other) in later(index) {
+                    station.send(other, ECHO_BYTES);
+                }
                 std::thread::sleep(ECHO_GAP / stations.len() as u32);
             }
         }
-        std::thread::sleep(topology.shapes.iter().map(patience).max().unwrap_or_default());
+        std::thread::sleep(topology.shapes.iter().map(timeout).max().unwrap_or_default());
         for (index, (ours, station)) in stations.iter().enumerate() {
             let replies: Vec<_> = station.replies.try_iter().collect();
             for (theirs, other) in later(index) {

@@ -56,7 +56,7 @@ impl Router {
             "table inet links {{
                 chain absent {{ type filter hook prerouting priority 0; }}
                 chain cuts {{ type filter hook prerouting priority 1; }}
-                chain lanes {{ type filter hook forward priority 0; }}
+                chain classes {{ type filter hook forward priority 0; }}
                 chain silence {{
                     type filter hook output priority 0
                     icmp type destination-unreachable drop
@@ -82,13 +82,13 @@ impl Router {
 
     /// Towards each uplink, a class with its own netem for each link that ends there.
     fn start_netem(&self, topology: &Topology) -> Result<Shaping> {
-        let (mut tc, mut nft, mut lanes) = (String::new(), String::new(), BTreeSet::new());
+        let (mut tc, mut nft, mut classes) = (String::new(), String::new(), BTreeSet::new());
         for device in (0..topology.uplinks.len()).map(interface) {
             tc += &format!("qdisc add dev {device} root handle 1: htb\n");
         }
         for (from, to, shape) in topology.directed_links() {
             let (source, device, class) = (interface(from), interface(to), shape + 1);
-            if lanes.insert((to, shape)) {
+            if classes.insert((to, shape)) {
                 tc += &format!(
                     "class add dev {device} parent 1: classid 1:{class:x} htb rate 100gbit \
                      burst 16mb cburst 16mb quantum 1514\n\
@@ -97,7 +97,7 @@ impl Router {
                 );
             }
             nft += &format!(
-                "add rule inet links lanes iifname {source} oifname {device} \
+                "add rule inet links classes iifname {source} oifname {device} \
                  meta priority set \"1:{class:x}\"\n"
             );
         }

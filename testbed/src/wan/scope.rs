@@ -208,7 +208,9 @@ fn watch_signals() -> Result<()> {
                 }
             });
             let live = live();
-            live.iter().for_each(|name| Scope(name.clone()).remove_or_complain());
+            for name in live.iter() {
+                Scope(name.clone()).remove_or_complain();
+            }
             std::process::exit(EXIT_INTERRUPTED)
         });
         Ok(())

@@ -6,12 +6,12 @@ use std::path::{Path, PathBuf};
 use std::process::Child;
 
 use pulsetree::{Client, Guard, Op, Status, Txn};
-use pulsetree_storage::Slot;
+use pulsetree_storage::model::Slot;
 use rustix::process::{Pid, Signal, kill_process};
 
 use super::layout::{self, PEER_PORT};
-use super::{Error, Network, Result, Seat, Task, Topology, cannot, ensure, until};
-use crate::processes::TOKEN;
+use super::{Error, HostRuntime, Network, Result, Task, Topology, cannot, ensure, until};
+use crate::real::processes::TOKEN;
 
 /// The default, which each peer has to itself in its namespace.
 pub(crate) const API: &str = "127.0.0.1:7401";
@@ -19,7 +19,7 @@ pub(crate) const API: &str = "127.0.0.1:7401";
 /// Dropping it kills the peers and removes the network.
 pub struct Testbed {
     peers: BTreeMap<String, Process>,
-    seats: BTreeMap<String, Seat>,
+    runtimes: BTreeMap<String, HostRuntime>,
     binary: PathBuf,
     pub network: Network,
 }
@@ -44,12 +44,12 @@ impl Drop for Process {
     }
 }
 
-/// Runs a client of the peer on the seat's host.
-pub(super) fn call<F>(seat: &Seat, work: impl FnOnce(Client) -> F) -> Task<F::Output>
+/// Runs a client of the peer on the runtime's host.
+pub(super) fn call<F>(runtime: &HostRuntime, work: impl FnOnce(Client) -> F) -> Task<F::Output>
 where
     F: Future<Output: Send + 'static> + Send + 'static,
 {
-    seat.spawn(work(Client::new([API]).expect("a valid address")))
+    runtime.spawn(work(Client::new([API]).expect("a valid address")))
 }
 
 /// Creates four new keys in different slots, if none exists.
@@ -63,23 +63,24 @@ pub fn cross_slot_transaction() -> Txn {
 }
 
 impl Testbed {
-    /// Brings up a topology with all its peers, and waits until they have settled.
+    /// Brings up a topology with all its peers, and waits until they are steady.
     pub fn up(topology: Topology, binary: impl AsRef<Path>) -> Result<Self> {
         Self::empty(Network::up(topology)?, binary)?.with_all_started()
     }
 
     /// With no peer started.
     pub fn empty(network: Network, binary: impl AsRef<Path>) -> Result<Self> {
-        let seats = network.topology.names().map(|name| Ok((name.into(), network.seat(name)?)));
-        let (seats, binary) = (seats.collect::<Result<_>>()?, binary.as_ref().to_owned());
-        Ok(Self { peers: BTreeMap::new(), seats, binary, network })
+        let runtimes =
+            network.topology.names().map(|name| Ok((name.into(), network.runtime(name)?)));
+        let (runtimes, binary) = (runtimes.collect::<Result<_>>()?, binary.as_ref().to_owned());
+        Ok(Self { peers: BTreeMap::new(), runtimes, binary, network })
     }
 
     pub(super) fn with_all_started(mut self) -> Result<Self> {
         let names = self.names();
         self.explained(|testbed| {
             names.iter().try_for_each(|name| testbed.join(name))?;
-            testbed.settle()
+            testbed.await_steady()
         })?;
         Ok(self)
     }
@@ -148,7 +149,7 @@ impl Testbed {
     where
         F: Future<Output: Send + 'static> + Send + 'static,
     {
-        call(&self.seats[name], work)
+        call(&self.runtimes[name], work)
     }
 
     pub fn status(&self, name: &str) -> Result<Status> {
@@ -175,18 +176,18 @@ impl Testbed {
     }
 
     /// Waits until the running peers are one primary component, with one tree and nothing moving.
-    pub fn settle(&mut self) -> Result<Vec<Status>> {
-        until("the cluster settles", || {
+    pub fn await_steady(&mut self) -> Result<Vec<Status>> {
+        until("the cluster is steady", || {
             self.check_running()?;
             let statuses = self.statuses()?;
             for status in &statuses {
                 let connected = status.peers.iter().filter(|peer| peer.connected).count();
-                let is_settled = status.primary
+                let is_steady = status.primary
                     && !status.rebalancing
                     && status.transactions_waiting == 0
                     && connected == statuses.len()
                     && (&status.root, status.revision) == (&statuses[0].root, statuses[0].revision);
-                ensure(is_settled, || format!("{status:?}"))?;
+                ensure(is_steady, || format!("{status:?}"))?;
             }
             let edges: usize = statuses.iter().map(|status| status.children.len()).sum();
             ensure(edges + 1 == statuses.len(), || format!("the tree has {edges} edges"))?;

@@ -6,7 +6,7 @@
 
 use std::collections::BTreeSet;
 
-use pulsetree_quorum::MemberId;
+use pulsetree_base::MemberId;
 use pulsetree_quorum::commit::{Acceptor, Ballot, Leader, Vote, Votes};
 use stateright::{Model, Property};
 

@@ -8,7 +8,8 @@
 
 use std::collections::BTreeMap;
 
-use pulsetree_quorum::{Configuration, MemberId, MemberSet, Voters, Weight};
+use pulsetree_base::{MemberId, MemberSet};
+use pulsetree_quorum::{Configuration, Voters, Weight};
 use stateright::{Model, Property};
 
 struct Epochs {
@@ -185,9 +186,9 @@ impl Model for Epochs {
         let mut next = state.clone();
         match action {
             Action::Elect { candidate, epoch, backers } => {
-                (0..self.members)
-                    .filter(|m| backers & (1 << m) != 0)
-                    .for_each(|m| next.members[m].promised = epoch);
+                for m in (0..self.members).filter(|m| backers & (1 << m) != 0) {
+                    next.members[m].promised = epoch;
+                }
                 let mut log = state.members[candidate].log.clone();
                 // At the limit its opening pulse is left out, as if nobody ever stored it.
                 log.extend((log.len() < self.pulses_max).then_some((epoch, stage(&log))));

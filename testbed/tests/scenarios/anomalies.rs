@@ -1,6 +1,6 @@
 //! The classic anomalies. Each is tried under both isolations, within a group and across slots.
 
-use pulsetree_storage::txn::Keys;
+use pulsetree_storage::model::Keys;
 
 use crate::support::*;
 
@@ -62,7 +62,9 @@ fn no_lost_update() {
         let [mut first, mut second] = [A, B].map(|peer| Session::begin(world, peer));
         for (session, name) in [(&mut first, "first"), (&mut second, "second")] {
             assert_eq!(session.get(world, x), "0");
-            [x, y].into_iter().for_each(|key| session.put(key, name));
+            for key in [x, y] {
+                session.put(key, name);
+            }
         }
         assert_eq!([first.commit(world), second.commit(world)], [Ok(()), Err(one(x))]);
         assert_eq!([x, y].map(|key| read(world, C, key)), ["first"; 2]);

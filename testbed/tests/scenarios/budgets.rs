@@ -2,9 +2,10 @@
 
 use std::sync::Arc;
 
-use pulsetree_storage::Action;
+use pulsetree_storage::catalog::Action;
 use pulsetree_storage::dht::Reply;
-use pulsetree_storage::txn::{Clause, Comparison, Guard, Keys, OpResult, Operand, Update};
+use pulsetree_storage::model::Keys;
+use pulsetree_storage::txn::{Clause, Comparison, Guard, OpResult, Operand, Update};
 
 use pulsetree_testbed::sim::Path;
 
@@ -83,7 +84,9 @@ fn a_thousand_guards_on_overlapping_ranges_read_each_key_once() {
 #[test]
 fn appends_to_large_values_are_written_a_few_at_a_time() {
     let mut world = cluster_in(with(|policy| policy.memtable_bytes = MEBIBYTE), &[1], 1);
-    (0..40).for_each(|index| drop(world.insist(A, &put(&key(index), &"v".repeat(MEBIBYTE)))));
+    for index in 0..40 {
+        world.insist(A, &put(&key(index), &"v".repeat(MEBIBYTE)));
+    }
     let append = |index| Op::Update { key: key(index).into(), update: Update::Append("+".into()) };
     let replies = meanwhile(&mut world, vec![txn((0..40).map(append).collect()); 3]);
     for (reply, length) in replies.iter().zip(MEBIBYTE as i64 + 1..) {
@@ -122,7 +125,9 @@ fn many_long_reads_at_once_leave_the_turns_short() {
 #[test]
 fn many_large_results_at_once_do_not_fill_the_links() {
     let mut world = cluster_in(with(|policy| policy.window_bytes = 2 * MEBIBYTE), &[1; 5], 2);
-    (0..20).for_each(|index| drop(world.insist(A, &put(&key(index), &"v".repeat(20_000)))));
+    for index in 0..20 {
+        world.insist(A, &put(&key(index), &"v".repeat(20_000)));
+    }
     let bits_per_second = Some(200_000_000);
     world.set_paths(move |_, _| Path { delay: SECOND / 1000, bits_per_second, is_closed: false });
     let keys = Keys::prefix(b"k");
@@ -188,7 +193,7 @@ fn compacting_and_copying_large_values_reads_little_besides() {
 
         let before = bytes_read(&world);
         world.join(A, profile("joiner", 1), false);
-        world.settle();
+        world.await_steady();
         assert_eq!(world.count(|counters| counters.versions_copied), 191);
         assert!(bytes_read(&world) - before < 3 * 191 * value.len());
     }

@@ -34,7 +34,9 @@ fn an_acceptor_answers_only_after_its_flush() {
     world.tap(|_, _, frame| step(frame).is_none());
     let write = world.submit(B, add(&[&d, &e]));
     await_undecided(&mut world, D);
-    world.running().into_iter().for_each(|member| world.stall_disk(member, SECOND));
+    for member in world.running() {
+        world.stall_disk(member, SECOND);
+    }
     world.untap();
     world.run_for(SECOND * 9 / 10);
     assert_eq!((world.answer(write), world.count(|c| c.paxos_commits)), (None, 0));
@@ -57,8 +59,10 @@ fn an_acceptor_takes_over_from_a_dead_leader_and_keeps_its_commit() {
     world.run_for(SECOND / 50);
     // The client has its answer, and now the leader and a whole slot are absent.
     let absent = not_acceptors.borrow()[0];
-    [B, absent].into_iter().for_each(|member| world.crash(member, Crash::Kill));
-    world.settle();
+    for member in [B, absent] {
+        world.crash(member, Crash::Kill);
+    }
+    world.await_steady();
     assert!(world.count(|c| c.takeovers) > 0);
     world.start(absent);
     assert_eq!(keys.map(|key| read(&mut world, A, &key)), ["1"; 3]);
@@ -100,7 +104,9 @@ fn lost_acceptors_neither_block_nor_reverse_a_commit() {
     world.tap(|_, _, frame| !matches!(step(frame), Some(Step::Decided(_))));
     world.call(B, add(&[&d, &e])).unwrap();
     world.tap(|_, _, frame| step(frame).is_none());
-    [B, C].into_iter().for_each(|member| world.crash(member, Crash::Kill));
+    for member in [B, C] {
+        world.crash(member, Crash::Kill);
+    }
     assert_eq!([read(&mut world, A, &d), read(&mut world, A, &e)], ["1", "1"]);
     assert_eq!(world.count(|c| c.resolved_by_log), 1);
 }
@@ -113,7 +119,7 @@ fn a_stalled_leader_cannot_abort_what_has_committed_and_been_forgotten() {
         pulsetree_storage::catalog::Profile { witness: true, ..profile("w", 0) },
         false,
     );
-    world.settle();
+    world.await_steady();
     let [d, e] = [D, E].map(|holder| key_held_by(&world, &[holder]));
     world.tap(move |_, to, frame| to != witness || step(frame).is_none());
     world.submit(witness, add(&[&d, &e]));
@@ -124,7 +130,7 @@ fn a_stalled_leader_cannot_abort_what_has_committed_and_been_forgotten() {
         [A, B, C, D, E].iter().all(|&member| world
             .disk(member)
             .contents()
-            .journal
+            .acceptors
             .records
             .is_empty())
     );
@@ -142,7 +148,9 @@ fn a_returning_peer_learns_a_chain_of_decisions_that_only_disks_remember() {
     let keys: Vec<String> = (0..8).map(|index| format!("key{index}")).collect();
     let write = add(&keys.iter().map(String::as_str).collect::<Vec<_>>());
     world.crash(E, Crash::Kill);
-    (0..50).for_each(|_| drop(world.insist(B, &write)));
+    for _ in 0..50 {
+        world.insist(B, &write);
+    }
     world.run_for(10 * SECOND);
     for member in [A, B, C, D] {
         world.crash(member, Crash::Kill);
@@ -150,7 +158,7 @@ fn a_returning_peer_learns_a_chain_of_decisions_that_only_disks_remember() {
     }
     world.start(E);
     let started = world.now();
-    world.settle();
+    world.await_steady();
     assert!(world.now() - started < 2 * SECOND, "{:?}", world.now() - started);
     assert!(world.dump(E).iter().all(|record| record.value == "50"));
 }
@@ -178,13 +186,15 @@ fn a_repeat_that_overtakes_an_abort_is_not_told_done() {
 #[test]
 fn overload_is_refused_at_once() {
     let mut world = cluster(&[1, 1, 1], 3);
-    [A, B, C].into_iter().for_each(|member| world.stall_disk(member, SECOND));
+    for member in [A, B, C] {
+        world.stall_disk(member, SECOND);
+    }
     let writes: Vec<_> = (0..10_000).map(|_| world.submit(B, put("a", "1"))).collect();
     world.run_for(SECOND / 100);
     let refused =
         writes.iter().filter(|&&id| world.answer(id) == Some(Some(Err(Error::Overloaded)))).count();
     assert_eq!(refused, 10_000 - 8192);
-    world.settle();
+    world.await_steady();
     assert_eq!(world.dump(A)[0].version, 8192);
 }
 
@@ -197,7 +207,7 @@ fn an_attempt_that_was_stuck_for_longer_than_the_window_is_not_applied_again() {
     world.call(C, keyed).unwrap();
     world.run_for(700 * SECOND);
     world.heal();
-    world.settle();
+    world.await_steady();
     assert_eq!(read(&mut world, B, "n"), "1");
 }
 
@@ -212,7 +222,7 @@ fn votes_are_recovered_although_what_the_transaction_reads_has_fallen_below_the_
     world.run_for(10 * SECOND);
     let past = Op::Read {
         with_values: true,
-        keys: pulsetree_storage::txn::Keys::One("old".into()),
+        keys: pulsetree_storage::model::Keys::One("old".into()),
         limit: 1,
         revision: Some(revision),
     };

@@ -5,7 +5,7 @@ use std::rc::Rc;
 
 use pulsetree::node::Message;
 use pulsetree_storage::dht;
-use pulsetree_storage::txn::Keys;
+use pulsetree_storage::model::Keys;
 
 use crate::support::*;
 
@@ -51,7 +51,7 @@ fn a_stale_peer_keeps_its_copy_and_fetches_only_what_it_missed() {
     world.run_for(20 * SECOND);
     assert_eq!(versions_at(&world, C), 500);
     is_blocked.set(false);
-    world.settle();
+    world.await_steady();
     assert_eq!(copied(&world) - before, 10);
     assert_same(&mut world, C, 500);
 }
@@ -88,7 +88,7 @@ fn a_stuck_copy_holds_back_no_compaction_and_still_ends_right() {
         [A, B, C].into_iter().all(|member| versions_at(world, member) == 390)
     });
     is_blocked.set(false);
-    world.settle();
+    world.await_steady();
     assert_same(&mut world, joiner, 390);
 }
 
@@ -107,7 +107,7 @@ fn a_slow_copy_outlasts_compaction_without_starting_again() {
     }
     assert!(catalog(&world).collectable().0 > collectable.0 + 10);
     assert_eq!(world.count(|counters| counters.copies_restarted), 0);
-    world.settle();
+    world.await_steady();
     assert_same(&mut world, joiner, 1001);
 }
 
@@ -133,7 +133,9 @@ fn a_large_deletion_at_the_horizon_is_collected_and_a_small_one_can_be_watched()
         let mut world = cluster_in(with(|policy| policy.memtable_bytes = 100_000), &[1; 3], 3);
         fill(&mut world, keys, &"v".repeat(2000));
         let revision = world.call(A, txn(vec![Op::Delete(Keys::prefix(b""))])).unwrap().revision;
-        world.call(A, Request::Administer(pulsetree_storage::Action::Compact(revision))).unwrap();
+        world
+            .call(A, Request::Administer(pulsetree_storage::catalog::Action::Compact(revision)))
+            .unwrap();
         world.run_for(30 * SECOND);
         assert_eq!(
             (versions_at(&world, B), catalog(&world).watch_horizon() == revision),

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use std::rc::Rc;
 
 use pulsetree::node::{Frame, Message};
-use pulsetree_quorum::codec;
+use pulsetree_base::codec;
 use pulsetree_testbed::sim::Workload;
 
 use crate::support::*;
@@ -30,8 +30,16 @@ fn run(seed: u64, mut spoil: impl FnMut(&mut Vec<u8>) + 'static) {
         world.submit_tentative(member, workload.generate_tentative().0);
         world.run_for(SECOND / 25);
         match turn {
-            30 => [A, joiner].into_iter().for_each(|member| world.crash(member, Crash::Kill)),
-            60 => [A, joiner].into_iter().for_each(|member| world.start(member)),
+            30 => {
+                for member in [A, joiner] {
+                    world.crash(member, Crash::Kill);
+                }
+            }
+            60 => {
+                for member in [A, joiner] {
+                    world.start(member);
+                }
+            }
             _ => {}
         }
     }

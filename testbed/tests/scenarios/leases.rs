@@ -1,6 +1,7 @@
 //! Leases end when they should, and take just their keys with them.
 
-use pulsetree_storage::txn::{Failure, LeaseId};
+use pulsetree_storage::model::LeaseId;
+use pulsetree_storage::txn::Failure;
 
 use crate::support::*;
 
@@ -19,7 +20,9 @@ fn leased(weights: &[u32], seconds: u64) -> World {
 fn a_lease_runs_out_on_time_and_takes_only_its_own_keys() {
     let mut world = leased(&[1; 5], 3);
     let granted_at = world.now();
-    ["again", "lock2"].iter().for_each(|key| drop(world.call(C, put_leased(key, 1)).unwrap()));
+    for key in ["again", "lock2"].iter() {
+        world.call(C, put_leased(key, 1)).unwrap();
+    }
     world.call(D, put("again", "plain")).unwrap();
     world.run_until("it runs out", |world| !has_lease(world));
     assert!((SECOND * 29 / 10..SECOND * 34 / 10).contains(&(world.now() - granted_at)));
@@ -46,10 +49,12 @@ fn a_lease_that_is_renewed_outlives_any_change_of_root() {
 #[test]
 fn no_lease_runs_out_while_nobody_could_renew_it() {
     let mut world = leased(&[1; 3], 2);
-    [A, B].into_iter().for_each(|member| world.partition(&[member]));
+    for member in [A, B] {
+        world.partition(&[member]);
+    }
     world.run_for(60 * SECOND);
     world.heal();
-    world.settle();
+    world.await_steady();
     world.run_for(SECOND);
     world.call(C, lease_op(1, LeaseOp::Renew)).unwrap();
 }
@@ -74,9 +79,13 @@ fn a_long_lease_ends_though_all_peers_restart_more_often() {
     let granted_at = world.now();
     while has_lease(&world) {
         assert!(world.now() - granted_at < 800 * SECOND);
-        [A, B].into_iter().for_each(|member| world.crash(member, Crash::Kill));
-        [A, B].into_iter().for_each(|member| world.start(member));
-        world.settle();
+        for member in [A, B] {
+            world.crash(member, Crash::Kill);
+        }
+        for member in [A, B] {
+            world.start(member);
+        }
+        world.await_steady();
         let until = world.now() + 130 * SECOND;
         while has_lease(&world) && world.now() < until {
             world.run_for(SECOND);

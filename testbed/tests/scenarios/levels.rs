@@ -1,8 +1,8 @@
 //! Upgrades. The world checks that a peer of level 1 is never sent anything of a later one.
 
 use pulsetree::node::{Frame, Message};
-use pulsetree_storage::catalog::{Catalog, Refusal};
-use pulsetree_storage::{Action, dht};
+use pulsetree_storage::catalog::{Action, Catalog, Refusal};
+use pulsetree_storage::dht;
 
 use crate::support::*;
 
@@ -14,7 +14,7 @@ fn restart_with(world: &mut World, member: MemberId, level: Level) {
     world.conditions.tuning.policy.level_max = level;
     world.crash(member, Crash::Kill);
     world.start(member);
-    world.settle();
+    world.await_steady();
     world.run_for(5 * SECOND);
 }
 
@@ -30,7 +30,7 @@ fn the_level_rises_only_when_every_member_is_there_and_has_been_upgraded() {
     }
     world.call(B, Request::Administer(Action::Raise(Level::FIRST))).unwrap();
     // The first release decodes a catalog that has nothing after it.
-    assert!(pulsetree_quorum::codec::decode::<Catalog>(&catalog(&world).encode()).is_ok());
+    assert!(pulsetree_base::codec::decode::<Catalog>(&catalog(&world).encode()).is_ok());
 
     world.crash(B, Crash::Kill);
     restart_with(&mut world, C, Level::LATEST);
@@ -44,7 +44,8 @@ fn the_level_rises_only_when_every_member_is_there_and_has_been_upgraded() {
     assert!(world.cores().all(|core| core.dht().catalog().level() == Level::SECOND));
     assert_eq!(Catalog::decode(&catalog(&world).encode()).unwrap(), *catalog(&world));
     assert!(
-        dht(&world, A).lease(pulsetree_storage::txn::LeaseId(1)).unwrap().remaining > 900 * SECOND
+        dht(&world, A).lease(pulsetree_storage::model::LeaseId(1)).unwrap().remaining
+            > 900 * SECOND
     );
 }
 
@@ -97,7 +98,7 @@ fn a_key_deleted_across_the_raise_does_not_come_back_from_a_store_of_the_first_l
     world.start(C);
     world.run_until("the level rises", |world| catalog(world).level() == Level::SECOND);
     world.crash(B, Crash::Kill);
-    world.insist(A, &txn(vec![Op::Delete(pulsetree_storage::txn::Keys::prefix(b"deleted"))]));
+    world.insist(A, &txn(vec![Op::Delete(pulsetree_storage::model::Keys::prefix(b"deleted"))]));
     while !is_stale(&world, B) {
         world.insist(A, &put("large", &"v".repeat(5000)));
         world.run_for(SECOND);
@@ -114,7 +115,7 @@ fn a_key_deleted_across_the_raise_does_not_come_back_from_a_store_of_the_first_l
     world.crash(B, Crash::Kill);
     world.hang(B, File::Store, Duration::ZERO);
     world.start(B);
-    world.settle();
+    world.await_steady();
     assert_eq!(world.dump(B), world.dump(A));
 }
 
@@ -136,6 +137,6 @@ fn the_actions_of_the_second_level_keep_their_bytes() {
         (Action::GiveUp(B, Epoch(2)), &[24, 1, 2]),
         (Action::Collect(Revision(7)), &[25, 7]),
     ] {
-        assert_eq!(pulsetree_quorum::codec::encode(&action), bytes, "{action:?}");
+        assert_eq!(pulsetree_base::codec::encode(&action), bytes, "{action:?}");
     }
 }

@@ -29,12 +29,14 @@ fn assert_relayed_for_good(world: &mut World, a: MemberId, b: MemberId) {
 fn a_link_that_drops_large_frames_either_way_gives_way_to_a_relay_until_it_is_mended() {
     for ways in [[(A, C)].as_slice(), &[(C, A)], &[(A, C), (C, A)]] {
         let mut world = cluster(&[1; 3], 3);
-        ways.iter().for_each(|&(from, to)| world.drop_large_frames(from, to));
+        for &(from, to) in ways.iter() {
+            world.drop_large_frames(from, to);
+        }
         world.call(C, put("small", "1")).unwrap();
         assert!(is_used(&world, A, C));
         world.insist(C, &large_put());
         world.run_until("the link is given up", |world| !is_used(world, A, C));
-        world.settle();
+        world.await_steady();
         assert_relayed_for_good(&mut world, A, C);
         world.heal();
         world.run_until("the link is back", |world| is_used(world, A, C));
@@ -48,7 +50,7 @@ fn a_peer_joins_although_large_frames_from_the_root_do_not_reach_it() {
     world.call(A, large_put()).unwrap();
     world.drop_large_frames(A, D);
     assert_eq!(world.join(B, profile("joiner", 1), false), D);
-    world.settle();
+    world.await_steady();
     assert_relayed_for_good(&mut world, A, D);
 }
 
@@ -74,7 +76,7 @@ fn a_long_and_very_thin_link_passes_its_probe() {
         is_closed: false,
     });
     world.start(B);
-    world.settle();
+    world.await_steady();
     for _ in 0..60 {
         world.run_for(SECOND / 2);
         assert!(is_used(&world, A, B));

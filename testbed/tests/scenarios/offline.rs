@@ -2,8 +2,9 @@
 
 use std::sync::Arc;
 
+use pulsetree_storage::model::Keys;
 use pulsetree_storage::tentative::{self, Fate, Id, Reason, is_tentative};
-use pulsetree_storage::txn::{Clause, Comparison, Guard, Keys, OpResult, Operand, Txn};
+use pulsetree_storage::txn::{Clause, Comparison, Guard, OpResult, Operand, Txn};
 
 use crate::support::*;
 
@@ -363,8 +364,8 @@ fn a_deleted_prefix_reads_as_empty_however_large_and_a_put_into_it_stands_alone(
 
 #[test]
 fn no_client_can_reserve_the_outcomes() {
-    let reserve = pulsetree_storage::Action::Reserve(
-        pulsetree_storage::txn::LeaseId(1),
+    let reserve = pulsetree_storage::catalog::Action::Reserve(
+        pulsetree_storage::model::LeaseId(1),
         vec![Keys::prefix(b"\xff\0pulsetree\0")],
     );
     let refusal = pulsetree_storage::catalog::Refusal::InternalKey;
@@ -391,7 +392,7 @@ fn a_range_waits_for_an_undecided_write_beyond_the_outcomes() {
     let world = &mut cluster(&[1; 5], 1);
     let ring = world.core(A).unwrap().dht().catalog().ring().clone();
     let holds = |member, key: &[u8]| {
-        ring.holding(member).current.contains(pulsetree_storage::Slot::of(key))
+        ring.holding(member).current.contains(pulsetree_storage::model::Slot::of(key))
     };
     let other = [B, C].into_iter().find(|&member| !holds(member, b"{tentative}")).unwrap();
     let (key, elsewhere) = (&b"\xff\xff{tentative}"[..], key_held_by(world, &[other]));

@@ -58,7 +58,7 @@ fn two_roots(pulses: u32, delay: Duration) -> Ordering {
     world.heal();
     assert_eq!(read(&mut world, A, "colour"), "from the new root");
     world.start(root);
-    world.settle();
+    world.await_steady();
     assert_eq!(read(&mut world, root, "colour"), "from the new root");
     lead
 }
@@ -75,14 +75,16 @@ fn the_heavier_side_of_a_split_commits_and_the_other_refuses() {
         assert_eq!(value(&world.call(member, local(get("colour"))).unwrap().results), "");
     }
     world.heal();
-    world.settle();
+    world.await_steady();
     assert_eq!(value(&world.call(C, local(get("colour"))).unwrap().results), "red");
 }
 
 #[test]
 fn nothing_is_acknowledged_before_a_majority_has_flushed_it() {
     let mut world = cluster(&[1, 1, 1], 3);
-    [B, C].into_iter().for_each(|member| world.stall_disk(member, SECOND));
+    for member in [B, C] {
+        world.stall_disk(member, SECOND);
+    }
     let write = world.submit(A, put("a", "1"));
     world.run_for(SECOND * 9 / 10);
     assert_eq!(world.answer(write), None);
@@ -92,7 +94,9 @@ fn nothing_is_acknowledged_before_a_majority_has_flushed_it() {
 #[test]
 fn an_acknowledgement_that_arrives_twice_counts_once() {
     let mut world = cluster(&[1, 1, 1, 1, 1], 0);
-    [C, D, E].into_iter().for_each(|member| world.stall_disk(member, SECOND));
+    for member in [C, D, E] {
+        world.stall_disk(member, SECOND);
+    }
     world.tap(|_, _, frame| {
         if let Frame::Data { message: Message::Order(Order::Ack { marks, .. }), .. } = frame {
             marks.extend(marks.clone());
@@ -108,7 +112,7 @@ fn an_acknowledgement_that_arrives_twice_counts_once() {
 fn a_heavy_joiner_gets_its_vote_only_through_a_joint_configuration() {
     let mut world = cluster(&[1], 3);
     let joiner = world.join(A, profile("heavy", 3), false);
-    world.settle();
+    world.await_steady();
     let disk = world.disk(joiner).contents();
     let changes: Vec<_> =
         disk.pulses.values().filter_map(|pulse| pulse.configuration.as_ref()).collect();
@@ -185,10 +189,10 @@ fn a_flapping_peer_does_not_depose_the_root() {
         world.partition(&[B]);
         world.run_for(seconds * SECOND);
         world.heal();
-        world.settle();
+        world.await_steady();
         world.crash(B, Crash::Kill);
         world.start(B);
-        world.settle();
+        world.await_steady();
     }
     assert_eq!(epoch(&world, B), before);
 }
@@ -205,10 +209,9 @@ fn only_the_children_of_a_lost_peer_move_and_the_epoch_stays() {
     assert_eq!((new.len(), epoch(&world, A)), (13, before));
     assert!(new.iter().all(|(child, parent)| old[child] == *parent || old[child] == lost));
     assert!(new.values().all(|parent| new.values().filter(|other| *other == parent).count() <= 4));
-    world
-        .running()
-        .into_iter()
-        .for_each(|member| drop(world.call(member, add(&["a", "b"])).unwrap()));
+    for member in world.running() {
+        world.call(member, add(&["a", "b"])).unwrap();
+    }
 }
 
 #[test]
@@ -233,7 +236,9 @@ fn a_component_without_a_majority_spreads_what_was_delivered() {
     world.call(D, put("a", "1")).unwrap();
     world.heal();
     world.partition(&[D, E]);
-    [A, B, C].into_iter().for_each(|member| world.crash(member, Crash::PowerLoss));
+    for member in [A, B, C] {
+        world.crash(member, Crash::PowerLoss);
+    }
     world.run_for(5 * SECOND);
     assert_eq!(value(&world.call(E, local(get("a"))).unwrap().results), "1");
     assert_eq!(world.call(E, get("a")), Err(Error::NoPrimary));
@@ -270,7 +275,9 @@ fn a_disk_put_back_from_an_older_copy_never_votes() {
         spoken.set(spoken.get() || (from == B && message(frame).is_some()));
         true
     });
-    [B, C].into_iter().for_each(|member| world.start(member));
+    for member in [B, C] {
+        world.start(member);
+    }
     world.run_until("B stops", |world| world.halt(B).is_some());
     assert!(matches!(world.halt(B), Some(Fault::Outdated(_))) && !has_spoken.get());
     assert_eq!(read(&mut world, C, "a"), "known to A and B only");
@@ -284,7 +291,9 @@ fn the_children_of_a_peer_with_a_hung_disk_get_another_parent() {
     world.stall_disk(inner, 100 * SECOND);
     let started = world.now();
     // Far more than the hung peer may be sent.
-    (0..12).for_each(|_| drop(world.insist(child, &put("a", &"x".repeat(1 << 20)))));
+    for _ in 0..12 {
+        world.insist(child, &put("a", &"x".repeat(1 << 20)));
+    }
     assert!(world.now() - started < 10 * SECOND);
 }
 
@@ -293,19 +302,22 @@ fn the_children_of_a_peer_with_a_hung_disk_get_another_parent() {
 fn a_joiner_that_holds_the_highest_log_does_not_deadlock_the_election() {
     let mut world = cluster(&[1, 1, 1], 3);
     world.join(A, profile("joiner", 0), false);
-    world.settle();
+    world.await_steady();
     let carries_pulses = |frame: &Frame, which: fn(&pulsetree_pulse::Pulse) -> bool| matches!(message(frame), Some(Message::Order(Order::Append(append))) if append.pulses.iter().any(|pulse| which(pulse)));
     // Only A stores the joint configuration, and only D the next root's first pulse.
     world.tap(move |_, to, frame| {
         !carries_pulses(frame, |pulse| pulse.configuration.is_some())
             && (to == D || !carries_pulses(frame, |pulse| pulse.position.epoch.0 > 1))
     });
-    let change = pulsetree_storage::Change {
+    let change = pulsetree_storage::catalog::Change {
         weight: Some(pulsetree_quorum::Weight(1)),
         ..Default::default()
     };
     world
-        .call(A, Request::Administer(pulsetree_storage::Action::Change { member: D, change }))
+        .call(
+            A,
+            Request::Administer(pulsetree_storage::catalog::Action::Change { member: D, change }),
+        )
         .unwrap();
     world.run_for(SECOND / 2);
     assert!(matches!(world.core(A).unwrap().order().configuration(), Configuration::Joint { .. }));

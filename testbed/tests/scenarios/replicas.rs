@@ -1,8 +1,7 @@
 //! Handoff, stale replicas and collection.
 
-use pulsetree_storage::catalog::Profile;
-use pulsetree_storage::txn::Keys;
-use pulsetree_storage::{Action, Change};
+use pulsetree_storage::catalog::{Action, Change, Profile};
+use pulsetree_storage::model::Keys;
 
 use crate::support::*;
 
@@ -13,7 +12,7 @@ fn a_joiner_copies_history_and_the_old_holder_drops_it() {
     let revision = world.dump(A)[0].mod_revision;
     fill(&mut world, 200, "new");
     let joiner = world.join(A, profile("joiner", 0), false);
-    world.settle();
+    world.await_steady();
     world.run_for(5 * SECOND);
     assert_eq!(stored_versions(&world), 400);
 
@@ -26,7 +25,7 @@ fn a_joiner_copies_history_and_the_old_holder_drops_it() {
             }),
         )
         .unwrap();
-    world.settle();
+    world.await_steady();
     let key = key_held_by(&world, &[joiner]);
     world.crash(A, Crash::Kill);
     let past = txn(vec![Op::Read {
@@ -50,7 +49,7 @@ fn a_copy_resumes_from_another_source_and_after_a_crash() {
     world.run_until("two thirds are copied", |world| copied(world) > 600);
     world.crash(joiner, Crash::PowerLoss);
     world.start(joiner);
-    world.settle();
+    world.await_steady();
     assert_eq!(world.core(joiner).unwrap().dht().key_count(), 1000);
     assert!((1000..1100).contains(&copied(&world)), "{} were copied", copied(&world));
 }
@@ -74,7 +73,7 @@ fn a_key_deleted_while_a_replica_was_stale_does_not_come_back() {
     // What the last write replaced is kept, for a watch that starts at the horizon.
     assert_eq!((is_stale(&world, C), stored_versions(&world)), (true, 2 * (40 + 1)));
     world.start(C);
-    world.settle();
+    world.await_steady();
     assert_eq!((world.count(|counters| counters.snapshots), world.dump(C).len()), (1, 40));
 }
 
@@ -127,7 +126,7 @@ fn overwrites_leave_the_log_the_journal_and_the_store_bounded() {
         let disk = world.disk(member).contents();
         assert!(
             disk.pulses.len() < 150
-                && disk.journal.records.len() < 100
+                && disk.acceptors.records.len() < 100
                 && disk.versions.versions().count() < 400
         );
     }
@@ -154,7 +153,9 @@ fn a_peer_is_not_replaced_while_its_fellow_holders_are_down() {
         let ring = world.core(A).unwrap().dht().catalog().ring();
         ring.holding(other).current.meets(ring.holding(E).current)
     });
-    [E, fellow.unwrap()].into_iter().for_each(|member| world.crash(member, Crash::Kill));
+    for member in [E, fellow.unwrap()] {
+        world.crash(member, Crash::Kill);
+    }
     world.run_for(SECOND);
     let profile = Profile { name: "p4".into(), ..profile("new key", 1) };
     let refusal = world.call(world.root().unwrap(), world.join_request(profile, true));
@@ -178,7 +179,7 @@ fn a_copy_that_is_slower_than_the_writes_still_ends() {
             break;
         }
     }
-    world.settle();
+    world.await_steady();
     assert_eq!(world.dump(joiner), world.dump(A));
 }
 

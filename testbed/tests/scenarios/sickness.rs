@@ -1,8 +1,9 @@
 //! Peers that run and are connected, but whose disks are slow, hung or full.
 
 use pulsetree::node::Message;
-use pulsetree_storage::txn::Keys;
-use pulsetree_storage::{Action, dht};
+use pulsetree_storage::catalog::Action;
+use pulsetree_storage::dht;
+use pulsetree_storage::model::Keys;
 
 use crate::support::*;
 
@@ -32,7 +33,9 @@ fn a_slow_copy_that_is_needed_slows_the_writers_and_outlives_the_other() {
     world.crash(C, Crash::Kill);
     world.run_until("it is stale", |world| is_stale(world, C));
     world.slow_down(B, File::Store, 6 * SECOND);
-    (0..200).for_each(|index| drop(world.call(A, put_large(index)).unwrap()));
+    for index in 0..200 {
+        world.call(A, put_large(index)).unwrap();
+    }
     assert!(dht(&world, A).is_throttling() && !is_stale(&world, B));
     world.crash(A, Crash::PowerLoss);
     world.start(C);
@@ -45,7 +48,7 @@ fn a_read_waits_for_the_rest_of_a_pulse_that_the_store_has_no_room_for() {
     world.conditions.tuning.policy.memtable_bytes = 2000;
     world.crash(B, Crash::Kill);
     world.start(B);
-    world.settle();
+    world.await_steady();
     world.run_for(10 * SECOND);
     // The others have room. If they wrote checkpoints, further pulses would report those.
     for member in [A, B, C] {
@@ -91,7 +94,7 @@ fn a_hung_copy_that_is_not_needed_holds_nobody_up_and_does_not_fill_its_disk() {
     let logged: usize = world.disk(B).contents().pulses.values().map(|pulse| pulse.bytes()).sum();
     assert!(is_stale(&world, B) && logged < 23_000_000, "{logged}");
     world.hang(B, File::Store, Duration::ZERO);
-    world.settle();
+    world.await_steady();
     assert_eq!(dht(&world, B).key_count(), 300);
 }
 
@@ -106,7 +109,7 @@ fn a_hung_one_of_two_copies_is_replaced_before_it_is_given_up() {
     let held = |member| catalog(&world).ring().holding(member).current.len();
     assert_eq!((is_stale(&world, B), held(A), held(C)), (true, 512, 512));
     world.hang(B, File::Store, Duration::ZERO);
-    world.settle();
+    world.await_steady();
     assert!(dht(&world, B).key_count() > 0);
     assert_large(&mut world, B, 200);
 }
@@ -117,7 +120,9 @@ fn a_root_whose_store_hangs_makes_way_and_leases_still_end() {
     world.call(B, lease_op(1, LeaseOp::Grant { seconds: 3 })).unwrap();
     world.call(B, put_leased("leased", 1)).unwrap();
     world.hang(A, File::Store, HOUR);
-    (0..40).for_each(|index| drop(world.call(B, put_large(index)).unwrap()));
+    for index in 0..40 {
+        world.call(B, put_large(index)).unwrap();
+    }
     world.run_for(8 * SECOND);
     assert_eq!(read(&mut world, B, "leased"), "");
     assert!(world.root() != Some(A) && world.core(A).unwrap().is_disk_stalled(world.now()));
@@ -162,7 +167,9 @@ fn a_joiner_that_fails_during_its_copy_takes_no_majority_with_it() {
     world.tap(|_, _, frame| !matches!(message(frame), Some(Message::Dht(dht::Message::Chunk(..)))));
     let joiners = ["one", "two"].map(|name| world.join(A, profile(name, 1), false));
     world.run_for(10 * SECOND);
-    joiners.into_iter().for_each(|joiner| world.crash(joiner, Crash::Kill));
+    for joiner in joiners {
+        world.crash(joiner, Crash::Kill);
+    }
     world.run_for(5 * SECOND);
     world.call(A, put("key", "")).unwrap();
     for joiner in joiners {
@@ -238,7 +245,7 @@ fn a_deposed_root_cannot_give_up_a_copy_later() {
         assert!(!is_stale(world, B));
         world.core(A).unwrap().order().backlog_bytes() == 0
     });
-    world.settle();
+    world.await_steady();
     assert_eq!(catalog(&world).ring().holding(B).grants.len(), 1);
 }
 
@@ -259,6 +266,6 @@ fn a_full_disk_is_freed_of_an_outdated_copy_once_the_keys_are_deleted() {
     compact(&mut world);
     world.run_until("it is freed", |world| versions(world) == 0);
     world.fill_disk(C, false);
-    world.settle();
+    world.await_steady();
     assert_eq!(world.dump(C), world.dump(A));
 }

@@ -4,15 +4,15 @@ use std::num::NonZeroU16;
 use std::sync::Arc;
 
 use pulsetree::node::{Frame, Message};
-pub use pulsetree_quorum::MemberId;
-pub use pulsetree_storage::catalog::Isolation;
-use pulsetree_storage::catalog::{Catalog, Profile, Replicas};
+pub use pulsetree_base::MemberId;
+use pulsetree_storage::catalog::{Action, Catalog, Profile, Replicas};
+pub use pulsetree_storage::catalog::{Isolation, LeaseOp};
 use pulsetree_storage::dht::{Dht, Policy};
 pub use pulsetree_storage::dht::{Error, Request, Step};
+pub use pulsetree_storage::model::Level;
+use pulsetree_storage::model::{Keys, LeaseId, Slot};
 pub use pulsetree_storage::txn::Op;
-use pulsetree_storage::txn::{Draft, Failure, Keys, LeaseId, OpResult, Txn};
-use pulsetree_storage::{Action, Slot};
-pub use pulsetree_storage::{LeaseOp, Level};
+use pulsetree_storage::txn::{Draft, Failure, OpResult, Txn};
 pub use pulsetree_testbed::sim::{Conditions, Crash, File, World, profile};
 
 pub const A: MemberId = MemberId(0);
@@ -22,7 +22,7 @@ pub const D: MemberId = MemberId(3);
 pub const E: MemberId = MemberId(4);
 pub const SECOND: Duration = Duration::from_secs(1);
 
-/// A settled cluster. The founder, A, is the root, and is preferred in any election.
+/// A steady cluster. The founder, A, is the root, and is preferred in any election.
 pub fn cluster_in(conditions: Conditions, weights: &[u32], replicas: u16) -> World {
     let founder = Profile { root_priority: 1, ..profile("p0", weights[0]) };
     let replicas = NonZeroU16::new(replicas).map_or(Replicas::All, Replicas::Count);
@@ -30,7 +30,7 @@ pub fn cluster_in(conditions: Conditions, weights: &[u32], replicas: u16) -> Wor
     for (index, &weight) in weights.iter().enumerate().skip(1) {
         world.join(A, profile(&format!("p{index}"), weight), false);
     }
-    world.settle();
+    world.await_steady();
     world.run_for(2 * SECOND);
     assert_eq!(world.root(), Some(A));
     world
@@ -71,7 +71,10 @@ pub fn get(key: &str) -> Request {
 
 pub fn keyed(request: Request) -> Request {
     let Request::Transact { txn, .. } = request else { panic!() };
-    Request::Transact { key: Some(pulsetree_storage::RequestKey::new(b"once", 0, &txn)), txn }
+    Request::Transact {
+        key: Some(pulsetree_storage::catalog::RequestKey::new(b"once", 0, &txn)),
+        txn,
+    }
 }
 
 pub fn local(request: Request) -> Request {

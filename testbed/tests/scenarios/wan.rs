@@ -26,7 +26,7 @@ fn spread_over(size: u16, paths: impl Fn(MemberId, MemberId) -> Path + 'static) 
     for index in 1..size {
         world.join(A, profile(&format!("p{index}"), 1), false);
     }
-    world.settle();
+    world.await_steady();
     world.run_for(10 * SECOND);
     world
 }
@@ -138,7 +138,9 @@ fn thin(bits_per_second: u64) -> impl Fn(MemberId, MemberId) -> Path {
 fn a_copy_that_fills_a_thin_link_deposes_nobody_and_lets_writes_through() {
     for (bits_per_second, values) in [(10_000_000, 1000), (500_000, 60)] {
         let mut world = cluster(&[1], 3);
-        (0..values).for_each(|index| drop(world.call(A, big_put(index, 20_000)).unwrap()));
+        for index in 0..values {
+            world.call(A, big_put(index, 20_000)).unwrap();
+        }
         world.run_for(10 * SECOND);
         world.set_paths(thin(bits_per_second));
         let (before, began) = (epochs(&world), world.now());
@@ -162,7 +164,7 @@ fn writes_that_overload_a_thin_link_depose_nobody() {
         world.submit(member, big_put(index, 1_500_000));
     }
     world.run_for(SECOND);
-    world.settle();
+    world.await_steady();
     assert_eq!((epochs(&world), tree(&world)), before);
     assert_eq!(read(&mut world, B, "big5").len(), 1_500_000);
 }
@@ -172,14 +174,18 @@ fn peers_that_reach_only_one_other_find_it_among_many() {
     let hub = MemberId(19);
     let mut world = spread(24, |_, _| 0);
     let all = world.running();
-    all.iter().for_each(|&member| world.crash(member, Crash::Kill));
+    for &member in all.iter() {
+        world.crash(member, Crash::Kill);
+    }
     for (&a, &b) in all.iter().flat_map(|a| all.iter().map(move |b| (a, b))) {
         if a != hub && b != hub {
             world.cut(a, b);
         }
     }
-    all.iter().for_each(|&member| world.start(member));
-    world.settle();
+    for &member in all.iter() {
+        world.start(member);
+    }
+    world.await_steady();
     world.run_for(25 * SECOND);
     assert_eq!(world.link_count(hub), 23);
     world.call(A, add(&["a", "b", "c"])).unwrap();
@@ -190,12 +196,16 @@ fn a_majority_behind_one_nat_finds_the_only_public_peer() {
     let is_inside = |member: MemberId| member.0 > 8 && !member.0.is_multiple_of(8);
     let mut world = spread(31, |_, _| 0);
     let all = world.running();
-    all.iter().for_each(|&member| world.crash(member, Crash::Kill));
+    for &member in all.iter() {
+        world.crash(member, Crash::Kill);
+    }
     world.set_paths(move |from, to| Path {
         is_closed: to != A && !(is_inside(from) && is_inside(to)),
         ..Path::default()
     });
-    all.iter().for_each(|&member| world.start(member));
+    for &member in all.iter() {
+        world.start(member);
+    }
     world.run_for(10 * SECOND);
     assert!(world.cores().all(|core| core.mesh().component().members.len() == 31));
 }
@@ -246,8 +256,12 @@ fn no_pulse_has_to_pass_through_a_peer_that_the_root_does_not_know_yet() {
         ..Path::default()
     });
     world.join(A, profile("joiner", 1), false);
-    [A, B, C].into_iter().for_each(|member| world.crash(member, Crash::PowerLoss));
-    [A, B, C].into_iter().for_each(|member| world.start(member));
+    for member in [A, B, C] {
+        world.crash(member, Crash::PowerLoss);
+    }
+    for member in [A, B, C] {
+        world.start(member);
+    }
     world.tap(|_, _, frame| !matches!(message(frame), Some(pulsetree::node::Message::Order(_))));
     world.run_for(5 * SECOND);
     let (catalog, component) =

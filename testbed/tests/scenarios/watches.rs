@@ -5,9 +5,9 @@ use std::rc::Rc;
 
 use pulsetree::node::Message;
 use pulsetree_pulse::Revision;
-use pulsetree_storage::Action;
+use pulsetree_storage::catalog::Action;
 use pulsetree_storage::dht::{self, Batch, Notice, Watch, WatchId};
-use pulsetree_storage::txn::Keys;
+use pulsetree_storage::model::Keys;
 
 use crate::support::*;
 
@@ -98,7 +98,9 @@ fn stalled_watchers_give_way_and_later_miss_nothing() {
     let stalled: Vec<_> = keys.iter().map(|key| watch(&mut world, B, one(key), None)).collect();
     let brisk = watch(&mut world, B, one("brisk"), None);
     for round in ["a", "b"] {
-        keys.iter().for_each(|key| drop(world.call(A, put(key, &round.repeat(1000))).unwrap()));
+        for key in keys.iter() {
+            world.call(A, put(key, &round.repeat(1000))).unwrap();
+        }
         world.run_for(2 * SECOND);
         let (revision, began) = (world.call(A, put("brisk", round)).unwrap().revision, world.now());
         assert_eq!(batch(&mut world, B, brisk).through, revision);

@@ -8,7 +8,11 @@ use crate::support::Failure;
 /// Applies `map` to every revision, and drops what names a cluster or its leader.
 pub fn translate(value: &mut Value, map: &impl Fn(&str, i64) -> i64) {
     match value {
-        Value::Array(items) => items.iter_mut().for_each(|item| translate(item, map)),
+        Value::Array(items) => {
+            for item in items.iter_mut() {
+                translate(item, map);
+            }
+        }
         Value::Object(fields) => {
             fields.retain(|name, _| {
                 !["cluster_id", "member_id", "raft_term"].contains(&name.as_str())

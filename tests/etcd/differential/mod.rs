@@ -11,7 +11,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use prost::Message;
-use pulsetree_testbed::etcd::Etcd;
+use pulsetree_testbed::real::etcd::Etcd;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
@@ -162,7 +162,9 @@ impl Pair {
         let mut wide = op.clone();
         widen(&mut wide);
         let mut theirs = perform(&self.theirs, wide).await;
-        theirs.iter_mut().for_each(|response| narrow(&op, response));
+        for response in theirs.iter_mut() {
+            narrow(&op, response);
+        }
         self.compare(&op, ours, outcome(theirs.map(|it| ResponseOp { response: Some(it) }))).await
     }
 
@@ -176,7 +178,9 @@ impl Pair {
             peer.call(method, &self.in_our_terms(&request)).await,
             self.theirs.call(method, &request).await,
         ];
-        answers.iter_mut().flatten().for_each(tidy);
+        for item in answers.iter_mut().flatten() {
+            tidy(item);
+        }
         let (is_done, [ours, theirs]) = (answers[1].is_ok(), answers.map(outcome));
         self.compare(&(method, request), ours, theirs).await.map(|()| is_done)
     }

@@ -9,12 +9,13 @@ pub fn widen(op: &mut Op) {
         Op::RequestRange(range) if range.sort_target != 0 => {
             (range.limit, range.keys_only) = (0, false)
         }
-        Op::RequestTxn(txn) => txn
-            .success
-            .iter_mut()
-            .chain(&mut txn.failure)
-            .flat_map(|it| &mut it.request)
-            .for_each(widen),
+        Op::RequestTxn(txn) => {
+            for item in
+                txn.success.iter_mut().chain(&mut txn.failure).flat_map(|it| &mut it.request)
+            {
+                widen(item);
+            }
+        }
         _ => {}
     }
 }
@@ -30,13 +31,14 @@ pub fn narrow(op: &Op, response: &mut Response) {
                     Bytes::new(),
                 ),
             };
-            response
-                .kvs
-                .chunk_by_mut(|a, b| rank(a) == rank(b))
-                .for_each(|ties| ties.sort_by(|a, b| a.key.cmp(&b.key)));
+            for ties in response.kvs.chunk_by_mut(|a, b| rank(a) == rank(b)) {
+                ties.sort_by(|a, b| a.key.cmp(&b.key));
+            }
             response.more = (1..response.kvs.len() as i64).contains(&range.limit);
             response.kvs.truncate(if response.more { range.limit as usize } else { usize::MAX });
-            response.kvs.iter_mut().filter(|_| range.keys_only).for_each(|kv| kv.value.clear());
+            for kv in response.kvs.iter_mut().filter(|_| range.keys_only) {
+                kv.value.clear();
+            }
         }
         (Op::RequestTxn(txn), Response::ResponseTxn(response)) => {
             let branch = if response.succeeded { &txn.success } else { &txn.failure };

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 use libp2p::swarm::ConnectionId;
 use libp2p::{PeerId, Stream};
-use pulsetree_quorum::{Incarnation, MemberId};
+use pulsetree_base::{Incarnation, MemberId};
 use serde::de::DeserializeOwned;
 use tokio::sync::oneshot;
 use tokio::time::timeout;

@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 
 use libp2p::swarm::dial_opts::{DialOpts, PeerCondition};
 use libp2p::{Multiaddr, PeerId};
-use pulsetree_quorum::{Incarnation, MemberId};
+use pulsetree_base::{Incarnation, MemberId};
 use serde::de::DeserializeOwned;
 
 use super::{Carries, Intent, Service};

@@ -9,7 +9,7 @@ use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
 use libp2p::swarm::dial_opts::{DialOpts, PeerCondition};
-use pulsetree_quorum::MemberId;
+use pulsetree_base::MemberId;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 

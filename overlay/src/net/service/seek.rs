@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use libp2p::swarm::dial_opts::{DialOpts, PeerCondition};
 use libp2p::{Multiaddr, PeerId, mdns};
-use pulsetree_quorum::MemberId;
+use pulsetree_base::MemberId;
 use serde::de::DeserializeOwned;
 
 use super::missed::FOUNDER;

@@ -3,7 +3,7 @@
 use std::time::Instant;
 
 use libp2p::PeerId;
-use pulsetree_quorum::MemberId;
+use pulsetree_base::MemberId;
 use serde::de::DeserializeOwned;
 
 use super::links::Kept;

@@ -6,15 +6,15 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
+use pulsetree_base::{MemberId, Time};
 use pulsetree_pulse::{Revision, SyncId, Synchronizer, Ticket};
-use pulsetree_quorum::{MemberId, Time};
 
 use super::gather::Purpose;
 use super::message::{Query, Wait, Want};
 use super::{Dht, Error, Lost, MESSAGE_COST, Output, Reply, Request, RequestId};
-use crate::catalog::Refusal;
+use crate::catalog::{Action, LeaseOp, Proposal, Refusal};
+use crate::model::{SLOTS, Slot, SlotSet};
 use crate::txn::{Facts, ReadPoint, Txn};
-use crate::{Action, LeaseOp, Proposal, SLOTS, Slot, SlotSet};
 
 /// Leaves the API time to answer within five seconds.
 const DEADLINE: Duration = Duration::from_millis(4500);
@@ -266,7 +266,7 @@ impl Dht {
                 let acceptors = if may_need_votes { self.choose_acceptors(id) } else { Vec::new() };
                 let key = key.map(|key| (key, self.catalog.unused_at(key, &txn)));
                 let action =
-                    if txn.read_set().is_some() { Action::Commit } else { Action::Transact };
+                    if txn.read_set().is_some() { Action::Interactive } else { Action::Transact };
                 action(Proposal { txn, acceptors, key })
             }
             Request::Administer(Action::Raise(level)) if level <= self.catalog.level() => {

@@ -3,8 +3,7 @@
 use pulsetree_pulse::{Revision, Ticket};
 
 use super::{Ordered, Stage};
-use crate::Action;
-use crate::catalog::{Admission, Refusal};
+use crate::catalog::{Action, Admission, Refusal};
 use crate::dht::gather::Gathered;
 use crate::dht::message::Wait;
 use crate::dht::{Dht, Error, Lost, Reply, Request, RequestId};

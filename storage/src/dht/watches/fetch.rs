@@ -9,17 +9,16 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
+use pulsetree_base::Time;
 use pulsetree_pulse::Revision;
-use pulsetree_quorum::Time;
 
 use super::WatchId;
 use super::watcher::{Backlog, Stage, Watcher};
-use crate::SlotSet;
 use crate::dht::gather::Purpose;
 use crate::dht::message::{Query, Wait, Want};
 use crate::dht::{Dht, Lost};
-use crate::store::{Changes, Cursor, Event};
-use crate::txn::{Key, Keys};
+use crate::model::{Cursor, Key, Keys, SlotSet};
+use crate::store::{Changes, Event};
 
 /// These two are for short fetches, then long ones: how many may be under way, and how many full
 /// pages may be waiting to be taken when one starts.
@@ -27,7 +26,7 @@ const FETCHES_MAX: [usize; 2] = [1024, 16];
 const PAGES_MAX: [usize; 2] = [128, 64];
 const SHORT_SHARE: usize = 16;
 /// A page that has waited this long gives way to others.
-const PATIENCE: Duration = Duration::from_millis(500);
+const TIMEOUT: Duration = Duration::from_millis(500);
 
 #[derive(Default)]
 pub(super) struct Fetches {
@@ -210,7 +209,7 @@ impl Dht {
         let (fetches, watchers) = (&mut self.watches.fetches, &mut self.watches.watchers);
         while (0..2).any(|kind| fetches.is_short_of_room(kind, self.policy.chunk_bytes))
             && let Some(&(_, id)) =
-                fetches.ready.first().filter(|(since, _)| self.now - *since > PATIENCE)
+                fetches.ready.first().filter(|(since, _)| self.now - *since > TIMEOUT)
         {
             fetches.ready.pop_first();
             watchers.entry(id).and_modify(|watcher| watcher.stage = Stage::Idle);

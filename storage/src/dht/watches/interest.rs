@@ -8,8 +8,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use pulsetree_pulse::Revision;
 
 use super::WatchId;
-use crate::SlotSet;
-use crate::txn::{INTERNAL, Key, Keys};
+use crate::model::{INTERNAL, Key, Keys, SlotSet};
 
 /// An action that has had this many groups looked at is taken to concern them all.
 const GROUPS_MAX: usize = 400_000;

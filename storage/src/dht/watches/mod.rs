@@ -18,8 +18,9 @@ use std::sync::Arc;
 use pulsetree_pulse::Revision;
 
 use super::{Dht, Error, Output};
+use crate::model::{INTERNAL, Keys};
 use crate::store::Event;
-use crate::txn::{INTERNAL, Invalid, Keys, Op, Txn};
+use crate::txn::{Invalid, Op, Txn};
 use fetch::Fetches;
 use interest::{Interest, Touch};
 use watcher::{Stage, Watcher};

@@ -2,14 +2,13 @@
 
 use std::sync::Arc;
 
+use pulsetree_base::Time;
 use pulsetree_pulse::Revision;
-use pulsetree_quorum::Time;
 
 use super::Watch;
 use super::fetch::Page;
 use super::interest::Touch;
-use crate::SlotSet;
-use crate::store::Cursor;
+use crate::model::{Cursor, SlotSet};
 
 pub(super) struct Watcher {
     pub watch: Watch,

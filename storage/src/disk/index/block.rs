@@ -8,7 +8,7 @@ use std::ops::Range;
 
 use redb::AccessGuard;
 
-use crate::txn::shared_length;
+use crate::model::shared_length;
 
 /// A row of this size, with its key, just fills one of redb's pages.
 const ROW_BYTES: usize = 4080;
@@ -43,7 +43,9 @@ impl Run {
 
     pub(super) fn push_entry(&mut self, Entry { key, value }: Entry<'_>) {
         let start = self.bytes.len();
-        key.into_iter().chain([value]).for_each(|part| self.bytes.extend_from_slice(part));
+        for part in key.into_iter().chain([value]) {
+            self.bytes.extend_from_slice(part);
+        }
         self.places.push([start, self.bytes.len() - value.len(), self.bytes.len()]);
     }
 

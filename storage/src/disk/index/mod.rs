@@ -93,7 +93,9 @@ impl<'a> Index<Table<'a, Bytes, Bytes>> {
             }
             let Some(row) = self.recent.range(from.as_slice()..)?.next() else { break };
             let block = Block::new(row?);
-            (0..block.view().len()).for_each(|index| stretch.push_entry(block.view().entry(index)));
+            for index in 0..block.view().len() {
+                stretch.push_entry(block.view().entry(index));
+            }
             from = block.first().to_vec();
             drop(block);
             self.recent.remove(from.as_slice())?;
@@ -154,8 +156,9 @@ fn merge(
         following = cursor.peek_next()?.map(|(first, _)| first.value().to_vec());
         let (view, mut kept) = (block.as_ref().map(Block::view), 0);
         let mut keep_until = |merged: &mut Run, (end, is_replaced): (usize, bool)| {
-            view.iter()
-                .for_each(|view| (kept..end).for_each(|at| merged.push_entry(view.entry(at))));
+            for view in view.iter() {
+                (kept..end).for_each(|at| merged.push_entry(view.entry(at)));
+            }
             kept = end + usize::from(is_replaced);
         };
         while next < changes.len() && following.as_deref().is_none_or(|end| changes.key(next) < end)

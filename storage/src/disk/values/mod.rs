@@ -8,7 +8,7 @@ mod pieces;
 mod repack;
 
 use bytes::Bytes;
-use pulsetree_quorum::codec;
+use pulsetree_base::codec;
 use redb::{
     ReadOnlyTable, ReadTransaction, ReadableTable, ReadableTableMetadata, TableDefinition,
     TableError, WriteTransaction,

@@ -18,21 +18,29 @@ impl PageSet {
 
     pub fn insert(&mut self, pages: Range<u64>) {
         self.0.resize(self.0.len().max(pages.end.div_ceil(WORD_BITS) as usize), 0);
-        masks(pages).for_each(|(index, mask)| self.0[index] |= mask);
+        for (index, mask) in masks(pages) {
+            self.0[index] |= mask;
+        }
     }
 
     pub fn remove(&mut self, pages: Range<u64>) {
         let end = pages.end.min(self.0.len() as u64 * WORD_BITS);
-        masks(pages.start..end).for_each(|(index, mask)| self.0[index] &= !mask);
+        for (index, mask) in masks(pages.start..end) {
+            self.0[index] &= !mask;
+        }
     }
 
     pub fn intersect(&mut self, other: &Self) {
         self.0.truncate(other.0.len());
-        self.0.iter_mut().zip(&other.0).for_each(|(word, theirs)| *word &= theirs);
+        for (word, theirs) in self.0.iter_mut().zip(&other.0) {
+            *word &= theirs;
+        }
     }
 
     pub fn subtract(&mut self, other: &Self) {
-        self.0.iter_mut().zip(&other.0).for_each(|(word, theirs)| *word &= !theirs);
+        for (word, theirs) in self.0.iter_mut().zip(&other.0) {
+            *word &= !theirs;
+        }
     }
 
     /// The first run of consecutive pages, cut to `pages_max`. The set has none below `from`.

@@ -40,7 +40,9 @@ struct Cleanup(Vec<Arc<dyn Backend>>);
 impl Drop for Cleanup {
     fn drop(&mut self) {
         // What stays is removed at the next start.
-        self.0.iter().for_each(|file| drop(file.remove_replacement()));
+        for file in &self.0 {
+            drop(file.remove_replacement());
+        }
     }
 }
 

@@ -34,7 +34,7 @@ pub(super) struct Shrinker {
     written_bytes: u64,
     survey: Option<Survey>,
     /// Whether another survey would find the same as the last, unless there are writes.
-    is_settled: bool,
+    is_done: bool,
     is_punching: bool,
     has_warned: bool,
     rewrite: Option<Rewrite>,
@@ -71,7 +71,7 @@ impl Shrinker {
             due: None,
             written_bytes: 0,
             survey: None,
-            is_settled: false,
+            is_done: false,
             is_punching: false,
             has_warned: false,
             rewrite: None,
@@ -101,7 +101,7 @@ impl Shrinker {
         if self.release()? {
             return Ok(Step::Next(Some(now)));
         }
-        if self.written_bytes > 0 || !self.is_settled || self.retired.is_some() {
+        if self.written_bytes > 0 || !self.is_done || self.retired.is_some() {
             self.due.get_or_insert(now + PERIOD);
         }
         if self.due.is_none_or(|due| now < due) {
@@ -139,13 +139,13 @@ impl Shrinker {
     /// Surveys the file, unless nothing has changed. Returns the survey if it calls for a rewrite.
     fn end_period(&mut self, file: &Instance) -> Result<Option<Survey>, DiskError> {
         let (before, written) = (self.survey, std::mem::take(&mut self.written_bytes));
-        if written > 0 || !self.is_settled {
+        if written > 0 || !self.is_done {
             self.take_survey(file)?;
         }
         let Some(survey) = self.survey else { return Ok(None) };
         // Data that is still being removed is not worth copying.
         let before = before.filter(|it| survey.used_bytes + SLACK_BYTES >= it.used_bytes / 8 * 7);
-        self.is_settled &= before.is_some() && written == 0;
+        self.is_done &= before.is_some() && written == 0;
         Ok((before.is_some() && self.calls_for_rewrite(survey, written)).then_some(survey))
     }
 
@@ -159,7 +159,7 @@ impl Shrinker {
     }
 
     fn take_survey(&mut self, file: &Instance) -> Result<(), DiskError> {
-        (self.survey, self.is_settled) = (None, true);
+        (self.survey, self.is_done) = (None, true);
         if file.length()? <= SLACK_BYTES {
             return Ok(());
         }
@@ -172,7 +172,7 @@ impl Shrinker {
         file.data.set_free(allocation.free);
         let used_bytes = allocation.used_pages * PAGE_BYTES as u64;
         self.survey = Some(Survey { length: file.length()?, used_bytes });
-        self.is_settled = !allocation.has_pending && !self.has_spare(file);
+        self.is_done = !allocation.has_pending && !self.has_spare(file);
         Ok(())
     }
 
@@ -204,7 +204,7 @@ impl Shrinker {
                 let length = instance.length()?;
                 tracing::debug!(before, length, "{} has been rewritten", self.schema.name);
                 self.rewritten = self.rewritten.map(|survey| Survey { length, ..survey });
-                (self.survey, self.is_settled) = (None, false);
+                (self.survey, self.is_done) = (None, false);
                 self.retired = Some(Retired::Open(file.clone()));
                 return Ok(Step::Replaced(instance));
             }
@@ -218,7 +218,7 @@ impl Shrinker {
     /// Gives a rewrite up unless `bytes` more fit. It starts again when there is room for all of it.
     fn demand_room(&mut self, file: &Instance, bytes: u64) {
         if self.rewrite.take_if(|_| !may_copy(file, bytes)).is_some() {
-            (self.rewritten, self.is_settled) = (None, false);
+            (self.rewritten, self.is_done) = (None, false);
         }
     }
 

@@ -95,10 +95,10 @@ fn uniform(hosts: usize, link: &str) -> String {
     format!("default = {{ {link} }}\n{hosts}")
 }
 
-/// Waits until the peers have settled, and kept their root and tree for a while.
+/// Waits until the peers are steady, and have kept their root and tree for a while.
 fn calm(testbed: &mut Testbed) -> Result<Vec<Status>> {
     let (mut known, mut since) = (Vec::new(), Instant::now());
-    testbed.settle()?;
+    testbed.await_steady()?;
     until("the tree stands still", || {
         let statuses = testbed.statuses()?;
         let shape: Vec<_> = statuses.iter().map(|peer| (peer.epoch, peer.parent.clone())).collect();

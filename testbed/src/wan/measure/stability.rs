@@ -46,7 +46,7 @@ pub(super) fn run(bench: &mut Bench) -> Result<()> {
 
 fn slot_copy(bench: &mut Bench, testbed: &mut Testbed) -> Result<()> {
     ["p0", "p1", "p2"].iter().try_for_each(|name| testbed.join(name))?;
-    testbed.settle()?;
+    testbed.await_steady()?;
     let fill = |_| testbed.call("p0", |client| put_many(client, VALUES / 20, VALUE_BYTES));
     (0..20).map(fill).collect::<Vec<_>>().into_iter().try_for_each(Task::wait)?;
     let (before, began) = (calm(testbed)?, Instant::now());

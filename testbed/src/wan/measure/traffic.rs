@@ -66,12 +66,12 @@ fn amplification(
 fn messages(bench: &mut Bench, testbed: &mut Testbed) -> Result<()> {
     let names = testbed.names();
     for clients in CLIENT_COUNTS {
-        let (before, count) = (testbed.settle()?, (300 / clients).max(20));
+        let (before, count) = (testbed.await_steady()?, (300 / clients).max(20));
         let start =
             |name: &String| testbed.call(name, |client| put_many(client, count, SMALL_VALUE_BYTES));
         let tasks: Vec<_> = names.iter().cycle().take(clients).map(start).collect();
         tasks.into_iter().try_for_each(Task::wait)?;
-        let after = testbed.settle()?;
+        let after = testbed.await_steady()?;
         // Summed over the peers, each of which delivers every action.
         let grown = |counter: fn(&Status) -> u64| {
             (after.iter().map(counter).sum::<u64>() - before.iter().map(counter).sum::<u64>())

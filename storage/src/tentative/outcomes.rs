@@ -5,14 +5,15 @@
 
 use std::sync::Arc;
 
+use pulsetree_base::codec;
 use pulsetree_pulse::Revision;
-use pulsetree_quorum::codec;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use super::{Author, Id, Offline};
-use crate::store::StoreError;
-use crate::txn::{Failure, INTERNAL, Key, Keys, Op, Record, Txn};
+use crate::disk::StoreError;
+use crate::model::{INTERNAL, Key, Keys, Record};
+use crate::txn::{Failure, Op, Txn};
 
 /// The tag keeps them all in one slot.
 pub(super) fn prefix() -> Key {
@@ -79,11 +80,11 @@ pub(super) fn progress_in(record: &Record) -> Option<(Author, Progress)> {
 impl Offline {
     /// With the revision that last changed it.
     pub(super) fn progress(&self, author: Author) -> Result<(Progress, Revision), StoreError> {
-        let record = self.ledger.get(&self.table, &author_key(author))?;
+        let record = self.outcomes.get(&self.table, &author_key(author))?;
         Ok(record.and_then(|it| Some((value(&it)?, it.mod_revision))).unwrap_or_default())
     }
 
     pub(super) fn aborted(&self, id: Id) -> Result<Option<Aborted>, StoreError> {
-        Ok(self.ledger.get(&self.table, &aborted_key(id))?.as_ref().and_then(value))
+        Ok(self.outcomes.get(&self.table, &aborted_key(id))?.as_ref().and_then(value))
     }
 }

@@ -3,8 +3,7 @@ use std::ops::Bound;
 
 use pulsetree_pulse::Revision;
 
-use super::{Cursor, Version};
-use crate::txn::{Key, LeaseId};
+use crate::model::{Cursor, Key, LeaseId, Version};
 
 const FILTER_WORDS: usize = 2048;
 

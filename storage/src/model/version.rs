@@ -4,7 +4,7 @@ use bytes::Bytes;
 use pulsetree_pulse::Revision;
 use serde::{Deserialize, Serialize};
 
-use crate::txn::{Key, LeaseId, Record, Timestamp, successor};
+use super::{Key, LeaseId, Record, Timestamp, successor};
 
 /// One write to one key.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -2,19 +2,20 @@
 
 use std::sync::Arc;
 
+use pulsetree_base::MemberId;
 use pulsetree_pulse::{Epoch, Revision};
-use pulsetree_quorum::{MemberId, Weight};
+use pulsetree_quorum::Weight;
 use serde::{Deserialize, Serialize};
 
 use crate::catalog::{Isolation, Profile};
-use crate::txn::{Key, Keys, LeaseId, Outcome, Txn};
-use crate::{Level, SlotSet};
+use crate::model::{Key, Keys, LeaseId, Level, SlotSet};
+use crate::txn::{Outcome, Txn};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Action {
     Transact(Proposal),
     /// The same, for an interactive transaction. The root can tell it by its first byte.
-    Commit(Proposal),
+    Interactive(Proposal),
     /// Ends a Paxos Commit through the log; `None` aborts it. The first such entry wins.
     Resolve {
         revision: Revision,
@@ -95,7 +96,7 @@ impl Action {
     pub fn level(&self) -> Level {
         match self {
             Self::Transact(_)
-            | Self::Commit(_)
+            | Self::Interactive(_)
             | Self::Resolve { .. }
             | Self::Checkpointed(_)
             | Self::Follow { .. }
@@ -128,7 +129,7 @@ impl Action {
         matches!(self, Self::Drain(_, own) | Self::GiveUp(_, own) if *own != epoch)
     }
 
-    pub(crate) fn is_commit(encoded: &[u8]) -> bool {
+    pub(crate) fn is_interactive(encoded: &[u8]) -> bool {
         encoded.first() == Some(&1)
     }
 }
@@ -177,7 +178,7 @@ impl RequestKey {
     /// last is remembered, so a busy client costs no more than an idle one.
     pub fn new(name: &[u8], sequence: u64, txn: &Txn) -> Self {
         use xxhash_rust::xxh3::{xxh3_64, xxh3_128};
-        let digest = xxh3_64(&pulsetree_quorum::codec::encode(txn));
+        let digest = xxh3_64(&pulsetree_base::codec::encode(txn));
         Self { id: xxh3_128(name).to_le_bytes(), sequence, digest }
     }
 }

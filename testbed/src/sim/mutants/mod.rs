@@ -61,9 +61,9 @@ impl Mutant {
     fn planted(&self, index: usize, text: &str) -> String {
         let (left, rest) = self.before.split_once('«').unwrap_or(("", self.before));
         let (code, right) = rest.split_once('»').unwrap_or((rest, ""));
-        let home = if self.file.starts_with("quorum/") { "crate" } else { "pulsetree_quorum" };
+        let after = self.after;
         let choice =
-            format!("if {home}::is_planted({index}) {{ {} }} else {{ {code} }}", self.after);
+            format!("if pulsetree_base::is_planted({index}) {{ {after} }} else {{ {code} }}");
         let choice = if code.ends_with(';') { choice } else { format!("({choice})") };
         text.replace(&format!("{left}{code}{right}"), &format!("{left}{choice}{right}"))
     }
@@ -88,7 +88,7 @@ impl Tests {
             let path = copy.join(mutant.file);
             fs::write(&path, mutant.planted(index, &fs::read_to_string(&path)?))?;
         }
-        let root = copy.join("quorum/src/lib.rs");
+        let root = copy.join("quorum/base/src/lib.rs");
         fs::write(&root, fs::read_to_string(&root)? + SWITCH)?;
         let output = Command::new(env!("CARGO"))
             .args(["test", "--workspace", "--test", "scenarios", "--no-run"])

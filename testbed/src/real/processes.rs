@@ -13,7 +13,7 @@ use rustix::process::{Pid, Signal, WaitOptions, kill_process, waitpid};
 use tempfile::TempDir;
 
 pub const TOKEN: &str = "a token for tests on loopback";
-const PATIENCE: Duration = Duration::from_secs(90);
+const TIMEOUT: Duration = Duration::from_secs(90);
 const POLL_INTERVAL: Duration = Duration::from_millis(20);
 
 /// An address that no other test uses. Its port is below those that the system hands out, and on
@@ -42,7 +42,7 @@ pub async fn eventually<T>(what: &str, mut probe: impl AsyncFnMut() -> Option<T>
         if let Some(found) = probe().await {
             return found;
         }
-        assert!(started.elapsed() < PATIENCE, "waited in vain until {what}");
+        assert!(started.elapsed() < TIMEOUT, "waited in vain until {what}");
         tokio::time::sleep(POLL_INTERVAL).await;
     }
 }
@@ -76,11 +76,13 @@ impl Cluster {
         Self { peers: Vec::new(), binary: binary.as_ref().to_owned(), directory }
     }
 
-    /// Starts one peer for each list of arguments, and waits until they have settled.
+    /// Starts one peer for each list of arguments, and waits until they are steady.
     pub async fn start(binary: impl AsRef<Path>, peers: &[&[&str]]) -> Self {
         let mut cluster = Self::empty(binary);
-        peers.iter().for_each(|arguments| cluster.add(arguments).start());
-        cluster.settle().await;
+        for arguments in peers.iter() {
+            cluster.add(arguments).start();
+        }
+        cluster.await_steady().await;
         cluster
     }
 
@@ -117,14 +119,14 @@ impl Cluster {
     }
 
     /// Waits until the running peers are one primary component, with one tree and nothing moving.
-    pub async fn settle(&self) -> Vec<Status> {
+    pub async fn await_steady(&self) -> Vec<Status> {
         let count = self.running().count();
-        eventually("the cluster settles", async || {
+        eventually("the cluster is steady", async || {
             let mut statuses = Vec::new();
             for peer in self.running() {
                 statuses.push(peer.client().status().await.ok()?);
             }
-            let is_settled = statuses.iter().all(|status| {
+            let is_steady = statuses.iter().all(|status| {
                 status.primary
                     && !status.rebalancing
                     && status.transactions_waiting == 0
@@ -132,14 +134,14 @@ impl Cluster {
                     && (&status.root, status.revision) == (&statuses[0].root, statuses[0].revision)
             });
             let edges: usize = statuses.iter().map(|status| status.children.len()).sum();
-            (is_settled && edges + 1 == count).then_some(statuses)
+            (is_steady && edges + 1 == count).then_some(statuses)
         })
         .await
     }
 
-    /// The index of the root, once the cluster has settled.
+    /// The index of the root, once the cluster is steady.
     pub async fn root(&self) -> usize {
-        let root = self.settle().await.swap_remove(0).root;
+        let root = self.await_steady().await.swap_remove(0).root;
         self.peers
             .iter()
             .rposition(|peer| Some(&peer.name) == root.as_ref())
@@ -272,7 +274,7 @@ impl Peer {
 
     /// A figure from Linux's `/proc/PID/status`, such as `VmRSS` or `VmHWM`, in bytes.
     pub fn memory(&self, field: &str) -> Option<u64> {
-        crate::usage::memory(self.pid(), field)
+        crate::real::usage::memory(self.pid(), field)
     }
 
     /// The size of the files in its data directory.

@@ -3,8 +3,8 @@ use std::fmt;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use crate::slot::tag;
-use crate::{Slot, SlotSet};
+use super::slot::tag;
+use super::{Slot, SlotSet};
 
 /// Keys are ordered bytes.
 pub type Key = Bytes;

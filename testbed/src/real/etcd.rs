@@ -7,8 +7,8 @@ use std::process::{Child, Command, Stdio};
 use pulsetree::etcd_proto::RangeRequest;
 use tempfile::TempDir;
 
-use crate::grpc::Channel;
-use crate::processes::{eventually, free_address};
+use crate::real::grpc::Channel;
+use crate::real::processes::{eventually, free_address};
 
 /// Dropping it kills its members and deletes their data.
 pub struct Etcd {
@@ -89,6 +89,8 @@ impl Etcd {
 
 impl Drop for Etcd {
     fn drop(&mut self) {
-        (0..self.members.len()).for_each(|member| self.kill(member));
+        for member in 0..self.members.len() {
+            self.kill(member);
+        }
     }
 }

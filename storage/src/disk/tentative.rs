@@ -9,10 +9,11 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::volume::{Schema, Volume, copy_rows};
-use super::{Backend, DiskError, META, decode_row, encode_row, guarded, read_meta, write_meta};
-use crate::store::StoreError;
-use crate::tentative::{Rows, TableWrite};
-use crate::txn::Key;
+use super::{
+    Backend, DiskError, META, Rows, StoreError, TableWrite, decode_row, encode_row, guarded,
+    read_meta, write_meta,
+};
+use crate::model::Key;
 
 const ROWS: TableDefinition<&[u8], &[u8]> = TableDefinition::new("rows");
 
@@ -24,9 +25,9 @@ const SCHEMA: Schema = Schema {
 };
 
 #[derive(Clone)]
-pub struct OfflineFile(Arc<Volume>);
+pub struct TentativeFile(Arc<Volume>);
 
-impl OfflineFile {
+impl TentativeFile {
     pub fn open(backend: impl Backend) -> Result<Self, DiskError> {
         Ok(Self(Arc::new(Volume::open(Arc::new(backend), None, &SCHEMA)?)))
     }
@@ -60,7 +61,7 @@ impl OfflineFile {
     }
 }
 
-impl Rows for OfflineFile {
+impl Rows for TentativeFile {
     fn first(&self, from: &[u8]) -> Result<Option<(Key, Bytes)>, StoreError> {
         let look = |read: &ReadTransaction| {
             let rows = read.open_table(ROWS)?;

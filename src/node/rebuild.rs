@@ -6,21 +6,20 @@ use std::time::{SystemTime, UNIX_EPOCH};
 use pulsetree_overlay::Origin;
 use pulsetree_overlay::net::Token;
 use pulsetree_pulse::Revision;
-use pulsetree_storage::Level;
 use pulsetree_storage::catalog::{Catalog, Profile, Replicas};
 use pulsetree_storage::disk::DiskError;
+use pulsetree_storage::model::{LeaseId, Level, Record};
 use pulsetree_storage::rebuild::{Salvage, Seeder, Survivor};
-use pulsetree_storage::txn::{LeaseId, Record};
 
 use super::data::{DataError, Directory, Files, Membership};
 
 /// Where the new files are made, so that an interrupted attempt leaves the directory as it was.
-const WORKSHOP: &str = "unfinished";
+const STAGING: &str = "unfinished";
 /// More than a cluster can have issued beyond what is known of it, should the clock be wrong.
 const REVISION_GAP: u64 = 1 << 32;
 
 #[derive(Debug, thiserror::Error)]
-pub(crate) enum OfflineError {
+pub(crate) enum RebuildError {
     #[error(transparent)]
     Data(#[from] DataError),
     #[error("{0:?} holds a peer's data already; restore into an empty directory")]
@@ -37,7 +36,7 @@ pub(crate) enum OfflineError {
 pub(crate) struct Founding {
     seeder: Seeder,
     files: Files,
-    workshop: Directory,
+    staging: Directory,
     directory: Directory,
 }
 
@@ -48,21 +47,21 @@ pub(crate) struct Founded {
 }
 
 impl Founding {
-    pub fn in_empty(path: &Path) -> Result<Self, OfflineError> {
+    pub fn in_empty(path: &Path) -> Result<Self, RebuildError> {
         let directory = Directory::lock(path)?;
         if directory.is_used() {
-            return Err(OfflineError::Occupied(path.to_owned()));
+            return Err(RebuildError::Occupied(path.to_owned()));
         }
         Self::begin(directory)
     }
 
-    fn begin(directory: Directory) -> Result<Self, OfflineError> {
-        let workshop = directory.fresh_subdirectory(WORKSHOP)?;
-        let files = workshop.open()?;
+    fn begin(directory: Directory) -> Result<Self, RebuildError> {
+        let staging = directory.fresh_subdirectory(STAGING)?;
+        let files = staging.open()?;
         Ok(Self {
             seeder: files.in_store(|store| Seeder::new(store.clone()))?,
             files,
-            workshop,
+            staging,
             directory,
         })
     }
@@ -82,8 +81,8 @@ impl Founding {
         replicas: Replicas,
         token: Token,
         last: Revision,
-    ) -> Result<Founded, OfflineError> {
-        let Self { seeder, files, workshop, directory } = self;
+    ) -> Result<Founded, RebuildError> {
+        let Self { seeder, files, staging, directory } = self;
         let (keys, leases) = files.in_store(|_| seeder.finish())?;
         // The old cluster may have gone on, or have been restored before. Nobody orders a million
         // actions a second, so the time in microseconds is ahead of all that they issued.
@@ -97,14 +96,14 @@ impl Founding {
         files.write_token(&token)?;
         drop(files);
         let set_aside = directory.set_aside()?;
-        directory.take_files(workshop)?;
+        directory.take_files(staging)?;
         Ok(Founded { keys, revision, set_aside })
     }
 
     /// Removes what was made.
     pub fn abandon(self) {
         drop((self.seeder, self.files));
-        self.workshop.delete();
+        self.staging.delete();
     }
 }
 
@@ -118,14 +117,14 @@ pub(crate) struct Recovery {
 }
 
 impl Recovery {
-    pub fn plan(path: &Path, others: &[PathBuf]) -> Result<Self, OfflineError> {
+    pub fn plan(path: &Path, others: &[PathBuf]) -> Result<Self, RebuildError> {
         let (directory, membership, survivor) = open_survivor(path)?;
         let (mut survivors, mut names, mut locks) =
             (vec![survivor], vec![membership.profile.name.clone()], Vec::new());
         for path in others {
             let (lock, theirs, survivor) = open_survivor(path)?;
             if theirs.cluster != membership.cluster {
-                return Err(OfflineError::OtherCluster(path.clone()));
+                return Err(RebuildError::OtherCluster(path.clone()));
             }
             survivors.push(survivor);
             names.push(theirs.profile.name);
@@ -135,7 +134,7 @@ impl Recovery {
     }
 
     /// Also returns how many transactions could not be decided.
-    pub fn run(self) -> Result<(Founded, u64), OfflineError> {
+    pub fn run(self) -> Result<(Founded, u64), RebuildError> {
         let Self { salvage, membership, directory, others: _locks, .. } = self;
         let mut founding = Founding::begin(directory)?;
         let salvaged = match salvage.run(&mut founding.seeder) {
@@ -158,8 +157,8 @@ impl Recovery {
     }
 }
 
-fn open_survivor(path: &Path) -> Result<(Directory, Membership, Survivor), OfflineError> {
-    let no_member = || OfflineError::NoMember(path.to_owned());
+fn open_survivor(path: &Path) -> Result<(Directory, Membership, Survivor), RebuildError> {
+    let no_member = || RebuildError::NoMember(path.to_owned());
     if !path.is_dir() {
         return Err(no_member());
     }

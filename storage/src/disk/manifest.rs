@@ -5,16 +5,15 @@ use std::time::Duration;
 use pulsetree_pulse::Revision;
 use serde::{Deserialize, Serialize};
 
-use super::Cursor;
-use crate::{SLOTS, Slot};
+use crate::model::{Cursor, SLOTS, Slot};
 
 /// It is written together with the versions. Its encoding is that of data directory 1, so the two
 /// public fields are stored apart from the rest.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Ledger {
+pub struct Manifest {
     slots: Vec<SlotState>,
     /// The highest revision of any version.
-    pub(super) highest: Revision,
+    pub(crate) highest: Revision,
     /// How far its member had delivered. After a restart, work that an abort in the log had
     /// ended may be missing although delivery has not reached that abort again.
     pub(crate) delivered: Revision,
@@ -54,7 +53,7 @@ pub struct History {
     pub(crate) is_merging: bool,
 }
 
-impl Default for Ledger {
+impl Default for Manifest {
     fn default() -> Self {
         Self {
             slots: vec![SlotState::default(); SLOTS],
@@ -67,7 +66,7 @@ impl Default for Ledger {
     }
 }
 
-impl Ledger {
+impl Manifest {
     pub(crate) fn slot(&self, slot: Slot) -> &SlotState {
         &self.slots[slot.index()]
     }
