@@ -4,22 +4,27 @@ use std::collections::VecDeque;
 
 use bytes::Bytes;
 
-use crate::{Batch, Synchronizer};
+use crate::pulse::Batch;
 
-/// Is shown each origin's actions for the next pulse. It may return the index of the origin of each
-/// next action, and a count to add to [`Synchronizer::interleaved`]. It cannot reorder one origin's.
+/// A function that is shown each origin's actions for the next pulse. It may return the index of the
+/// origin of each next action, and how many aborts that order spares. It cannot reorder the actions
+/// of one origin.
 pub type Interleaving = fn(&[Vec<&Bytes>]) -> Option<(Vec<usize>, u64)>;
 
-impl Synchronizer {
-    pub fn set_interleaving(&mut self, interleaving: Interleaving) {
-        self.interleaving = interleaving;
-    }
+pub(crate) struct Interleaver {
+    pub interleaving: Interleaving,
+    /// The sum of the counts that the interleaving has returned.
+    pub spared: u64,
+}
 
-    pub fn interleaved(&self) -> u64 {
-        self.interleaved
+impl Default for Interleaver {
+    fn default() -> Self {
+        Self { interleaving: |_| None, spared: 0 }
     }
+}
 
-    pub(crate) fn interleave(&mut self, batches: Vec<Batch>) -> Vec<Batch> {
+impl Interleaver {
+    pub fn arrange(&mut self, batches: Vec<Batch>) -> Vec<Batch> {
         let (mut origins, mut sequences) = (Vec::new(), Vec::<Vec<&Batch>>::new());
         for batch in &batches {
             match origins.iter().position(|&origin| origin == batch.origin) {
@@ -38,7 +43,7 @@ impl Synchronizer {
             .map(|sequence| sequence.iter().flat_map(|it| &it.actions).collect())
             .collect();
         let Some((turns, count)) = (self.interleaving)(&actions) else { return batches };
-        self.interleaved += count;
+        self.spared += count;
         let mut rest: Vec<VecDeque<_>> = sequences
             .iter()
             .map(|sequence| sequence.iter().flat_map(|it| singles(it)).collect())
@@ -49,7 +54,7 @@ impl Synchronizer {
     }
 }
 
-/// A batch for each action.
+/// Splits a batch into one for each action.
 fn singles(batch: &Batch) -> impl Iterator<Item = Batch> + '_ {
     let tickets = std::iter::successors(Some(batch.first), |ticket| Some(ticket.next()));
     tickets.zip(&batch.actions).map(|(first, action)| Batch {
@@ -57,4 +62,18 @@ fn singles(batch: &Batch) -> impl Iterator<Item = Batch> + '_ {
         actions: vec![action.clone()],
         ..*batch
     })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::*;
+
+    #[test]
+    fn no_interleaving_can_lose_or_reorder_the_actions_of_an_origin() {
+        let mut interleaver =
+            Interleaver { interleaving: |_| Some((vec![0, 1, 1, 9], 1)), spared: 0 };
+        let arranged = interleaver.arrange(vec![batch(A, 0, &["a", "b"]), batch(B, 4, &["c"])]);
+        assert_eq!(arranged, [batch(A, 0, &["a"]), batch(B, 4, &["c"]), batch(A, 1, &["b"])]);
+    }
 }

@@ -26,10 +26,25 @@
 //!
 //! The tree and the routing of messages come from outside. Messages may be lost, repeated or
 //! reordered; clocks and views affect progress only.
+//!
+//! # Roles
+//!
+//! Each role is a type with its own state, in a file of its own. No role calls another, except that
+//! several read or update the tally. The [`Synchronizer`] owns them all and passes results between them.
+//!
+//! | Role | What it does |
+//! |---|---|
+//! | `Origin` | Sends this member's actions and syncs to the root until they are answered |
+//! | `Root` | Seals pulses, runs rounds, changes the voters and hands the role over |
+//! | `Election` | Stands for root, and answers other candidates |
+//! | `Feeds` | Sends the log to each child |
+//! | `Follower` | Takes the log from the parent, and acknowledges it |
+//! | `Tally` | Counts who has stored what, and so decides pulses |
 
+mod context;
 mod election;
 mod feed;
-mod follow;
+mod follower;
 mod interleave;
 mod log;
 mod message;
@@ -38,11 +53,16 @@ mod pace;
 mod pulse;
 mod root;
 mod synchronizer;
+mod tally;
+#[cfg(test)]
+mod testing;
 mod window;
 
+pub use context::{Output, View};
 pub use interleave::Interleaving;
 pub use log::{Archive, ArchiveError, Head, LogWrite, Saved, WriteId};
-pub use message::{Append, Mark, Message, Poll, Round};
-pub use origin::{SyncId, Ticket};
-pub use pulse::{Batch, Epoch, Number, Position, Promise, Pulse, Revision, Snapshot, Summary};
-pub use synchronizer::{Delivery, Output, Synchronizer, View, Violation};
+pub use message::{Append, Mark, Message, Poll, Round, SyncId, Violation};
+pub use pulse::{
+    Batch, Epoch, Number, Position, Promise, Pulse, Revision, Snapshot, Summary, Ticket,
+};
+pub use synchronizer::{Delivery, Synchronizer};

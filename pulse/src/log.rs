@@ -6,8 +6,7 @@ use std::sync::Arc;
 use pulsetree_base::Time;
 use pulsetree_quorum::Configuration;
 
-use crate::pulse::counter;
-use crate::{Epoch, Number, Position, Promise, Pulse, Revision, Snapshot, Summary};
+use crate::pulse::{Epoch, Number, Position, Promise, Pulse, Revision, Snapshot, Summary, counter};
 
 /// Stored pulses beyond this many bytes are read back from the archive when needed.
 const CACHE_BYTES_MAX: usize = 4 << 20;

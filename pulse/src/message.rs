@@ -1,10 +1,16 @@
+//! What members say to each other about the order.
+
 use std::sync::Arc;
 
 use pulsetree_base::{Incarnation, MemberId, MemberSet};
 use serde::{Deserialize, Serialize};
 
-use crate::pulse::counter;
-use crate::{Batch, Epoch, Number, Position, Pulse, Snapshot, SyncId};
+use crate::pulse::{Batch, Epoch, Number, Position, Pulse, Snapshot, counter};
+
+counter! {
+    /// Names a call of [`Synchronizer::sync`](crate::Synchronizer::sync).
+    SyncId
+}
 
 counter! {
     /// One wave down the tree and back, by which a root learns that it is still followed.
@@ -82,7 +88,7 @@ pub struct Append {
     pub decided: Number,
     pub round: Round,
     /// Who is known to have stored undecided pulses.
-    pub holders: Marks,
+    pub stored_by: Marks,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -93,3 +99,8 @@ pub struct Poll {
     /// Whether it asks for a promise, or only whether one would be given.
     pub binding: bool,
 }
+
+/// A message that no correct member sends. It changed nothing that matters.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct Violation(pub(crate) &'static str);

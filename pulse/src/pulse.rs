@@ -8,8 +8,6 @@ use pulsetree_base::{Incarnation, MemberId};
 use pulsetree_quorum::Configuration;
 use serde::{Deserialize, Serialize};
 
-use crate::Ticket;
-
 /// Declares a number that only counts up.
 macro_rules! counter {
     ($(#[$doc:meta])* $name:ident) => {
@@ -34,7 +32,7 @@ macro_rules! counter {
 pub(crate) use counter;
 
 counter! {
-    /// The rule of one root.
+    /// The number of an election. Each epoch has at most one root.
     Epoch
 }
 
@@ -46,6 +44,11 @@ counter! {
 counter! {
     /// An action's place in the order, from 1.
     Revision
+}
+
+counter! {
+    /// An action's place among the actions that its origin has proposed since it started.
+    Ticket
 }
 
 impl fmt::Display for Revision {

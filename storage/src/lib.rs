@@ -27,4 +27,6 @@ pub mod model;
 pub mod rebuild;
 pub mod store;
 pub mod tentative;
+#[cfg(test)]
+mod testing;
 pub mod txn;

@@ -510,7 +510,7 @@ fn only_the_second_level_raises_the_format_and_a_newer_one_is_refused() {
         if level == Level::SECOND {
             batch.raise_format();
         }
-        directory.log().unwrap().commit(batch).unwrap();
+        directory.log().unwrap().write(batch).unwrap();
         for name in ["store", "log"] {
             assert_eq!(u32::from(directory.format(name, Some(3))), level.0);
         }

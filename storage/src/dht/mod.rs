@@ -133,7 +133,7 @@ impl View {
     }
 
     /// How long to wait for something that takes `base` on a LAN, and this many round trips.
-    fn timeout(&self, base: Duration, round_trips: u32) -> Duration {
+    pub(crate) fn timeout(&self, base: Duration, round_trips: u32) -> Duration {
         base + round_trips * self.round_trip_max() + 2 * self.lag
     }
 }
@@ -445,12 +445,8 @@ impl Dht {
         self.counters
     }
 
-    pub(crate) fn round_trip(&self, member: MemberId) -> Option<Duration> {
-        self.view.round_trips.get(&member).copied()
-    }
-
-    pub(crate) fn timeout(&self, base: Duration, round_trips: u32) -> Duration {
-        self.view.timeout(base, round_trips)
+    pub(crate) fn view(&self) -> &View {
+        &self.view
     }
 
     fn holding(&self) -> &Holding {

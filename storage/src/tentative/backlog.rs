@@ -10,8 +10,9 @@ use std::sync::Arc;
 
 use pulsetree_pulse::Revision;
 
+use super::id::{Author, Id};
+use super::record::Tentative;
 use super::table::{Table, decode};
-use super::{Author, Id, Tentative};
 use crate::disk::StoreError;
 use crate::model::{Key, Keys, successor};
 use crate::store::{Cost, Meter};
@@ -48,6 +49,8 @@ pub(super) struct Entry {
     pub bytes: usize,
 }
 
+/// Invariants: `unsettled` has exactly the entries whose outcome is unknown, and `writers` and
+/// `erasers` have exactly the writes of the entries that are not losing.
 #[derive(Default)]
 pub(super) struct Backlog {
     /// Counts the keys and operations that searches pass.
@@ -94,7 +97,8 @@ impl Backlog {
         self.show(place, &tentative, true);
         let entry = Entry { tentative, is_losing: false, bytes };
         self.memory += entry.memory();
-        self.entries.insert(place, entry);
+        let replaced = self.entries.insert(place, entry);
+        assert!(replaced.is_none(), "a transaction enters the backlog once");
     }
 
     fn unindex(&mut self, place: Place) -> Option<Entry> {
@@ -335,7 +339,7 @@ impl Backlog {
     }
 
     /// What to apply to `keys` as they were at `revision`, in order.
-    pub fn overlay(&self, keys: &Keys, revision: Revision) -> Vec<&Tentative> {
+    pub fn pending(&self, keys: &Keys, revision: Revision) -> Vec<&Tentative> {
         let is_later = |place: &Place| place.settled > revision;
         let mut places: BTreeSet<_> = self.erasers(keys, LAST).filter(is_later).collect();
         for key in self.written(keys) {

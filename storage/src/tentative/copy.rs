@@ -6,9 +6,8 @@ use pulsetree_base::codec;
 use pulsetree_pulse::Revision;
 use serde::{Deserialize, Serialize};
 
-use super::follow::Following;
 use super::table::{Table, decode};
-use crate::dht::WatchId;
+
 use crate::disk::StoreError;
 use crate::model::{Key, Keys, Record, successor};
 use crate::txn::{Op, Txn};
@@ -24,6 +23,10 @@ const CHANGELOG: u8 = b'j';
 pub(super) enum Kind {
     Outcomes,
     Mirror,
+}
+
+impl Kind {
+    pub const ALL: [Self; 2] = [Self::Outcomes, Self::Mirror];
 }
 
 /// What a copy has.
@@ -75,7 +78,7 @@ pub(super) struct Copy {
     header: Header,
     /// The prefixes that it should have.
     pub wanted: Vec<Key>,
-    pub following: Following,
+
     is_filling: bool,
     stored_position: Revision,
     /// Rows from here on may be of abandoned generations.
@@ -92,15 +95,8 @@ impl Copy {
             Header { extent: Extent { prefixes, ..Extent::default() }, ..Header::default() };
         let header = table.get(&header_key(kind))?.unwrap_or(blank);
         let (stored_position, sweep_from) = (header.extent.position, Some(vec![kind as u8].into()));
-        let mut copy = Self {
-            kind,
-            header,
-            wanted,
-            following: Following::default(),
-            is_filling: false,
-            stored_position,
-            sweep_from,
-        };
+        let mut copy =
+            Self { kind, header, wanted, is_filling: false, stored_position, sweep_from };
         if copy.wanted.is_empty() && !copy.prefixes().is_empty() {
             copy.begin_fill(table);
             copy.end_fill(table, Revision(0));
@@ -141,10 +137,6 @@ impl Copy {
         !self.prefixes().is_empty()
             && txn.ops().all(is_served)
             && txn.guards().all(|guard| self.covers(&guard.keys))
-    }
-
-    pub fn watches(&self, id: WatchId) -> bool {
-        self.following.watches(id)
     }
 
     fn key(&self, generation: u64, part: u8, rest: &[u8]) -> Key {

@@ -6,12 +6,12 @@
 use std::sync::Arc;
 
 use pulsetree_base::codec;
-use pulsetree_pulse::Revision;
+
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use super::{Author, Id, Offline};
-use crate::disk::StoreError;
+use super::id::{Author, Id};
+
 use crate::model::{INTERNAL, Key, Keys, Record};
 use crate::txn::{Failure, Op, Txn};
 
@@ -75,16 +75,4 @@ pub(super) fn value<T: DeserializeOwned>(record: &Record) -> Option<T> {
 pub(super) fn progress_in(record: &Record) -> Option<(Author, Progress)> {
     let Id { author, .. } = Id::ending(&record.key)?;
     (record.key == author_key(author)).then_some(author).zip(value(record))
-}
-
-impl Offline {
-    /// With the revision that last changed it.
-    pub(super) fn progress(&self, author: Author) -> Result<(Progress, Revision), StoreError> {
-        let record = self.outcomes.get(&self.table, &author_key(author))?;
-        Ok(record.and_then(|it| Some((value(&it)?, it.mod_revision))).unwrap_or_default())
-    }
-
-    pub(super) fn aborted(&self, id: Id) -> Result<Option<Aborted>, StoreError> {
-        Ok(self.outcomes.get(&self.table, &aborted_key(id))?.as_ref().and_then(value))
-    }
 }

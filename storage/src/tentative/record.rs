@@ -1,14 +1,13 @@
 //! A tentative transaction, as it is stored and carried.
 
-use std::fmt;
-use std::str::FromStr;
 use std::sync::Arc;
 
 use pulsetree_base::codec;
 use pulsetree_pulse::Revision;
 use serde::{Deserialize, Serialize};
 
-use super::Error;
+use super::answer::Error;
+use super::id::Id;
 use crate::model::{Key, Keys, Record};
 use crate::txn::{Guard, Op, Path, Txn, check_keys};
 
@@ -23,48 +22,6 @@ const REVISIONS_FROM: u64 = 1 << 52;
 /// Whether a record with this modify revision comes from the overlay.
 pub fn is_tentative(revision: Revision) -> bool {
     revision.0 >= REVISIONS_FROM
-}
-
-/// One run of one member.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct Author(pub u64);
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct Id {
-    pub author: Author,
-    /// From 1. An author's transactions are carried and settled in this order.
-    pub sequence: u64,
-}
-
-impl Id {
-    pub(super) fn to_bytes(self) -> [u8; 16] {
-        (u128::from(self.author.0) << 64 | u128::from(self.sequence)).to_be_bytes()
-    }
-
-    pub(super) fn ending(key: &[u8]) -> Option<Self> {
-        let number = u128::from_be_bytes(*key.last_chunk()?);
-        Some(Self { author: Author((number >> 64) as u64), sequence: number as u64 })
-    }
-}
-
-impl fmt::Display for Id {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{:016x}-{}", self.author.0, self.sequence)
-    }
-}
-
-#[derive(Debug, thiserror::Error)]
-#[error("the id of a tentative transaction looks like 5f0c29d1a7b34e68-1")]
-pub struct BadId;
-
-impl FromStr for Id {
-    type Err = BadId;
-
-    fn from_str(text: &str) -> Result<Self, BadId> {
-        let (author, sequence) = text.split_once('-').ok_or(BadId)?;
-        let author = Author(u64::from_str_radix(author, 16).map_err(|_| BadId)?);
-        Ok(Self { author, sequence: sequence.parse().ok().filter(|&it| it > 0).ok_or(BadId)? })
-    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -88,7 +45,7 @@ pub struct Tentative {
 pub(super) struct Reading {
     pub keys: Keys,
     /// Those that came from the overlay, in order. They had no revision yet, so their values count.
-    overlaid: Vec<Key>,
+    pending: Vec<Key>,
     /// Whether their versions count too, so that writing the same value again is a change.
     with_versions: bool,
     digest: u128,
@@ -100,10 +57,10 @@ impl Reading {
         with_versions: bool,
         records: impl Iterator<Item = &'a Record> + Clone,
     ) -> Self {
-        let overlaid = records.clone().filter(|it| is_tentative(it.mod_revision));
+        let pending = records.clone().filter(|it| is_tentative(it.mod_revision));
         let mut reading = Self {
             keys,
-            overlaid: overlaid.map(|it| it.key.clone()).collect(),
+            pending: pending.map(|it| it.key.clone()).collect(),
             with_versions,
             digest: 0,
         };
@@ -118,7 +75,7 @@ impl Reading {
     fn digest_of<'a>(&self, records: impl Iterator<Item = &'a Record>) -> u128 {
         let mut hasher = xxhash_rust::xxh3::Xxh3::new();
         for Record { key, value, mod_revision, version, .. } in records {
-            let seen = if self.overlaid.binary_search(key).is_ok() {
+            let seen = if self.pending.binary_search(key).is_ok() {
                 Ok((value, self.with_versions.then_some(version)))
             } else {
                 Err(mod_revision)

@@ -2,9 +2,10 @@
 
 use std::sync::Arc;
 
-use super::outcomes::{self, Aborted};
+use super::id::Id;
+use super::local::Local;
+use super::outcomes::{self, Aborted, Reason};
 use super::record::BYTES_MAX;
-use super::{Id, Offline, Reason};
 use crate::disk::StoreError;
 use crate::model::Keys;
 use crate::txn::{Clause, Comparison, Guard, Operand, Txn};
@@ -29,72 +30,59 @@ pub enum Fate {
     Forgotten,
 }
 
-impl Offline {
-    /// `None` if this member has not heard of it.
-    pub fn report(&mut self, id: Id) -> Result<Option<Report>, StoreError> {
-        self.review()?;
-        let (fate, txn) = if let Some(entry) = self.backlog.get(id) {
-            (Fate::Tentative { is_losing: entry.is_losing }, Some(entry.tentative.txn.clone()))
-        } else if let Some(Aborted { reason, txn, .. }) = self.aborted(id)? {
-            (Fate::Aborted(reason), txn)
-        } else {
-            match self.progress(id.author)?.0 {
-                progress if id.sequence <= progress.forgotten => (Fate::Forgotten, None),
-                progress if id.sequence <= progress.settled => (Fate::Committed, None),
-                _ => return Ok(None),
-            }
-        };
-        Ok(Some(Report { id, fate, txn }))
-    }
+pub(super) fn report(local: &Local, id: Id) -> Result<Option<Report>, StoreError> {
+    let (fate, txn) = if let Some(entry) = local.backlog.get(id) {
+        (Fate::Tentative { is_losing: entry.is_losing }, Some(entry.tentative.txn.clone()))
+    } else if let Some(Aborted { reason, txn, .. }) = local.aborted(id)? {
+        (Fate::Aborted(reason), txn)
+    } else {
+        match local.progress(id.author)?.0 {
+            progress if id.sequence <= progress.forgotten => (Fate::Forgotten, None),
+            progress if id.sequence <= progress.settled => (Fate::Committed, None),
+            _ => return Ok(None),
+        }
+    };
+    Ok(Some(Report { id, fate, txn }))
+}
 
-    /// The unsettled and the aborted ones after `after`, but not the dismissed. If there may be more,
-    /// also returns the id to go on after.
-    pub fn list(
-        &mut self,
-        after: Id,
-        limit: usize,
-    ) -> Result<(Vec<Report>, Option<Id>), StoreError> {
-        self.review()?;
-        let keys = Keys::prefix(&outcomes::aborted_prefix()).after(&outcomes::aborted_key(after));
-        let (records, more) = self.outcomes.page(&self.table, &keys, limit, 4 * BYTES_MAX)?;
-        let mut reports: Vec<_> = self
-            .backlog
-            .after(after)
-            .take(limit + 1)
-            .map(|entry| Report {
-                id: entry.tentative.id,
-                fate: Fate::Tentative { is_losing: entry.is_losing },
-                txn: Some(entry.tentative.txn.clone()),
-            })
-            .collect();
-        reports.extend(records.iter().filter_map(|record| {
-            let Aborted { reason, txn, .. } = outcomes::value(record)?;
-            Some(Report {
-                id: Id::ending(&record.key)?,
-                fate: Fate::Aborted(reason),
-                txn: Some(txn?),
-            })
-        }));
-        reports.sort_by_key(|report| report.id);
-        let scanned = records.last().filter(|_| more).and_then(|last| Id::ending(&last.key));
-        let listed =
-            reports.get(limit).and(reports.get(limit.saturating_sub(1))).map(|last| last.id);
-        let next = scanned.into_iter().chain(listed).min();
-        reports.retain(|report| next.is_none_or(|next| report.id <= next));
-        Ok((reports, next))
-    }
+pub(super) fn list(
+    local: &Local,
+    after: Id,
+    limit: usize,
+) -> Result<(Vec<Report>, Option<Id>), StoreError> {
+    let keys = Keys::prefix(&outcomes::aborted_prefix()).after(&outcomes::aborted_key(after));
+    let (records, more) = local.outcomes.page(&local.table, &keys, limit, 4 * BYTES_MAX)?;
+    let mut reports: Vec<_> = local
+        .backlog
+        .after(after)
+        .take(limit + 1)
+        .map(|entry| Report {
+            id: entry.tentative.id,
+            fate: Fate::Tentative { is_losing: entry.is_losing },
+            txn: Some(entry.tentative.txn.clone()),
+        })
+        .collect();
+    reports.extend(records.iter().filter_map(|record| {
+        let Aborted { reason, txn, .. } = outcomes::value(record)?;
+        Some(Report { id: Id::ending(&record.key)?, fate: Fate::Aborted(reason), txn: Some(txn?) })
+    }));
+    reports.sort_by_key(|report| report.id);
+    let scanned = records.last().filter(|_| more).and_then(|last| Id::ending(&last.key));
+    let listed = reports.get(limit).and(reports.get(limit.saturating_sub(1))).map(|last| last.id);
+    let next = scanned.into_iter().chain(listed).min();
+    reports.retain(|report| next.is_none_or(|next| report.id <= next));
+    Ok((reports, next))
+}
 
-    /// The transaction that drops the content of an aborted one.
-    pub fn dismissal(&self, id: Id) -> Result<Option<Txn>, StoreError> {
-        let key = outcomes::aborted_key(id);
-        let exists = Guard {
-            keys: Keys::One(key.clone()),
-            comparison: Comparison::Greater,
-            operand: Operand::Version(0),
-        };
-        Ok(self.aborted(id)?.and_then(|row| {
-            let then = vec![outcomes::put(key, &Aborted { txn: None, ..row })];
-            vec![Clause { guards: vec![exists], then, otherwise: Vec::new() }].try_into().ok()
-        }))
-    }
+pub(super) fn dismissal(local: &Local, id: Id) -> Result<Option<Txn>, StoreError> {
+    let key = outcomes::aborted_key(id);
+    let exists = Guard {
+        keys: Keys::One(key.clone()),
+        comparison: Comparison::Greater,
+        operand: Operand::Version(0),
+    };
+    Ok(local.aborted(id)?.and_then(|row| {
+        let then = vec![outcomes::put(key, &Aborted { txn: None, ..row })];
+        vec![Clause { guards: vec![exists], then, otherwise: Vec::new() }].try_into().ok()
+    }))
 }

@@ -199,13 +199,13 @@ impl World {
     /// Tells a running peer whether its disk is nearly full.
     pub fn fill_disk(&mut self, member: MemberId, is_full: bool) {
         let space = Space { free_bytes: if is_full { 0 } else { u64::MAX }, reserve_bytes: 1 };
-        for run in self.run_mut(member) {
+        if let Some(run) = self.run_mut(member) {
             run.core.set_space(space);
         }
     }
 
     pub fn jump_clock(&mut self, member: MemberId, by: Duration) {
-        for run in self.run_mut(member) {
+        if let Some(run) = self.run_mut(member) {
             run.skew += by;
         }
         self.jumped += by;
@@ -247,7 +247,7 @@ impl World {
 
     /// As on SIGTERM.
     pub fn retire(&mut self, member: MemberId) {
-        for run in self.run_mut(member) {
+        if let Some(run) = self.run_mut(member) {
             run.core.retire();
         }
     }

@@ -119,7 +119,7 @@ impl World {
         end.free_at = begins_at + length;
         end.arrives_at = end.arrives_at.max(end.free_at + delay);
         let End { connection, arrives_at, .. } = *end;
-        for run in self.run_mut(from) {
+        if let Some(run) = self.run_mut(from) {
             run.core.note_sent(bytes);
         }
         for part in 1..=length.div_duration_f32(PROGRESS_INTERVAL) as u32 {

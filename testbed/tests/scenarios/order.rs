@@ -40,7 +40,7 @@ fn two_roots(pulses: u32, delay: Duration) -> Ordering {
     // Only the new root learns what is decided, or the survivor would simply tell A.
     world.tap(|_, _, frame| {
         if let Frame::Data { message: Message::Order(Order::Append(append)), .. } = frame {
-            (append.decided, append.holders) = Default::default();
+            (append.decided, append.stored_by) = Default::default();
         }
         true
     });

@@ -15,7 +15,7 @@ pub const MUTANTS: &[Mutant] = &[
     Mutant {
         name: "acknowledge a pulse before its flush",
         suspects: "order::",
-        file: "pulse/src/follow.rs",
+        file: "pulse/src/follower.rs",
         before: "following.matched.min(self.log.stored())",
         after: "following.matched",
     },
@@ -141,14 +141,14 @@ pub const MUTANTS: &[Mutant] = &[
     Mutant {
         name: "settle without guarding the ledger",
         suspects: "offline::",
-        file: "storage/src/tentative/settle.rs",
+        file: "storage/src/tentative/settler.rs",
         before: "reads.extend(progress.into_keys().map(|author| Keys::One(ledger::author_key(author))));",
         after: "",
     },
     Mutant {
         name: "accept a tentative transaction before its flush",
         suspects: "offline::",
-        file: "storage/src/tentative/evaluate.rs",
+        file: "storage/src/tentative/evaluator.rs",
         before: "self.unstored[0].push((job.id, Accepted { id: Some(tentative.id), reply }));",
         after: "self.outputs.push_back(Output::Answer(job.id, Ok(Accepted { id: Some(tentative.id), reply })));",
     },
