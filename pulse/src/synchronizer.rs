@@ -250,7 +250,10 @@ impl Synchronizer {
             // Later pulses may have been acknowledged, so they must stay.
             self.log.decide(position.number);
         } else if position.number > self.log.decided() {
-            if self.is_root() || self.tally.as_ref().map(Tally::matched) >= Some(position.number) {
+            if self.is_root()
+                || self.tally.as_ref().map(Tally::matched) >= Some(position.number)
+                || snapshot.summary.revision < self.delivered.revision
+            {
                 return Err(Violation("a snapshot contradicts the root's log"));
             }
             self.delivered = snapshot.summary.clone();

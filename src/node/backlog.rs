@@ -26,7 +26,7 @@ pub(super) struct Claim(Arc<Backlog>, usize);
 
 impl Backlog {
     pub fn claim(self: &Arc<Self>, reply: &Reply) -> Option<Claim> {
-        let bytes = reply.results.iter().map(OpResult::bytes).sum();
+        let bytes = OpResult::bytes_of(&reply.results);
         (bytes >= LARGE_BYTES).then(|| {
             *self.bytes.lock().unwrap_or_else(PoisonError::into_inner) += bytes;
             Claim(self.clone(), bytes)

@@ -160,13 +160,15 @@ impl Core {
         let store = Store::new(disk, stored.manifest);
         let dht = Dht::new(
             now,
-            since_1970,
-            me,
-            disk_mark.incarnation,
+            dht::Boot {
+                me,
+                incarnation: disk_mark.incarnation,
+                since_1970,
+                start: start.clone(),
+                store,
+                acceptors,
+            },
             tuning.policy,
-            start.clone(),
-            store,
-            acceptors,
         )?;
         // Either file may have been put back from an older copy.
         let lacks_store = is_from_base && !dht.catalog().ring().holding(me).written().is_empty();

@@ -9,7 +9,7 @@ use pulsetree_quorum::Configuration;
 use pulsetree_storage::catalog::{self, Member, Replicas};
 use pulsetree_storage::model::{SLOTS, Slot, SlotSet};
 
-use super::tolerance::{FaultTolerance, copies_wanted};
+use super::tolerance::FaultTolerance;
 use super::{Core, problems};
 use crate::client::json;
 use crate::{Counters, Isolation, PeerState, PeerStatus, PrefixIsolation, Status};
@@ -129,7 +129,7 @@ impl Core {
                 incoming: numbers(holding.granted() - holding.current),
             }
         });
-        json::Ring { slots: SLOTS, copies: copies_wanted(catalog), peers: peers.collect() }
+        json::Ring { slots: SLOTS, copies: catalog.copies_wanted(), peers: peers.collect() }
     }
 
     fn peer_status(&self, id: MemberId, member: &Member, link: Option<Transport>) -> PeerStatus {

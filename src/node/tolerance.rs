@@ -18,12 +18,6 @@ pub(super) struct FaultTolerance {
     pub slots_moving: usize,
 }
 
-/// How many copies each slot should have, with the members that there are.
-pub(super) fn copies_wanted(catalog: &Catalog) -> usize {
-    let members = catalog.members().values();
-    catalog.copies().min(members.filter(|it| !it.profile.witness && !it.leaving).count())
-}
-
 impl FaultTolerance {
     /// Only the `sound` members vote and have copies, but any that `links` has can relay.
     pub fn of(
@@ -38,7 +32,7 @@ impl FaultTolerance {
         let (service, graph) = (Service { configuration, slots, sound }, Graph::new(links));
         let failures = graph.failures_tolerated(&service);
         let is_links_fault = failures == 0 && service.spare_among(sound) > 0;
-        let wanted = copies_wanted(catalog);
+        let wanted = catalog.copies_wanted();
         Self {
             failures,
             critical_relays: match is_links_fault {

@@ -165,6 +165,12 @@ impl Catalog {
         }
     }
 
+    /// How many copies each slot should have, with the members that there are.
+    pub fn copies_wanted(&self) -> usize {
+        let able = self.members.values().filter(|it| !it.profile.witness && !it.leaving);
+        self.copies().min(able.count())
+    }
+
     pub fn members(&self) -> &BTreeMap<MemberId, Member> {
         &self.members
     }

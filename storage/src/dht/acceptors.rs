@@ -6,48 +6,52 @@ use pulsetree_base::MemberId;
 use pulsetree_pulse::{Revision, WriteId};
 use pulsetree_quorum::commit::{Acceptor, Vote};
 
-use super::message::Step;
-use super::{Dht, Message};
+use super::context::Context;
+use super::message::{Message, Step};
+use super::outbox::Outbox;
 use crate::txn::{Facts, Outcome};
 
 pub type AcceptorRecords = crate::disk::AcceptorRecords<Facts>;
 pub type AcceptorWrite = crate::disk::AcceptorWrite<Facts>;
 
+/// Invariants:
+/// - A promise or an acceptance is told to nobody before the record that backs it is on disk.
+/// - Nothing is promised or accepted at or below the floor, where records may have been removed.
 #[derive(Default)]
 pub(super) struct Acceptors {
-    acceptors: AcceptorRecords,
+    stored: AcceptorRecords,
     /// Outcomes above the floor. One replaces the record in memory, as no ballot is needed after it.
-    pub decided: BTreeMap<Revision, Outcome>,
+    decided: BTreeMap<Revision, Outcome>,
     unwritten: BTreeSet<Revision>,
     /// Whether the disk has records that the floor has passed.
     must_collect: bool,
     highest_written: Revision,
     issued: WriteId,
-    confirmed: WriteId,
+
     /// Answers, each waiting for the write that backs it.
     held: VecDeque<(WriteId, MemberId, Message)>,
 }
 
 impl Acceptors {
-    pub fn new(acceptors: AcceptorRecords) -> Self {
-        let highest_written = acceptors.records.keys().next_back().copied().unwrap_or_default();
-        Self { acceptors, highest_written, ..Self::default() }
+    pub fn new(stored: AcceptorRecords) -> Self {
+        let highest_written = stored.records.keys().next_back().copied().unwrap_or_default();
+        Self { stored, highest_written, ..Self::default() }
     }
 
     pub fn raise_floor(&mut self, floor: Revision) {
-        if floor > self.acceptors.floor {
-            self.must_collect |= self.highest_written > self.acceptors.floor;
-            self.acceptors.floor = floor;
-            self.acceptors.records = self.acceptors.records.split_off(&floor.next());
+        if floor > self.stored.floor {
+            self.must_collect |= self.highest_written > self.stored.floor;
+            self.stored.floor = floor;
+            self.stored.records = self.stored.records.split_off(&floor.next());
             self.decided = self.decided.split_off(&floor.next());
         }
     }
 
     pub fn note_decided(&mut self, revision: Revision, outcome: Outcome) {
-        if revision > self.acceptors.floor {
+        if revision > self.stored.floor {
             self.decided.insert(revision, outcome);
             if !self.unwritten.contains(&revision) {
-                self.acceptors.records.remove(&revision);
+                self.stored.records.remove(&revision);
             }
         }
     }
@@ -62,33 +66,38 @@ impl Acceptors {
             self.highest_written.max(revisions.last().copied().unwrap_or_default());
         let records = revisions
             .into_iter()
-            .filter_map(|at| Some((at, self.acceptors.records.get(&at)?.clone())));
+            .filter_map(|at| Some((at, self.stored.records.get(&at)?.clone())));
         Some(AcceptorWrite {
             id: self.issued,
             records: records.collect(),
-            floor: self.acceptors.floor,
+            floor: self.stored.floor,
         })
     }
-}
 
-impl Dht {
-    /// Takes a step that is addressed to an acceptor. It need not have delivered the transaction.
-    pub(super) fn act_as_acceptor(&mut self, from: MemberId, revision: Revision, step: Step) {
-        let acceptors = &mut self.acceptors;
-        if revision <= acceptors.acceptors.floor {
-            return self.send(from, Message::Commit(revision, Step::Forgotten));
-        }
-        if let Some(outcome) = acceptors.decided.get(&revision).cloned() {
-            return self.send(from, Message::Commit(revision, Step::Decided(outcome)));
-        }
-        if step == Step::Inquire {
-            let accepted =
-                acceptors.acceptors.records.get(&revision).map_or(&[][..], Acceptor::accepted);
+    pub fn decision(&self, revision: Revision) -> Option<&Outcome> {
+        self.decided.get(&revision)
+    }
+
+    /// Takes a step that is addressed to an acceptor. This member need not have delivered the transaction.
+    pub fn handle_step(
+        &mut self,
+        cx: &Context,
+        out: &mut Outbox,
+        from: MemberId,
+        revision: Revision,
+        step: Step,
+    ) {
+        let mut reply = |step| out.send(cx, from, Message::Commit(revision, step));
+        if revision <= self.stored.floor {
+            return reply(Step::Forgotten);
+        } else if let Some(outcome) = self.decision(revision) {
+            return reply(Step::Decided(outcome.clone()));
+        } else if step == Step::Inquire {
+            let accepted = self.stored.records.get(&revision).map_or(&[][..], Acceptor::accepted);
             let cast = accepted.iter().filter(|acceptance| acceptance.vote != Vote::Absent);
-            let voters = cast.map(|acceptance| acceptance.participant).collect();
-            return self.send(from, Message::Commit(revision, Step::Undecided(voters)));
+            return reply(Step::Undecided(cast.map(|acceptance| acceptance.participant).collect()));
         }
-        let acceptor = acceptors.acceptors.records.entry(revision).or_default();
+        let acceptor = self.stored.records.entry(revision).or_default();
         let answer = match step {
             Step::Prepare(ballot) => {
                 acceptor.promise(ballot).map(|accepted| (ballot, Step::Promise(ballot, accepted)))
@@ -100,28 +109,20 @@ impl Dht {
         };
         match answer {
             Ok((ballot, answer)) => {
-                acceptors.unwritten.insert(revision);
-                acceptors.held.push_back((
-                    acceptors.issued.next(),
-                    ballot.leader,
-                    Message::Commit(revision, answer),
-                ));
+                self.unwritten.insert(revision);
+                let message = Message::Commit(revision, answer);
+                self.held.push_back((self.issued.next(), ballot.leader, message));
             }
-            Err(promised) => self.send(from, Message::Commit(revision, Step::Rejected(promised))),
+            Err(promised) => reply(Step::Rejected(promised)),
         }
     }
 
-    /// All journal writes up to `id` are durable.
-    pub fn handle_acceptors_stored(&mut self, id: WriteId) {
-        self.acceptors.confirmed = self.acceptors.confirmed.max(id);
-        while self
-            .acceptors
-            .held
-            .front()
-            .is_some_and(|(write, ..)| *write <= self.acceptors.confirmed)
-        {
-            let (_, to, message) = self.acceptors.held.pop_front().expect("just seen");
-            self.send(to, message);
+    /// All the writes up to `id` are durable.
+    pub fn handle_stored(&mut self, cx: &Context, out: &mut Outbox, id: WriteId) {
+        assert!(id <= self.issued, "only a write that was taken can be stored");
+        let backed = self.held.partition_point(|(write, ..)| *write <= id);
+        for (_, to, message) in self.held.drain(..backed) {
+            out.send(cx, to, message);
         }
     }
 }

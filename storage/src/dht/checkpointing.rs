@@ -5,11 +5,13 @@ use std::collections::VecDeque;
 use pulsetree_base::{MemberId, Time};
 use pulsetree_pulse::{Revision, Snapshot, Synchronizer};
 
-use super::{Chore, Dht};
+use super::ages::Ages;
+use super::context::Context;
+use super::outbox::{Chore, Outbox};
 use crate::catalog::{Action, Catalog, Holding};
-use crate::disk::{History, Manifest, SlotState, StoreError, StoreWrite};
+use crate::disk::{History, Manifest, SlotState, StoreWrite};
 use crate::model::{Level, Slot, SlotSet};
-use crate::store::cost_of_bytes;
+use crate::store::{Store, cost_of_bytes};
 
 const BASES_MAX: usize = 4;
 /// Each checkpoint writes the whole catalog. One that is larger than this is written less often in
@@ -18,9 +20,12 @@ const CATALOG_BYTES_SMALL: usize = 256 << 10;
 const INTERVALS_MAX: usize = 30;
 const LOG_PER_CATALOG: usize = 2;
 
+/// Invariants:
+/// - A checkpoint is written only when every write at or below its revision has been applied.
+/// - The log is trimmed only to a durable checkpoint that is below the floor.
 pub(super) struct Checkpointing {
-    pub durable: Checkpoint,
-    /// Waits for the applied position to reach it.
+    durable: Checkpoint,
+    /// The next checkpoint, which waits until all the writes before it have been applied.
     candidate: Option<Checkpoint>,
     writing: Option<Checkpoint>,
     written_at: Time,
@@ -62,7 +67,7 @@ impl Checkpoint {
 }
 
 impl Checkpointing {
-    /// Gives the ledger its histories, if it was last written at level 1.
+    /// Gives the manifest its histories, if it was last written at level 1.
     pub fn new(
         now: Time,
         me: MemberId,
@@ -104,136 +109,129 @@ impl Checkpointing {
     pub fn discard_candidate(&mut self) {
         self.candidate = None;
     }
-}
 
-impl Dht {
-    pub(super) fn keep_up(&mut self, order: &mut Synchronizer) -> Result<(), StoreError> {
-        self.capture_checkpoint(order);
-        let durable = self.checkpointing.durable.revision();
-        let reported = self.catalog.members().get(&self.me).map(|member| member.checkpoint);
+    /// The last checkpoint that is on disk.
+    pub fn durable(&self) -> &Checkpoint {
+        &self.durable
+    }
+
+    /// Reports the durable checkpoint through the log, and trims the log behind the floor.
+    pub fn report_and_trim(&mut self, cx: &Context, out: &mut Outbox, order: &mut Synchronizer) {
+        let durable = self.durable.revision();
+        let reported = cx.catalog.members().get(&cx.me).map(|member| member.checkpoint);
         // A report is no work, or an idle cluster would go on reporting its reports.
-        if reported.is_some_and(|reported| reported < durable.min(self.catalog.last_work()))
-            && self.catalog.is_accountable(self.me)
+        if reported.is_some_and(|reported| reported < durable.min(cx.catalog.last_work()))
+            && cx.catalog.is_accountable(cx.me)
         {
-            self.chore(order, Chore::Checkpointed, Action::Checkpointed(durable));
+            out.chore(Chore::Checkpointed, Action::Checkpointed(durable));
         }
         // Not the floor itself: pulses without actions share a revision, and a member whose
         // checkpoint is the floor may lack the later of them.
-        while let Some(base) = self
-            .checkpointing
-            .bases
-            .front()
-            .filter(|base| base.summary.revision < self.catalog.floor())
+        while let Some(base) =
+            self.bases.front().filter(|base| base.summary.revision < cx.catalog.floor())
         {
             // An earlier snapshot would show a stale member with slots that it cannot have.
-            if base.summary.revision >= self.catalog.last_stale() {
+            if base.summary.revision >= cx.catalog.last_stale() {
                 order.trim(base.clone());
             }
-            self.checkpointing.bases.pop_front();
+            self.bases.pop_front();
         }
-        if self.can_collect() {
-            self.collect()?;
-        }
-        Ok(())
     }
 
-    pub(super) fn capture_checkpoint(&mut self, order: &Synchronizer) {
-        let Checkpointing { durable, candidate: None, writing: None, .. } = &self.checkpointing
-        else {
+    /// Takes a checkpoint if one is due. Call it only between the deliveries of two pulses.
+    pub fn capture(&mut self, cx: &Context, store: &Store, order: &Synchronizer) {
+        let Self { durable, candidate: None, writing: None, .. } = &self else {
             return;
         };
-        let summary = order.summary().filter(|_| self.delivering.is_none());
-        if let Some(summary) = summary.filter(|it| it.position != durable.snapshot.summary.position)
-            && self.is_checkpoint_due(order)
+
+        if let Some(summary) =
+            order.summary().filter(|it| it.position != durable.snapshot.summary.position)
+            && self.is_due(cx, store, order)
         {
-            let snapshot = Snapshot { summary: summary.clone(), state: self.catalog.encode() };
-            self.store.meter.add(cost_of_bytes(snapshot.state.len()));
-            self.checkpointing.candidate = Some(Checkpoint::new(self.me, snapshot, &self.catalog));
+            let snapshot = Snapshot { summary: summary.clone(), state: cx.catalog.encode() };
+            store.meter.add(cost_of_bytes(snapshot.state.len()));
+            self.candidate = Some(Checkpoint::new(cx.me, snapshot, &cx.catalog));
         }
     }
 
-    fn is_checkpoint_due(&self, order: &Synchronizer) -> bool {
-        let (Checkpointing { durable, checkpointed_at, .. }, policy) =
-            (&self.checkpointing, &self.policy);
+    fn is_due(&self, cx: &Context, store: &Store, order: &Synchronizer) -> bool {
+        let (Self { durable, checkpointed_at, .. }, policy) = (self, &cx.policy);
         // Each step of a handoff waits for a checkpoint.
-        let holding = self.holding();
+        let holding = cx.holding();
         let has_moved = holding.grants != durable.holding.grants
             || !durable.holding.following.covers(holding.following);
         let catalog_bytes = durable.snapshot.state.len();
         let intervals = (catalog_bytes / CATALOG_BYTES_SMALL).clamp(1, INTERVALS_MAX) as u32;
         let is_worthwhile = || {
             let logged = order.log_bytes_after(durable.revision());
-            let is_large = self.store.unwritten_bytes() >= policy.memtable_bytes;
+            let is_large = store.unwritten_bytes() >= policy.memtable_bytes;
             let bytes_min = (LOG_PER_CATALOG * catalog_bytes).min(policy.log_bytes_max / 16);
             if intervals == 1 { is_large } else { logged >= bytes_min }
         };
         has_moved
-            || self.now - *checkpointed_at >= policy.checkpoint_interval * intervals
+            || cx.now - *checkpointed_at >= policy.checkpoint_interval * intervals
             || is_worthwhile()
     }
 
     /// The level that the store is written at.
-    pub(super) fn store_level(&self) -> Level {
-        self.checkpointing.level.max(self.catalog.level())
+    pub fn store_level(&self, cx: &Context) -> Level {
+        self.level.max(cx.catalog.level())
     }
 
     /// Has the store written soon, even if there is nothing new for it.
-    pub fn request_store_write(&mut self) {
-        self.checkpointing.is_write_wanted = true;
+    pub fn request_write(&mut self) {
+        self.is_write_wanted = true;
     }
 
     /// The number of the write that will carry what changes now.
-    pub(super) fn next_write(&self) -> u64 {
-        self.checkpointing.written + 1 + u64::from(self.store.is_writing())
+    pub fn next_write(&self, store: &Store) -> u64 {
+        self.written + 1 + u64::from(store.is_writing())
     }
 
-    pub(super) fn is_written(&self, write: u64) -> bool {
-        write <= self.checkpointing.written
+    pub fn is_written(&self, write: u64) -> bool {
+        write <= self.written
     }
 
-    /// The next write to the store; confirm it with [`Self::handle_store_written`].
-    pub fn take_store_write(&mut self) -> Option<StoreWrite> {
-        if self.store.is_writing() {
+    /// The next write to the store, if one is due. Nothing at or below `applied` is unfinished.
+    pub fn take_write(
+        &mut self,
+        cx: &Context,
+        store: &mut Store,
+        applied: Revision,
+        ages: &Ages,
+    ) -> Option<StoreWrite> {
+        if store.is_writing() {
             return None;
         }
-        let applied = self.applied();
-        let (level, has_bulk_room, checkpointing) =
-            (self.store_level(), self.has_bulk_room(), &mut self.checkpointing);
-        let checkpoint =
-            checkpointing.candidate.take_if(|candidate| candidate.revision() <= applied);
-        let unwritten = self.store.unwritten_bytes();
+
+        let checkpoint = self.candidate.take_if(|candidate| candidate.revision() <= applied);
+        let unwritten = store.unwritten_bytes();
         // A checkpoint that is nearly ready gets a little time to share the write.
-        let is_large = !has_bulk_room
-            || (checkpointing.candidate.is_none() && unwritten >= self.policy.memtable_bytes);
-        let is_due = unwritten > 0
-            && self.now - checkpointing.written_at >= 2 * self.policy.checkpoint_interval;
-        if !(checkpoint.is_some() || checkpointing.is_write_wanted || is_large || is_due) {
+        let is_large = !cx.has_bulk_room(store)
+            || (self.candidate.is_none() && unwritten >= cx.policy.memtable_bytes);
+        let is_due = unwritten > 0 && cx.now - self.written_at >= 2 * cx.policy.checkpoint_interval;
+        if !(checkpoint.is_some() || self.is_write_wanted || is_large || is_due) {
             return None;
         }
         let snapshot = checkpoint.as_ref().map(|checkpoint| checkpoint.snapshot.clone());
         if snapshot.is_some() {
-            checkpointing.checkpointed_at = self.now;
+            self.checkpointed_at = cx.now;
         }
-        (checkpointing.writing, checkpointing.written_at, checkpointing.is_write_wanted) =
-            (checkpoint, self.now, false);
-        let manifest = &mut self.store.manifest;
-        manifest.delivered = manifest.delivered.max(self.delivered);
-        manifest.ages = self.ages.to_stored(self.now, self.catalog.last_write());
-        self.health.note_write_begun(self.now);
-        Some(self.store.begin_write(snapshot, level))
+        (self.writing, self.written_at, self.is_write_wanted) = (checkpoint, cx.now, false);
+        let manifest = &mut store.manifest;
+        manifest.delivered = manifest.delivered.max(cx.delivered);
+        manifest.ages = ages.to_stored(cx.now, cx.catalog.last_write());
+
+        Some(store.begin_write(snapshot, self.store_level(cx)))
     }
 
-    pub fn handle_store_written(&mut self) -> Result<(), StoreError> {
-        let checkpointing = &mut self.checkpointing;
-        checkpointing.written += 1;
-        if let Some(checkpoint) = checkpointing.writing.take() {
-            checkpointing.bases.truncate(BASES_MAX - 1);
-            checkpointing.bases.push_back(checkpoint.snapshot.clone());
-            checkpointing.durable = checkpoint;
+    pub fn handle_written(&mut self) {
+        self.written += 1;
+        if let Some(checkpoint) = self.writing.take() {
+            assert!(checkpoint.revision() >= self.durable.revision(), "checkpoints only advance");
+            self.bases.truncate(BASES_MAX - 1);
+            self.bases.push_back(checkpoint.snapshot.clone());
+            self.durable = checkpoint;
         }
-        self.health.note_write_done(self.now);
-        self.review_slots();
-        self.handoff.resume_at = Some(self.now);
-        self.store.end_write()
     }
 }

@@ -6,7 +6,7 @@
 use bytes::Bytes;
 use pulsetree_base::codec;
 
-use super::{Dht, Request, RequestId};
+use super::ids::RequestId;
 use crate::catalog::Action;
 use crate::txn::{Txn, combine};
 
@@ -34,21 +34,15 @@ pub fn interleave(origins: &[Vec<&Bytes>]) -> Option<(Vec<usize>, u64)> {
     combine(&sequences).map(|combination| (combination.sequences, combination.spared))
 }
 
-impl Dht {
-    /// The origin's part.
-    pub(super) fn arrange(&mut self, ids: Vec<RequestId>) -> Vec<RequestId> {
-        let txn = |id: &RequestId| match self.origin.request(*id)? {
-            Request::Transact { txn, .. } => Some(&**txn),
-            _ => None,
-        };
-        if !(2..=ACTIONS_MAX).contains(&ids.len())
-            || !ids.iter().filter_map(txn).any(|txn| txn.read_set().is_some())
-        {
-            return ids;
-        }
-        let sequences: Vec<Vec<Option<&Txn>>> = ids.iter().map(|id| vec![txn(id)]).collect();
-        let Some(combination) = combine(&sequences) else { return ids };
-        self.counters.combined += combination.spared;
-        combination.sequences.into_iter().map(|sequence| ids[sequence]).collect()
+/// The origin's part. Returns a better order for these requests, with how many aborts that spares.
+pub(super) fn arrange<'a>(
+    ids: &[RequestId],
+    txn_of: impl Fn(RequestId) -> Option<&'a Txn>,
+) -> Option<(Vec<RequestId>, u64)> {
+    let is_interactive = |&id: &RequestId| txn_of(id).is_some_and(|txn| txn.read_set().is_some());
+    if !(2..=ACTIONS_MAX).contains(&ids.len()) || !ids.iter().any(is_interactive) {
+        return None;
     }
+    let combination = combine(&ids.iter().map(|&id| vec![txn_of(id)]).collect::<Vec<_>>())?;
+    Some((combination.sequences.into_iter().map(|index| ids[index]).collect(), combination.spared))
 }

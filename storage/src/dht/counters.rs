@@ -1,3 +1,5 @@
+//! Counts for the status and the metrics.
+
 use serde::{Deserialize, Serialize};
 
 /// What this member has done since it started.

@@ -16,13 +16,18 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use pulsetree_base::{MemberId, MemberSet, Time};
-use pulsetree_pulse::{Revision, Synchronizer};
+use pulsetree_pulse::Revision;
 
-use super::message::{Chunk, Fetch, Tag};
-use super::{Chore, Dht, Message};
+use super::checkpointing::Checkpointing;
+use super::context::Context;
+use super::message::{Chunk, Fetch, Message, Tag};
+use super::outbox::{Chore, Event, Outbox};
+use super::policy::CHUNK_SCALE_MAX;
+use super::replica::Replica;
 use crate::catalog::Action;
 use crate::disk::{History, StoreError};
 use crate::model::{Cursor, Level, SlotSet, Version};
+use crate::store::Store;
 
 const FETCH_TIMEOUT: Duration = Duration::from_secs(3);
 /// A copy that has not caught up with new writes after this many chunks may never. It follows
@@ -34,13 +39,15 @@ const PAUSE: Duration = Duration::from_millis(20);
 const SPACE_PAUSE: Duration = Duration::from_secs(2);
 /// How long a chunk may occupy a link, beyond half its round trip.
 const CHUNK_TIME: Duration = Duration::from_millis(150);
-/// A chunk is from this many times smaller than the policy's to this many times larger.
-pub(super) const CHUNK_SCALE_MAX: usize = 16;
 /// A copy starts with chunks this many times smaller than the policy's.
 const CHUNK_SCALE_FIRST: usize = 4;
 /// A chunk may be larger than the policy's by that much again for each such part of the round trip.
 const CHUNK_ROUND_TRIP: Duration = Duration::from_millis(20);
 
+/// Invariants:
+/// - At most one chunk is being fetched or stored.
+/// - A slot's `copied` cursor in the manifest never passes a version that the store lacks.
+/// - `Ready` is logged only for slots that a durable checkpoint holds whole.
 #[derive(Default)]
 pub(super) struct Handoff {
     fetching: Option<Fetching>,
@@ -59,7 +66,7 @@ pub(super) struct Handoff {
     shunned: MemberSet,
     /// The size of chunk that has suited each source.
     chunk_bytes: BTreeMap<MemberId, usize>,
-    pub resume_at: Option<Time>,
+    resume_at: Option<Time>,
 }
 
 struct Fetching {
@@ -70,163 +77,183 @@ struct Fetching {
     sent_at: Time,
 }
 
-impl Dht {
-    pub(super) fn advance_handoff(&mut self, order: &mut Synchronizer) -> Result<(), StoreError> {
-        if self.handoff.resume_at.is_some_and(|at| self.now < at) {
+impl Handoff {
+    pub fn poll_timeout(&self) -> Option<Time> {
+        self.resume_at
+    }
+
+    /// The store has been written, so there may be room for more.
+    pub fn resume(&mut self, cx: &Context) {
+        self.resume_at = Some(cx.now);
+    }
+
+    /// Logs how far the copies have got, and fetches or stores the next chunk.
+    pub fn advance(
+        &mut self,
+        cx: &Context,
+        out: &mut Outbox,
+        store: &mut Store,
+        checkpointing: &Checkpointing,
+        replica: &Replica,
+    ) -> Result<(), StoreError> {
+        if self.resume_at.is_some_and(|at| cx.now < at) {
             return Ok(());
         }
-        self.handoff.resume_at = None;
-        let holding = self.holding().clone();
-        self.handoff.caught_up = self.handoff.caught_up & holding.copying();
+        self.resume_at = None;
+        let holding = cx.holding().clone();
+        self.caught_up = self.caught_up & holding.copying();
         for (&grant, &granted) in
             holding.grants.iter().filter(|(_, slots)| !holding.current.covers(**slots))
         {
-            let slots = granted & self.handoff.caught_up & self.stored_under(grant, granted);
+            let slots = granted & self.caught_up & stored_under(store, grant, granted);
             if !slots.is_empty() {
-                self.chore(order, Chore::Follow, Action::Follow { grant, slots });
+                out.chore(Chore::Follow, Action::Follow { grant, slots });
             }
             // A checkpoint cannot pass a barrier, so one that shows a slot followed holds it whole.
-            let durable = &self.checkpointing.durable.holding;
+            let durable = &checkpointing.durable().holding;
             let slots = granted & holding.following & durable.following & durable.granted_at(grant);
             if !slots.is_empty() {
-                self.chore(order, Chore::Ready, Action::Ready { grant, slots });
+                out.chore(Chore::Ready, Action::Ready { grant, slots });
             }
         }
-        let timeout = self.view.timeout(FETCH_TIMEOUT, 8);
+        let timeout = cx.view.timeout(FETCH_TIMEOUT, 8);
         let has_failed =
-            |f: &mut Fetching| self.now - f.sent_at > timeout || !self.view.reaches(f.source);
-        if let Some(failed) = self.handoff.fetching.take_if(has_failed) {
-            self.handoff.shunned.insert(failed.source);
-            self.resize_chunks(&failed, 0);
+            |f: &mut Fetching| cx.now - f.sent_at > timeout || !cx.view.reaches(f.source);
+        if let Some(failed) = self.fetching.take_if(has_failed) {
+            self.shunned.insert(failed.source);
+            self.resize_chunks(cx, &failed, 0);
         }
-        if self.handoff.fetching.is_some()
-            || self.store.unwritten_bytes() >= self.policy.memtable_bytes
-        {
+        if self.fetching.is_some() || store.unwritten_bytes() >= cx.policy.memtable_bytes {
             return Ok(());
-        } else if self.handoff.arrived.is_some() {
-            return self.store_chunk();
+        } else if self.arrived.is_some() {
+            return self.store_chunk(cx, out, store, checkpointing);
         }
         // Writes wait behind a barrier, so those slots go first.
-        let copying = if self.now < self.handoff.short_of_space_until {
-            SlotSet::NONE
-        } else {
-            holding.copying()
-        };
-        let wanted = [self.replica.uncopied(&self.store), copying - self.handoff.caught_up];
-        self.restart_copies(wanted.into_iter().collect());
-        if !wanted.into_iter().any(|slots| self.fetch(slots)) && !self.handoff.shunned.is_empty() {
-            self.handoff.shunned = MemberSet::new();
-            self.handoff.resume_at = Some(self.now + PAUSE);
+        let copying =
+            if cx.now < self.short_of_space_until { SlotSet::NONE } else { holding.copying() };
+        let wanted = [replica.uncopied(store), copying - self.caught_up];
+        self.restart_copies(cx, out, store, checkpointing, wanted.into_iter().collect());
+        if !wanted.into_iter().any(|slots| self.fetch(cx, out, store, slots))
+            && !self.shunned.is_empty()
+        {
+            self.shunned = MemberSet::new();
+            self.resume_at = Some(cx.now + PAUSE);
         }
         Ok(())
     }
 
-    pub(super) fn handle_compacted(&mut self, tag: Tag) {
-        if let Some(Fetching { source, fetch, .. }) =
-            self.handoff.fetching.take_if(|f| f.tag == tag)
-        {
-            *self.handoff.outrun.entry(source).or_default() |= fetch.slots;
-            self.handoff.resume_at = Some(self.now + PAUSE);
+    pub fn handle_compacted(&mut self, cx: &Context, tag: Tag) {
+        if let Some(Fetching { source, fetch, .. }) = self.fetching.take_if(|f| f.tag == tag) {
+            *self.outrun.entry(source).or_default() |= fetch.slots;
+            self.resume_at = Some(cx.now + PAUSE);
         }
     }
 
     /// Starts those of `wanted` again that no reachable source can go on with.
-    fn restart_copies(&mut self, wanted: SlotSet) {
+    fn restart_copies(
+        &mut self,
+        cx: &Context,
+        out: &mut Outbox,
+        store: &mut Store,
+        checkpointing: &Checkpointing,
+        wanted: SlotSet,
+    ) {
         let (mut refused, mut offered) = (SlotSet::NONE, SlotSet::NONE);
-        self.handoff.outrun.retain(|_, slots| {
+        self.outrun.retain(|_, slots| {
             *slots = *slots & wanted;
             !slots.is_empty()
         });
-        if self.handoff.outrun.is_empty() {
+        if self.outrun.is_empty() {
             return;
         }
-        for (source, holding) in
-            self.catalog.ring().holdings().filter(|(it, _)| self.view.reaches(*it))
+        for (source, holding) in cx.catalog.ring().holdings().filter(|(it, _)| cx.view.reaches(*it))
         {
-            let outrun = self.handoff.outrun.get(&source).copied().unwrap_or_default();
+            let outrun = self.outrun.get(&source).copied().unwrap_or_default();
             (refused, offered) = (refused | outrun, offered | (holding.current - outrun));
         }
         let slots = refused - offered;
-        if slots.is_empty() || self.store_level() < Level::SECOND || !self.are_discards_written() {
+        if slots.is_empty()
+            || checkpointing.store_level(cx) < Level::SECOND
+            || !self.are_discards_written(out, store, checkpointing)
+        {
             return;
         }
-        self.counters.copies_restarted += 1;
-        self.handoff.caught_up -= slots;
+        out.counters.copies_restarted += 1;
+        self.caught_up -= slots;
         self.forget_outrun(slots);
         for slot in slots.iter() {
-            self.store.manifest.slot_mut(slot).copied = Cursor::default();
-            self.store.manifest.history_mut(slot).is_merging = true;
+            store.manifest.slot_mut(slot).copied = Cursor::default();
+            store.manifest.history_mut(slot).is_merging = true;
         }
     }
 
     fn forget_outrun(&mut self, slots: SlotSet) {
-        self.handoff.outrun.values_mut().for_each(|outrun| *outrun -= slots);
+        for outrun in self.outrun.values_mut() {
+            *outrun -= slots;
+        }
     }
 
-    /// Until they are, they can still be read. If they are not, it sees to that.
-    fn are_discards_written(&mut self) -> bool {
-        let are_written = self.is_written(self.handoff.discarded_by);
-        if self.handoff.discarded_by == self.next_write() {
-            self.request_store_write();
+    /// Discarded versions can still be read until their removal is written. If it is not, this asks for that.
+    fn are_discards_written(
+        &mut self,
+        out: &mut Outbox,
+        store: &Store,
+        checkpointing: &Checkpointing,
+    ) -> bool {
+        let are_written = checkpointing.is_written(self.discarded_by);
+        if self.discarded_by == checkpointing.next_write(store) {
+            out.emit(Event::StoreWriteWanted);
         }
         are_written
     }
 
-    /// Those of `slots` that the store keeps under this grant, rather than under none or an old one.
-    fn stored_under(&self, grant: Revision, slots: SlotSet) -> SlotSet {
-        slots.iter().filter(|&slot| self.store.manifest.slot(slot).grant == Some(grant)).collect()
-    }
-
     /// Asks for a chunk of some of `wanted`. Returns whether anyone could be asked.
-    fn fetch(&mut self, wanted: SlotSet) -> bool {
+    fn fetch(&mut self, cx: &Context, out: &mut Outbox, store: &Store, wanted: SlotSet) -> bool {
         let mut groups: BTreeMap<(Revision, &Cursor, Revision, bool), SlotSet> = BTreeMap::new();
         for (&grant, &granted) in
-            self.holding().grants.iter().filter(|(_, slots)| slots.meets(wanted))
+            cx.holding().grants.iter().filter(|(_, slots)| slots.meets(wanted))
         {
-            for slot in self.stored_under(grant, granted & wanted).iter() {
+            for slot in stored_under(store, grant, granted & wanted).iter() {
                 let (from, history) =
-                    (&self.store.manifest.slot(slot).copied, self.store.manifest.history(slot));
-                let latest = if *from == Cursor::default() {
-                    self.catalog.collectable()
-                } else {
-                    Revision(0)
-                };
+                    (&store.manifest.slot(slot).copied, store.manifest.history(slot));
+                let latest =
+                    if *from == Cursor::default() { cx.catalog.collectable() } else { Revision(0) };
                 let group = (grant, from, history.collected.max(latest), history.is_merging);
                 groups.entry(group).or_default().insert(slot);
             }
         }
-        let sources = self.catalog.ring().holdings().filter(|&(member, _)| {
-            member != self.me && self.view.reaches(member) && !self.handoff.shunned.contains(member)
+        let sources = cx.catalog.ring().holdings().filter(|&(member, _)| {
+            member != cx.me && cx.view.reaches(member) && !self.shunned.contains(member)
         });
         let offers = sources.flat_map(|(source, holding)| {
-            let offered =
-                holding.current - self.handoff.outrun.get(&source).copied().unwrap_or_default();
+            let offered = holding.current - self.outrun.get(&source).copied().unwrap_or_default();
             groups.iter().map(move |(&group, &slots)| (group, slots & offered, source))
         });
         // The group that is furthest on, so that groups finish one after another.
         let best = offers.filter(|(_, slots, _)| !slots.is_empty()).max_by_key(
-            |(group, slots, source)| (!self.view.stalled.contains(*source), group.1, slots.len()),
+            |(group, slots, source)| (!cx.view.stalled.contains(*source), group.1, slots.len()),
         );
         let Some(((grant, from, collectable, _), slots, source)) = best else { return false };
-        let bytes = self.handoff.chunk_bytes.get(&source).copied();
-        let bytes = bytes.unwrap_or(self.policy.chunk_bytes / CHUNK_SCALE_FIRST) as u32;
+        let bytes = self.chunk_bytes.get(&source).copied();
+        let bytes = bytes.unwrap_or(cx.policy.chunk_bytes / CHUNK_SCALE_FIRST) as u32;
         let fetch = Fetch { slots, from: from.clone(), collectable, bytes };
-        self.tasks += 1;
-        let tag = Tag { incarnation: self.incarnation, task: self.tasks, attempt: 0 };
-        self.send(source, Message::Fetch(tag, Box::new(fetch.clone())));
-        self.handoff.fetching = Some(Fetching { tag, source, fetch, grant, sent_at: self.now });
+
+        let tag = Tag { incarnation: cx.incarnation, task: out.next_task(), attempt: 0 };
+        out.send(cx, source, Message::Fetch(tag, Box::new(fetch.clone())));
+        self.fetching = Some(Fetching { tag, source, fetch, grant, sent_at: cx.now });
         true
     }
 
     /// A fetch has ended, with this many bytes.
     fn resize_chunks(
         &mut self,
+        cx: &Context,
         Fetching { source, fetch, sent_at, .. }: &Fetching,
         brought: usize,
     ) {
-        let round_trip = self.view.round_trips.get(source).copied().unwrap_or_default();
+        let round_trip = cx.view.round_trips.get(source).copied().unwrap_or_default();
         let (took, allowed) =
-            ((self.now - *sent_at).saturating_sub(round_trip), CHUNK_TIME + round_trip / 2);
+            ((cx.now - *sent_at).saturating_sub(round_trip), CHUNK_TIME + round_trip / 2);
         let bytes = match fetch.bytes as usize {
             asked if took > allowed => asked * 2 / 3,
             asked if took < allowed / 2 && brought >= asked => asked * 2,
@@ -234,46 +261,53 @@ impl Dht {
         };
         let scale =
             (1 + round_trip.div_duration_f32(CHUNK_ROUND_TRIP) as usize).min(CHUNK_SCALE_MAX);
-        let usual = self.policy.chunk_bytes;
-        self.handoff
-            .chunk_bytes
-            .insert(*source, bytes.clamp(usual / CHUNK_SCALE_MAX, usual * scale));
+        let usual = cx.policy.chunk_bytes;
+        self.chunk_bytes.insert(*source, bytes.clamp(usual / CHUNK_SCALE_MAX, usual * scale));
     }
 
-    pub(super) fn handle_chunk(
+    pub fn handle_chunk(
         &mut self,
+        cx: &Context,
+        out: &mut Outbox,
+        store: &mut Store,
+        checkpointing: &Checkpointing,
         tag: Tag,
         chunk: Option<Chunk>,
     ) -> Result<(), StoreError> {
-        let Some(fetching) = self.handoff.fetching.take_if(|f| f.tag == tag) else { return Ok(()) };
+        let Some(fetching) = self.fetching.take_if(|f| f.tag == tag) else { return Ok(()) };
         let versions = chunk.iter().flat_map(|chunk| &chunk.versions);
-        self.resize_chunks(&fetching, versions.map(Version::bytes).sum());
-        self.handoff.resume_at = Some(self.now);
+        self.resize_chunks(cx, &fetching, versions.map(Version::bytes).sum());
+        self.resume_at = Some(cx.now);
         let Some(mut chunk) = chunk.filter(|chunk| chunk.next >= fetching.fetch.from) else {
-            self.handoff.shunned.insert(fetching.source);
+            self.shunned.insert(fetching.source);
             return Ok(());
         };
         if chunk.drained && chunk.next == fetching.fetch.from {
             // The source may be stuck where another is not.
-            self.handoff.shunned.insert(fetching.source);
+            self.shunned.insert(fetching.source);
         }
-        if self.is_low_on_space(self.me) && !self.holding().following.meets(fetching.fetch.slots) {
-            self.keep_only_stored(&mut chunk)?;
+        if cx.is_low_on_space(cx.me) && !cx.holding().following.meets(fetching.fetch.slots) {
+            self.keep_only_stored(cx, store, &mut chunk)?;
         }
-        self.handoff.arrived = Some((fetching, chunk));
-        self.store_chunk()
+        assert!(self.arrived.is_none(), "no chunk is fetched while another is being stored");
+        self.arrived = Some((fetching, chunk));
+        self.store_chunk(cx, out, store, checkpointing)
     }
 
     /// Ends the chunk before its first new version. A copy onto a full disk must wait, but a merge
     /// may be the only way to free it.
-    fn keep_only_stored(&mut self, chunk: &mut Chunk) -> Result<(), StoreError> {
+    fn keep_only_stored(
+        &mut self,
+        cx: &Context,
+        store: &Store,
+        chunk: &mut Chunk,
+    ) -> Result<(), StoreError> {
         for (index, version) in chunk.versions.iter().enumerate() {
-            let stored =
-                self.store.read(|store| store.head(&version.key, version.head.revision))?;
+            let stored = store.read(|store| store.head(&version.key, version.head.revision))?;
             if stored != Some(version.head) {
                 (chunk.next, chunk.drained) = (version.cursor(), false);
                 chunk.versions.truncate(index);
-                self.handoff.short_of_space_until = self.now + SPACE_PAUSE;
+                self.short_of_space_until = cx.now + SPACE_PAUSE;
                 break;
             }
         }
@@ -281,54 +315,56 @@ impl Dht {
     }
 
     /// Stores the chunk that has arrived, or as much of it as one step of a merge covers.
-    fn store_chunk(&mut self) -> Result<(), StoreError> {
-        let Some((mut fetching, mut chunk)) = self.handoff.arrived.take() else { return Ok(()) };
+    fn store_chunk(
+        &mut self,
+        cx: &Context,
+        out: &mut Outbox,
+        store: &mut Store,
+        checkpointing: &Checkpointing,
+    ) -> Result<(), StoreError> {
+        let Some((mut fetching, mut chunk)) = self.arrived.take() else { return Ok(()) };
         let Fetching { fetch, grant, .. } = &fetching;
         // The grant may have been withdrawn meanwhile.
-        let slots = self.stored_under(*grant, fetch.slots & self.holding().granted_at(*grant));
-        let was_merging = slots.iter().any(|slot| self.store.manifest.history(slot).is_merging);
+        let slots = stored_under(store, *grant, fetch.slots & cx.holding().granted_at(*grant));
+        let was_merging = slots.iter().any(|slot| store.manifest.history(slot).is_merging);
         let is_merging = was_merging && fetch.from.revision <= fetch.collectable;
-        if was_merging && !is_merging && !self.are_discards_written() {
-            self.handoff.arrived = Some((fetching, chunk));
+        if was_merging && !is_merging && !self.are_discards_written(out, store, checkpointing) {
+            self.arrived = Some((fetching, chunk));
             return Ok(());
         }
         let until = if is_merging {
-            self.discard_unsent(fetch, slots, &chunk)?
+            self.discard_unsent(cx, store, checkpointing, fetch, slots, &chunk)?
         } else {
             chunk.next.clone()
         };
         let count = chunk.versions.partition_point(|version| version.cursor() < until);
         for version in chunk.versions.drain(..count).filter(|version| slots.holds_key(&version.key))
         {
-            self.counters.versions_copied += 1;
-            if is_merging {
-                self.store.insert_first(version)?
-            } else {
-                self.store.insert_copy(version)?
-            }
+            out.counters.versions_copied += 1;
+            if is_merging { store.insert_first(version)? } else { store.insert_copy(version)? }
         }
         for slot in slots.iter() {
-            let (history, collected) = (self.store.manifest.history_mut(slot), fetch.collectable);
+            let (history, collected) = (store.manifest.history_mut(slot), fetch.collectable);
             let compacted =
                 if fetch.from == Cursor::default() { collected } else { history.compacted };
             *history = History { compacted, collected, is_merging };
-            self.store.manifest.slot_mut(slot).copied = until.clone();
+            store.manifest.slot_mut(slot).copied = until.clone();
         }
         self.forget_outrun(slots);
-        self.handoff.resume_at = Some(self.now);
+        self.resume_at = Some(cx.now);
         if until < chunk.next {
             fetching.fetch.from = until;
-            self.handoff.arrived = Some((fetching, chunk));
+            self.arrived = Some((fetching, chunk));
             return Ok(());
         }
         let is_chasing = chunk.next.revision > fetch.collectable.max(*grant)
-            && self.now >= self.handoff.short_of_space_until;
-        self.handoff.chased += u32::from(is_chasing);
-        if chunk.drained || self.handoff.chased >= CHASE_MAX {
-            self.handoff.chased = 0;
-            self.handoff.caught_up |= slots;
+            && cx.now >= self.short_of_space_until;
+        self.chased += u32::from(is_chasing);
+        if chunk.drained || self.chased >= CHASE_MAX {
+            self.chased = 0;
+            self.caught_up |= slots;
         }
-        self.replica.lift_barriers(&self.store);
+        out.emit(Event::ChunkStored);
         Ok(())
     }
 
@@ -336,23 +372,31 @@ impl Dht {
     /// at its source. Returns how far it has got, which is not beyond what the fetch may leave out.
     fn discard_unsent(
         &mut self,
+        cx: &Context,
+        store: &mut Store,
+        checkpointing: &Checkpointing,
         fetch: &Fetch,
         slots: SlotSet,
         chunk: &Chunk,
     ) -> Result<Cursor, StoreError> {
-        let (count, bytes) = (self.policy.scan_step, self.policy.memtable_bytes);
+        let (count, bytes) = (cx.policy.scan_step, cx.policy.memtable_bytes);
         let listing =
-            self.store.read(|store| store.changes(&fetch.from, fetch.collectable, count, bytes))?;
+            store.read(|store| store.changes(&fetch.from, fetch.collectable, count, bytes))?;
         let until =
             listing.rest.unwrap_or(Cursor::after(fetch.collectable)).min(chunk.next.clone());
         for stored in
             listing.cursors.into_iter().filter(|it| *it < until && slots.holds_key(&it.key))
         {
             if chunk.versions.binary_search_by(|sent| sent.cursor().cmp(&stored)).is_err() {
-                self.store.discard(stored)?;
-                self.handoff.discarded_by = self.next_write();
+                store.discard(stored)?;
+                self.discarded_by = checkpointing.next_write(store);
             }
         }
         Ok(until)
     }
+}
+
+/// Those of `slots` that the store keeps under this grant, rather than under none or an old one.
+fn stored_under(store: &Store, grant: Revision, slots: SlotSet) -> SlotSet {
+    slots.iter().filter(|&slot| store.manifest.slot(slot).grant == Some(grant)).collect()
 }

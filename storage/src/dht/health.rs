@@ -3,9 +3,10 @@
 use std::time::Duration;
 
 use pulsetree_base::Time;
-use pulsetree_pulse::Synchronizer;
 
-use super::Dht;
+use super::context::Context;
+use super::scheduler::Scheduler;
+use crate::store::Store;
 
 /// The store has stalled if a write takes this long; or the shorter time, if delivery waits for it.
 const STORE_TIMEOUT: Duration = Duration::from_secs(5);
@@ -20,9 +21,15 @@ pub(super) struct Health {
     /// When the write to the store that is under way began.
     writing_since: Option<Time>,
     slow_until: Time,
-    /// For its own actions, its syncs, and the decided pulses: how far it had got when it began to
-    /// wait for more, and when that was.
+    /// For each thing that it waits for: how far it had got when it began to wait, and when that was.
     waits: [Option<(u64, Time)>; 3],
+}
+
+/// How far a member has got with each thing that it is waiting for the log to answer.
+pub(super) struct Awaited {
+    pub own_actions: Option<u64>,
+    pub syncs: Option<u64>,
+    pub deliveries: Option<u64>,
 }
 
 impl Health {
@@ -34,42 +41,39 @@ impl Health {
         let is_slow = self.writing_since.take().is_some_and(|since| now - since > STORE_TIMEOUT);
         self.slow_until = if is_slow { now + STORE_PROBATION } else { Time::ZERO };
     }
-}
 
-impl Dht {
     /// Whether the store hangs, or is far too slow.
-    pub fn is_store_stalled(&self) -> bool {
-        self.now < self.health.slow_until
-            || self.is_writing_for(STORE_TIMEOUT)
-            || self.is_delivery_stalled()
-            || self.scheduler.is_hung_for(STORE_TIMEOUT, self.now)
+    pub fn is_store_stalled(&self, cx: &Context, store: &Store, scheduler: &Scheduler) -> bool {
+        cx.now < self.slow_until
+            || self.is_writing_for(cx, STORE_TIMEOUT)
+            || self.is_delivery_stalled(cx, store)
+            || scheduler.is_hung_for(STORE_TIMEOUT, cx.now)
     }
 
-    pub(super) fn is_delivery_stalled(&self) -> bool {
-        !self.has_room() && self.is_writing_for(FULL_STORE_TIMEOUT)
+    /// Whether delivery has been waiting for the store for too long.
+    pub fn is_delivery_stalled(&self, cx: &Context, store: &Store) -> bool {
+        !cx.has_room(store) && self.is_writing_for(cx, FULL_STORE_TIMEOUT)
     }
 
-    fn is_writing_for(&self, time: Duration) -> bool {
-        self.health.writing_since.is_some_and(|since| self.now - since > time)
+    fn is_writing_for(&self, cx: &Context, time: Duration) -> bool {
+        self.writing_since.is_some_and(|since| cx.now - since > time)
     }
 
     /// Whether it follows a root, and yet its writes and reads have long had no answer from the log.
-    pub fn is_stuck(&self) -> bool {
-        let timeout = self.view.timeout(PROGRESS_TIMEOUT, 8);
-        self.health.waits.iter().flatten().any(|(_, since)| self.now - *since > timeout)
+    pub fn is_stuck(&self, cx: &Context) -> bool {
+        let timeout = cx.view.timeout(PROGRESS_TIMEOUT, 8);
+        self.waits.iter().flatten().any(|(_, since)| cx.now - *since > timeout)
     }
 
-    pub(super) fn watch_progress(&mut self, order: &Synchronizer) {
-        let waits = [
-            (order.backlog_bytes() > 0).then(|| order.ticket_undelivered().0),
-            self.origin.awaited_sync().map(|sync| sync.0),
-            (order.has_delivery() || self.delivering.is_some())
-                .then_some(self.counters.actions_delivered + self.counters.pulses_delivered),
-        ];
-        for (wait, reached) in self.health.waits.iter_mut().zip(waits) {
+    pub fn watch_progress(
+        &mut self,
+        cx: &Context,
+        Awaited { own_actions, syncs, deliveries }: Awaited,
+    ) {
+        for (wait, reached) in self.waits.iter_mut().zip([own_actions, syncs, deliveries]) {
             let since =
-                wait.filter(|(before, _)| Some(*before) == reached).map_or(self.now, |it| it.1);
-            *wait = reached.filter(|_| self.is_primary).map(|reached| (reached, since));
+                wait.filter(|(before, _)| Some(*before) == reached).map_or(cx.now, |it| it.1);
+            *wait = reached.filter(|_| cx.is_primary).map(|reached| (reached, since));
         }
     }
 }

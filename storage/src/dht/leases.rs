@@ -1,4 +1,4 @@
-//! Timing leases, and deleting the keys of those that end.
+//! Timing leases.
 //!
 //! Grants and renewals go through the log, so every member times every lease from when it
 //! delivered the last of them. That is never before the client sent it. The root logs a lapse when
@@ -16,13 +16,12 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use pulsetree_base::Time;
-use pulsetree_pulse::{Epoch, Revision, Synchronizer};
+use pulsetree_pulse::{Epoch, Revision};
 
-use super::{Chore, Dht};
-use crate::catalog::{Action, Lease, LeaseOp, Leases, Refusal};
-use crate::disk::StoreError;
+use super::context::Context;
+use super::outbox::{Chore, Outbox};
+use crate::catalog::{Action, Lease, LeaseOp, Leases};
 use crate::model::{LeaseId, Level};
-use crate::store::Cost;
 
 /// Turns are far closer than this. A longer gap means that this member was stalled.
 const GAP_MAX: Duration = Duration::from_millis(500);
@@ -45,8 +44,11 @@ pub struct LeaseStatus {
     pub remaining: Duration,
 }
 
+/// Invariants:
+/// - Each lease in the catalog has exactly one timer.
+/// - A timer never runs out sooner than the lease's length after its last renewal was sent.
 #[derive(Default)]
-pub(super) struct Timers {
+pub(super) struct LeaseTimers {
     /// The time during which leases could be renewed through this member.
     clock: Duration,
     read_at: Time,
@@ -58,7 +60,7 @@ pub(super) struct Timers {
     logged: (u64, Level, Duration),
     /// Whether the timers have been compared with it since it moved.
     is_compared: bool,
-    timers: BTreeMap<LeaseId, Timer>,
+    by_lease: BTreeMap<LeaseId, Timer>,
     /// Those for which this member has not proposed a lapse.
     due: BTreeSet<(Duration, LeaseId)>,
 }
@@ -68,145 +70,119 @@ struct Timer {
     is_reprieved: bool,
 }
 
-impl Timers {
+impl LeaseTimers {
     fn stop(&mut self, id: LeaseId) {
-        self.timers.remove(&id).map(|timer| self.due.remove(&(timer.ends_at, id)));
+        if let Some(timer) = self.by_lease.remove(&id) {
+            self.due.remove(&(timer.ends_at, id));
+        }
     }
 
     fn start(&mut self, id: LeaseId, length: Duration, is_reprieved: bool) {
         self.stop(id);
         let ends_at = self.clock.saturating_add(length);
-        self.timers.insert(id, Timer { ends_at, is_reprieved });
+        self.by_lease.insert(id, Timer { ends_at, is_reprieved });
         self.due.insert((ends_at, id));
     }
-}
 
-impl Dht {
-    pub fn lease(&self, id: LeaseId) -> Option<LeaseStatus> {
-        let (lease, timer) = self.catalog.leases().get(id).zip(self.timers.timers.get(&id))?;
-        let remaining = timer.ends_at.saturating_sub(self.timers.clock);
+    pub fn status(&self, cx: &Context, id: LeaseId) -> Option<LeaseStatus> {
+        let (lease, timer) = cx.catalog.leases().get(id).zip(self.by_lease.get(&id))?;
+        let remaining = timer.ends_at.saturating_sub(self.clock);
         Some(LeaseStatus { id, seconds: lease.seconds, remaining })
     }
 
     /// The catalog is new, and says nothing of time.
-    pub(super) fn restart_timers(&mut self) {
-        (self.timers.timers, self.timers.due) = Default::default();
-        let leases = self.catalog.leases();
+    pub fn restart(&mut self, cx: &Context) {
+        (self.by_lease, self.due) = Default::default();
+        let leases = cx.catalog.leases();
         for (id, lease) in leases.iter() {
             let left = Duration::from_secs(lease.seconds).saturating_sub(leases.age(lease));
-            self.timers.start(id, left, false);
+            self.start(id, left, false);
         }
-        self.timers.logged = (leases.clock(), self.catalog.level(), self.timers.clock);
+        self.logged = (leases.clock(), cx.catalog.level(), self.clock);
     }
 
     /// The action that was just delivered may have moved the catalog's clock.
-    pub(super) fn follow_lease_clock(&mut self) {
-        let (timers, reading, level) =
-            (&mut self.timers, self.catalog.leases().clock(), self.catalog.level());
-        if (timers.logged.0, timers.logged.1) != (reading, level) {
-            (timers.logged, timers.is_compared) = ((reading, level, timers.clock), false);
+    pub fn follow_clock(&mut self, cx: &Context) {
+        let (reading, level) = (cx.catalog.leases().clock(), cx.catalog.level());
+        if (self.logged.0, self.logged.1) != (reading, level) {
+            (self.logged, self.is_compared) = ((reading, level, self.clock), false);
         }
     }
 
-    /// Call it first in each turn.
-    pub(super) fn advance_timers(&mut self, order: &Synchronizer) {
-        let can_renew = order.root(self.now).is_some() && !self.is_log_full(order);
-        let (running, timers) = (can_renew.then(|| order.epoch()), &mut self.timers);
-        let gap = self.now - std::mem::replace(&mut timers.read_at, self.now);
+    /// Call it first in each turn. `running` is the epoch in which leases can be renewed through this member, if they can.
+    pub fn advance(&mut self, cx: &Context, running: Option<Epoch>) {
+        let can_renew = running.is_some();
+        let gap = cx.now - std::mem::replace(&mut self.read_at, cx.now);
         let is_unbroken =
-            std::mem::replace(&mut timers.running, running) == running && gap <= GAP_MAX;
+            std::mem::replace(&mut self.running, running) == running && gap <= GAP_MAX;
         if can_renew && is_unbroken {
-            timers.clock += gap;
+            self.clock += gap;
         } else if can_renew {
-            timers.running_since = timers.clock;
-            let leases = self.catalog.leases();
+            self.running_since = self.clock;
+            let leases = cx.catalog.leases();
             for (id, lease) in leases.iter() {
-                if let Some(timer) = timers.timers.get(&id).filter(|timer| !timer.is_reprieved) {
-                    let left = timer.ends_at.saturating_sub(timers.clock).max(reprieve(lease));
-                    timers.start(id, left.min(time_left_max(leases, lease)), true);
+                if let Some(timer) = self.by_lease.get(&id).filter(|timer| !timer.is_reprieved) {
+                    let left = timer.ends_at.saturating_sub(self.clock).max(reprieve(lease));
+                    self.start(id, left.min(time_left_max(leases, lease)), true);
                 }
             }
         }
     }
 
     /// A timer that was started while the log was replayed may be far too long.
-    pub(super) fn shorten_timers(&mut self) {
-        let (timers, leases) = (&mut self.timers, self.catalog.leases());
-        if std::mem::replace(&mut timers.is_compared, true) {
+    pub fn shorten(&mut self, cx: &Context) {
+        let leases = cx.catalog.leases();
+        if std::mem::replace(&mut self.is_compared, true) {
             return;
         }
         for (id, lease) in leases.iter() {
             let left = time_left_max(leases, lease);
-            if let Some(timer) = timers.timers.get(&id)
-                && timer.ends_at.saturating_sub(timers.clock) > left
+            if let Some(timer) = self.by_lease.get(&id)
+                && timer.ends_at.saturating_sub(self.clock) > left
             {
-                timers.start(id, left, true);
+                self.start(id, left, true);
             }
         }
     }
 
-    /// For the root.
-    fn log_time(&mut self, order: &mut Synchronizer) {
-        let Timers { clock, running_since, logged: (from, level, since), .. } = self.timers;
-        let (leases, passed) = (self.catalog.leases(), clock - since);
+    /// Logs how much time has passed, if that is due.
+    fn log_time(&mut self, cx: &Context, out: &mut Outbox) {
+        let Self { clock, running_since, logged: (from, level, since), .. } = *self;
+        let (leases, passed) = (cx.catalog.leases(), clock - since);
         if level < Level::SECOND {
             if passed >= MINUTE && leases.iter().any(|(_, it)| it.seconds >= LONG_SECONDS) {
-                self.chore(order, Chore::Clock, Action::Elapse(from));
+                out.chore(Chore::Clock, Action::Elapse(from));
             }
         } else if !leases.is_empty()
             && passed >= ((clock - running_since) / TICK_SHARE).clamp(TICK_MIN, MINUTE)
         {
-            self.chore(order, Chore::Clock, Action::Tick { from, by: passed.as_millis() as u64 });
+            out.chore(Chore::Clock, Action::Tick { from, by: passed.as_millis() as u64 });
         }
     }
 
-    /// For the root.
-    pub(super) fn lapse_leases(&mut self, order: &mut Synchronizer) {
-        self.log_time(order);
-        let Timers { clock, due, .. } = &mut self.timers;
+    /// Logs the time, and the end of each lease that has run out. Only the root calls this.
+    pub fn lapse(&mut self, cx: &Context, out: &mut Outbox) {
+        self.log_time(cx, out);
+        let Self { clock, due, .. } = self;
         for _ in 0..LAPSES_PER_TICK_MAX {
             let Some(&(_, id)) = due.first().filter(|(ends_at, _)| ends_at <= clock) else {
                 return;
             };
             due.pop_first();
-            let lapse = self.catalog.leases().get(id).map(|lease| LeaseOp::Lapse(lease.renewed));
-            self.proposals.extend(lapse.map(|lapse| Action::Lease(id, lapse)));
+            let lapse = cx.catalog.leases().get(id).map(|lease| LeaseOp::Lapse(lease.renewed));
+            out.proposals.extend(lapse.map(|lapse| Action::Lease(id, lapse)));
         }
     }
 
     /// The action at `revision` may have begun, renewed or ended the lease.
-    pub(super) fn time_lease(&mut self, revision: Revision, id: LeaseId) {
-        match self.catalog.leases().get(id) {
+    pub fn follow(&mut self, cx: &Context, revision: Revision, id: LeaseId) {
+        match cx.catalog.leases().get(id) {
             Some(lease) if lease.renewed == revision => {
-                self.timers.start(id, Duration::from_secs(lease.seconds), false)
+                self.start(id, Duration::from_secs(lease.seconds), false)
             }
             Some(_) => {}
-            None => self.timers.stop(id),
+            None => self.stop(id),
         }
-    }
-
-    pub(super) fn deliver_lease_op(
-        &mut self,
-        revision: Revision,
-        id: LeaseId,
-        lease_op: LeaseOp,
-    ) -> Result<Result<(), Refusal>, StoreError> {
-        let scope = match self.catalog.lease(revision, id, lease_op) {
-            Ok(scope) => scope,
-            Err(refusal) => return Ok(Err(refusal)),
-        };
-        self.time_lease(revision, id);
-        if let Some(scope) = scope {
-            let groups = self.watches.note_writes(revision, [scope.clone()]);
-            self.store.meter.add(groups as Cost);
-            let (point, slots) =
-                (self.catalog.point(revision.previous()), self.holding().written() & scope.slots());
-            if !slots.is_empty() {
-                let budget = self.budget();
-                self.replica.release(&mut self.store, point, id, scope, slots, budget)?;
-            }
-        }
-        Ok(Ok(()))
     }
 }
 

@@ -1,13 +1,20 @@
+//! What members say to each other about transactions and slots.
+
 use std::sync::Arc;
+use std::time::Duration;
 
 use pulsetree_base::{Incarnation, MemberSet};
 use pulsetree_pulse::Revision;
 use pulsetree_quorum::commit::{Acceptance, Ballot, Votes};
 use serde::{Deserialize, Serialize};
 
+use super::ids::TaskId;
 use crate::model::{Cursor, Level, SlotSet, Version};
 use crate::store::Changes;
-use crate::txn::{Facts, OpResult, Outcome, Path, ReadPoint, Txn};
+use crate::txn::{Facts, Op, OpResult, Outcome, Path, ReadPoint, Txn};
+
+/// How often a member sends [`Message::Working`].
+pub(super) const REPORT_INTERVAL: Duration = Duration::from_millis(250);
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Message {
@@ -55,7 +62,7 @@ impl Message {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Tag {
     pub incarnation: Incarnation,
-    pub task: u64,
+    pub task: TaskId,
     pub attempt: u32,
 }
 
@@ -87,12 +94,37 @@ pub struct Query {
     pub wait: Wait,
 }
 
+impl Query {
+    /// The writes up to here must be finished first.
+    pub(super) fn through(&self) -> Revision {
+        if self.wait == Wait::Itself { self.point.after.next() } else { self.point.after }
+    }
+
+    /// The oldest revision that it reads at.
+    pub(super) fn oldest(&self) -> Revision {
+        let Self { txn, point, want, .. } = self;
+        let past = txn
+            .ops()
+            .filter_map(|op| if let Op::Read { revision, .. } = op { *revision } else { None });
+        // Reads below the horizon fail the transaction, so their results are never used.
+        past.filter(|revision| *want != Want::Facts && *revision >= point.horizon)
+            .chain(if let Want::Events { from, .. } = want {
+                Some(from.revision.previous())
+            } else {
+                None
+            })
+            // What an interactive transaction is judged by reaches back to the horizon.
+            .chain(txn.read_set().map(|_| point.horizon))
+            .fold(point.after, Ord::min)
+    }
+}
+
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Want {
     Facts,
     /// Facts, and the results of this path or else of the likeliest one.
     Results(Option<Path>),
-    /// About this many bytes of the events from here to the moment, for the keys that it reads.
+    /// About this many bytes of the events from here to the query's revision, for the keys that it reads.
     Events {
         from: Cursor,
         with_previous: bool,
@@ -125,7 +157,7 @@ pub struct Share {
 
 impl Share {
     pub(super) fn result_bytes(&self) -> usize {
-        self.results.iter().flatten().map(OpResult::bytes).sum()
+        self.results.as_deref().map_or(0, OpResult::bytes_of)
     }
 }
 

@@ -1,12 +1,33 @@
+//! Who takes part in deciding a transaction.
+
 use std::sync::Arc;
 
 use pulsetree_base::{MemberId, MemberSet};
 
-use super::View;
+use super::context::View;
+use crate::catalog::Ring;
 use crate::model::SlotSet;
-use crate::txn::{ReadPoint, Txn};
+use crate::txn::{Footprint, ReadPoint, Txn};
 
-/// Who does what for one transaction. The same at every member.
+/// Whether everyone who must write can work the outcome out alone, so that no votes are needed.
+pub(super) fn is_one_phase(ring: &Ring, Footprint { deciding, written, .. }: Footprint) -> bool {
+    deciding == SlotSet::NONE
+        || (deciding | written).len() == 1
+        || ring
+            .holdings()
+            .all(|(_, it)| !it.written().meets(written) || it.current.covers(deciding))
+}
+
+/// The members that must vote or write, each with the slots that it votes for.
+pub(super) fn participants(ring: &Ring, footprint: Footprint) -> Vec<(MemberId, SlotSet)> {
+    let participants = ring.holdings().filter_map(|(member, holding)| {
+        let voted = holding.current & footprint.deciding;
+        (!voted.is_empty() || holding.written().meets(footprint.written)).then_some((member, voted))
+    });
+    participants.collect()
+}
+
+/// Who does what in the Paxos Commit of one transaction. Every member works out the same plan.
 pub(super) struct Plan {
     pub txn: Arc<Txn>,
     pub point: ReadPoint,
@@ -19,7 +40,7 @@ pub(super) struct Plan {
 }
 
 impl Plan {
-    /// Everyone who needs the decision, in the order in which they take over. May repeat.
+    /// Everyone who needs the decision, in the order in which they take over. A member may come twice.
     pub fn succession(&self) -> impl Iterator<Item = MemberId> + '_ {
         let participants = self.participants.iter().map(|(member, _)| *member);
         [self.origin].into_iter().chain(self.acceptors.iter().copied()).chain(participants)

@@ -1,7 +1,12 @@
+//! Limits and periods.
+
 use std::time::Duration;
 
 use crate::model::Level;
 use crate::store::Cost;
+
+/// A chunk is from this many times smaller than the policy's to this many times larger.
+pub(super) const CHUNK_SCALE_MAX: usize = 16;
 
 /// Limits and periods. Members may differ in them; those for the whole cluster are the root's.
 #[derive(Clone, Debug)]
@@ -62,5 +67,10 @@ impl Policy {
     /// Delivery pauses while the store has this much in memory.
     pub(super) fn unwritten_bytes_max(&self) -> usize {
         3 * self.memtable_bytes
+    }
+
+    /// How much memory unfinished works may hold before writes that would join them are held back.
+    pub(super) fn works_bytes_max(&self) -> usize {
+        8 * self.memtable_bytes
     }
 }

@@ -9,8 +9,9 @@ use std::sync::Arc;
 
 use pulsetree_pulse::Revision;
 
-use super::Policy;
-use super::schedule::{Budget, Queue};
+use super::budget::{Budget, Queue};
+use super::ids::{Waiter, WorkId};
+use super::policy::Policy;
 use super::task::{Finding, Task};
 use crate::disk::StoreError;
 use crate::model::{INTERNAL, Key, Keys, LeaseId, SlotSet, successor};
@@ -23,6 +24,10 @@ const RELEASED_KEYS_MAX: usize = 512;
 /// Looking for the works that something must wait for may take this long.
 const SEARCH_COST_MAX: Cost = 100_000;
 
+/// Invariants:
+/// - Each key's versions reach the store in the order of their revisions.
+/// - `by_key` and `wide` together name every unfinished work that may write.
+/// - Whatever waits, waits for an unfinished work.
 #[derive(Default)]
 pub(super) struct Replica {
     stride: Stride,
@@ -41,21 +46,6 @@ pub(super) struct Replica {
     waiters: BTreeMap<WorkId, Vec<Waiter>>,
     woken: VecDeque<Waiter>,
     barriers: BTreeMap<WorkId, SlotSet>,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) struct WorkId {
-    revision: Revision,
-    /// A transaction's writes to slots behind a barrier are a work of their own, so that a slow
-    /// copy does not hold up its other keys.
-    barred: bool,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Waiter {
-    Work(WorkId),
-    Vote(Revision),
-    Query(u64),
 }
 
 struct Work {
@@ -196,7 +186,8 @@ impl Replica {
         }
         self.bytes += job.txn.bytes();
         self.rewrites += job.txn.rewrites();
-        self.works.insert(id, Work { slots, job: Some(job) });
+        let replaced = self.works.insert(id, Work { slots, job: Some(job) });
+        assert!(replaced.is_none(), "each revision is delivered once");
         self.note(id, progress);
         Ok(())
     }
@@ -392,11 +383,14 @@ impl Replica {
     }
 
     pub fn wait(&mut self, blocker: WorkId, waiter: Waiter) {
+        assert!(self.works.contains_key(&blocker), "a finished work wakes nobody");
         self.waiters.entry(blocker).or_default().push(waiter);
     }
 
     pub fn retain_waiters(&mut self, keep: impl Fn(&Waiter) -> bool) {
-        self.waiters.values_mut().for_each(|waiters| waiters.retain(&keep));
+        for waiters in self.waiters.values_mut() {
+            waiters.retain(&keep);
+        }
     }
 
     /// Holds back later work on `slots` until they have been copied through `revision`.

@@ -1,16 +1,17 @@
 //! What clients ask, and what they are told.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use pulsetree_pulse::Revision;
 
-use super::Lost;
-use crate::catalog::{Action, Refusal, RequestKey};
+use crate::catalog::{Action, LeaseOp, Refusal, RequestKey};
 use crate::txn::{Failure, OpResult, Txn};
 
-/// Chosen by the caller, and unique among its unanswered requests.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct RequestId(pub u64);
+/// No request waits longer than this.
+pub const DEADLINE_MAX: Duration = Duration::from_secs(60);
+/// How many requests may be under way at one member.
+pub(super) const REQUESTS_MAX: usize = 8192;
 
 #[derive(Clone, Debug)]
 pub enum Request {
@@ -24,6 +25,33 @@ pub enum Request {
     Preview(Arc<Txn>, Revision),
     /// Any other action: on the members, the token, a lease or the horizon.
     Administer(Action),
+}
+
+impl Request {
+    /// A linearizable read of no keys.
+    pub fn nothing() -> Self {
+        let txn = Txn::of(Vec::new()).expect("an empty transaction is valid");
+        Self::Transact { txn: Arc::new(txn), key: None }
+    }
+
+    /// Renewals have room beyond the others', or one client's load would end another's lease.
+    pub(super) fn share(&self, limit: usize) -> usize {
+        if self.is_renewal() { 2 * limit } else { limit }
+    }
+
+    pub(super) fn is_renewal(&self) -> bool {
+        matches!(self, Self::Administer(Action::Lease(_, LeaseOp::Renew)))
+    }
+
+    pub(super) fn txn(&self) -> Option<&Arc<Txn>> {
+        match self {
+            Self::Transact { txn, .. }
+            | Self::ReadLocal(txn)
+            | Self::ReadBy(txn, _)
+            | Self::Preview(txn, _) => Some(txn),
+            Self::Administer(_) => None,
+        }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -90,4 +118,13 @@ impl Error {
     pub fn is_unknown(&self) -> bool {
         matches!(self, Self::Timeout | Self::Unreported(..))
     }
+}
+
+/// Why results could not be had.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Lost {
+    #[error("the results are larger than 8 MiB; read fewer keys at once")]
+    TooLarge,
+    #[error("the versions that it read have been compacted")]
+    Compacted,
 }

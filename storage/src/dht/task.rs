@@ -4,6 +4,7 @@ use std::fmt;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 
+use super::ids::WorkId;
 use super::message::{Query, Share, Want};
 use crate::disk::StoreError;
 use crate::model::{Key, SlotSet};
@@ -32,7 +33,16 @@ pub(super) enum Task {
     },
 }
 
-/// What a task of the same place in the list gives.
+/// What a vote or a query needs next.
+pub(super) enum Next {
+    Read(Task),
+    /// It must wait until this work has finished.
+    After(WorkId),
+    /// It has ended, or its own role will bring it up again.
+    Nothing,
+}
+
+/// The result of a task. Its variants are in the same order as those of [`Task`].
 pub(super) enum Finding {
     Facts(Facts),
     Effects(Effects),

@@ -6,7 +6,8 @@
 
 use std::collections::VecDeque;
 
-use super::origin::REQUESTS_MAX;
+use super::ids::TaskId;
+use super::request::REQUESTS_MAX;
 use crate::txn::RESULT_BYTES_MAX;
 
 /// Each result that is smaller than the typical one lowers that by a part in this.
@@ -20,7 +21,7 @@ pub(super) struct Window {
     /// About the largest of the recent results.
     typical: usize,
     /// The gathers that wait for room. Some may have ended.
-    queue: VecDeque<u64>,
+    queue: VecDeque<TaskId>,
     has_moved: bool,
 }
 
@@ -55,16 +56,21 @@ impl Window {
         self.reserved = self.reserved + bytes - std::mem::replace(reserved, bytes);
     }
 
+    /// Gives back what a gather has `reserved`.
+    pub fn release(&mut self, reserved: &mut usize) {
+        self.reserved -= std::mem::take(reserved);
+    }
+
     pub fn is_empty(&self) -> bool {
         self.reserved == 0
     }
 
-    pub fn enqueue(&mut self, task: u64) {
+    pub fn enqueue(&mut self, task: TaskId) {
         self.queue.push_back(task);
     }
 
     /// The next gather for which there is room.
-    pub fn admit(&mut self) -> Option<u64> {
+    pub fn admit(&mut self) -> Option<TaskId> {
         let task = if self.reserved < self.capacity { self.queue.pop_front() } else { None };
         self.has_moved |= task.is_some();
         task
@@ -76,7 +82,7 @@ impl Window {
     }
 
     /// Those that wait, if the queue has moved since the last call.
-    pub fn take_advancing(&mut self) -> Vec<u64> {
+    pub fn take_advancing(&mut self) -> Vec<TaskId> {
         if std::mem::take(&mut self.has_moved) {
             self.queue.iter().copied().collect()
         } else {

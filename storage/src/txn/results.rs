@@ -24,6 +24,11 @@ pub enum OpResult {
 }
 
 impl OpResult {
+    /// About what these results take together.
+    pub fn bytes_of(results: &[Self]) -> usize {
+        results.iter().map(Self::bytes).sum()
+    }
+
     pub fn bytes(&self) -> usize {
         if let Self::Read { records, .. } = self {
             records.iter().map(Record::bytes).sum()

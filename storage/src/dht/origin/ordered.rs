@@ -2,37 +2,46 @@
 
 use pulsetree_pulse::{Revision, Ticket};
 
-use super::{Ordered, Stage};
+use super::{Ordered, Origin, Stage};
 use crate::catalog::{Action, Admission, Refusal};
-use crate::dht::gather::Gathered;
+use crate::dht::context::Context;
+use crate::dht::ids::RequestId;
 use crate::dht::message::Wait;
-use crate::dht::{Dht, Error, Lost, Reply, Request, RequestId};
+use crate::dht::outbox::{Event, Gathered, Outbox};
+use crate::dht::request::{Error, Lost, Reply, Request};
 use crate::store::Changes;
 use crate::txn::{Failure, OpResult, Outcome, ReadPoint, Txn};
 
-impl Dht {
+/// What the log has made of a transaction.
+pub(in crate::dht) struct Ordering {
+    pub admission: Admission,
+    pub point: ReadPoint,
+    pub is_one_phase: bool,
+    /// Whether it is interactive, and another write was ordered since its snapshot.
+    pub is_overtaken: bool,
+}
+
+impl Origin {
     /// One of this member's own transactions was delivered.
-    pub(in crate::dht) fn handle_ordered(
+    pub fn handle_ordered(
         &mut self,
+        cx: &Context,
+        out: &mut Outbox,
         ticket: Ticket,
-        admission: Admission,
-        point: ReadPoint,
-        is_one_phase: bool,
-        is_overtaken: bool,
+        Ordering { admission, point, is_one_phase, is_overtaken }: Ordering,
     ) {
-        let Some(id) = self.origin.by_ticket.remove(&ticket) else { return };
+        let Some(id) = self.by_ticket.remove(&ticket) else { return };
         // A repeat cannot lead the first attempt's commit, so it lets a replica wait for that.
         let (point, wait, awaits_decision) = match admission {
             Admission::New => (point, Wait::Earlier, !is_one_phase),
             Admission::Repeat(first) => (first, Wait::Itself, false),
             Admission::Reserved => return self.restart(id),
-            Admission::Late => return self.reply(id, Err(Error::Timeout)),
-            Admission::KeyReused => return self.reply(id, Err(Error::KeyReused)),
-            Admission::Superseded => return self.reply(id, Err(Error::Superseded)),
+            Admission::Late => return self.reply(out, id, Err(Error::Timeout)),
+            Admission::KeyReused => return self.reply(out, id, Err(Error::KeyReused)),
+            Admission::Superseded => return self.reply(out, id, Err(Error::Superseded)),
         };
         let revision = point.after.next();
-        let pending =
-            self.origin.requests.get_mut(&id).expect("only pending requests have tickets");
+        let pending = self.requests.get_mut(&id).expect("only pending requests have tickets");
         pending.stage = Stage::Ordered(Box::new(Ordered {
             revision,
             is_repeat: admission != Admission::New,
@@ -41,23 +50,25 @@ impl Dht {
             answer: None,
             certain_at: revision,
         }));
-        self.origin.by_revision.insert((revision, id));
+        self.by_revision.insert((revision, id));
         if !awaits_decision
             || pending.request.txn().is_some_and(|txn| !txn.footprint().read.is_empty())
         {
-            self.evaluate_request(id, point, wait);
+            self.evaluate(cx, out, None, id, point, wait);
         }
     }
 
-    pub(in crate::dht) fn handle_administered(
+    pub fn handle_administered(
         &mut self,
+        cx: &Context,
+        out: &mut Outbox,
         ticket: Ticket,
         verdict: Result<(), Refusal>,
     ) {
-        if let Some(id) = self.origin.by_ticket.remove(&ticket) {
+        if let Some(id) = self.by_ticket.remove(&ticket) {
             // A join may have been logged in the form of a level that the cluster has just left.
             let is_outrun = matches!(
-                (&verdict, self.origin.request(id)),
+                (&verdict, self.request(id)),
                 (Err(Refusal::OldRelease(needed)), Some(Request::Administer(Action::Join { level, .. })))
                     if level >= needed
             );
@@ -65,17 +76,19 @@ impl Dht {
                 return self.restart(id);
             }
             let reply =
-                Reply { revision: self.catalog.last_write(), succeeded: true, results: Vec::new() };
-            self.reply(id, verdict.map(|()| reply).map_err(Error::Refused));
+                Reply { revision: cx.catalog.last_write(), succeeded: true, results: Vec::new() };
+            self.reply(out, id, verdict.map(|()| reply).map_err(Error::Refused));
         }
     }
 
-    pub(in crate::dht) fn handle_gathered(
+    pub fn handle_gathered(
         &mut self,
+        cx: &Context,
+        out: &mut Outbox,
         id: RequestId,
         gathered: Result<Gathered, Lost>,
     ) {
-        let Some(pending) = self.origin.requests.get_mut(&id) else { return };
+        let Some(pending) = self.requests.get_mut(&id) else { return };
         // A compaction has overtaken the read while it waited. A later revision will do as well.
         if let (Request::Transact { .. }, Stage::Reading, Err(Lost::Compacted)) =
             (&pending.request, &pending.stage, &gathered)
@@ -87,7 +100,7 @@ impl Dht {
                 let revision = gathered.at;
                 answer(gathered, revision, Error::Unreadable)
             });
-            return self.reply(id, answer);
+            return self.reply(out, id, answer);
         };
         let revision = ordered.revision;
         let unreported = |lost| Error::Unreported(revision, lost);
@@ -100,7 +113,7 @@ impl Dht {
             && !ordered.is_repeat
             && pending.request.txn().is_some_and(|txn| txn.read_set().is_some())
         {
-            let counters = &mut self.counters;
+            let counters = &mut out.counters;
             counters.interactive_commits += u64::from(outcome.is_ok());
             counters.promoted += u64::from(outcome.is_ok() && ordered.is_overtaken);
             counters.backdated +=
@@ -111,68 +124,69 @@ impl Dht {
         let answer = gathered
             .map_err(unreported)
             .and_then(|gathered| answer(gathered, revision, unreported));
-        let bytes = answer.iter().flat_map(|reply| &reply.results).map(OpResult::bytes).sum();
-        self.window.reserve(&mut pending.reserved, bytes, 1);
+        let bytes = answer.as_ref().map_or(0, |reply| OpResult::bytes_of(&reply.results));
+        if let Some(task) = pending.gather.filter(|_| bytes > 0) {
+            out.emit(Event::ResultsHeld(task, bytes));
+        }
         ordered.answer = Some(answer);
-        self.reply_if_certain(id);
+        self.reply_if_certain(cx, out, id);
     }
 
     /// A Paxos Commit ended; with `None`, in an abort.
-    pub(in crate::dht) fn handle_concluded(
+    pub fn handle_concluded(
         &mut self,
+        cx: &Context,
+        out: &mut Outbox,
         revision: Revision,
         outcome: Option<&Outcome>,
     ) {
-        for id in self.origin.ordered_at(revision) {
+        for id in self.ordered_at(revision) {
             let Some(outcome) = outcome else {
-                self.reply(id, Err(Error::Aborted));
+                self.reply(out, id, Err(Error::Aborted));
                 continue;
             };
-            let pending =
-                self.origin.requests.get_mut(&id).expect("only pending requests are indexed");
+            let pending = self.requests.get_mut(&id).expect("only pending requests are indexed");
             if let Stage::Ordered(ordered) = &mut pending.stage {
                 ordered.awaits_decision = false;
             }
             match pending.request.txn().filter(|_| pending.gather.is_none()) {
                 Some(txn) => {
                     let gathered = without_reads(txn, outcome.clone(), revision);
-                    self.handle_gathered(id, Ok(gathered));
+                    self.handle_gathered(cx, out, id, Ok(gathered));
                 }
-                None => self.reply_if_certain(id),
+                None => self.reply_if_certain(cx, out, id),
             }
         }
     }
 
-    fn reply_if_certain(&mut self, id: RequestId) {
-        let Some(Stage::Ordered(ordered)) = self.origin.requests.get_mut(&id).map(|p| &mut p.stage)
-        else {
+    fn reply_if_certain(&mut self, cx: &Context, out: &mut Outbox, id: RequestId) {
+        let Some(Stage::Ordered(ordered)) = self.requests.get_mut(&id).map(|p| &mut p.stage) else {
             return;
         };
-        if ordered.certain_at > self.delivered {
-            self.origin.behind.push(id);
+        if ordered.certain_at > cx.delivered {
+            self.behind.push(id);
         } else if let Some(answer) = ordered.answer.take_if(|_| !ordered.awaits_decision) {
-            self.reply(id, answer);
+            self.reply(out, id, answer);
         }
     }
 
-    pub(in crate::dht) fn resume_repeats(&mut self) {
-        std::mem::take(&mut self.origin.behind)
-            .into_iter()
-            .for_each(|id| self.reply_if_certain(id));
+    pub fn resume_repeats(&mut self, cx: &Context, out: &mut Outbox) {
+        for id in std::mem::take(&mut self.behind) {
+            self.reply_if_certain(cx, out, id);
+        }
     }
 
     /// A snapshot skipped part of the log, and with it the fate of the writes under way.
-    pub(in crate::dht) fn forget_ordered(&mut self) {
-        let under_way =
-            self.origin.by_ticket.values().chain(self.origin.by_revision.iter().map(|(_, id)| id));
+    pub fn forget_ordered(&mut self, out: &mut Outbox) {
+        let under_way = self.by_ticket.values().chain(self.by_revision.iter().map(|(_, id)| id));
         for id in under_way.copied().collect::<Vec<_>>() {
-            self.reply(id, Err(Error::Timeout));
+            self.reply(out, id, Err(Error::Timeout));
         }
     }
 }
 
 /// What gathering would give for a transaction whose results depend on no data.
-pub(super) fn without_reads(txn: &Txn, outcome: Outcome, at: Revision) -> Gathered {
+pub fn without_reads(txn: &Txn, outcome: Outcome, at: Revision) -> Gathered {
     let results =
         outcome.iter().flat_map(|path| txn.walk(path).map(|op| op.blank_result(path))).collect();
     Gathered { outcome, results: Ok(results), changes: Changes::default(), at, delivered: at }

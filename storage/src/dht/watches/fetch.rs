@@ -12,13 +12,15 @@ use std::time::Duration;
 use pulsetree_base::Time;
 use pulsetree_pulse::Revision;
 
-use super::WatchId;
-use super::watcher::{Backlog, Stage, Watcher};
-use crate::dht::gather::Purpose;
+use super::page::Page;
+use super::watcher::{Backlog, Stage, Watcher, Watchers};
+use crate::dht::context::Context;
+use crate::dht::ids::{TaskId, WatchId};
 use crate::dht::message::{Query, Wait, Want};
-use crate::dht::{Dht, Lost};
+use crate::dht::outbox::{Event, Outbox, Purpose};
+use crate::dht::request::Lost;
 use crate::model::{Cursor, Key, Keys, SlotSet};
-use crate::store::{Changes, Event};
+use crate::store::Changes;
 
 /// These two are for short fetches, then long ones: how many may be under way, and how many full
 /// pages may be waiting to be taken when one starts.
@@ -36,8 +38,8 @@ pub(super) struct Fetches {
     /// Queued watchers of slots with no reachable holder, and the slots that had one then.
     stranded: BTreeSet<WatchId>,
     served: SlotSet,
-    by_task: BTreeMap<u64, Fetch>,
-    by_question: BTreeMap<Question, u64>,
+    by_task: BTreeMap<TaskId, Fetch>,
+    by_question: BTreeMap<Question, TaskId>,
     /// The watchers with a page, oldest first.
     ready: BTreeSet<(Time, WatchId)>,
     ready_bytes: Arc<AtomicUsize>,
@@ -53,21 +55,6 @@ struct Fetch {
     watchers: BTreeSet<WatchId>,
 }
 
-/// Its bytes count until the last of its watchers has let it go.
-pub(super) struct Page {
-    pub events: Arc<[Event]>,
-    pub next: Cursor,
-    pub is_cut: bool,
-    bytes: usize,
-    ready_bytes: Arc<AtomicUsize>,
-}
-
-impl Drop for Page {
-    fn drop(&mut self) {
-        self.ready_bytes.fetch_sub(self.bytes, Ordering::Relaxed);
-    }
-}
-
 impl Fetches {
     pub fn queue(&mut self, id: WatchId, watcher: &mut Watcher) {
         watcher.stage = Stage::Queued;
@@ -76,7 +63,7 @@ impl Fetches {
     }
 
     /// The watcher leaves this stage. Returns the task of a fetch that nobody wants any more.
-    pub fn forget(&mut self, id: WatchId, stage: &Stage) -> Option<u64> {
+    pub fn forget(&mut self, id: WatchId, stage: &Stage) -> Option<TaskId> {
         self.stranded.remove(&id);
         match *stage {
             Stage::Ready(since, _) => self.ready.remove(&(since, id)),
@@ -90,7 +77,7 @@ impl Fetches {
         None
     }
 
-    fn end(&mut self, task: u64) -> Option<Fetch> {
+    fn end(&mut self, task: TaskId) -> Option<Fetch> {
         let fetch = self.by_task.remove(&task)?;
         self.by_question.remove(&fetch.question);
         self.running[usize::from(fetch.is_long)] -= 1;
@@ -123,109 +110,102 @@ impl Fetches {
             Some(_) => from.clone(),
         };
         events.retain(|event| (event.revision(), &event.record.key) < (next.revision, &next.key));
-        let (bytes, ready_bytes) =
-            (events.iter().map(Event::bytes).sum(), self.ready_bytes.clone());
-        ready_bytes.fetch_add(bytes, Ordering::Relaxed);
-        Page { events: events.into(), next, is_cut, bytes, ready_bytes }
-    }
-}
-
-impl Dht {
-    pub(in crate::dht) fn can_fetch_events(&self) -> bool {
-        self.watches.fetches.next_kind(self.policy.chunk_bytes).is_some()
+        Page::new(events, next, is_cut, self.ready_bytes.clone())
     }
 
-    pub(super) fn start_fetches(&mut self) {
-        while let Some(kind) = self.watches.fetches.next_kind(self.policy.chunk_bytes) {
-            let id = self.watches.fetches.queued[kind].pop_front().expect("it is not empty");
-            let Some(Watcher { watch, backlog: Some(backlog), .. }) =
-                self.watches.watchers.get(&id)
-            else {
-                continue;
-            };
-            if !self.watches.fetches.served.covers(backlog.slots) {
-                self.watches.fetches.stranded.insert(id);
+    pub fn can_start(&self, cx: &Context) -> bool {
+        self.next_kind(cx.policy.chunk_bytes).is_some()
+    }
+
+    /// Starts fetches for the queued watchers, as far as the limits allow.
+    pub fn start(&mut self, cx: &Context, out: &mut Outbox, watchers: &mut Watchers) {
+        while let Some(kind) = self.next_kind(cx.policy.chunk_bytes) {
+            let id = self.queued[kind].pop_front().expect("it is not empty");
+            let Some(watcher) = watchers.get_mut(&id) else { continue };
+            let Watcher { watch, backlog: Some(backlog), .. } = &*watcher else { continue };
+            if !self.served.covers(backlog.slots) {
+                self.stranded.insert(id);
                 continue;
             }
             // Whatever made another watcher of these keys fall behind from here has done so to this one.
             let question = (watch.keys.clone(), backlog.from.clone(), watch.with_previous);
-            let shared = self.watches.fetches.by_question.get(&question).copied();
-            let task = shared.unwrap_or_else(|| self.start_fetch(id, question));
-            self.watches
-                .fetches
-                .by_task
-                .entry(task)
-                .and_modify(|fetch| fetch.watchers.extend([id]));
-            self.watches
-                .watchers
-                .entry(id)
-                .and_modify(|watcher| watcher.stage = Stage::Fetching(task));
+            let shared = self.by_question.get(&question).copied();
+            let task = shared.unwrap_or_else(|| self.start_one(cx, out, watcher, question));
+            self.by_task.get_mut(&task).expect("each question has its fetch").watchers.insert(id);
+            watcher.stage = Stage::Fetching(task);
         }
     }
 
-    fn start_fetch(&mut self, id: WatchId, question: Question) -> u64 {
-        let Watcher { watch, backlog, .. } = &self.watches.watchers[&id];
+    fn start_one(
+        &mut self,
+        cx: &Context,
+        out: &mut Outbox,
+        watcher: &Watcher,
+        question: Question,
+    ) -> TaskId {
         let &Backlog { last, slots, is_long, .. } =
-            backlog.as_deref().expect("the caller found it");
-        let bytes = self.policy.chunk_bytes / if is_long { 1 } else { SHORT_SHARE };
-        // Each holder that is asked sends up to this much.
-        let bytes = (bytes / (1 + self.catalog.members().len().min(slots.len()) / 8)) as u32;
-        let want = Want::Events {
-            from: question.1.clone(),
-            with_previous: watch.with_previous,
-            bytes,
-            is_long,
-        };
-        let (txn, point) = (watch.txn.clone(), self.catalog.point(last));
+            watcher.backlog.as_deref().expect("the caller found it");
+        let bytes = cx.policy.chunk_bytes / if is_long { 1 } else { SHORT_SHARE };
+        // Each replica that is asked sends up to this much.
+        let bytes = (bytes / (1 + cx.catalog.members().len().min(slots.len()) / 8)) as u32;
+        let (from, with_previous) = (question.1.clone(), watcher.watch.with_previous);
+        let want = Want::Events { from, with_previous, bytes, is_long };
+        let (txn, point) = (watcher.watch.txn.clone(), cx.catalog.point(last));
         let task =
-            self.gather(Purpose::Watch, Query { txn, point, slots, want, wait: Wait::Earlier });
-        let (fetches, watchers) = (&mut self.watches.fetches, BTreeSet::new());
-        fetches.running[usize::from(is_long)] += 1;
-        fetches.by_question.insert(question.clone(), task);
-        fetches.by_task.insert(task, Fetch { question, through: last, slots, is_long, watchers });
+            out.gather(Purpose::Watch, Query { txn, point, slots, want, wait: Wait::Earlier });
+        self.running[usize::from(is_long)] += 1;
+        self.by_question.insert(question.clone(), task);
+        let watchers = BTreeSet::new();
+        self.by_task.insert(task, Fetch { question, through: last, slots, is_long, watchers });
         task
     }
 
-    pub(in crate::dht) fn handle_events(&mut self, task: u64, changes: Result<Changes, Lost>) {
-        let Some(fetch) = self.watches.fetches.end(task) else { return };
-        let page = changes.map(|changes| Arc::new(self.watches.fetches.page(&fetch, changes)));
-        for id in fetch.watchers {
-            let Some(watcher) = self.watches.watchers.get_mut(&id) else { continue };
+    /// Gives a fetch's events to its watchers, and returns those.
+    pub fn finish(
+        &mut self,
+        cx: &Context,
+        watchers: &mut Watchers,
+        task: TaskId,
+        changes: Result<Changes, Lost>,
+    ) -> BTreeSet<WatchId> {
+        let Some(fetch) = self.end(task) else { return BTreeSet::new() };
+        let page = changes.map(|changes| Arc::new(self.page(&fetch, changes)));
+        for &id in &fetch.watchers {
+            let Some(watcher) = watchers.get_mut(&id) else { continue };
             match &page {
                 Ok(page) if page.events.is_empty() && !watcher.is_partial => watcher.pass(page),
                 Ok(page) => {
-                    self.watches.fetches.ready.insert((self.now, id));
-                    watcher.stage = Stage::Ready(self.now, page.clone());
+                    self.ready.insert((cx.now, id));
+                    watcher.stage = Stage::Ready(cx.now, page.clone());
                 }
                 Err(_) => watcher.stage = Stage::Compacted,
             }
-            self.review_watcher(id);
         }
+        fetch.watchers
     }
 
     /// Takes room back from slow watchers, and from fetches that cannot finish.
-    pub(in crate::dht) fn attend_watches(&mut self) {
-        let served = SlotSet::ALL - self.unavailable();
-        let (fetches, watchers) = (&mut self.watches.fetches, &mut self.watches.watchers);
-        while (0..2).any(|kind| fetches.is_short_of_room(kind, self.policy.chunk_bytes))
+    pub fn attend(&mut self, cx: &Context, out: &mut Outbox, watchers: &mut Watchers) {
+        while (0..2).any(|kind| self.is_short_of_room(kind, cx.policy.chunk_bytes))
             && let Some(&(_, id)) =
-                fetches.ready.first().filter(|(since, _)| self.now - *since > TIMEOUT)
+                self.ready.first().filter(|(since, _)| cx.now - *since > TIMEOUT)
         {
-            fetches.ready.pop_first();
+            self.ready.pop_first();
             watchers.entry(id).and_modify(|watcher| watcher.stage = Stage::Idle);
         }
-        if std::mem::replace(&mut fetches.served, served) == served {
+        let served = cx.served();
+        if std::mem::replace(&mut self.served, served) == served {
             return;
         }
-        let stuck = fetches.by_task.iter().filter(|(_, fetch)| !served.covers(fetch.slots));
-        let mut again = std::mem::take(&mut fetches.stranded);
+        let mut again = std::mem::take(&mut self.stranded);
+        let stuck = self.by_task.iter().filter(|(_, fetch)| !served.covers(fetch.slots));
         for task in stuck.map(|(&task, _)| task).collect::<Vec<_>>() {
-            self.gathers.remove(&task);
-            again.extend(fetches.end(task).into_iter().flat_map(|fetch| fetch.watchers));
+            out.emit(Event::EndGather(task));
+            again.extend(self.end(task).into_iter().flat_map(|fetch| fetch.watchers));
         }
         for id in again {
             if let Some(watcher) = watchers.get_mut(&id) {
-                fetches.queue(id, watcher);
+                self.queue(id, watcher);
             }
         }
     }

@@ -7,7 +7,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use pulsetree_pulse::Revision;
 
-use super::WatchId;
+use crate::dht::ids::WatchId;
 use crate::model::{INTERNAL, Key, Keys, SlotSet};
 
 /// An action that has had this many groups looked at is taken to concern them all.
@@ -98,13 +98,17 @@ impl Interest {
             }
         };
         for (&length, _) in lengths.range(..=stem.len()) {
-            by_stem.get_mut(&stem[..length]).into_iter().for_each(&mut mark);
+            if let Some(groups) = by_stem.get_mut(&stem[..length]) {
+                mark(groups);
+            }
         }
         if let Keys::Range { .. } = written {
             let longer = by_stem
                 .range_mut(stem.clone()..)
                 .take_while(|(theirs, _)| theirs.starts_with(&stem));
-            longer.for_each(|(_, groups)| mark(groups));
+            for (_, groups) in longer {
+                mark(groups);
+            }
         }
         count
     }

@@ -1,14 +1,18 @@
 //! How far one watcher has got.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use pulsetree_base::Time;
 use pulsetree_pulse::Revision;
 
-use super::Watch;
-use super::fetch::Page;
 use super::interest::Touch;
+use super::page::Page;
+use super::watch::Watch;
+use crate::dht::ids::{TaskId, WatchId};
 use crate::model::{Cursor, SlotSet};
+
+pub(super) type Watchers = BTreeMap<WatchId, Watcher>;
 
 pub(super) struct Watcher {
     pub watch: Watch,
@@ -34,7 +38,7 @@ pub(super) enum Stage {
     /// With a backlog, its page was dropped. It is fetched again if the watcher comes for it.
     Idle,
     Queued,
-    Fetching(u64),
+    Fetching(TaskId),
     Ready(Time, Arc<Page>),
     Compacted,
 }

@@ -71,14 +71,14 @@ pub const MUTANTS: &[Mutant] = &[
     Mutant {
         name: "read past an undecided write",
         suspects: "commit::",
-        file: "storage/src/dht/serve.rs",
+        file: "storage/src/dht/server.rs",
         before: "is_early || blocker.is_some()",
         after: "is_early",
     },
     Mutant {
         name: "follow a slot before its copy is whole",
         suspects: "replicas::",
-        file: "storage/src/dht/deliver.rs",
+        file: "storage/src/dht/machine/deliver.rs",
         before: "self.replica.bar(revision, followed);",
         after: "",
     },
@@ -183,7 +183,7 @@ pub const MUTANTS: &[Mutant] = &[
     Mutant {
         name: "evaluate without a budget",
         suspects: "budgets::",
-        file: "storage/src/dht/schedule.rs",
+        file: "storage/src/dht/scheduler.rs",
         before: "store.try_read(«self.of(task.txn())», |reader|",
         after: "Cost::MAX",
     },
@@ -204,7 +204,7 @@ pub const MUTANTS: &[Mutant] = &[
     Mutant {
         name: "send results whatever they weigh",
         suspects: "budgets::",
-        file: "storage/src/dht/serve.rs",
+        file: "storage/src/dht/server.rs",
         before: "bytes if «bytes > allowance» =>",
         after: "false",
     },

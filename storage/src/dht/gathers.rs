@@ -4,21 +4,36 @@
 //! or of its repeat, recovers the votes of a transaction that has lost its acceptors, and feeds watchers.
 
 use std::cmp::Reverse;
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use pulsetree_base::{MemberId, MemberSet, Time};
-use pulsetree_pulse::Revision;
 
-use super::message::{Query, Share, Tag, Unanswered, Want};
-use super::{Dht, Message, RequestId};
+use super::context::Context;
+use super::ids::TaskId;
+use super::message::{Message, Query, Share, Tag, Unanswered, Want};
+use super::outbox::{Event, Gathered, Outbox, Purpose};
+use super::request::Lost;
+use super::window::Window;
 use crate::model::{Level, SlotSet};
 use crate::store::Changes;
-use crate::txn::{Facts, Op, OpResult, Outcome, Path, RESULT_BYTES_MAX, merge};
+use crate::txn::{Facts, Op, OpResult, Path, RESULT_BYTES_MAX, merge};
 
 const RETRY_AFTER: Duration = Duration::from_millis(600);
 const RETRY_DOUBLINGS_MAX: u32 = 4;
 
-pub(super) struct Gather {
+/// Invariants:
+/// - Each slot of a gather is either unasked, or in exactly one of its parts.
+/// - All the parts that a gather's result is made from were read at one revision.
+/// - The window's reserved bytes are the sum of the gathers' shares and the held results' shares.
+pub(super) struct Gathers {
+    gathers: BTreeMap<TaskId, Gather>,
+    /// The share of the window that each finished gather has, while its results wait for a decision.
+    held: BTreeMap<TaskId, usize>,
+    window: Window,
+}
+
+struct Gather {
     purpose: Purpose,
     /// Its slots are those that nobody has been asked about yet.
     query: Query,
@@ -35,13 +50,6 @@ pub(super) struct Gather {
     is_queued: bool,
 }
 
-#[derive(Clone, Copy)]
-pub(super) enum Purpose {
-    Request(RequestId),
-    Recovery(Revision),
-    Watch,
-}
-
 struct Part {
     attempt: u32,
     member: MemberId,
@@ -50,32 +58,22 @@ struct Part {
     share: Option<Box<Share>>,
 }
 
-pub(super) struct Gathered {
-    pub outcome: Outcome,
-    pub results: Result<Vec<OpResult>, Lost>,
-    pub changes: Changes,
-    /// The revision that was read.
-    pub at: Revision,
-    /// The furthest that any replica had delivered.
-    pub delivered: Revision,
-}
+impl Gathers {
+    pub fn new(window_bytes: usize) -> Self {
+        Self { gathers: BTreeMap::new(), held: BTreeMap::new(), window: Window::new(window_bytes) }
+    }
 
-/// Why results could not be had.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum Lost {
-    #[error("the results are larger than 8 MiB; read fewer keys at once")]
-    TooLarge,
-    #[error("the versions that it read have been compacted")]
-    Compacted,
-}
-
-impl Dht {
-    /// Returns the task's number. It ends in `finish_gather`, never before this returns.
-    pub(super) fn gather(&mut self, purpose: Purpose, query: Query) -> u64 {
-        assert!(!query.slots.is_empty());
-        self.tasks += 1;
+    pub fn start(
+        &mut self,
+        cx: &Context,
+        out: &mut Outbox,
+        task: TaskId,
+        purpose: Purpose,
+        query: Query,
+    ) {
+        assert!(!query.slots.is_empty(), "a query of no slots needs no replica");
         let is_limited = matches!(purpose, Purpose::Request(_))
-            && self.catalog.level() >= Level::SECOND
+            && cx.catalog.level() >= Level::SECOND
             && !query.txn.footprint().read.is_empty();
         let gather = Gather {
             purpose,
@@ -88,32 +86,31 @@ impl Dht {
             reserved: 0,
             is_queued: false,
         };
-        self.gathers.insert(self.tasks, gather);
-        self.ask(self.tasks);
-        self.tasks
+        self.gathers.insert(task, gather);
+        self.ask(cx, out, task);
     }
 
-    /// Most reads are of this member's own slots, and need no task.
-    pub(super) fn gather_at_once(&self, query: &Query) -> Option<Gathered> {
-        let Share { facts, results, changes, delivered, .. } = self.serve_at_once(query)?;
-        // It had all the facts, so its results are those of the right path.
-        let (outcome, results) =
-            (query.txn.decide(&facts, query.point), results.ok_or(Lost::TooLarge));
-        Some(Gathered { outcome, results, changes, at: query.point.after, delivered })
+    /// Counts the results of a finished gather against the window, until that gather is ended.
+    pub fn hold_results(&mut self, task: TaskId, bytes: usize) {
+        self.window.reserve(self.held.entry(task).or_default(), bytes, 1);
+    }
+
+    pub fn holds_results(&self) -> bool {
+        !self.held.is_empty()
     }
 
     /// Hands the unasked slots to reachable replicas: this member, then the nearest, and last any
     /// whose disk has stalled.
-    fn ask(&mut self, task: u64) {
+    fn ask(&mut self, cx: &Context, out: &mut Outbox, task: TaskId) {
         while let Some(gather) = self.gathers.get_mut(&task).filter(|it| !it.is_queued) {
-            let choices = self.catalog.ring().holdings().filter_map(|(member, holding)| {
+            let choices = cx.catalog.ring().holdings().filter_map(|(member, holding)| {
                 let slots = holding.current & gather.query.slots;
-                let round_trip = self.view.round_trips.get(&member)?;
+                let round_trip = cx.view.round_trips.get(&member)?;
                 // Equally good replicas take turns.
-                let turn = (u64::from(member.0) + 1).wrapping_mul(task) % 7;
+                let turn = (u64::from(member.0) + 1).wrapping_mul(task.0) % 7;
                 let cost = (
-                    self.view.stalled.contains(member),
-                    member != self.me,
+                    cx.view.stalled.contains(member),
+                    member != cx.me,
                     *round_trip,
                     Reverse(slots.len()),
                     turn,
@@ -128,10 +125,10 @@ impl Dht {
                 attempt: gather.attempts,
                 member,
                 slots,
-                sent_at: self.now,
+                sent_at: cx.now,
                 share: None,
             });
-            let tag = Tag { incarnation: self.incarnation, task, attempt: gather.attempts };
+            let tag = Tag { incarnation: cx.incarnation, task, attempt: gather.attempts };
             let query = Box::new(Query { slots, ..gather.query.clone() });
             if let Some(allowance) = gather.allowance {
                 self.window.reserve(&mut gather.reserved, allowance, gather.parts.len());
@@ -140,15 +137,15 @@ impl Dht {
                 Some(bytes) => Message::QueryWithin(tag, query, bytes as u32),
                 None => Message::Query(tag, query),
             };
-            self.send(member, message);
+            out.send(cx, member, message);
         }
     }
 
     /// A replica has more than was allowed. The gather starts over once the window has room: it
     /// keeps no share meanwhile, or those that wait could fill the window between them.
-    pub(super) fn handle_oversize(&mut self, tag: Tag, bytes: u32) {
+    pub fn handle_oversize(&mut self, cx: &Context, out: &mut Outbox, tag: Tag, bytes: u32) {
         let is_current = |gather: &&mut Gather| {
-            tag.incarnation == self.incarnation
+            tag.incarnation == cx.incarnation
                 && gather.parts.iter().any(|part| part.attempt == tag.attempt)
         };
         let Some(gather) = self.gathers.get_mut(&tag.task).filter(is_current) else { return };
@@ -159,39 +156,42 @@ impl Dht {
         gather.withdraw(|_| true);
         gather.is_queued = true;
         self.window.note_result(bytes);
-        self.window.reserve(&mut gather.reserved, 0, 0);
+        self.window.release(&mut gather.reserved);
         self.window.enqueue(tag.task);
-        self.counters.results_deferred += 1;
-        self.admit_gathers();
+        out.counters.results_deferred += 1;
+        self.admit_queued(cx, out);
     }
 
-    pub(super) fn admit_gathers(&mut self) {
+    fn admit_queued(&mut self, cx: &Context, out: &mut Outbox) {
         while let Some(task) = self.window.admit() {
             let Some(gather) = self.gathers.get_mut(&task) else { continue };
             gather.is_queued = false;
             if let Purpose::Request(id) = gather.purpose {
-                self.prolong(id);
+                out.emit(Event::Progress(id));
             }
-            self.ask(task);
+            self.ask(cx, out, task);
         }
     }
 
-    /// Gives its share of the window to others.
-    pub(super) fn end_gather(&mut self, task: u64) -> Option<Purpose> {
-        let mut gather = self.gathers.remove(&task)?;
-        self.window.reserve(&mut gather.reserved, 0, 0);
-        self.admit_gathers();
-        Some(gather.purpose)
+    /// Stops the gather if it is under way, and gives its share of the window to others.
+    pub fn end(&mut self, cx: &Context, out: &mut Outbox, task: TaskId) {
+        let reserved = self.gathers.remove(&task).map(|gather| gather.reserved);
+        if let Some(mut reserved) = reserved.or_else(|| self.held.remove(&task)) {
+            self.window.release(&mut reserved);
+            self.admit_queued(cx, out);
+        }
     }
 
-    pub(super) fn handle_answer(
+    pub fn handle_answer(
         &mut self,
+        cx: &Context,
+        out: &mut Outbox,
         from: MemberId,
         tag: Tag,
         answer: Result<Box<Share>, Unanswered>,
     ) {
         let Some(gather) =
-            self.gathers.get_mut(&tag.task).filter(|_| tag.incarnation == self.incarnation)
+            self.gathers.get_mut(&tag.task).filter(|_| tag.incarnation == cx.incarnation)
         else {
             return;
         };
@@ -214,49 +214,46 @@ impl Dht {
                 gather.withdraw(|part| part.attempt == tag.attempt);
             }
             Err(Unanswered::Compacted) => {
-                return self.finish_gather(tag.task, Err(Lost::Compacted));
+                return self.finish(cx, out, tag.task, Err(Lost::Compacted));
             }
         }
         match gather.conclude() {
-            Some(gathered) => self.finish_gather(tag.task, Ok(gathered)),
-            None => self.ask(tag.task),
+            Some(gathered) => self.finish(cx, out, tag.task, Ok(gathered)),
+            None => self.ask(cx, out, tag.task),
         }
     }
 
     /// The replica is getting on with the query, so nobody else is asked yet.
-    pub(super) fn await_answer(&mut self, tag: Tag) {
+    pub fn await_answer(&mut self, cx: &Context, out: &mut Outbox, tag: Tag) {
         if let Some(gather) =
-            self.gathers.get_mut(&tag.task).filter(|_| tag.incarnation == self.incarnation)
+            self.gathers.get_mut(&tag.task).filter(|_| tag.incarnation == cx.incarnation)
             && let Some(part) = gather.parts.iter_mut().find(|part| part.attempt == tag.attempt)
         {
-            part.sent_at = self.now;
+            part.sent_at = cx.now;
             if gather.reserved > 0 {
                 self.window.note_progress();
             }
             if let Purpose::Request(id) = gather.purpose {
-                self.prolong(id);
+                out.emit(Event::Progress(id));
             }
         }
     }
 
-    fn finish_gather(&mut self, task: u64, gathered: Result<Gathered, Lost>) {
-        match self.end_gather(task) {
-            Some(Purpose::Request(id)) => self.handle_gathered(id, gathered),
-            Some(Purpose::Recovery(revision)) => {
-                if let Ok(gathered) = gathered {
-                    self.resolve_through_log(revision, Some(gathered.outcome));
-                }
-            }
-            Some(Purpose::Watch) => {
-                self.handle_events(task, gathered.map(|gathered| gathered.changes))
-            }
-            None => {}
-        }
+    fn finish(
+        &mut self,
+        cx: &Context,
+        out: &mut Outbox,
+        task: TaskId,
+        gathered: Result<Gathered, Lost>,
+    ) {
+        let purpose = self.gathers[&task].purpose;
+        self.end(cx, out, task);
+        out.emit(Event::Gathered(task, purpose, gathered));
     }
 
     /// Asks elsewhere about the slots of replicas that are silent or gone.
-    pub(super) fn retry_gathers(&mut self) {
-        let timeout = self.view.timeout(RETRY_AFTER, 4);
+    pub fn retry(&mut self, cx: &Context, out: &mut Outbox) {
+        let timeout = cx.view.timeout(RETRY_AFTER, 4);
         let mut waiting = Vec::new();
         for (&task, gather) in &mut self.gathers {
             if !gather.query.slots.is_empty() {
@@ -266,7 +263,7 @@ impl Dht {
             let timeout = timeout * (1 << gather.timeouts.min(RETRY_DOUBLINGS_MAX));
             let has_failed = |part: &Part| {
                 part.share.is_none()
-                    && (self.now - part.sent_at > timeout || !self.view.reaches(part.member))
+                    && (cx.now - part.sent_at > timeout || !cx.view.reaches(part.member))
             };
             if gather.parts.iter().any(has_failed) {
                 gather.timeouts += 1;
@@ -278,13 +275,13 @@ impl Dht {
             waiting.extend((!gather.query.slots.is_empty()).then_some(task));
         }
         for task in waiting {
-            self.ask(task);
+            self.ask(cx, out, task);
         }
-        let is_idle = self.gathers.is_empty() && self.origin.is_idle();
+        let is_idle = self.gathers.is_empty() && self.held.is_empty();
         assert!(self.window.is_empty() || !is_idle, "room has leaked");
         for task in self.window.take_advancing() {
             if let Some(&Gather { purpose: Purpose::Request(id), .. }) = self.gathers.get(&task) {
-                self.prolong(id);
+                out.emit(Event::Progress(id));
             }
         }
     }

@@ -1,0 +1,59 @@
+//! Refusing changes that would stop the cluster, before they reach the log.
+
+use std::collections::BTreeMap;
+
+use pulsetree_base::MemberSet;
+use pulsetree_pulse::Synchronizer;
+use pulsetree_quorum::{Voters, Weight};
+
+use crate::catalog::{Action, Change, Refusal};
+use crate::dht::candidates::may_vote;
+use crate::dht::context::Context;
+use crate::dht::redundancy::is_spare;
+use crate::model::INTERNAL;
+
+/// Refuses a change that would stop the cluster, given who is reachable. The catalog refuses
+/// those that are wrong whoever is.
+pub(super) fn vet(cx: &Context, action: &Action, order: &Synchronizer) -> Result<(), Refusal> {
+    let (member, weight) = match action {
+        Action::Reserve(_, keys) if keys.iter().any(|it| it.start().starts_with(INTERNAL)) => {
+            return Err(Refusal::InternalKey);
+        }
+        Action::Reserve(_, keys) => return cx.catalog.reservations().check(keys),
+        Action::Leave(member) => (*member, Weight(0)),
+        Action::Change { member, change: Change { weight: Some(weight), .. } } => {
+            (*member, *weight)
+        }
+        Action::Join { profile, replace: true, .. }
+            if cx.catalog.with_key(&profile.key).is_none() =>
+        {
+            let name = profile.name.clone();
+            return match cx.catalog.named(&name) {
+                Some(old) if cx.view.reaches(old) => Err(Refusal::Running(name)),
+                Some(old) if !is_spare(cx, old) => Err(Refusal::LastCopy(name)),
+                _ => Ok(()),
+            };
+        }
+        _ => return Ok(()),
+    };
+    let name = &cx.catalog.members().get(&member).ok_or(Refusal::NoSuchMember)?.profile.name;
+    let voters: Voters = cx
+        .catalog
+        .voters()
+        .iter()
+        .chain([(member, weight)])
+        .collect::<BTreeMap<_, _>>()
+        .into_iter()
+        .collect();
+    let ready: Voters = voters.iter().filter(|&(it, _)| may_vote(cx, it, order)).collect();
+    let voters = if ready.weight_total() > 0 { ready } else { voters };
+    let reachable: MemberSet = cx.view.round_trips.keys().copied().collect();
+    if voters.weight_total() > 0 && !voters.is_majority(&reachable) {
+        return Err(Refusal::NoMajority);
+    }
+    let is_stranded = !cx.view.reaches(member) && !is_spare(cx, member);
+    if matches!(action, Action::Leave(_)) && is_stranded {
+        return Err(Refusal::LastCopy(name.clone()));
+    }
+    Ok(())
+}
