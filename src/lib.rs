@@ -23,7 +23,9 @@
 mod api;
 mod client;
 mod credentials;
+mod peer;
 mod text;
+mod to_json;
 
 // Public only for the binary and the testbed. They may change in any release.
 #[doc(hidden)]

@@ -7,7 +7,7 @@ mod admission;
 mod body;
 mod dashboard;
 pub(crate) mod etcd;
-pub(crate) mod http;
+mod http;
 mod server;
 
 use std::sync::{Arc, OnceLock};

@@ -20,7 +20,8 @@ use super::input::TokenSource;
 use super::{Exit, Failure, signalled};
 use crate::api::etcd::MemberUrl;
 use crate::api::{BindError, HostName};
-use crate::node::{self, Options, Quota, StartError, Tuning, check_label};
+use crate::node::{Options, Quota, StartError, Tuning, check_label};
+use crate::peer::{self, ApiOptions, PeerError};
 
 pub(super) const DATA_DEFAULT: &str = "./pulsetree-data";
 const DISK_BYTES_MIN: u64 = 32 << 20;
@@ -51,7 +52,7 @@ pub(super) struct Start {
     /// Where clients reach a peer, for etcd clients that take their endpoints from the member list; repeatable
     #[arg(long, env = "PULSETREE_MEMBER_URL", value_name = "NAME=URL", value_delimiter = ',')]
     member_url: Vec<MemberUrl>,
-    /// Any member: host, host:port, a multiaddr, or `mdns` for one on the local network; repeatable. Without one, an empty directory founds a cluster
+    /// Any peer of the cluster: host, host:port, a multiaddr, or `mdns` for one on the local network; repeatable. Without one, an empty directory founds a cluster
     #[arg(long, env = "PULSETREE_BOOTSTRAP", value_name = "ADDR", value_delimiter = ',')]
     bootstrap: Vec<Bootstrap>,
     #[command(flatten)]
@@ -89,7 +90,7 @@ pub(super) struct Start {
     /// The most that the data directory may take, such as 20GB [default: all that its disk has]
     #[arg(long, env = "PULSETREE_DISK_MAX", value_name = "SIZE", value_parser = disk_size)]
     disk_max: Option<u64>,
-    /// With less than this free, the disk counts as full and only deletions go on [default: a tenth of it, from 64 to 512 MiB]
+    /// With less than this free, the disk counts as full; if the cluster needs it, only deletions go on [default: a tenth of it, from 64 to 512 MiB]
     #[arg(long, env = "PULSETREE_DISK_RESERVE", value_name = "SIZE", value_parser = size)]
     disk_reserve: Option<u64>,
     /// Keep the cluster from rising above this level, so that an upgrade can still be undone [default: the highest that this release has]
@@ -166,10 +167,7 @@ impl Start {
             listen: self.listen,
             advertise: self.advertise,
             mdns: self.mdns,
-            api: self.api,
-            api_hosts: self.api_host,
-            member_urls: self.member_url,
-            access: self.access.load()?,
+
             bootstrap: self.bootstrap,
             rejoin: self.rejoin,
             tuning: Tuning { fan_out: self.fan_out.get().into(), policy, mirrors: self.mirror },
@@ -181,11 +179,18 @@ impl Start {
             root_priority: self.root_priority,
             replicas: self.replicas,
         };
-        match node::run(options, stop).await {
+        let api = ApiOptions {
+            address: self.api,
+            hosts: self.api_host,
+            member_urls: self.member_url,
+            access: self.access.load()?,
+        };
+        match peer::run(options, api, stop).await {
             Ok(()) => Ok(Exit::Done),
-            Err(error @ (StartError::Usage(_) | StartError::Api(BindError::Refused(_)))) => {
-                Err(Failure::usage(error))
-            }
+            Err(
+                error @ (PeerError::Node(StartError::Usage(_))
+                | PeerError::Api(BindError::Refused(_))),
+            ) => Err(Failure::usage(error)),
             Err(error) => Err(Failure::not_done(error)),
         }
     }

@@ -8,9 +8,19 @@ use flume::RecvTimeoutError;
 use pulsetree_storage::disk::{LogBatch, StoreWrite, TableWrite, TentativeFile};
 use pulsetree_storage::model::Level;
 
-use super::LogJob;
+use super::core::{LogJob, Receipt};
 use super::data::{DataError, Files, Membership};
-use super::driver::Input;
+
+/// What a writing thread tells the core. After an error, the thread has stopped.
+pub(super) enum DiskEvent {
+    Logged(Receipt),
+    StoreWritten,
+    /// The store needs a write to go on giving space back.
+    StoreWriteWanted,
+    TentativeWritten,
+}
+
+type Report = Result<DiskEvent, DataError>;
 
 /// The queues need no limit of their own: the core bounds what it has in flight.
 pub(super) struct Disks {
@@ -22,13 +32,17 @@ pub(super) struct Disks {
 }
 
 impl Disks {
-    pub fn start(files: &Files, file: TentativeFile, inputs: &flume::Sender<Input>) -> Self {
+    pub fn start<I: From<Report> + Send + 'static>(
+        files: &Files,
+        file: TentativeFile,
+        inputs: &flume::Sender<I>,
+    ) -> Self {
         let (log, log_thread) = writer(
             "log",
             files,
             inputs,
             |files, jobs: Vec<Box<LogJob>>| {
-                Input::Logged(write_log(files, &jobs).map(|()| jobs[jobs.len() - 1].receipt))
+                write_log(files, &jobs).map(|()| DiskEvent::Logged(jobs[jobs.len() - 1].receipt))
             },
             |files, now| files.in_log(|log| log.shrink(now)),
         );
@@ -38,15 +52,14 @@ impl Disks {
             files,
             inputs,
             |files, writes: Vec<Box<StoreWrite>>| {
-                Input::StoreWritten(
-                    writes.iter().try_for_each(|write| files.in_store(|store| store.write(write))),
-                )
+                writes.iter().try_for_each(|write| files.in_store(|store| store.write(write)))?;
+                Ok(DiskEvent::StoreWritten)
             },
             move |files, now| {
                 let next = files.in_store(|store| store.shrink(now))?;
                 if files.store.take_write_request() {
                     // The core may have stopped.
-                    let _ = requests.send(Input::StoreWriteWanted);
+                    let _ = requests.send(Ok(DiskEvent::StoreWriteWanted).into());
                 }
                 Ok(next)
             },
@@ -57,9 +70,8 @@ impl Disks {
             files,
             inputs,
             move |files, writes: Vec<TableWrite>| {
-                Input::TentativeWritten(
-                    writes.iter().try_for_each(|write| files.in_tentative(|| file.write(write))),
-                )
+                writes.iter().try_for_each(|write| files.in_tentative(|| file.write(write)))?;
+                Ok(DiskEvent::TentativeWritten)
             },
             move |files, now| files.in_tentative(|| shrinking.shrink(now)),
         );
@@ -103,11 +115,11 @@ impl Disks {
 /// Starts a thread that gives `write` everything queued, and stops at the first failure: a later
 /// write must never land without an earlier one. It calls `shrink` after each write, and at the
 /// time that the last call returned.
-fn writer<T: Send + 'static>(
+fn writer<T: Send + 'static, I: From<Report> + Send + 'static>(
     name: &str,
     files: &Files,
-    inputs: &flume::Sender<Input>,
-    write: impl Fn(&Files, Vec<T>) -> Input + Send + 'static,
+    inputs: &flume::Sender<I>,
+    write: impl Fn(&Files, Vec<T>) -> Report + Send + 'static,
     shrink: impl Fn(&Files, Instant) -> Result<Option<Instant>, DataError> + Send + 'static,
 ) -> (flume::Sender<T>, JoinHandle<()>) {
     let (sender, queue) = flume::unbounded();
@@ -117,7 +129,7 @@ fn writer<T: Send + 'static>(
             let received = match shrink(&files, Instant::now()) {
                 Ok(Some(next)) => queue.recv_deadline(next),
                 Ok(None) => queue.recv().map_err(|_| RecvTimeoutError::Disconnected),
-                Err(error) => break drop(inputs.send(Input::ShrinkFailed(error))),
+                Err(error) => break drop(inputs.send(Err(error).into())),
             };
             let first = match received {
                 Ok(first) => first,
@@ -125,13 +137,8 @@ fn writer<T: Send + 'static>(
                 Err(RecvTimeoutError::Disconnected) => break,
             };
             let outcome = write(&files, [first].into_iter().chain(queue.drain()).collect());
-            let has_failed = matches!(
-                outcome,
-                Input::Logged(Err(_))
-                    | Input::StoreWritten(Err(_))
-                    | Input::TentativeWritten(Err(_))
-            );
-            if inputs.send(outcome).is_err() || has_failed {
+            let has_failed = outcome.is_err();
+            if inputs.send(outcome.into()).is_err() || has_failed {
                 break;
             }
         }

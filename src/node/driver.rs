@@ -17,10 +17,11 @@ use tokio::time::Instant;
 
 use super::backlog::Claim;
 use super::data::{DataError, Membership};
-use super::disks::Disks;
-use super::handle::Standing;
+use super::disks::{DiskEvent, Disks};
+
+use super::core::{Core, Frame, Output};
+use super::join;
 use super::readers::Readers;
-use super::{Core, Frame, Output, Receipt, join};
 use crate::Status;
 
 /// The most inputs in one turn.
@@ -36,19 +37,26 @@ pub(super) enum Input {
     Request(Request, Asker),
     Tentative(Arc<Txn>, TentativeAsker),
     Inspect(Box<dyn FnOnce(&mut Driver) + Send>),
-    Logged(Result<Receipt, DataError>),
-    StoreWritten(Result<(), DataError>),
-    /// The store needs a write to go on giving space back.
-    StoreWriteWanted,
-    TentativeWritten(Result<(), DataError>),
+    Disk(Result<DiskEvent, DataError>),
     Read(Box<ReadDone>),
-    ShrinkFailed(DataError),
     Stop,
 }
 
 impl From<Event<Frame>> for Input {
     fn from(event: Event<Frame>) -> Self {
         Self::Network(event)
+    }
+}
+
+impl From<Result<DiskEvent, DataError>> for Input {
+    fn from(event: Result<DiskEvent, DataError>) -> Self {
+        Self::Disk(event)
+    }
+}
+
+impl From<ReadDone> for Input {
+    fn from(done: ReadDone) -> Self {
+        Self::Read(Box::new(done))
     }
 }
 
@@ -103,6 +111,15 @@ pub(super) struct Driver {
     turns: Arc<AtomicU64>,
     /// Whom to tell when each watcher has news.
     pub wakers: HashMap<WatchId, mpsc::UnboundedSender<WatchId>>,
+}
+
+/// What can be known of the core without asking it.
+#[derive(Clone)]
+pub(super) struct Standing {
+    pub rootless_since: watch::Receiver<Option<Instant>>,
+    pub revision: Arc<AtomicU64>,
+    pub epoch: Arc<AtomicU64>,
+    pub turns: Arc<AtomicU64>,
 }
 
 struct Outgoing {
@@ -279,18 +296,15 @@ impl Driver {
                 self.tentative_askers.insert(RequestId(self.requests), asker);
                 self.core.submit_tentative(RequestId(self.requests), txn);
             }
-            Input::TentativeWritten(outcome) => {
-                outcome.map(|()| self.core.handle_tentative_written())?
-            }
+
             Input::Read(done) => self.core.handle_read(*done),
             Input::Inspect(look) => look(self),
-            Input::Logged(receipt) => self.core.handle_logged(receipt?),
-            Input::StoreWritten(outcome) => {
-                outcome?;
-                self.core.handle_store_written()?;
-            }
-            Input::StoreWriteWanted => self.core.dht_mut().request_store_write(),
-            Input::ShrinkFailed(error) => return Err(error.into()),
+            Input::Disk(event) => match event? {
+                DiskEvent::Logged(receipt) => self.core.handle_logged(receipt),
+                DiskEvent::StoreWritten => self.core.handle_store_written()?,
+                DiskEvent::StoreWriteWanted => self.core.dht_mut().request_store_write(),
+                DiskEvent::TentativeWritten => self.core.handle_tentative_written(),
+            },
             Input::Stop => {
                 self.stop_by = Some(now + STOP_TIMEOUT);
                 self.core.retire();

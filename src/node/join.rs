@@ -14,7 +14,7 @@ use pulsetree_storage::dht::{Error, Reply};
 use pulsetree_storage::model::Level;
 use serde::{Deserialize, Serialize};
 
-use super::Core;
+use super::core::Core;
 use super::data::Membership;
 use crate::text;
 

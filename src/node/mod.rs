@@ -1,33 +1,42 @@
-//! One peer: the [`Core`] that joins the protocols, and the threads and files that drive it.
+//! One node of the cluster: the [`Core`] that joins the protocols, and the threads and files that drive it.
+//!
+//! Each module uses only those above it in this table.
+//!
+//! | Module | Holds |
+//! |---|---|
+//! | `core` | The state machine, which the simulator drives too |
+//! | `status` | What the core says of itself and of its cluster |
+//! | `data` | The data directory and its files |
+//! | `join`, `rebuild` | Getting into a cluster: through a running peer, or from a backup or survivors |
+//! | `disks`, `backlog`, `readers` | The threads that write the files and that run long reads |
+//! | `driver` | The core's own thread |
+//! | `handle` | How other threads reach the core |
+//! | `narrate`, `disk_monitor` | Tasks that log problems and that measure the disk |
+//! | `options`, `enrol`, `start` | Starting and stopping all of these |
 
 mod backlog;
 mod core;
 mod data;
+mod disk_monitor;
 mod disks;
 mod driver;
+mod enrol;
 mod handle;
 mod join;
-mod leases;
-mod levels;
-mod meters;
 mod narrate;
-mod problems;
+mod options;
 mod readers;
 mod rebuild;
-mod resilience;
-mod space;
 mod start;
 mod status;
-mod tentative;
-mod tolerance;
-mod watchers;
 
-pub use self::core::{Boot, Core, Frame, LogJob, Message, Output, Receipt, Tuning};
-pub(crate) use data::read_token;
-pub(crate) use handle::Handle;
+pub use self::core::{
+    Boot, Core, DiskSpace, Frame, LogJob, Message, Output, Receipt, Tuning, keyspace,
+};
+pub(crate) use data::{Quota, read_token};
+pub(crate) use enrol::host_name;
+pub(crate) use handle::{Handle, Watchers};
 pub(crate) use join::check_label;
+pub(crate) use options::{Options, StartError};
 pub(crate) use rebuild::{Founding, Recovery};
-pub(crate) use space::Quota;
-pub use space::Space;
-pub(crate) use start::{Options, StartError, host_name, run};
-pub(crate) use watchers::Watchers;
+pub(crate) use start::Claimed;

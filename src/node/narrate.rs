@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use super::Handle;
+use super::handle::Handle;
 use crate::text::counted;
 use crate::{PeerState, Severity, Status};
 

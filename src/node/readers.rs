@@ -3,10 +3,9 @@
 use std::sync::Arc;
 use std::thread::{self, JoinHandle};
 
-use pulsetree_storage::dht::{READ_JOBS_MAX, ReadJob};
+use pulsetree_storage::dht::{READ_JOBS_MAX, ReadDone, ReadJob};
 
 use super::backlog::Backlog;
-use super::driver::Input;
 
 /// The queue needs no limit of its own: the core never has more jobs out than there are threads.
 pub(super) struct Readers {
@@ -16,7 +15,7 @@ pub(super) struct Readers {
 }
 
 impl Readers {
-    pub fn start(inputs: &flume::Sender<Input>) -> Self {
+    pub fn start<I: From<ReadDone> + Send + 'static>(inputs: &flume::Sender<I>) -> Self {
         let (jobs, queue) = flume::unbounded::<Box<ReadJob>>();
         let backlog = Arc::<Backlog>::default();
         let start = |_| {
@@ -26,7 +25,7 @@ impl Readers {
                     if job.is_query() {
                         backlog.wait_for_room();
                     }
-                    if inputs.send(Input::Read(Box::new(job.run()))).is_err() {
+                    if inputs.send(job.run().into()).is_err() {
                         break;
                     }
                 }

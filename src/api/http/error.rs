@@ -77,7 +77,7 @@ impl From<Error> for ApiError {
             Error::LogFull => (StatusCode::SERVICE_UNAVAILABLE, "log_full"),
             Error::Reserved => (StatusCode::SERVICE_UNAVAILABLE, "reserved"),
             Error::Failed(Failure::Conflict(keys) | Failure::SnapshotGone(keys)) => {
-                let read = Some(Box::new(super::to_json::span_of(keys)));
+                let read = Some(Box::new(crate::to_json::span_of(keys)));
                 return Self { read, ..Self::new(StatusCode::CONFLICT, "conflict", error) };
             }
             Error::Failed(Failure::TooLong(_)) => (StatusCode::CONFLICT, "too_long"),

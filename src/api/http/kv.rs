@@ -15,10 +15,10 @@ use pulsetree_storage::txn::{Clause, Comparison, Guard, Op, OpResult, Operand, T
 use super::error::ApiError;
 use super::request::{self, Parameters, Received, path_tail};
 use super::sessions::SessionId;
-use super::{Peer, from_json, json_response, tentative, to_json, transactions, with_json};
+use super::{Peer, from_json, json_response, tentative, transactions, with_json};
 use crate::client::json;
 use crate::client::protocol::{IDEMPOTENCY_KEY, IDEMPOTENCY_SEQUENCE};
-use crate::{Consistency, Deleted, Page};
+use crate::{Consistency, Deleted, Page, to_json};
 
 const ROUTE: &str = "/v1/kv/";
 const IDEMPOTENCY_KEY_BYTES_MAX: usize = 256;

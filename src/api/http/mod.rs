@@ -13,7 +13,6 @@ mod request;
 pub(super) mod routes;
 mod sessions;
 mod tentative;
-pub(crate) mod to_json;
 mod transactions;
 mod watch;
 

@@ -10,10 +10,10 @@ use pulsetree_storage::txn::Txn;
 
 use super::error::ApiError;
 use super::request::{self, Parameters, path_tail};
-use super::{Peer, json_response, to_json, with_json};
+use super::{Peer, json_response, with_json};
 use crate::client::json;
 use crate::client::protocol::IDEMPOTENCY_KEY;
-use crate::{OpResult, Tentative, TentativeId, TentativeResponse, TentativeState};
+use crate::{OpResult, Tentative, TentativeId, TentativeResponse, TentativeState, to_json};
 
 const LIMIT_MAX: usize = 1000;
 

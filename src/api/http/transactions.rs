@@ -16,8 +16,9 @@ use pulsetree_storage::txn::{OPERATIONS_MAX, Op, OpResult, Txn, check_keys};
 use super::error::ApiError;
 use super::request::{self, Parameters, Received, path_tail};
 use super::sessions::{Session, SessionId};
-use super::{Peer, from_json, json_response, to_json};
+use super::{Peer, from_json, json_response};
 use crate::client::json;
+use crate::to_json;
 
 /// How long a transaction may go without a request: by default, and if others wait for its keys.
 const IDLE_SECONDS: u64 = 30;

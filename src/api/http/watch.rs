@@ -19,10 +19,10 @@ use tokio::time::{Instant, sleep_until};
 
 use super::error::ApiError;
 use super::request::{self, Parameters};
-use super::{Peer, from_json, to_json};
-use crate::Event;
+use super::{Peer, from_json};
 use crate::client::json;
 use crate::node::Watchers;
+use crate::{Event, to_json};
 
 /// A quiet stream tells how far it has got this often, which also shows that it is alive.
 const PROGRESS_INTERVAL: Duration = Duration::from_secs(3);

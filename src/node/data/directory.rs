@@ -10,10 +10,10 @@ use pulsetree_storage::disk::{DiskError, LogFile, NamedFile, StoreFile, Tentativ
 use pulsetree_storage::tentative;
 
 use super::error::offline_error;
+use super::quota::Quota;
 use super::{
     DataError, Files, LOCK, LOG, Membership, OFFLINE, STORE, SUMS, TOKEN, WAL, open_private,
 };
-use crate::node::Quota;
 
 /// Locked for as long as this lives.
 pub(in crate::node) struct Directory {
@@ -118,10 +118,7 @@ impl Directory {
                 file.set_len(0)?;
                 let mut lines = io::BufWriter::new(file);
                 for tentative in &unsettled {
-                    serde_json::to_writer(
-                        &mut lines,
-                        &crate::api::http::to_json::clause(&tentative.txn, 0),
-                    )?;
+                    serde_json::to_writer(&mut lines, &crate::to_json::clause(&tentative.txn, 0))?;
                     writeln!(lines)?;
                 }
                 lines.into_inner()?.sync_all()

@@ -17,7 +17,7 @@ use serde::{Deserialize, Serialize};
 
 use super::error::offline_error;
 use super::{DataError, LOG, OFFLINE, STORE, TOKEN, TOKEN_NEW, open_private, read_token};
-use crate::node::Boot;
+use crate::node::core::{Boot, keyspace};
 
 /// What a peer is given when it founds or joins a cluster.
 #[derive(Clone, Serialize, Deserialize)]
@@ -188,17 +188,19 @@ impl Files {
             incarnations,
             peer_table: self.in_log(|log| log.get("book"))?.unwrap_or_default(),
             contact: Contact { key: membership.profile.key.clone(), ..Contact::default() },
-            log: self.in_log(|log| {
-                log.load()?.ok_or_else(|| DiskError::Damaged("the log has no start".into()))
-            })?,
-            archive: Box::new(self.log.clone()),
-            acceptors: self.in_log(LogFile::load_acceptors)?,
-            stored: self.in_store(StoreFile::load)?,
-            disk: self.in_store(StoreFile::reader)?,
-            offline: tentative::Boot {
-                rows: Box::new(offline.clone()),
-                author: Author(u64::from_le_bytes(random())),
-                since_1970: UNIX_EPOCH.elapsed().unwrap_or_default(),
+            keyspace: keyspace::Boot {
+                log: self.in_log(|log| {
+                    log.load()?.ok_or_else(|| DiskError::Damaged("the log has no start".into()))
+                })?,
+                archive: Box::new(self.log.clone()),
+                acceptors: self.in_log(LogFile::load_acceptors)?,
+                stored: self.in_store(StoreFile::load)?,
+                disk: self.in_store(StoreFile::reader)?,
+                offline: tentative::Boot {
+                    rows: Box::new(offline.clone()),
+                    author: Author(u64::from_le_bytes(random())),
+                    since_1970: UNIX_EPOCH.elapsed().unwrap_or_default(),
+                },
             },
         })
     }

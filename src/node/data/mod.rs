@@ -3,6 +3,7 @@
 mod directory;
 mod error;
 mod files;
+mod quota;
 
 use std::fs::{self, File, OpenOptions};
 use std::io;
@@ -15,6 +16,7 @@ pub(super) use directory::Directory;
 pub(crate) use error::DataError;
 pub(super) use error::REJOIN;
 pub(super) use files::{Files, Membership};
+pub(crate) use quota::Quota;
 
 const LOCK: &str = "lock";
 const LOG: &str = "log.redb";

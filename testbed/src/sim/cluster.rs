@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use pulsetree::node::{Core, Space, Tuning};
+use pulsetree::node::{Core, DiskSpace, Tuning};
 use pulsetree_base::{MemberId, Time};
 use pulsetree_overlay::mesh::PeerTable;
 use pulsetree_pulse::{Revision, Snapshot};
@@ -198,9 +198,9 @@ impl World {
 
     /// Tells a running peer whether its disk is nearly full.
     pub fn fill_disk(&mut self, member: MemberId, is_full: bool) {
-        let space = Space { free_bytes: if is_full { 0 } else { u64::MAX }, reserve_bytes: 1 };
+        let space = DiskSpace { free_bytes: if is_full { 0 } else { u64::MAX }, reserve_bytes: 1 };
         if let Some(run) = self.run_mut(member) {
-            run.core.set_space(space);
+            run.core.set_disk_space(space);
         }
     }
 

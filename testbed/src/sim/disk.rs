@@ -5,7 +5,7 @@ use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Duration;
 
 use bytes::Bytes;
-use pulsetree::node::{Boot, LogJob};
+use pulsetree::node::{Boot, LogJob, keyspace};
 use pulsetree_base::MemberId;
 use pulsetree_overlay::Contact;
 use pulsetree_overlay::mesh::{Incarnations, PeerTable};
@@ -91,15 +91,17 @@ impl SimDisk {
             incarnations: disk.incarnations.clone(),
             peer_table: disk.peer_table.clone(),
             contact: Contact { addresses: vec![me.to_string()], ..Contact::default() },
-            log,
-            archive: Box::new(self.clone()),
-            acceptors: disk.acceptors.clone(),
-            stored: disk.stored.clone(),
-            disk: Arc::new(StoreView::new(self, &disk)),
-            offline: tentative::Boot {
-                rows: Box::new(self.clone()),
-                author: Author(nonce),
-                since_1970,
+            keyspace: keyspace::Boot {
+                log,
+                archive: Box::new(self.clone()),
+                acceptors: disk.acceptors.clone(),
+                stored: disk.stored.clone(),
+                disk: Arc::new(StoreView::new(self, &disk)),
+                offline: tentative::Boot {
+                    rows: Box::new(self.clone()),
+                    author: Author(nonce),
+                    since_1970,
+                },
             },
         }
     }

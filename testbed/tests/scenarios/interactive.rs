@@ -53,7 +53,7 @@ fn it_commits_in_the_past_only_if_all_its_keys_are_under_interval_isolation_thro
     let commits = |world: &mut World, meanwhile: Option<Isolation>| {
         let session = copying(world, A, &seen, &written);
         world.call(B, add(&[&seen])).unwrap();
-        for isolation in meanwhile {
+        if let Some(isolation) = meanwhile {
             isolate(world, isolation);
         }
         session.commit(world).is_ok()

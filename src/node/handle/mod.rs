@@ -1,7 +1,12 @@
 //! How the API reaches the core.
 
+mod leases;
+mod meters;
+mod tentative;
+mod watchers;
+
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use pulsetree_base::MemberId;
@@ -12,17 +17,18 @@ use pulsetree_storage::dht::{DEADLINE_MAX, Error, Reply, Request};
 use tokio::sync::{Notify, oneshot, watch};
 use tokio::time::{Instant, timeout_at};
 
-use super::driver::{Asker, Driver, Input};
-use super::meters::Meters;
+use super::driver::{Asker, Driver, Input, Standing};
 use crate::Status;
 use crate::client::json;
+use meters::Meters;
+pub(crate) use watchers::Watchers;
 
 /// The core answers sooner than this, unless its thread is stalled or the request waits for long work.
 const DEADLINE: Duration = Duration::from_millis(4900);
 /// A core that takes no turn for this long has stalled.
 const TURN_TIMEOUT: Duration = Duration::from_millis(900);
 const ENQUEUE_TIMEOUT: Duration = Duration::from_millis(500);
-pub(super) const ENQUEUE_INTERVAL: Duration = Duration::from_millis(5);
+const ENQUEUE_INTERVAL: Duration = Duration::from_millis(5);
 
 #[derive(Clone)]
 pub(crate) struct Handle {
@@ -35,22 +41,18 @@ pub(crate) struct Handle {
     pub meters: Arc<Meters>,
 }
 
-/// What can be known of the core without asking it.
-#[derive(Clone)]
-pub(super) struct Standing {
-    pub rootless_since: watch::Receiver<Option<Instant>>,
-    pub revision: Arc<AtomicU64>,
-    pub epoch: Arc<AtomicU64>,
-    pub turns: Arc<AtomicU64>,
-}
-
 impl Handle {
     /// Whether `token` is the cluster token, as far as this peer knows.
     pub fn is_cluster_token(&self, token: &Token) -> bool {
         self.roster.borrow().keyring.current().matches(token)
     }
 
-    /// That of the last write which this peer has delivered.
+    /// The members and the tokens, as they change.
+    pub fn roster(&self) -> watch::Receiver<Roster> {
+        self.roster.clone()
+    }
+
+    /// The revision of the last write which this peer has delivered.
     pub fn revision(&self) -> Revision {
         Revision(self.standing.revision.load(Ordering::Acquire))
     }

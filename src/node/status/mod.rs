@@ -1,5 +1,9 @@
 //! What a peer reports of itself and the cluster.
 
+mod problems;
+mod resilience;
+mod tolerance;
+
 use std::time::Duration;
 
 use pulsetree_base::{MemberId, Time};
@@ -9,10 +13,10 @@ use pulsetree_quorum::Configuration;
 use pulsetree_storage::catalog::{self, Member, Replicas};
 use pulsetree_storage::model::{SLOTS, Slot, SlotSet};
 
-use super::tolerance::FaultTolerance;
-use super::{Core, problems};
+use super::core::Core;
 use crate::client::json;
 use crate::{Counters, Isolation, PeerState, PeerStatus, PrefixIsolation, Status};
+use tolerance::FaultTolerance;
 
 impl Core {
     /// Whether any join, promotion, handoff or departure is unfinished, as far as this peer knows.
@@ -75,8 +79,8 @@ impl Core {
             slots_short: tolerance.slots_short as u64,
             slots_moving: tolerance.slots_moving as u64,
             disk_stalled: self.is_disk_stalled(now),
-            disk_free_bytes: self.space().map(|space| space.free_bytes),
-            disk_reserve_bytes: self.space().unwrap_or_default().reserve_bytes,
+            disk_free_bytes: self.disk_space().map(|space| space.free_bytes),
+            disk_reserve_bytes: self.disk_space().unwrap_or_default().reserve_bytes,
             no_space: dht.refuses_growth(),
             throttled: dht.is_throttling(),
             stuck: dht.is_stuck(),

@@ -8,7 +8,7 @@ use pulsetree_storage::tentative::{Accepted, Error, Id, Offline};
 use pulsetree_storage::txn::Txn;
 
 use super::Handle;
-use super::driver::Input;
+use crate::node::driver::Input;
 
 impl Handle {
     /// Runs it on committed data under the tentative overlay.

@@ -9,7 +9,7 @@ use pulsetree_storage::store::Event;
 use tokio::sync::{mpsc, oneshot};
 
 use super::Handle;
-use super::driver::{Driver, Input};
+use crate::node::driver::{Driver, Input};
 
 /// How much is taken from the core at once.
 const TAKEN_WATCHERS_MAX: usize = 1024;
@@ -139,7 +139,7 @@ impl Watchers {
 
     async fn flush(&mut self) -> Result<(), Error> {
         while !self.try_flush()? {
-            tokio::time::sleep(super::handle::ENQUEUE_INTERVAL).await;
+            tokio::time::sleep(super::ENQUEUE_INTERVAL).await;
         }
         Ok(())
     }

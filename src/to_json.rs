@@ -76,7 +76,7 @@ fn op(txn: &model::Txn, op: &model::Op) -> Option<json::Op> {
     })
 }
 
-pub(super) fn span_of(keys: &Keys) -> json::Span {
+pub(crate) fn span_of(keys: &Keys) -> json::Span {
     let (mut span, first) = (json::Span::default(), Blob::split(keys.start()));
     match keys {
         Keys::One(_) => (span.key, span.key_base64) = first,
@@ -90,7 +90,7 @@ pub(super) fn span_of(keys: &Keys) -> json::Span {
 }
 
 /// Gives the flat results the shape of the transaction.
-pub(super) fn response(txn: &model::Txn, reply: Reply) -> TxnResponse {
+pub(crate) fn response(txn: &model::Txn, reply: Reply) -> TxnResponse {
     let results = clause_results(txn, 0, reply.succeeded, &mut reply.results.into_iter());
     TxnResponse { succeeded: reply.succeeded, revision: reply.revision.0, results }
 }
@@ -115,7 +115,7 @@ fn clause_results(
 }
 
 /// For an operation that is not nested.
-pub(super) fn result(op: &model::Op, result: model::OpResult) -> OpResult {
+pub(crate) fn result(op: &model::Op, result: model::OpResult) -> OpResult {
     match (op, result) {
         (model::Op::Read { keys: Keys::One(_), .. }, model::OpResult::Read { mut records, .. }) => {
             OpResult::Get(records.pop().map(item))
@@ -134,7 +134,7 @@ pub(super) fn result(op: &model::Op, result: model::OpResult) -> OpResult {
     }
 }
 
-pub(super) fn item(record: Record) -> Item {
+pub(crate) fn item(record: Record) -> Item {
     Item {
         key: record.key.into(),
         value: record.value.into(),

@@ -1,0 +1,332 @@
+//! A whole node as one state machine, which tokio and the simulator both drive.
+//!
+//! The [`Core`] holds what a peer has only once: the mesh, the table of other peers, and the count
+//! of its writes. The log and all that is derived from it are in a [`Keyspace`].
+
+mod disk_space;
+pub mod keyspace;
+mod levels;
+mod network;
+
+use std::collections::VecDeque;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use pulsetree_base::{MemberId, Time};
+use pulsetree_overlay::Contact;
+use pulsetree_overlay::mesh::{self, Incarnations, Mesh, PeerTable};
+use pulsetree_overlay::net::{Call, Incoming};
+use pulsetree_pulse::{LogWrite, Synchronizer, WriteId};
+use pulsetree_storage::dht::{
+    self, AcceptorWrite, Dht, Fault, Policy, ReadDone, ReadJob, Reply, Request, RequestId, WatchId,
+};
+use pulsetree_storage::disk::{StoreError, StoreWrite, TableWrite};
+use pulsetree_storage::model::{Key, Level};
+use pulsetree_storage::tentative::{self, Accepted, Offline};
+use pulsetree_storage::txn::Txn;
+
+pub use disk_space::DiskSpace;
+use keyspace::{Keyspace, Network, Writes};
+use network::MeshNetwork;
+pub use network::{Frame, Message};
+
+/// How often what is known of the others is stored, while there are other writes to carry it.
+const PEER_TABLE_INTERVAL: Duration = Duration::from_millis(500);
+
+/// A *turn* is: feed any number of inputs; call [`turn`](Self::turn); drain
+/// [`poll_output`](Self::poll_output). Take a turn by [`poll_timeout`](Self::poll_timeout). After
+/// a [`Fault`], drop it.
+pub struct Core {
+    me: MemberId,
+    network: MeshNetwork,
+    keyspace: Keyspace,
+    disk_space: Option<DiskSpace>,
+    /// The receipt of the last job for the log file.
+    issued: Receipt,
+    peer_table_stored_version: u64,
+    peer_table_stored_at: Time,
+    outputs: VecDeque<Output>,
+}
+
+/// What a member's disks held when it started.
+pub struct Boot {
+    pub me: MemberId,
+    /// With this run begun and stored.
+    pub incarnations: Incarnations,
+    pub peer_table: PeerTable,
+    pub contact: Contact,
+    pub keyspace: keyspace::Boot,
+}
+
+#[derive(Clone, Debug)]
+pub struct Tuning {
+    pub fan_out: usize,
+    pub policy: Policy,
+    /// The prefixes to keep a local copy of.
+    pub mirrors: Vec<Key>,
+}
+
+#[derive(Debug)]
+pub enum Output {
+    Send {
+        neighbour: MemberId,
+        frame: Frame,
+    },
+    Close(MemberId),
+    /// For the network, which is making a link to the caller.
+    Call(Incoming),
+    Reply(RequestId, Result<Reply, dht::Error>),
+    Tentative(RequestId, Result<Accepted, tentative::Error>),
+    /// See [`dht::Output::Wake`].
+    Wake(WatchId),
+    /// Store it after all earlier ones, then call [`Core::handle_logged`].
+    Log(Box<LogJob>),
+    /// Store it, then call [`Core::handle_store_written`].
+    Store(Box<StoreWrite>),
+    /// Store it, then call [`Core::handle_tentative_written`].
+    StoreTentative(TableWrite),
+    /// Run it on another thread, then call [`Core::handle_read`].
+    Read(Box<ReadJob>),
+}
+
+/// Changes to the log file that share a flush.
+#[derive(Debug)]
+pub struct LogJob {
+    pub receipt: Receipt,
+    pub log: Option<LogWrite>,
+    pub acceptors: Option<AcceptorWrite>,
+    pub peer_table: Option<PeerTable>,
+    /// It decides which format the file may have.
+    pub level: Level,
+}
+
+/// Stands for a job and all before it.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Receipt {
+    /// Stored with the job, for the next run's [`Incarnations`].
+    pub writes: u64,
+    log: WriteId,
+    acceptors: WriteId,
+}
+
+impl Core {
+    pub fn new(now: Time, boot: Boot, tuning: Tuning, seed: u64) -> Result<Self, Fault> {
+        let Boot { me, incarnations, peer_table, contact, keyspace } = boot;
+        let Tuning { fan_out, policy, mirrors } = tuning;
+        let (disk_mark, contact) =
+            (incarnations.current(), levels::with_report(contact, policy.level_max));
+        let keyspace =
+            Keyspace::new(now, me, disk_mark.incarnation, keyspace, policy, mirrors, seed)?;
+        let mesh = Mesh::new(now, me, incarnations, peer_table, contact, fan_out);
+        Ok(Self {
+            me,
+            network: MeshNetwork::new(now, me, mesh, &keyspace),
+            keyspace,
+            disk_space: None,
+            issued: Receipt { writes: disk_mark.writes, ..Receipt::default() },
+            peer_table_stored_version: 0,
+            peer_table_stored_at: now,
+            outputs: VecDeque::new(),
+        })
+    }
+
+    pub fn me(&self) -> MemberId {
+        self.me
+    }
+
+    pub fn mesh(&self) -> &Mesh<Message> {
+        &self.network.mesh
+    }
+
+    pub fn order(&self) -> &Synchronizer {
+        self.keyspace.order()
+    }
+
+    pub fn dht(&self) -> &Dht {
+        self.keyspace.dht()
+    }
+
+    /// For its watchers and holds. Any call counts as an input, to be followed by a turn.
+    pub fn dht_mut(&mut self) -> &mut Dht {
+        self.keyspace.dht_mut()
+    }
+
+    pub fn offline(&self) -> &Offline {
+        self.keyspace.offline()
+    }
+
+    /// If it fails, so does the next turn.
+    pub fn with_offline<T>(
+        &mut self,
+        look: impl FnOnce(&mut Offline) -> Result<T, StoreError>,
+    ) -> Option<T> {
+        self.keyspace.with_offline(look)
+    }
+
+    pub fn set_contact(&mut self, contact: Contact) {
+        self.network.mesh.set_contact(levels::with_report(contact, self.dht().policy().level_max));
+    }
+
+    /// As last measured.
+    pub fn disk_space(&self) -> Option<DiskSpace> {
+        self.disk_space
+    }
+
+    pub fn set_disk_space(&mut self, space: DiskSpace) {
+        self.disk_space = Some(space);
+        let is_low = space.is_low(self.dht().is_low_on_space(self.me));
+        self.dht_mut().set_low_on_space(is_low);
+    }
+
+    /// A dial of `member` at this address has worked.
+    pub fn note_reached(&mut self, member: MemberId, at: SocketAddr) {
+        self.network.mesh.note_reached(member, at);
+    }
+
+    /// So many bytes were put on links.
+    pub fn note_sent(&mut self, bytes: usize) {
+        self.network.mesh.note_sent(bytes);
+    }
+
+    /// Takes a message of the network's to another member's.
+    pub fn call(&mut self, to: MemberId, call: Call) {
+        self.network.mesh.send(to, Message::Call(call));
+    }
+
+    pub fn handle_link_up(&mut self, now: Time, neighbour: MemberId) {
+        self.network.mesh.handle_link_up(now, neighbour);
+    }
+
+    pub fn handle_link_down(&mut self, neighbour: MemberId) {
+        self.network.mesh.handle_link_down(neighbour);
+    }
+
+    /// Something has arrived on the link, though perhaps not a whole frame.
+    pub fn handle_progress(&mut self, now: Time, neighbour: MemberId) {
+        self.network.mesh.handle_progress(now, neighbour);
+    }
+
+    pub fn handle_frame(&mut self, now: Time, neighbour: MemberId, frame: Frame) {
+        let arrived = self.network.mesh.handle_frame(now, neighbour, frame);
+        let Some((from, message)) = arrived.filter(|_| self.network.is_open()) else { return };
+        let message = match message {
+            Message::Order(message) => keyspace::Message::Order(message),
+            Message::Dht(message) => keyspace::Message::Dht(message),
+            Message::Tentative(message) => keyspace::Message::Tentative(message),
+            Message::Call(call) => {
+                let round_trip = self.network.mesh.round_trip(from).unwrap_or_default();
+                return self.outputs.push_back(Output::Call(Incoming { from, call, round_trip }));
+            }
+        };
+        self.keyspace.handle_message(now, from, message);
+    }
+
+    /// Whether any of this member's files is not finishing its writes.
+    pub fn is_disk_stalled(&self, now: Time) -> bool {
+        self.keyspace.is_disk_stalled(now)
+    }
+
+    /// Starts a request, which gets exactly one [`Output::Reply`].
+    pub fn submit(&mut self, now: Time, id: RequestId, request: Request) {
+        self.keyspace.submit(now, id, request);
+    }
+
+    /// Starts a tentative transaction, which gets exactly one [`Output::Tentative`].
+    pub fn submit_tentative(&mut self, id: RequestId, txn: Arc<Txn>) {
+        self.keyspace.submit_tentative(id, txn);
+    }
+
+    pub fn handle_read(&mut self, done: ReadDone) {
+        self.dht_mut().handle_read(done);
+    }
+
+    pub fn handle_tentative_written(&mut self) {
+        self.keyspace.handle_tentative_written();
+    }
+
+    pub fn handle_logged(&mut self, receipt: Receipt) {
+        self.network.mesh.set_writes(receipt.writes);
+        self.keyspace.handle_logged(receipt.log, receipt.acceptors);
+    }
+
+    pub fn handle_store_written(&mut self) -> Result<(), Fault> {
+        Ok(self.dht_mut().handle_store_written()?)
+    }
+
+    /// Prepares to stop: it hands the root role over, if it can, and does not take it again.
+    pub fn retire(&mut self) {
+        self.keyspace.retire();
+    }
+
+    pub fn turn(&mut self, now: Time) -> Result<(), Fault> {
+        self.take_mesh_outputs()?;
+        self.keyspace.turn(now, &mut self.network)?;
+        self.take_mesh_outputs()?;
+        while let Some(output) = self.keyspace.poll_output() {
+            self.outputs.push_back(match output {
+                keyspace::Output::Reply(id, answer) => Output::Reply(id, answer),
+                keyspace::Output::Tentative(id, answer) => Output::Tentative(id, answer),
+                keyspace::Output::Wake(id) => Output::Wake(id),
+                keyspace::Output::Read(job) => Output::Read(job),
+            });
+        }
+        self.take_writes(now);
+        Ok(())
+    }
+
+    fn take_mesh_outputs(&mut self) -> Result<(), Fault> {
+        while let Some(output) = self.network.mesh.poll_output() {
+            self.outputs.push_back(match output {
+                mesh::Output::Send { neighbour, frame } => Output::Send { neighbour, frame },
+                mesh::Output::Close(neighbour) => Output::Close(neighbour),
+                mesh::Output::Outdated => {
+                    return Err(Fault::Outdated("another peer has seen later writes from it"));
+                }
+            });
+        }
+        Ok(())
+    }
+
+    fn take_writes(&mut self, now: Time) {
+        let Writes { log, acceptors, store, tentative } = self.keyspace.take_writes(now);
+        let has_writes = log.is_some() || acceptors.is_some();
+        let peer_table = self.take_peer_table(now, has_writes);
+        if has_writes || peer_table.is_some() {
+            self.issued = Receipt {
+                writes: self.issued.writes + 1,
+                log: log.as_ref().map_or(self.issued.log, |write| write.id),
+                acceptors: acceptors.as_ref().map_or(self.issued.acceptors, |write| write.id),
+            };
+            // The disk starts first, so that it works while the network does.
+            self.outputs.push_front(Output::Log(Box::new(LogJob {
+                receipt: self.issued,
+                log,
+                acceptors,
+                peer_table,
+                level: self.dht().catalog().level(),
+            })));
+        }
+        self.outputs.extend(store.map(|write| Output::Store(Box::new(write))));
+        self.outputs.extend(tentative.map(Output::StoreTentative));
+    }
+
+    /// New addresses and restarts are stored at once. Counts of writes only ride along, or two
+    /// idle members would go on storing that the other had stored something.
+    fn take_peer_table(&mut self, now: Time, has_writes: bool) -> Option<PeerTable> {
+        let version = self.network.mesh.peer_table_version();
+        let is_due = has_writes && now - self.peer_table_stored_at >= PEER_TABLE_INTERVAL;
+        (is_due || version != self.peer_table_stored_version).then(|| {
+            (self.peer_table_stored_version, self.peer_table_stored_at) = (version, now);
+            self.network.mesh.peer_table().clone()
+        })
+    }
+
+    pub fn poll_output(&mut self) -> Option<Output> {
+        self.outputs.pop_front()
+    }
+
+    pub fn poll_timeout(&self) -> Time {
+        self.keyspace.poll_timeout().into_iter().fold(self.network.mesh.poll_timeout(), Time::min)
+    }
+}

@@ -1,0 +1,53 @@
+//! What a peer is started with, and why it may fail to start or to go on.
+
+use std::path::PathBuf;
+
+use pulsetree_overlay::net::{Address, Bootstrap, ListenError, Token};
+use pulsetree_quorum::Weight;
+use pulsetree_storage::catalog::Replicas;
+use pulsetree_storage::dht::Fault;
+
+use super::core::Tuning;
+use super::data::{DataError, Quota, REJOIN};
+use super::driver::Halt;
+use super::join::JoinError;
+
+/// The founding and joining options are `None` unless they were given.
+pub(crate) struct Options {
+    pub data: PathBuf,
+    /// If there are none, it listens on the default port of all interfaces.
+    pub listen: Vec<Address>,
+    pub advertise: Vec<Address>,
+    pub mdns: bool,
+
+    pub bootstrap: Vec<Bootstrap>,
+    pub token: Option<Token>,
+    pub rejoin: bool,
+    pub tuning: Tuning,
+    pub quota: Quota,
+    pub name: Option<String>,
+    pub weight: Option<Weight>,
+    pub zone: Option<String>,
+    pub witness: bool,
+    pub root_priority: Option<i32>,
+    pub replicas: Option<Replicas>,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum StartError {
+    #[error("{0}")]
+    Usage(String),
+    #[error(transparent)]
+    Data(#[from] DataError),
+    #[error(transparent)]
+    Listen(#[from] ListenError),
+
+    #[error(transparent)]
+    Join(#[from] JoinError),
+    #[error("{0}. If the disk is sound, the data is damaged. {REJOIN}")]
+    Unreadable(Fault),
+    #[error(transparent)]
+    Halt(Halt),
+    #[error("the peer failed, or its disk kept it from stopping in order")]
+    Stuck,
+}

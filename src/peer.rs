@@ -1,0 +1,65 @@
+//! A whole peer: a [node](crate::node) with the [API](crate::api) in front of it.
+
+use std::sync::{Arc, OnceLock};
+
+use pulsetree_overlay::net::{Roster, Token};
+use tokio::sync::watch;
+
+use crate::api::{self, BindError};
+use crate::node::{self, Claimed, StartError};
+
+/// How the peer serves its clients.
+pub(crate) struct ApiOptions {
+    pub address: String,
+    pub hosts: Vec<api::HostName>,
+    pub member_urls: Vec<api::etcd::MemberUrl>,
+    pub access: Arc<api::Access>,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum PeerError {
+    #[error(transparent)]
+    Node(#[from] StartError),
+    #[error(transparent)]
+    Api(#[from] BindError),
+}
+
+/// Runs a peer until `stop` completes or the peer cannot go on.
+pub(crate) async fn run(
+    options: node::Options,
+    ApiOptions { address, hosts, member_urls, access }: ApiOptions,
+    stop: impl Future<Output = ()>,
+) -> Result<(), PeerError> {
+    // All that can be refused is claimed before anything is founded or joined.
+    let keep_apart = |token: &Token| access.keep_apart_from(token).map_err(BindError::from);
+    options.token.iter().chain(&node::read_token(&options.data)).try_for_each(keep_apart)?;
+    let claimed = Claimed::new(options).await?;
+    let listener = api::bind(&address, &hosts, &access).await?;
+    let handle = Arc::new(OnceLock::new());
+    let server = tokio::spawn(api::serve(listener, handle.clone(), member_urls));
+
+    tokio::pin!(stop);
+    let enrolled = tokio::select! {
+        enrolled = claimed.enrol() => enrolled?,
+        () = &mut stop => return Ok(()),
+    };
+    keep_apart(enrolled.token())?;
+    let running = enrolled.start()?;
+    let handle = handle.get_or_init(|| running.handle().clone());
+    tokio::spawn(keep_tokens_apart(access, handle.roster()));
+    let outcome = running.run_until(stop).await;
+    server.abort();
+    Ok(outcome?)
+}
+
+/// Tells the API of each token that a rotation brings. Ends with the core.
+async fn keep_tokens_apart(access: Arc<api::Access>, mut roster: watch::Receiver<Roster>) {
+    let mut generation = roster.borrow().keyring.generation();
+    while let Ok(roster) = roster.wait_for(|roster| roster.keyring.generation() > generation).await
+    {
+        generation = roster.keyring.generation();
+        if let Err(error) = access.keep_apart_from(roster.keyring.current()) {
+            tracing::error!("{error}; replace one of them");
+        }
+    }
+}
