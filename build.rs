@@ -1,8 +1,11 @@
 //! Generates the messages of the etcd API, and their JSON forms, without `protoc`.
 
-const DIRECTORY: &str = "src/api/etcd/proto";
+#[cfg(not(feature = "peer"))]
+fn main() {}
 
+#[cfg(feature = "peer")]
 fn main() -> Result<(), Box<dyn std::error::Error>> {
+    const DIRECTORY: &str = "src/api/etcd/proto";
     println!("cargo::rerun-if-changed={DIRECTORY}");
     let files = ["cluster", "kv", "lease", "lock", "watch"].map(|name| format!("{name}.proto"));
     let descriptors = protox::compile(files, [DIRECTORY])?;

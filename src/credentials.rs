@@ -6,6 +6,7 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+#[cfg(feature = "peer")]
 use pulsetree_overlay::net::Token;
 use rustls::RootCertStore;
 use rustls::crypto::CryptoProvider;
@@ -94,23 +95,36 @@ impl Credential {
         Unusable(format!("{} {cause}", self.name))
     }
 
+    #[cfg(feature = "peer")]
     pub fn token(&self) -> Result<Token, Unusable> {
+        self.secret().map(|text| Token::new(&text).expect("it is not blank"))
+    }
+
+    #[cfg(feature = "peer")]
+    pub fn api_token(&self) -> Result<Token, Unusable> {
+        self.api_secret().and_then(|_| self.token())
+    }
+
+    /// The one line of text that it holds, without the space around that.
+    fn secret(&self) -> Result<String, Unusable> {
         if self.bytes.len() > TOKEN_BYTES_MAX {
             return Err(self.fault(format!("is too large; the limit is {TOKEN_BYTES_MAX} bytes")));
         }
         let text = text::decode(&self.bytes)
             .map_err(|error| Unusable(format!("{}: {error}", self.name)))?;
-        let token = Token::new(&text).ok_or_else(|| self.fault("is empty"))?;
-        if token.reveal().contains(text::is_control) {
+        let token = text.trim().to_owned();
+        if token.is_empty() {
+            return Err(self.fault("is empty"));
+        } else if token.contains(text::is_control) {
             return Err(self.fault("must hold the token alone, on one line"));
         }
         Ok(token)
     }
 
     /// A token that can travel in an HTTP header and in gRPC metadata.
-    pub fn api_token(&self) -> Result<Token, Unusable> {
-        let token = self.token()?;
-        if !token.reveal().is_ascii() {
+    pub fn api_secret(&self) -> Result<String, Unusable> {
+        let token = self.secret()?;
+        if !token.is_ascii() {
             return Err(self.fault("must be ASCII; `openssl rand -hex 24` makes a good token"));
         }
         Ok(token)

@@ -17,30 +17,50 @@
 //! # Ok(())
 //! # }
 //! ```
+//!
+//! The default feature, `peer`, adds everything that the `pulsetree` command needs. A program that
+//! only wants the client can turn it off, and then builds neither libp2p, redb nor clap:
+//!
+//! ```toml
+//! pulsetree = { version = "0.1", default-features = false }
+//! ```
 
 #![warn(missing_docs)]
+#![cfg_attr(
+    not(feature = "peer"),
+    allow(dead_code, reason = "the client's modules also hold what the peer shares with it")
+)]
 
-mod api;
 mod client;
 mod credentials;
-mod peer;
 mod text;
+
+#[cfg(feature = "peer")]
+mod advice;
+#[cfg(feature = "peer")]
+mod api;
+#[cfg(feature = "peer")]
+mod peer;
+#[cfg(feature = "peer")]
 mod to_json;
 
-// Public only for the binary and the testbed. They may change in any release.
+// These are public only for the binary and the testbed. They may change in any release.
+#[cfg(feature = "peer")]
 #[doc(hidden)]
 pub mod cli;
+#[cfg(feature = "peer")]
 #[doc(hidden)]
 pub mod node;
+#[cfg(feature = "peer")]
 #[doc(hidden)]
 pub use api::etcd::proto as etcd_proto;
 
 pub use client::{
     Attempt, Begin, Change, Client, ClientBuilder, Comparison, Consistency, Counters, Deleted,
-    Error, ErrorKind, Event, Guard, Isolation, Item, Lease, LeaseId, Op, OpResult, Page, PeerState,
-    PeerStatus, PrefixIsolation, Problem, Range, Severity, Status, Tentative, TentativeId,
-    TentativePage, TentativeResponse, TentativeState, Transaction, Txn, TxnResponse, Watch,
-    Watcher,
+    Error, ErrorCode, ErrorKind, Event, Guard, Isolation, Item, Lease, LeaseId, Op, OpResult, Page,
+    PeerState, PeerStatus, PrefixIsolation, Problem, Range, Severity, Status, Tentative,
+    TentativeId, TentativePage, TentativeResponse, TentativeState, Transaction, Txn, TxnResponse,
+    Watch, Watcher,
 };
 
 /// So that its example is compiled.

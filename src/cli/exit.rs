@@ -6,7 +6,7 @@ use std::process::ExitCode;
 
 use super::log::Format;
 use crate::credentials::Unusable;
-use crate::{ErrorKind, text};
+use crate::{ErrorCode, ErrorKind, text};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Exit {
@@ -82,7 +82,7 @@ impl From<crate::Error> for Failure {
     fn from(error: crate::Error) -> Self {
         let exit = match error.kind() {
             ErrorKind::Invalid => Exit::Usage,
-            ErrorKind::NotDone if error.code() == "no_such_lease" => Exit::No,
+            ErrorKind::NotDone if error.error_code() == ErrorCode::NoSuchLease => Exit::No,
             ErrorKind::NotDone => Exit::NotDone,
             ErrorKind::Unknown => Exit::Unknown,
         };

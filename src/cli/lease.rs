@@ -9,7 +9,7 @@ use super::start::period;
 use super::{Exit, Failure, Target, print, print_line};
 use crate::client::json;
 use crate::text::printable;
-use crate::{Client, Error, Lease, LeaseId};
+use crate::{Client, Error, ErrorCode, Lease, LeaseId};
 
 const RETRY_PAUSE: Duration = Duration::from_millis(250);
 
@@ -111,7 +111,7 @@ async fn keep_alive(client: &Client, lease: Lease) -> Error {
         tokio::time::sleep(pause).await;
         pause = match client.renew(lease.id).await {
             Ok(_) => interval,
-            Err(error) if error.code() == "no_such_lease" => return error,
+            Err(error) if error.error_code() == ErrorCode::NoSuchLease => return error,
             Err(error) => {
                 if pause == interval {
                     tracing::warn!(
@@ -126,7 +126,7 @@ async fn keep_alive(client: &Client, lease: Lease) -> Error {
 }
 
 fn missing(error: Error) -> Failure {
-    if error.code() == "no_such_lease" {
+    if error.error_code() == ErrorCode::NoSuchLease {
         Failure::new(Exit::No, printable(error.to_string()))
     } else {
         error.into()

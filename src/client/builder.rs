@@ -9,7 +9,7 @@ use rustls::{ClientConfig, RootCertStore};
 
 use super::connect::{Connector, Endpoint};
 use super::transport::{Transport, secret_header};
-use super::{Client, Consistency, Error, ErrorKind};
+use super::{Client, Consistency, Error, ErrorCode, ErrorKind};
 use crate::credentials::{Credential, Unusable, provider};
 
 /// Makes a [`Client`] for peers that use TLS or ask who is calling.
@@ -76,15 +76,15 @@ impl ClientBuilder {
             .collect::<Result<Vec<_>, _>>()?;
         if peers.is_empty() {
             let message = "give the API address of at least one peer";
-            return Err(Error::new(ErrorKind::Invalid, "bad_address", message));
+            return Err(Error::new(ErrorKind::Invalid, ErrorCode::BadAddress, message));
         }
         let tls = self.tls(peers.iter().any(Endpoint::is_tls)).map_err(bad_credentials)?;
         Ok((peers, tls))
     }
 
     fn authorization(&self) -> Result<Option<HeaderValue>, Unusable> {
-        let token = self.api_token.as_ref().map(Credential::api_token).transpose()?;
-        Ok(token.map(|token| secret_header(format!("Bearer {}", token.reveal()))))
+        let token = self.api_token.as_ref().map(Credential::api_secret).transpose()?;
+        Ok(token.map(|token| secret_header(format!("Bearer {token}"))))
     }
 
     fn tls(&self, is_used: bool) -> Result<ClientConfig, Unusable> {
@@ -103,7 +103,7 @@ impl ClientBuilder {
 }
 
 fn bad_credentials(fault: Unusable) -> Error {
-    Error::new(ErrorKind::Invalid, "bad_credentials", fault)
+    Error::new(ErrorKind::Invalid, ErrorCode::BadCredentials, fault)
 }
 
 fn system_roots() -> Result<RootCertStore, Unusable> {

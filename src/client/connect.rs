@@ -14,7 +14,7 @@ use rustls::{AlertDescription, CertificateError, ClientConfig, InvalidMessage};
 use tower_service::Service;
 
 use super::protocol::is_local;
-use super::{Error, ErrorKind};
+use super::{Error, ErrorCode, ErrorKind};
 use crate::credentials::explain;
 
 const PORT_DEFAULT: u16 = 7401;
@@ -31,7 +31,8 @@ pub(super) struct Endpoint {
 
 impl Endpoint {
     pub fn parse(address: &str, prefers_tls: bool, has_token: bool) -> Result<Self, Error> {
-        let invalid = |message: String| Error::new(ErrorKind::Invalid, "bad_address", message);
+        let invalid =
+            |message: String| Error::new(ErrorKind::Invalid, ErrorCode::BadAddress, message);
         if address.contains('@') {
             return Err(invalid("an API address takes no user or password".to_owned()));
         }
@@ -94,7 +95,7 @@ impl Endpoint {
             }
             error => format!("the TLS handshake with {self} failed: {error}"),
         };
-        Some(Error::new(ErrorKind::NotDone, "tls", message))
+        Some(Error::new(ErrorKind::NotDone, ErrorCode::Tls, message))
     }
 }
 

@@ -1,4 +1,8 @@
+//! What a failed request returns.
+
 use std::fmt;
+
+use super::error_code::ErrorCode;
 
 /// A request that did not succeed.
 #[derive(Clone, Debug)]
@@ -21,12 +25,13 @@ pub enum ErrorKind {
 }
 
 impl Error {
-    pub(crate) fn new(
-        kind: ErrorKind,
-        code: impl Into<String>,
-        message: impl fmt::Display,
-    ) -> Self {
-        Self { kind, code: code.into(), message: message.to_string() }
+    pub(crate) fn new(kind: ErrorKind, code: ErrorCode, message: impl fmt::Display) -> Self {
+        Self::named(kind, code.name(), message)
+    }
+
+    /// An error that a peer has sent, perhaps with a code of a later version.
+    pub(super) fn named(kind: ErrorKind, code: &str, message: impl fmt::Display) -> Self {
+        Self { kind, code: code.to_owned(), message: message.to_string() }
     }
 
     /// Tells whether the request may have taken effect.
@@ -34,8 +39,13 @@ impl Error {
         self.kind
     }
 
-    /// The API's name for the cause, such as `no_primary`; `unreachable` if no peer answered, and
-    /// `tls` if a handshake failed.
+    /// Tells why the request failed, as a value to match on.
+    pub fn error_code(&self) -> ErrorCode {
+        ErrorCode::from_name(&self.code)
+    }
+
+    /// The name of the [code](Self::error_code), such as `no_primary`. For a code that this version
+    /// of the client does not know, it is the name that the peer sent.
     pub fn code(&self) -> &str {
         &self.code
     }

@@ -75,18 +75,22 @@ impl Blob {
 
 /// Declares a request object: optional fields that are left out when unset, and no others.
 macro_rules! object {
-    ($name:ident { $($field:ident: $kind:ty),* $(; $required:ident: $required_kind:ty)? }) => {
+    ($(#[$doc:meta])* $name:ident { $($field:ident: $kind:ty),* $(; $required:ident: $required_kind:ty)? }) => {
+        $(#[$doc])*
         #[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
         #[serde(deny_unknown_fields, expecting = "an object")]
-        pub(crate) struct $name {
+        #[cfg_attr(feature = "peer", derive(schemars::JsonSchema))]
+pub(crate) struct $name {
             $(#[serde(skip_serializing_if = "Option::is_none")] pub $field: Option<$kind>,)*
             $(pub $required: $required_kind,)?
         }
     };
 }
 
+/// A transaction has up to 1,024 guards and operations, nested up to 16 deep.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields, expecting = "an object with `if`, `then` and `else`")]
+#[cfg_attr(feature = "peer", derive(schemars::JsonSchema))]
 pub(crate) struct Txn {
     #[serde(rename = "if", skip_serializing_if = "Vec::is_empty")]
     pub guards: Vec<Guard>,
@@ -109,7 +113,10 @@ impl Txn {
     }
 }
 
-object!(Guard {
+object!(
+    /// A condition. It names keys as a `Span` does, and has exactly one of `value`, `mod_revision`,
+    /// `create_revision`, `version` and `lease`. A `mod_revision` of 0 means that the key is absent.
+    Guard {
     key: String,
     key_base64: String,
     prefix: String,
@@ -127,8 +134,10 @@ object!(Guard {
     is: Comparison
 });
 
+/// One operation of a transaction.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
+#[cfg_attr(feature = "peer", derive(schemars::JsonSchema))]
 pub(crate) enum Op {
     Get(Get),
     Range(Range),
@@ -159,7 +168,9 @@ impl Op {
 }
 
 object!(Get { key: String, key_base64: String, revision: u64 });
-object!(Range {
+object!(
+    /// Reads a page of keys. `limit` is from 1 to 10,000, and 1,000 by default.
+    Range {
     prefix: String,
     prefix_base64: String,
     start: String,
@@ -175,7 +186,9 @@ object!(Put { key: String, key_base64: String, value: String, value_base64: Stri
 object!(Add { key: String, key_base64: String; by: i64 });
 object!(Limit { key: String, key_base64: String; value: i64 });
 object!(Append { key: String, key_base64: String, value: String, value_base64: String });
-object!(Span {
+object!(
+    /// Some keys: exactly one of `key`, `prefix`, and `start` with or without `end`, which is excluded.
+    Span {
     key: String,
     key_base64: String,
     prefix: String,
@@ -186,7 +199,10 @@ object!(Span {
     end_base64: String
 });
 
+/// A live key. Its `version` counts the writes since it was last absent, and `tentative` marks a
+/// value whose write is not settled.
 #[derive(Serialize, Deserialize)]
+#[cfg_attr(feature = "peer", derive(schemars::JsonSchema))]
 pub(crate) struct Item {
     #[serde(skip_serializing_if = "Option::is_none")]
     key: Option<String>,
@@ -245,6 +261,7 @@ impl TryFrom<Item> for crate::Item {
 
 /// A key alone.
 #[derive(Serialize, Deserialize)]
+#[cfg_attr(feature = "peer", derive(schemars::JsonSchema))]
 pub(crate) struct Key {
     #[serde(skip_serializing_if = "Option::is_none")]
     key: Option<String>,
@@ -298,15 +315,21 @@ impl TryFrom<Event> for crate::Event {
     }
 }
 
-object!(Begin { writes: Vec<Span>, timeout: u64 });
+object!(
+    /// `writes` are keys to reserve. `timeout` is how many seconds it may be idle, from 1 to 600.
+    Begin { writes: Vec<Span>, timeout: u64 });
 
+/// An interactive transaction that has begun. Its `revision` is its snapshot.
 #[derive(Serialize, Deserialize)]
+#[cfg_attr(feature = "peer", derive(schemars::JsonSchema), schemars(inline))]
 pub(crate) struct Begun {
     pub id: String,
     pub revision: u64,
 }
 
-object!(Rule { prefix: String, prefix_base64: String; isolation: Isolation });
+object!(
+    /// The isolation of the keys under a prefix.
+    Rule { prefix: String, prefix_base64: String; isolation: Isolation });
 
 impl From<PrefixIsolation> for Rule {
     fn from(PrefixIsolation { prefix, isolation }: PrefixIsolation) -> Self {
@@ -323,32 +346,42 @@ impl TryFrom<Rule> for PrefixIsolation {
     }
 }
 
-object!(Grant { id: i64; ttl: u64 });
+object!(
+    /// `ttl` is in seconds, from 1 to 315,360,000. Without an `id`, the peer picks one.
+    Grant { id: i64; ttl: u64 });
 
 #[derive(Serialize, Deserialize)]
+#[cfg_attr(feature = "peer", derive(schemars::JsonSchema), schemars(inline))]
 pub(crate) struct Leases {
     pub leases: Vec<crate::Lease>,
 }
 
 #[derive(Serialize, Deserialize)]
+#[cfg_attr(feature = "peer", derive(schemars::JsonSchema), schemars(inline))]
 pub(crate) struct LeaseKeys {
     pub keys: Vec<Key>,
 }
 
+/// The revision at which a write took effect.
 #[derive(Serialize, Deserialize)]
+#[cfg_attr(feature = "peer", derive(schemars::JsonSchema))]
 pub(crate) struct Written {
     pub revision: u64,
 }
 
+/// Which peer holds which slots.
 #[derive(Serialize)]
+#[cfg_attr(feature = "peer", derive(schemars::JsonSchema))]
 pub(crate) struct Ring {
     pub slots: usize,
-    /// How many each slot should have.
+    /// How many copies each slot should have.
     pub copies: usize,
     pub peers: Vec<Holding>,
 }
 
+/// The `slots` that a peer holds whole, and the `incoming` ones that it is copying.
 #[derive(Serialize)]
+#[cfg_attr(feature = "peer", derive(schemars::JsonSchema), schemars(inline))]
 pub(crate) struct Holding {
     pub name: String,
     pub connected: bool,
@@ -358,6 +391,7 @@ pub(crate) struct Holding {
 
 #[derive(Default, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
+#[cfg_attr(feature = "peer", derive(schemars::JsonSchema), schemars(inline))]
 pub(crate) struct PeerChange {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub weight: Option<u32>,
@@ -374,36 +408,67 @@ fn present<'de, D: Deserializer<'de>, T: Deserialize<'de>>(
     T::deserialize(deserializer).map(Some)
 }
 
+/// A status of 4xx or 503 means that this attempt was not and will not be applied. 504 means that
+/// the outcome is unknown.
 #[derive(Serialize, Deserialize)]
+#[cfg_attr(feature = "peer", derive(schemars::JsonSchema), schemars(rename = "Error"))]
 pub(crate) struct ErrorBody {
     pub error: ErrorDetail,
 }
 
 #[derive(Serialize, Deserialize)]
+#[cfg_attr(feature = "peer", derive(schemars::JsonSchema), schemars(inline))]
 pub(crate) struct ErrorDetail {
+    /// A name that stays the same, such as `no_primary`.
     pub code: String,
+    /// What is wrong, and what to do about it.
     pub message: String,
     /// For a conflict, what was read.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub read: Option<Box<Span>>,
 }
 
+/// The new token has from 16 to 1,024 bytes.
 #[derive(Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
+#[cfg_attr(feature = "peer", derive(schemars::JsonSchema), schemars(inline))]
 pub(crate) struct NewToken {
     pub token: String,
 }
 
 #[derive(Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
+#[cfg_attr(feature = "peer", derive(schemars::JsonSchema), schemars(inline))]
 pub(crate) struct NewLevel {
     pub level: std::num::NonZeroU32,
 }
 
-/// The oldest revision to keep, or that is kept. In a request, `None` means the latest.
+/// The oldest revision to keep, or that is kept. A request without one means the latest.
 #[derive(Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
+#[cfg_attr(feature = "peer", derive(schemars::JsonSchema), schemars(inline))]
 pub(crate) struct Compaction {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub revision: Option<u64>,
+}
+
+/// An answer that has nothing to say.
+#[derive(Serialize)]
+#[cfg_attr(feature = "peer", derive(schemars::JsonSchema))]
+pub(crate) struct Empty {}
+
+#[derive(Serialize)]
+#[cfg_attr(feature = "peer", derive(schemars::JsonSchema), schemars(inline))]
+pub(crate) struct Health {
+    pub healthy: bool,
+    /// Tools that were made for etcd look for this field.
+    pub health: &'static str,
+}
+
+/// The version of etcd whose API is served.
+#[derive(Serialize)]
+#[cfg_attr(feature = "peer", derive(schemars::JsonSchema), schemars(inline))]
+pub(crate) struct EtcdVersion {
+    pub etcdserver: &'static str,
+    pub etcdcluster: &'static str,
 }

@@ -24,6 +24,7 @@ impl fmt::Display for LeaseId {
 /// A timer that the cluster keeps. When it runs out, the keys that were put under it are deleted.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
+#[cfg_attr(feature = "peer", derive(schemars::JsonSchema))]
 pub struct Lease {
     /// Give this to a put, to tie its key to the lease.
     pub id: LeaseId,

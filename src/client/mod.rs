@@ -1,8 +1,12 @@
 //! The async client.
 
+#[cfg(feature = "peer")]
+mod admin;
 mod builder;
 mod connect;
 mod error;
+mod error_code;
+#[cfg(feature = "peer")]
 pub(crate) mod grpc;
 pub(crate) mod json;
 mod lease;
@@ -19,11 +23,11 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use hyper::Method;
-use pulsetree_overlay::net::Token;
 use serde::de::DeserializeOwned;
 
 pub use builder::ClientBuilder;
 pub use error::{Error, ErrorKind};
+pub use error_code::ErrorCode;
 pub use lease::{Lease, LeaseId};
 pub use response::{Deleted, Item, OpResult, Page, TxnResponse};
 pub use status::{
@@ -34,8 +38,6 @@ pub use transaction::{Attempt, Begin, Transaction};
 use transport::{Call, Effect, Transport};
 pub use txn::{Comparison, Guard, Op, Range, Txn};
 pub use watch::{Change, Event, Watch, Watcher};
-
-use json::PeerChange;
 
 /// Talks to a cluster through one or more of its peers. Clones share connections.
 ///
@@ -161,25 +163,6 @@ impl Client {
         self.consistency != Consistency::Linearizable
     }
 
-    /// The status of a peer that accepts `token`.
-    pub(crate) async fn status_as_administrator(&self, token: &Token) -> Result<Status, Error> {
-        let call = Call::new(Method::GET, "/v1/admin/status".to_owned(), Effect::None);
-        self.call(Call { token: Some(token.clone()), ..call }).await
-    }
-
-    /// Changes a peer, or with `None` starts to remove it.
-    pub(crate) async fn administer(
-        &self,
-        token: &Token,
-        name: &str,
-        change: Option<&PeerChange>,
-    ) -> Result<(), Error> {
-        let method = if change.is_some() { Method::PATCH } else { Method::DELETE };
-        let call = Call::new(method, path("/v1/admin/peers/", name), Effect::Repeatable);
-        let body = change.map(json::encode).unwrap_or_default();
-        self.transport.call(Call { token: Some(token.clone()), body, ..call }).await.map(drop)
-    }
-
     /// Gives up the history before `revision`, or with `None` all of it, so that its disk space is
     /// freed. Returns the oldest revision that can still be read.
     pub async fn compact(&self, revision: Option<u64>) -> Result<u64, Error> {
@@ -187,40 +170,6 @@ impl Client {
         let body = json::encode(&json::Compaction { revision });
         let kept: json::Compaction = self.call(Call { body, ..call }).await?;
         Ok(kept.revision.unwrap_or_default())
-    }
-
-    pub(crate) async fn raise_level(
-        &self,
-        token: &Token,
-        level: std::num::NonZeroU32,
-    ) -> Result<(), Error> {
-        let call = Call::new(Method::PUT, "/v1/admin/level".to_owned(), Effect::Repeatable);
-        let body = json::encode(&json::NewLevel { level });
-        self.transport.call(Call { token: Some(token.clone()), body, ..call }).await.map(drop)
-    }
-
-    pub(crate) async fn rotate_token(&self, old: &Token, new: &Token) -> Result<(), Error> {
-        let call = Call::new(Method::PUT, "/v1/admin/token".to_owned(), Effect::Repeatable);
-        let body = json::encode(&json::NewToken { token: new.reveal().to_owned() });
-        self.transport.call(Call { token: Some(old.clone()), body, ..call }).await.map(drop)
-    }
-
-    pub(crate) async fn isolate(&self, token: &Token, rule: &PrefixIsolation) -> Result<(), Error> {
-        let call = Call::new(Method::PUT, "/v1/admin/isolation".to_owned(), Effect::Repeatable);
-        self.transport
-            .call(Call { token: Some(token.clone()), body: json::encode(rule), ..call })
-            .await
-            .map(drop)
-    }
-
-    pub(crate) async fn unset_isolation(&self, token: &Token, prefix: &[u8]) -> Result<(), Error> {
-        let prefix = percent_encoding::percent_encode(prefix, percent_encoding::NON_ALPHANUMERIC);
-        let call = Call::new(
-            Method::DELETE,
-            format!("/v1/admin/isolation?prefix={prefix}"),
-            Effect::Repeatable,
-        );
-        self.transport.call(Call { token: Some(token.clone()), ..call }).await.map(drop)
     }
 
     pub(crate) async fn one(&self, op: Op) -> Result<(u64, OpResult), Error> {
@@ -243,7 +192,7 @@ fn path(route: &str, key: impl AsRef<[u8]>) -> String {
 pub(crate) fn unexpected() -> Error {
     Error::new(
         ErrorKind::Unknown,
-        "bad_response",
+        ErrorCode::BadResponse,
         "the answer is not pulsetree's; check the API address",
     )
 }

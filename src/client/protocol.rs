@@ -1,6 +1,21 @@
 //! The limits and header names of the HTTP API, which the client and the peer share.
 
 use std::net::IpAddr;
+use std::time::Duration;
+
+pub(crate) const KEY_BYTES_MAX: usize = 4 << 10;
+/// How many guards and operations a transaction may have.
+pub(crate) const OPERATIONS_MAX: usize = 1024;
+/// No request waits longer than this at a peer.
+pub(crate) const DEADLINE_MAX: Duration = Duration::from_secs(60);
+
+// A client is built without the storage, which enforces those three.
+#[cfg(feature = "peer")]
+const _: () = {
+    use pulsetree_storage::{dht, txn};
+    assert!(KEY_BYTES_MAX == txn::KEY_BYTES_MAX && OPERATIONS_MAX == txn::OPERATIONS_MAX);
+    assert!(DEADLINE_MAX.as_millis() == dht::DEADLINE_MAX.as_millis());
+};
 
 pub(crate) const BODY_BYTES_MAX: usize = 3 << 19;
 pub(crate) const TOO_LARGE: &str = "the request is too large; the limit is 1.5 MiB";

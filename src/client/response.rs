@@ -30,6 +30,7 @@ pub struct Item {
 /// The first keys of a range, with their values.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
+#[cfg_attr(feature = "peer", derive(schemars::JsonSchema))]
 pub struct Page {
     /// The revision that was read.
     pub revision: u64,
@@ -42,6 +43,7 @@ pub struct Page {
 /// The outcome of a deletion.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
+#[cfg_attr(feature = "peer", derive(schemars::JsonSchema), schemars(inline))]
 pub struct Deleted {
     /// The revision at which the keys were deleted.
     pub revision: u64,
@@ -52,6 +54,7 @@ pub struct Deleted {
 /// The outcome of a transaction.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
+#[cfg_attr(feature = "peer", derive(schemars::JsonSchema), schemars(rename = "Outcome"))]
 pub struct TxnResponse {
     /// Whether the guards held. If not, the `otherwise` operations ran.
     pub succeeded: bool,
@@ -65,6 +68,7 @@ pub struct TxnResponse {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
+#[cfg_attr(feature = "peer", derive(schemars::JsonSchema), schemars(rename = "Result"))]
 pub enum OpResult {
     /// The key that was read, or `None` if there is no such key.
     Get(Option<Item>),

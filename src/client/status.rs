@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 #[non_exhaustive]
+#[cfg_attr(feature = "peer", derive(schemars::JsonSchema))]
 pub struct Status {
     /// The peer's name, which is unique in its cluster.
     pub name: String,
@@ -91,6 +92,7 @@ pub struct Status {
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
 #[non_exhaustive]
+#[cfg_attr(feature = "peer", derive(schemars::JsonSchema))]
 pub struct Problem {
     /// A name that stays the same, such as `no_primary`. The words may change.
     pub code: String,
@@ -106,6 +108,7 @@ pub struct Problem {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
+#[cfg_attr(feature = "peer", derive(schemars::JsonSchema), schemars(inline))]
 pub enum Severity {
     /// Requests fail.
     Error,
@@ -132,6 +135,7 @@ pub struct PrefixIsolation {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
+#[cfg_attr(feature = "peer", derive(schemars::JsonSchema), schemars(inline))]
 pub enum Isolation {
     /// Serializable, in an order that agrees with real time.
     #[default]
@@ -140,6 +144,7 @@ pub enum Isolation {
     Interval,
     /// One that this version of the client does not know.
     #[serde(other)]
+    #[cfg_attr(feature = "peer", schemars(skip))]
     Unknown,
 }
 
@@ -147,6 +152,7 @@ pub enum Isolation {
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
 #[non_exhaustive]
+#[cfg_attr(feature = "peer", derive(schemars::JsonSchema), schemars(inline))]
 pub struct Counters {
     /// Its clients' transactions that the order alone decided.
     pub one_phase_commits: u64,
@@ -184,6 +190,7 @@ pub struct Counters {
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 #[non_exhaustive]
+#[cfg_attr(feature = "peer", derive(schemars::JsonSchema), schemars(rename = "Peer"))]
 pub struct PeerStatus {
     /// The peer's name.
     pub name: String,
@@ -229,6 +236,7 @@ pub struct PeerStatus {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
+#[cfg_attr(feature = "peer", derive(schemars::JsonSchema), schemars(inline))]
 pub enum PeerState {
     /// It has all its keys, and its vote counts.
     Ready,
@@ -241,5 +249,6 @@ pub enum PeerState {
     /// A state that this version of the client does not know.
     #[default]
     #[serde(other)]
+    #[cfg_attr(feature = "peer", schemars(skip))]
     Unknown,
 }

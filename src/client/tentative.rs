@@ -5,12 +5,11 @@ use std::str::FromStr;
 use std::time::Duration;
 
 use hyper::Method;
-use pulsetree_storage::tentative::Id;
+use pulsetree_base::tentative::Id;
 use serde::{Deserialize, Deserializer, Serialize};
 
-use super::json;
 use super::transport::{Call, Effect};
-use super::{Client, Error, ErrorKind, OpResult, Txn};
+use super::{Client, Error, ErrorCode, ErrorKind, OpResult, Txn, json};
 
 const POLL_MIN: Duration = Duration::from_millis(10);
 const POLL_MAX: Duration = Duration::from_millis(500);
@@ -24,6 +23,7 @@ pub struct TentativeId(pub(crate) Id);
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
+#[cfg_attr(feature = "peer", derive(schemars::JsonSchema), schemars(inline))]
 pub enum TentativeState {
     /// It may still commit or abort. The next three are final.
     Tentative,
@@ -35,12 +35,14 @@ pub enum TentativeState {
     Forgotten,
     /// A state that this version of the client does not know.
     #[serde(other)]
+    #[cfg_attr(feature = "peer", schemars(skip))]
     Unknown,
 }
 
 /// What a peer answers when it takes a tentative transaction.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
+#[cfg_attr(feature = "peer", derive(schemars::JsonSchema), schemars(rename = "Accepted"))]
 pub struct TentativeResponse {
     /// The id to ask about its outcome by. It is `None` if the operations that ran write nothing.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -57,6 +59,7 @@ pub struct TentativeResponse {
 /// What a peer knows of a tentative transaction.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[non_exhaustive]
+#[cfg_attr(feature = "peer", derive(schemars::JsonSchema))]
 pub struct Tentative {
     /// The id that it was given when a peer took it.
     pub id: TentativeId,
@@ -81,6 +84,7 @@ fn if_understood<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Tx
 /// Some of the tentative transactions that are unsettled or have aborted.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[non_exhaustive]
+#[cfg_attr(feature = "peer", derive(schemars::JsonSchema), schemars(inline))]
 pub struct TentativePage {
     /// The transactions, without their content.
     pub transactions: Vec<Tentative>,
@@ -149,7 +153,9 @@ impl FromStr for TentativeId {
     type Err = Error;
 
     fn from_str(text: &str) -> Result<Self, Error> {
-        text.parse().map(Self).map_err(|error| Error::new(ErrorKind::Invalid, "bad_request", error))
+        text.parse()
+            .map(Self)
+            .map_err(|error| Error::new(ErrorKind::Invalid, ErrorCode::BadRequest, error))
     }
 }
 

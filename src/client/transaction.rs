@@ -7,14 +7,16 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use hyper::Method;
-use pulsetree_storage::txn::OPERATIONS_MAX;
 use serde::de::DeserializeOwned;
 use tokio::sync::{Mutex, OwnedMutexGuard};
 use tokio::time::Instant;
 
 use super::json::{self, Blob, Span};
+use super::protocol::OPERATIONS_MAX;
 use super::transport::{Call, Effect};
-use super::{Client, Error, ErrorKind, Item, Op, OpResult, Page, Range, TxnResponse, unexpected};
+use super::{
+    Client, Error, ErrorCode, ErrorKind, Item, Op, OpResult, Page, Range, TxnResponse, unexpected,
+};
 
 /// After this many conflicts, a closure's next attempt reserves the keys that the last one used.
 const CONFLICTS_BEFORE_RESERVING: u32 = 4;
@@ -165,7 +167,7 @@ impl Client {
                     let kept = || {
                         Error::new(
                             ErrorKind::NotDone,
-                            "cancelled",
+                            ErrorCode::Cancelled,
                             "the closure kept its transaction; use it only inside",
                         )
                     };
@@ -179,7 +181,7 @@ impl Client {
                             Err(error) => error,
                         },
                     };
-                    conflicts += u32::from(error.code() == "conflict");
+                    conflicts += u32::from(error.error_code() == ErrorCode::Conflict);
                     if conflicts >= CONFLICTS_BEFORE_RESERVING {
                         begin = Begin {
                             writes: used.into_iter().take(OPERATIONS_MAX).collect(),
@@ -190,7 +192,9 @@ impl Client {
                 }
                 // No peer at all can be reached, or none has a majority.
                 Err(error)
-                    if error.code() != "reserved" && conflicts == 0 && backoff == BACKOFF_MIN =>
+                    if error.error_code() != ErrorCode::Reserved
+                        && conflicts == 0
+                        && backoff == BACKOFF_MIN =>
                 {
                     return Err(error.into());
                 }
@@ -208,17 +212,17 @@ impl Client {
 /// Whether a transaction that failed like this did nothing, and another might succeed.
 fn may_pass(error: &Error) -> bool {
     let passing = [
-        "conflict",
-        "reserved",
-        "no_such_transaction",
-        "no_answer",
-        "unreachable",
-        "no_primary",
-        "overloaded",
-        "aborted",
-        "stopping",
+        ErrorCode::Conflict,
+        ErrorCode::Reserved,
+        ErrorCode::NoSuchTransaction,
+        ErrorCode::NoAnswer,
+        ErrorCode::Unreachable,
+        ErrorCode::NoPrimary,
+        ErrorCode::Overloaded,
+        ErrorCode::Aborted,
+        ErrorCode::Stopping,
     ];
-    error.kind() == ErrorKind::NotDone && passing.contains(&error.code())
+    error.kind() == ErrorKind::NotDone && passing.contains(&error.error_code())
 }
 
 impl Transaction {
@@ -298,8 +302,14 @@ impl Transaction {
                 Err(error) => error,
             };
             // The peer repeats a commit under one idempotency key, so a verdict holds for all attempts.
-            let is_verdict = ["conflict", "not_a_number", "overflow", "too_long", "no_such_lease"]
-                .contains(&error.code());
+            let is_verdict = [
+                ErrorCode::Conflict,
+                ErrorCode::NotANumber,
+                ErrorCode::Overflow,
+                ErrorCode::TooLong,
+                ErrorCode::NoSuchLease,
+            ]
+            .contains(&error.error_code());
             if is_verdict || (doubt.is_none() && error.kind() != ErrorKind::Unknown) {
                 self.is_open = !is_verdict;
                 return Err(error);
@@ -336,7 +346,7 @@ impl Transaction {
         let (writes, body) = (self.unsent.len(), self.take_body(reads));
         self.failure = Some(Error::new(
             ErrorKind::NotDone,
-            "cancelled",
+            ErrorCode::Cancelled,
             "a read of this transaction was cancelled; begin again",
         ));
         let response =

@@ -13,15 +13,12 @@ use hyper::header::{AUTHORIZATION, HeaderValue};
 use hyper::{Method, Request, StatusCode};
 use hyper_util::client::legacy::Client;
 use hyper_util::rt::{TokioExecutor, TokioTimer};
-use pulsetree_overlay::net::{Token, random};
-use pulsetree_storage::dht::DEADLINE_MAX;
-use pulsetree_storage::txn::{Invalid, KEY_BYTES_MAX};
 use tokio::time::{Instant, sleep, timeout};
 
 use super::connect::{Connector, Endpoint, cause};
 use super::json::ErrorBody;
-use super::protocol::{self, BODY_BYTES_MAX};
-use super::{Error, ErrorKind};
+use super::protocol::{self, BODY_BYTES_MAX, DEADLINE_MAX, KEY_BYTES_MAX};
+use super::{Error, ErrorCode, ErrorKind};
 
 /// A peer answers within five seconds, unless the request waits for long work; the rest is for the
 /// network.
@@ -59,7 +56,8 @@ pub(super) struct Call {
     pub path: String,
     pub effect: Effect,
     pub body: Bytes,
-    pub token: Option<Token>,
+    /// The cluster token, for administration.
+    pub token: Option<String>,
     /// Whether to give each peer little time at first, since a late answer would be of no use.
     pub is_urgent: bool,
     /// The one peer to try, once.
@@ -150,14 +148,16 @@ impl Transport {
 
     async fn send(&self, call: Call) -> Result<(usize, Answer), Error> {
         if call.body.len() > BODY_BYTES_MAX {
-            return Err(Error::new(ErrorKind::Invalid, "too_large", protocol::TOO_LARGE));
+            return Err(Error::new(ErrorKind::Invalid, ErrorCode::TooLarge, protocol::TOO_LARGE));
         }
         if call.path.len() > 4 * KEY_BYTES_MAX {
             let length = percent_encoding::percent_decode_str(
                 call.path.rsplit('/').next().unwrap_or_default(),
             )
             .count();
-            return Err(Error::new(ErrorKind::Invalid, "too_large", Invalid::LongKey(length)));
+            let message =
+                format!("a key of {length} bytes is too long; the limit is {KEY_BYTES_MAX}");
+            return Err(Error::new(ErrorKind::Invalid, ErrorCode::TooLarge, message));
         }
         let key = (call.effect == Effect::Keyed).then(|| self.take_sequence());
         let outcome = self.call_any(&call, key.as_ref()).await;
@@ -170,8 +170,11 @@ impl Transport {
     }
 
     fn take_sequence(&self) -> KeySequence {
-        let fresh =
-            || KeySequence { key: format!("{:032x}", u128::from_le_bytes(random())), sequence: 0 };
+        let fresh = || {
+            let mut bytes = [0; 16];
+            getrandom::fill(&mut bytes).expect("the operating system has a random source");
+            KeySequence { key: format!("{:032x}", u128::from_le_bytes(bytes)), sequence: 0 }
+        };
         let idle = self.sequences().pop().unwrap_or_else(fresh);
         KeySequence { sequence: idle.sequence + 1, ..idle }
     }
@@ -203,7 +206,7 @@ impl Transport {
                     // And one that is kept waiting by a reservation says nothing of earlier attempts.
                     Err(Failure::Final(error)) => {
                         let is_unsure = |earlier: &Error| {
-                            (key.is_none() || error.code() == "reserved")
+                            (key.is_none() || error.error_code() == ErrorCode::Reserved)
                                 && earlier.kind() == ErrorKind::Unknown
                         };
                         return Err(worst.filter(is_unsure).unwrap_or(error));
@@ -219,7 +222,10 @@ impl Transport {
                 }
                 // Once an attempt may have been applied, no later refusal makes it "not done".
                 let weight = |error: &Error| {
-                    (error.kind() == ErrorKind::Unknown, error.code() != "unreachable")
+                    (
+                        error.kind() == ErrorKind::Unknown,
+                        error.error_code() != ErrorCode::Unreachable,
+                    )
                 };
                 worst = worst.into_iter().chain([error]).max_by_key(weight);
             }
@@ -265,10 +271,8 @@ impl Transport {
                 .header(protocol::IDEMPOTENCY_SEQUENCE, *sequence);
         }
         if let Some(token) = &call.token {
-            request = request.header(
-                protocol::CLUSTER_TOKEN,
-                secret_header(BASE64_STANDARD.encode(token.reveal())),
-            );
+            request = request
+                .header(protocol::CLUSTER_TOKEN, secret_header(BASE64_STANDARD.encode(token)));
         }
         let request =
             request.body(Full::new(call.body.clone())).expect("the parts were checked or encoded");
@@ -287,7 +291,7 @@ impl Transport {
             };
             Failure::Passing(Error::new(
                 unsure,
-                "no_answer",
+                ErrorCode::NoAnswer,
                 format!("no answer from {peer} ({cause}){outcome}{hint}"),
             ))
         };
@@ -315,22 +319,26 @@ impl Transport {
             let message = format!(
                 "{peer} answered {status}, and is not a pulsetree peer; check the API address"
             );
-            return Err(Failure::Here(Error::new(unsure, "bad_response", message)));
+            return Err(Failure::Here(Error::new(unsure, ErrorCode::BadResponse, message)));
         };
-        let with = |kind| Error::new(kind, error.code.as_str(), &error.message);
+        let (code, with) = (ErrorCode::from_name(&error.code), |kind| {
+            Error::named(kind, &error.code, &error.message)
+        });
         Err(match status {
-            StatusCode::SERVICE_UNAVAILABLE if matches!(&*error.code, "overloaded" | "aborted") => {
+            StatusCode::SERVICE_UNAVAILABLE
+                if matches!(code, ErrorCode::Overloaded | ErrorCode::Aborted) =>
+            {
                 Failure::Passing(with(ErrorKind::NotDone))
             }
-            StatusCode::SERVICE_UNAVAILABLE if error.code == "reserved" => {
+            StatusCode::SERVICE_UNAVAILABLE if code == ErrorCode::Reserved => {
                 Failure::Final(with(ErrorKind::NotDone))
             }
             StatusCode::SERVICE_UNAVAILABLE | StatusCode::REQUEST_TIMEOUT => {
                 Failure::Here(with(ErrorKind::NotDone))
             }
-            _ if error.code == "no_such_tentative" => Failure::Here(with(ErrorKind::NotDone)),
+            _ if code == ErrorCode::NoSuchTentative => Failure::Here(with(ErrorKind::NotDone)),
             // Peers differ in these while their settings are being changed.
-            _ if matches!(&*error.code, "unauthenticated" | "tls_required") => {
+            _ if matches!(code, ErrorCode::Unauthenticated | ErrorCode::TlsRequired) => {
                 Failure::Here(with(ErrorKind::NotDone))
             }
             StatusCode::BAD_REQUEST | StatusCode::PAYLOAD_TOO_LARGE => {
@@ -375,7 +383,7 @@ fn unreachable(peer: &Endpoint, error: &dyn std::error::Error) -> Error {
         "cannot reach a peer at {peer} ({}); is it running, and is that its API address?{hint}",
         root_cause(error)
     );
-    Error::new(ErrorKind::NotDone, "unreachable", message)
+    Error::new(ErrorKind::NotDone, ErrorCode::Unreachable, message)
 }
 
 pub(super) fn root_cause(error: &dyn std::error::Error) -> String {

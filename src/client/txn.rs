@@ -43,6 +43,7 @@ impl Txn {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
+#[cfg_attr(feature = "peer", derive(schemars::JsonSchema), schemars(inline))]
 pub enum Comparison {
     /// The key's field equals the operand.
     #[default]

@@ -8,8 +8,7 @@ use hyper::body::Incoming;
 use serde::{Deserialize, Serialize};
 use tokio::time::{Instant, sleep, timeout};
 
-use super::json;
-use super::{Client, Error, ErrorKind, Item, path, unexpected};
+use super::{Client, Error, ErrorCode, ErrorKind, Item, json, path, unexpected};
 
 /// A peer says something every three seconds.
 const SILENCE_MAX: Duration = Duration::from_secs(10);
@@ -103,7 +102,7 @@ impl Client {
         let broken = || {
             Error::new(
                 ErrorKind::NotDone,
-                "no_answer",
+                ErrorCode::NoAnswer,
                 "the peer ended the watch at once; try again",
             )
         };
@@ -128,7 +127,8 @@ impl Watcher {
                 Some(Ok(change)) if change.events.is_empty() => heard_at = Instant::now(),
                 Some(Ok(change)) => return Ok(change),
                 Some(Err(error))
-                    if error.code() == "compacted" || heard_at.elapsed() > OUTAGE_MAX =>
+                    if error.error_code() == ErrorCode::Compacted
+                        || heard_at.elapsed() > OUTAGE_MAX =>
                 {
                     return Err(error);
                 }
@@ -162,7 +162,7 @@ impl Watcher {
             if self.buffer.len() > MESSAGE_BYTES_MAX {
                 return Err(Error::new(
                     ErrorKind::NotDone,
-                    "too_large",
+                    ErrorCode::TooLarge,
                     "one revision changed over 512 MiB of the watched keys",
                 ));
             }

@@ -16,6 +16,7 @@ use serde::{Deserialize, Serialize};
 
 use super::core::Core;
 use super::data::Membership;
+use crate::advice::explain_refusal;
 use crate::text;
 
 const LABEL_BYTES_MAX: usize = 128;
@@ -164,9 +165,9 @@ async fn ask(
                     if retries < RUNNING_RETRIES =>
                 {
                     retries += 1;
-                    report(running.to_string());
+                    report(explain_refusal(&running));
                 }
-                Answer::Refused(refusal) => return Err(Cause::Other(refusal.to_string())),
+                Answer::Refused(refusal) => return Err(Cause::Other(explain_refusal(&refusal))),
                 // A member of the first release refuses a request that has a level.
                 Answer::Invalid(cause)
                     if level > Level::FIRST && cause.starts_with("malformed") =>
@@ -229,7 +230,9 @@ pub(super) fn write_answer(
         }
         (Ok(_), None) => Answer::Refused(Refusal::NoSuchMember),
         // A joiner of the first release does not know this refusal, but shows any text.
-        (Err(Error::Refused(old @ Refusal::OldRelease(_))), _) => Answer::Invalid(old.to_string()),
+        (Err(Error::Refused(old @ Refusal::OldRelease(_))), _) => {
+            Answer::Invalid(explain_refusal(&old))
+        }
         (Err(Error::Refused(refusal)), _) => Answer::Refused(refusal),
         (Err(Error::NoPrimary), _) => {
             Answer::Later("that peer is not connected to a majority of its cluster".into())

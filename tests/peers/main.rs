@@ -5,6 +5,7 @@ mod bank;
 mod commands;
 mod connections;
 mod disks;
+mod examples;
 mod export;
 mod failures;
 mod fixtures;

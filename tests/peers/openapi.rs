@@ -23,7 +23,7 @@ impl Api<'_> {
         let all = paths.flat_map(|(path, item)| {
             item.as_object().unwrap().keys().map(|it| (path.clone(), it.to_uppercase()))
         });
-        all.filter(|(_, method)| method != "PARAMETERS").collect()
+        all.collect()
     }
 
     /// Stricter than JSON Schema, in that a field which is not described does not fit.
@@ -31,6 +31,12 @@ impl Api<'_> {
         let schema = self.resolve(schema);
         if let Some(choices) = schema["oneOf"].as_array() {
             return choices.iter().filter(|choice| self.fits(choice, value)).count() == 1;
+        }
+        if let Some(choices) = schema["anyOf"].as_array() {
+            return choices.iter().any(|choice| self.fits(choice, value));
+        }
+        if schema.get("const").is_some_and(|only| only != value) {
+            return false;
         }
         let is =
             |kind: &str| schema["type"] == kind || list(&schema["type"]).contains(&json!(kind));

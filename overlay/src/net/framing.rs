@@ -2,14 +2,19 @@
 
 use std::io;
 
+use bytes::BytesMut;
 use futures::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use pulsetree_base::codec;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
+use tokio_util::codec::{Decoder, LengthDelimitedCodec};
 
 const LENGTH_BYTES: usize = 4;
 const READ_BYTES: usize = 64 << 10;
+/// After a frame that is larger than this, a link gives its buffer back.
+const KEPT_BYTES_MAX: usize = 8 * READ_BYTES;
 
+/// Encodes the frame in place, which saves the copy that the codec's encoder would make.
 pub fn append_frame<T: Serialize>(frame: &T, bytes: &mut Vec<u8>) {
     let start = bytes.len();
     bytes.extend([0; LENGTH_BYTES]);
@@ -35,12 +40,6 @@ pub(super) async fn read_frame<T: DeserializeOwned>(
 ) -> io::Result<T> {
     let mut prefix = [0; LENGTH_BYTES];
     stream.read_exact(&mut prefix).await?;
-    let mut bytes = vec![0; length(prefix, bytes_max)?];
-    stream.read_exact(&mut bytes).await?;
-    decode(&bytes)
-}
-
-fn length(prefix: [u8; LENGTH_BYTES], bytes_max: usize) -> io::Result<usize> {
     let length = u32::from_le_bytes(prefix) as usize;
     if length > bytes_max {
         return Err(io::Error::new(
@@ -48,45 +47,49 @@ fn length(prefix: [u8; LENGTH_BYTES], bytes_max: usize) -> io::Result<usize> {
             format!("a frame of {length} bytes is too long"),
         ));
     }
-    Ok(length)
+    let mut bytes = vec![0; length];
+    stream.read_exact(&mut bytes).await?;
+    decode(&bytes)
 }
 
 fn decode<T: DeserializeOwned>(bytes: &[u8]) -> io::Result<T> {
     codec::decode(bytes).map_err(|error| io::Error::new(io::ErrorKind::InvalidData, error))
 }
 
-/// Reads frames in bulk.
+/// Reads frames in bulk. A `FramedRead` would not tell of a read that brings only a part of a frame,
+/// and on a thin link that is the only sign of life.
 pub(super) struct FrameReader<R> {
     stream: R,
-    buffer: Vec<u8>,
-    filled: usize,
+    scratch: Box<[u8]>,
+    unframed: BytesMut,
+    framing: LengthDelimitedCodec,
 }
 
 impl<R: AsyncRead + Unpin> FrameReader<R> {
     pub fn new(stream: R) -> Self {
-        Self { stream, buffer: Vec::new(), filled: 0 }
+        let (scratch, framing) = (
+            vec![0; READ_BYTES].into(),
+            LengthDelimitedCodec::builder()
+                .length_field_length(LENGTH_BYTES)
+                .little_endian()
+                .max_frame_length(codec::BYTES_MAX)
+                .new_codec(),
+        );
+        Self { stream, scratch, unframed: BytesMut::new(), framing }
     }
 
     /// Reads once, and returns the frames that are now whole, if any.
     pub async fn next<T: DeserializeOwned>(&mut self) -> io::Result<Vec<T>> {
-        self.buffer.resize(self.buffer.len().max(self.filled + READ_BYTES), 0);
-        match self.stream.read(&mut self.buffer[self.filled..]).await? {
+        match self.stream.read(&mut self.scratch).await? {
             0 => return Err(io::ErrorKind::UnexpectedEof.into()),
-            count => self.filled += count,
+            count => self.unframed.extend_from_slice(&self.scratch[..count]),
         }
-        let (mut frames, mut rest) = (Vec::new(), &self.buffer[..self.filled]);
-        while let Some((prefix, body)) = rest.split_first_chunk()
-            && let Some((frame, after)) = body.split_at_checked(length(*prefix, codec::BYTES_MAX)?)
-        {
-            frames.push(decode(frame)?);
-            rest = after;
-        }
-        let used = self.filled - rest.len();
-        if used > 0 {
-            self.buffer.copy_within(used..self.filled, 0);
-            self.filled -= used;
-            self.buffer.truncate(self.filled + 2 * READ_BYTES);
-            self.buffer.shrink_to(self.filled + 8 * READ_BYTES);
+        let mut frames = Vec::new();
+        while let Some(frame) = self.framing.decode(&mut self.unframed)? {
+            frames.push(decode(&frame)?);
+            if frame.len() > KEPT_BYTES_MAX {
+                self.unframed = BytesMut::from(&self.unframed[..]);
+            }
         }
         Ok(frames)
     }

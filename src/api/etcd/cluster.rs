@@ -54,9 +54,10 @@ pub(super) fn number(id: &String) -> u64 {
 }
 
 pub(in crate::api) async fn version() -> Response {
-    json_response(
-        &serde_json::json!({ "etcdserver": SERVER_VERSION, "etcdcluster": CLUSTER_VERSION }),
-    )
+    json_response(&crate::client::json::EtcdVersion {
+        etcdserver: SERVER_VERSION,
+        etcdcluster: CLUSTER_VERSION,
+    })
 }
 
 /// The password is the API token, and is handed back as the token: so it holds at every peer that

@@ -12,6 +12,7 @@ use pulsetree_storage::catalog::Refusal;
 use pulsetree_storage::dht::{Error, Lost};
 use pulsetree_storage::txn::{Failure, Invalid};
 
+use crate::advice::explain;
 use crate::api::admission::caller::Denied;
 use Code::*;
 
@@ -139,9 +140,11 @@ impl From<Error> for Status {
             Error::Refused(Refusal::LeaseExists(_)) => LEASE_EXISTS,
             Error::LogFull
             | Error::Unreadable(Lost::TooLarge)
-            | Error::Refused(Refusal::TooManyLeases) => Self::new(ResourceExhausted, error),
+            | Error::Refused(Refusal::TooManyLeases) => {
+                Self::new(ResourceExhausted, explain(&error))
+            }
             Error::Refused(_) | Error::KeyReused | Error::Superseded => {
-                Self::new(FailedPrecondition, error)
+                Self::new(FailedPrecondition, explain(&error))
             }
             Error::Unreported(..) => Self::new(Unknown, error),
         }

@@ -1,7 +1,7 @@
 //! The routes for status and administration.
 
 use axum::extract::State;
-use axum::http::{HeaderMap, Method, StatusCode, Uri};
+use axum::http::{HeaderMap, Method, Uri};
 use axum::response::Response;
 use base64::prelude::{BASE64_STANDARD, Engine};
 use pulsetree_overlay::net::Token;
@@ -18,7 +18,7 @@ use super::{Peer, json_response, with_json};
 use crate::client::json::{self, Compaction, NewLevel, NewToken, PeerChange};
 use crate::client::protocol::CLUSTER_TOKEN;
 use crate::node::{Handle, check_label};
-use crate::{Isolation, PrefixIsolation, Problem, Severity, text};
+use crate::{ErrorCode, Isolation, PrefixIsolation, Problem, Severity, text};
 
 const TOKEN_BYTES: std::ops::RangeInclusive<usize> = 16..=1024;
 
@@ -38,15 +38,14 @@ pub(super) async fn health(State(peer): State<Peer>) -> Result<Response, ApiErro
     match worst {
         _ if !status.primary => Err(dht::Error::NoPrimary.into()),
         _ if status.slots_unavailable > 0 && !status.disk_stalled => Err(ApiError::new(
-            StatusCode::SERVICE_UNAVAILABLE,
-            "unavailable",
+            ErrorCode::Unavailable,
             "some keys have no holder that can be reached and whose disk works",
         )),
         Some(Problem { code, message, advice, .. }) => {
-            Err(ApiError::new(StatusCode::SERVICE_UNAVAILABLE, code, format!("{message} {advice}")))
+            Err(ApiError::new(ErrorCode::from_name(&code), format!("{message} {advice}")))
         }
-        // Tools made for etcd look for the second field.
-        None => Ok(json_response(&serde_json::json!({ "healthy": true, "health": "true" }))),
+
+        None => Ok(json_response(&json::Health { healthy: true, health: "true" })),
     }
 }
 
@@ -79,7 +78,7 @@ pub(super) async fn admin_level(
     let handle = authorize_change(&peer, &parts.headers).await?;
     let NewLevel { level } = json::parse(&payload.bytes, "an object with `level`")?;
     handle.administer(Action::Raise(Level(level.get()))).await?;
-    Ok(json_response(&serde_json::json!({})))
+    Ok(json_response(&json::Empty {}))
 }
 
 pub(super) async fn admin_status(
@@ -111,7 +110,7 @@ pub(super) async fn admin_peer(
         }
     };
     handle.administer(action).await?;
-    Ok(json_response(&serde_json::json!({})))
+    Ok(json_response(&json::Empty {}))
 }
 
 pub(super) async fn admin_token(
@@ -125,7 +124,7 @@ pub(super) async fn admin_token(
     let token = check_token(&token)?;
     peer.access.keep_apart_from(&token).map_err(|error| error.to_string())?;
     handle.administer(Action::Rotate(Secret(token.reveal().to_owned()))).await?;
-    Ok(json_response(&serde_json::json!({})))
+    Ok(json_response(&json::Empty {}))
 }
 
 pub(super) async fn admin_isolation(
@@ -142,7 +141,7 @@ pub(super) async fn admin_isolation(
         Isolation::Unknown => return Err("`isolation` must be strict or interval".into()),
     };
     handle.administer(Action::Isolate(prefix.into(), Some(isolation))).await?;
-    Ok(json_response(&serde_json::json!({})))
+    Ok(json_response(&json::Empty {}))
 }
 
 pub(super) async fn admin_unset_isolation(
@@ -156,7 +155,7 @@ pub(super) async fn admin_unset_isolation(
         .ok_or("give the `prefix` to unset")?;
     check_keys(&Keys::prefix(&prefix))?;
     handle.administer(Action::Isolate(prefix, None)).await?;
-    Ok(json_response(&serde_json::json!({})))
+    Ok(json_response(&json::Empty {}))
 }
 
 fn check_token(text: &str) -> Result<Token, String> {
@@ -185,7 +184,7 @@ fn authorize<'a>(peer: &'a Peer, headers: &HeaderMap) -> Result<&'a Handle, ApiE
     let token = decoded.and_then(|bytes| Token::new(std::str::from_utf8(&bytes).ok()?));
     if !token.is_some_and(|token| handle.is_cluster_token(&token)) {
         let message = "this needs the cluster token, and the one given is missing or wrong; give --token-file or the peer's --data";
-        return Err(ApiError::new(StatusCode::FORBIDDEN, "wrong_token", message));
+        return Err(ApiError::new(ErrorCode::WrongToken, message));
     }
     Ok(handle)
 }

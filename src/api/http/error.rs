@@ -1,7 +1,5 @@
 //! Error answers. 4xx and 503 mean that the attempt was not and will not be applied; 504 means unknown.
 
-use std::borrow::Cow;
-
 use axum::http::{HeaderValue, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use pulsetree_storage::catalog::Refusal;
@@ -10,28 +8,29 @@ use pulsetree_storage::txn::{Failure, Invalid};
 
 use crate::api::admission::caller::Denied;
 use crate::client::json::{ErrorBody, ErrorDetail, Span};
+use crate::{ErrorCode, advice};
 
 #[derive(Debug)]
 pub(in crate::api) struct ApiError {
-    status: StatusCode,
-    code: Cow<'static, str>,
+    code: ErrorCode,
     message: String,
     read: Option<Box<Span>>,
 }
 
 impl ApiError {
-    pub fn new(
-        status: StatusCode,
-        code: impl Into<Cow<'static, str>>,
-        message: impl ToString,
-    ) -> Self {
-        Self { status, code: code.into(), message: message.to_string(), read: None }
+    pub fn new(code: ErrorCode, message: impl ToString) -> Self {
+        Self { code, message: message.to_string(), read: None }
+    }
+
+    pub fn status(&self) -> StatusCode {
+        let status = self.code.status().and_then(|status| StatusCode::from_u16(status).ok());
+        status.expect("a peer sends only its own codes")
     }
 
     pub fn into_body(self) -> ErrorBody {
         ErrorBody {
             error: ErrorDetail {
-                code: self.code.into_owned(),
+                code: self.code.name().to_owned(),
                 message: self.message,
                 read: self.read,
             },
@@ -41,7 +40,7 @@ impl ApiError {
 
 impl From<String> for ApiError {
     fn from(message: String) -> Self {
-        Self::new(StatusCode::BAD_REQUEST, "bad_request", message)
+        Self::new(ErrorCode::BadRequest, message)
     }
 }
 
@@ -57,7 +56,7 @@ impl From<Invalid> for ApiError {
             Invalid::LongKey(_)
             | Invalid::TooMany
             | Invalid::TooManyLeases
-            | Invalid::LargeDraft => Self::new(StatusCode::PAYLOAD_TOO_LARGE, "too_large", invalid),
+            | Invalid::LargeDraft => Self::new(ErrorCode::TooLarge, invalid),
             _ => invalid.to_string().into(),
         }
     }
@@ -65,45 +64,41 @@ impl From<Invalid> for ApiError {
 
 impl From<Error> for ApiError {
     fn from(error: Error) -> Self {
-        let (status, code) = match &error {
-            Error::NoPrimary => (StatusCode::SERVICE_UNAVAILABLE, "no_primary"),
-            Error::Stalled => (StatusCode::SERVICE_UNAVAILABLE, "disk_stalled"),
-            Error::NoSpace => (StatusCode::SERVICE_UNAVAILABLE, "no_space"),
-            Error::Unavailable | Error::Unanswered => {
-                (StatusCode::SERVICE_UNAVAILABLE, "unavailable")
-            }
-            Error::Overloaded | Error::Throttled => (StatusCode::SERVICE_UNAVAILABLE, "overloaded"),
-            Error::Stopping => (StatusCode::SERVICE_UNAVAILABLE, "stopping"),
-            Error::LogFull => (StatusCode::SERVICE_UNAVAILABLE, "log_full"),
-            Error::Reserved => (StatusCode::SERVICE_UNAVAILABLE, "reserved"),
+        let code = match &error {
+            Error::NoPrimary => ErrorCode::NoPrimary,
+            Error::Stalled => ErrorCode::DiskStalled,
+            Error::NoSpace => ErrorCode::NoSpace,
+            Error::Unavailable | Error::Unanswered => ErrorCode::Unavailable,
+            Error::Overloaded | Error::Throttled => ErrorCode::Overloaded,
+            Error::Stopping => ErrorCode::Stopping,
+            Error::LogFull => ErrorCode::LogFull,
+            Error::Reserved => ErrorCode::Reserved,
             Error::Failed(Failure::Conflict(keys) | Failure::SnapshotGone(keys)) => {
                 let read = Some(Box::new(crate::to_json::span_of(keys)));
-                return Self { read, ..Self::new(StatusCode::CONFLICT, "conflict", error) };
+                return Self { read, ..Self::new(ErrorCode::Conflict, error) };
             }
-            Error::Failed(Failure::TooLong(_)) => (StatusCode::CONFLICT, "too_long"),
-            Error::Aborted => (StatusCode::SERVICE_UNAVAILABLE, "aborted"),
-            Error::Failed(Failure::NotANumber(_)) => (StatusCode::CONFLICT, "not_a_number"),
-            Error::Failed(Failure::Overflow(_)) => (StatusCode::CONFLICT, "overflow"),
-            Error::Failed(Failure::NoKey(_)) => (StatusCode::NOT_FOUND, "not_found"),
+            Error::Failed(Failure::TooLong(_)) => ErrorCode::TooLong,
+            Error::Aborted => ErrorCode::Aborted,
+            Error::Failed(Failure::NotANumber(_)) => ErrorCode::NotANumber,
+            Error::Failed(Failure::Overflow(_)) => ErrorCode::Overflow,
+            Error::Failed(Failure::NoKey(_)) => ErrorCode::NotFound,
             Error::Failed(Failure::NoLease(_)) | Error::Refused(Refusal::NoLease(_)) => {
-                (StatusCode::NOT_FOUND, "no_such_lease")
+                ErrorCode::NoSuchLease
             }
-            Error::Refused(Refusal::LeaseExists(_)) => (StatusCode::CONFLICT, "lease_exists"),
-            Error::Failed(Failure::FutureRevision(_)) => {
-                (StatusCode::BAD_REQUEST, "future_revision")
-            }
+            Error::Refused(Refusal::LeaseExists(_)) => ErrorCode::LeaseExists,
+            Error::Failed(Failure::FutureRevision(_)) => ErrorCode::FutureRevision,
             Error::Failed(Failure::Compacted(_)) | Error::Unreadable(Lost::Compacted) => {
-                (StatusCode::GONE, "compacted")
+                ErrorCode::Compacted
             }
-            Error::Unreadable(Lost::TooLarge) => (StatusCode::PAYLOAD_TOO_LARGE, "too_large"),
-            Error::Refused(Refusal::NoSuchMember) => (StatusCode::NOT_FOUND, "no_such_peer"),
-            Error::Refused(Refusal::LevelTooLow(..)) => (StatusCode::CONFLICT, "level_too_low"),
-            Error::Refused(_) => (StatusCode::CONFLICT, "refused"),
-            Error::KeyReused => (StatusCode::UNPROCESSABLE_ENTITY, "idempotency_key_reused"),
-            Error::Superseded => (StatusCode::UNPROCESSABLE_ENTITY, "superseded"),
-            Error::Timeout | Error::Unreported(..) => (StatusCode::GATEWAY_TIMEOUT, "unknown"),
+            Error::Unreadable(Lost::TooLarge) => ErrorCode::TooLarge,
+            Error::Refused(Refusal::NoSuchMember) => ErrorCode::NoSuchPeer,
+            Error::Refused(Refusal::LevelTooLow(..)) => ErrorCode::LevelTooLow,
+            Error::Refused(_) => ErrorCode::Refused,
+            Error::KeyReused => ErrorCode::IdempotencyKeyReused,
+            Error::Superseded => ErrorCode::Superseded,
+            Error::Timeout | Error::Unreported(..) => ErrorCode::Unknown,
         };
-        Self::new(status, code, error)
+        Self::new(code, advice::explain(&error))
     }
 }
 
@@ -113,14 +108,14 @@ impl IntoResponse for Denied {
             Self::WrongToken => r#"Bearer realm="pulsetree", error="invalid_token""#,
             _ => r#"Bearer realm="pulsetree""#,
         });
-        let error = ApiError::new(StatusCode::UNAUTHORIZED, "unauthenticated", self);
+        let error = ApiError::new(ErrorCode::Unauthenticated, self);
         ([(header::WWW_AUTHENTICATE, challenge)], error).into_response()
     }
 }
 
 impl IntoResponse for ApiError {
     fn into_response(self) -> Response {
-        let status = self.status;
+        let status = self.status();
         let mut response = super::json_response(&self.into_body());
         *response.status_mut() = status;
         if status == StatusCode::SERVICE_UNAVAILABLE {

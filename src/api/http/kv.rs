@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use axum::extract::{Request, State};
-use axum::http::{HeaderMap, StatusCode, header};
+use axum::http::{HeaderMap, header};
 use axum::response::{IntoResponse, Response};
 use pulsetree_pulse::Revision;
 use pulsetree_storage::catalog::RequestKey;
@@ -18,7 +18,7 @@ use super::sessions::SessionId;
 use super::{Peer, from_json, json_response, tentative, transactions, with_json};
 use crate::client::json;
 use crate::client::protocol::{IDEMPOTENCY_KEY, IDEMPOTENCY_SEQUENCE};
-use crate::{Consistency, Deleted, Page, to_json};
+use crate::{Consistency, Deleted, ErrorCode, Page, to_json};
 
 const ROUTE: &str = "/v1/kv/";
 const IDEMPOTENCY_KEY_BYTES_MAX: usize = 256;
@@ -75,7 +75,7 @@ async fn buffer(
         );
     }
     transactions::extend(peer, id, vec![op]).await?;
-    Ok(json_response(&serde_json::json!({})))
+    Ok(json_response(&json::Empty {}))
 }
 
 async fn write_key(peer: &Peer, headers: &HeaderMap, key: &Key, op: Op) -> Result<Reply, ApiError> {
@@ -102,9 +102,7 @@ fn conditional(headers: &HeaderMap, key: &Key, op: Op) -> Result<Arc<Txn>, ApiEr
 
 fn check_condition(has_held: bool) -> Result<(), ApiError> {
     let message = "the key is not as If-Match or If-None-Match requires; read it again";
-    has_held.then_some(()).ok_or_else(|| {
-        ApiError::new(StatusCode::PRECONDITION_FAILED, "precondition_failed", message)
-    })
+    has_held.then_some(()).ok_or_else(|| ApiError::new(ErrorCode::PreconditionFailed, message))
 }
 
 fn preconditions(headers: &HeaderMap, key: &Key) -> Result<Vec<Guard>, ApiError> {
@@ -138,9 +136,8 @@ pub(super) async fn get(State(peer): State<Peer>, request: Request) -> Result<Re
         with_values: true,
     };
     let (_, mut records, _) = read(&peer, &parameters, op).await?;
-    let record = records
-        .pop()
-        .ok_or_else(|| ApiError::new(StatusCode::NOT_FOUND, "not_found", "there is no such key"))?;
+    let record =
+        records.pop().ok_or_else(|| ApiError::new(ErrorCode::NotFound, "there is no such key"))?;
     // A value is never a page, whatever it looks like.
     let kind = [
         (header::CONTENT_TYPE, "application/octet-stream"),

@@ -9,6 +9,8 @@ mod from_json;
 mod kv;
 mod leases;
 mod metrics;
+mod openapi;
+mod parameters;
 mod request;
 pub(super) mod routes;
 mod sessions;
@@ -18,10 +20,11 @@ mod watch;
 
 use std::sync::{Arc, OnceLock};
 
-use axum::http::{StatusCode, header};
+use axum::http::header;
 use axum::response::{IntoResponse, Response};
 
 use super::Access;
+use crate::ErrorCode;
 use crate::client::json;
 use crate::node::Handle;
 use error::ApiError;
@@ -53,9 +56,7 @@ impl Peer {
     fn handle(&self) -> Result<&Handle, ApiError> {
         let message =
             "this peer is still starting or joining its cluster; see its log, or try another peer";
-        self.handle
-            .get()
-            .ok_or_else(|| ApiError::new(StatusCode::SERVICE_UNAVAILABLE, "no_primary", message))
+        self.handle.get().ok_or_else(|| ApiError::new(ErrorCode::NoPrimary, message))
     }
 }
 

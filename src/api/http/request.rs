@@ -5,7 +5,7 @@ use std::str::FromStr;
 use axum::body::Body;
 use axum::extract::{FromRequest, Request};
 use axum::http::request::Parts;
-use axum::http::{HeaderMap, StatusCode, Uri};
+use axum::http::{HeaderMap, Uri};
 use bytes::Bytes;
 use http_body_util::BodyExt;
 use hyper::body::Body as _;
@@ -14,9 +14,9 @@ use pulsetree_storage::dht;
 use tokio::sync::{Semaphore, SemaphorePermit};
 
 use super::error::ApiError;
-use crate::Consistency;
 use crate::api::body::{BODY_TIMEOUT, discard, reserve};
 use crate::client::protocol::{BODY_BYTES_MAX, TOO_LARGE};
+use crate::{Consistency, ErrorCode};
 
 /// The most that large answers may take while their clients read them.
 static ANSWERS_BUDGET: Semaphore = Semaphore::const_new(128 << 20);
@@ -58,7 +58,7 @@ pub(super) fn hold(bytes: Bytes) -> Result<Bytes, dht::Error> {
 }
 
 async fn read_body(mut body: Body, headers: &HeaderMap) -> Result<Payload, ApiError> {
-    let too_large = || ApiError::new(StatusCode::PAYLOAD_TOO_LARGE, "too_large", TOO_LARGE);
+    let too_large = || ApiError::new(ErrorCode::TooLarge, TOO_LARGE);
     let is_too_large = body.size_hint().lower() > BODY_BYTES_MAX as u64;
     if is_too_large && headers.contains_key("expect") {
         return Err(too_large());
@@ -78,9 +78,7 @@ async fn read_body(mut body: Body, headers: &HeaderMap) -> Result<Payload, ApiEr
         }
         Ok(Payload { bytes: bytes.into(), _permit: permit })
     };
-    let timed_out = |_| {
-        ApiError::new(StatusCode::REQUEST_TIMEOUT, "timeout", "the body took too long to arrive")
-    };
+    let timed_out = |_| ApiError::new(ErrorCode::Timeout, "the body took too long to arrive");
     let outcome = tokio::time::timeout(BODY_TIMEOUT, read).await.map_err(timed_out)?;
     if outcome.is_err() {
         discard(body).await;

@@ -13,7 +13,9 @@ use super::request::{self, Parameters, path_tail};
 use super::{Peer, json_response, with_json};
 use crate::client::json;
 use crate::client::protocol::IDEMPOTENCY_KEY;
-use crate::{OpResult, Tentative, TentativeId, TentativeResponse, TentativeState, to_json};
+use crate::{
+    ErrorCode, OpResult, Tentative, TentativeId, TentativeResponse, TentativeState, to_json,
+};
 
 const LIMIT_MAX: usize = 1000;
 
@@ -22,10 +24,8 @@ impl From<Error> for ApiError {
         match error {
             Error::Dht(error) => error.into(),
             Error::Unfit => error.to_string().into(),
-            Error::TooLarge | Error::TooCostly => {
-                Self::new(StatusCode::PAYLOAD_TOO_LARGE, "too_large", error)
-            }
-            Error::Full => Self::new(StatusCode::SERVICE_UNAVAILABLE, "backlog_full", error),
+            Error::TooLarge | Error::TooCostly => Self::new(ErrorCode::TooLarge, error),
+            Error::Full => Self::new(ErrorCode::BacklogFull, error),
         }
     }
 }
@@ -84,7 +84,7 @@ async fn named(peer: &Peer, uri: &Uri) -> Result<Report, ApiError> {
     let message =
         "this peer has not heard of that tentative transaction; ask the one that accepted it";
     let report = peer.handle()?.offline(move |offline| offline.report(id)).await?;
-    report.ok_or_else(|| ApiError::new(StatusCode::NOT_FOUND, "no_such_tentative", message))
+    report.ok_or_else(|| ApiError::new(ErrorCode::NoSuchTentative, message))
 }
 
 fn describe(Report { id, fate, txn }: Report) -> Tentative {
@@ -119,14 +119,14 @@ pub(super) async fn list(State(peer): State<Peer>, uri: Uri) -> Result<Response,
 }
 
 fn not_aborted(message: &str) -> ApiError {
-    ApiError::new(StatusCode::CONFLICT, "not_aborted", message)
+    ApiError::new(ErrorCode::NotAborted, message)
 }
 
 pub(super) async fn dismiss(State(peer): State<Peer>, uri: Uri) -> Result<Response, ApiError> {
     if !peer.handle()?.dismiss(named(&peer, &uri).await?.id).await? {
         return Err(not_aborted("only a tentative transaction that has aborted can be dismissed"));
     }
-    Ok(json_response(&serde_json::json!({})))
+    Ok(json_response(&json::Empty {}))
 }
 
 pub(super) async fn retry(State(peer): State<Peer>, uri: Uri) -> Result<Response, ApiError> {

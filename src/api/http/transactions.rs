@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use axum::extract::State;
-use axum::http::{StatusCode, Uri};
+use axum::http::Uri;
 use axum::response::Response;
 use pulsetree_pulse::Revision;
 use pulsetree_storage::catalog::RequestKey;
@@ -18,7 +18,7 @@ use super::request::{self, Parameters, Received, path_tail};
 use super::sessions::{Session, SessionId};
 use super::{Peer, from_json, json_response};
 use crate::client::json;
-use crate::to_json;
+use crate::{ErrorCode, to_json};
 
 /// How long a transaction may go without a request: by default, and if others wait for its keys.
 const IDLE_SECONDS: u64 = 30;
@@ -75,13 +75,12 @@ fn path_id(uri: &Uri) -> Result<SessionId, ApiError> {
 
 fn not_open() -> ApiError {
     let message = "this peer has no such open transaction: it has ended, was idle for too long, or began at another peer; begin again";
-    ApiError::new(StatusCode::NOT_FOUND, "no_such_transaction", message)
+    ApiError::new(ErrorCode::NoSuchTransaction, message)
 }
 
 fn committing() -> ApiError {
     ApiError::new(
-        StatusCode::CONFLICT,
-        "committing",
+        ErrorCode::Committing,
         "a commit of this transaction has been tried; only repeat that",
     )
 }
@@ -113,7 +112,7 @@ async fn extend_draft(
         Some(txn) => match handle.request(dht::Request::Preview(Arc::new(txn), snapshot)).await {
             Err(Error::Unreadable(Lost::Compacted)) => {
                 let message = "this transaction's snapshot has been compacted; try again";
-                return Err(ApiError::new(StatusCode::CONFLICT, "conflict", message));
+                return Err(ApiError::new(ErrorCode::Conflict, message));
             }
             reply => reply?.results,
         },
@@ -195,7 +194,7 @@ pub(super) async fn abandon(State(peer): State<Peer>, uri: Uri) -> Result<Respon
         return Err(committing());
     }
     peer.sessions.close(peer.handle()?, id, None);
-    Ok(json_response(&serde_json::json!({})))
+    Ok(json_response(&json::Empty {}))
 }
 
 /// Answers `POST /v1/txn?txn=ID`.

@@ -6,8 +6,9 @@
 use std::str::FromStr;
 
 use axum::http::uri::Authority;
-use axum::http::{HeaderValue, Request, StatusCode, header};
+use axum::http::{HeaderValue, Request, header};
 
+use crate::ErrorCode;
 use crate::api::http::error::ApiError;
 use crate::client::protocol::is_local;
 
@@ -45,7 +46,7 @@ impl Sites {
             && !self.accepts(host, |name| name.eq_ignore_ascii_case(own) || is_local(name))
         {
             let message = "this peer answers only to localhost and loopback addresses; to use another name, start it with --api-host NAME";
-            return Err(ApiError::new(StatusCode::FORBIDDEN, "foreign_host", message));
+            return Err(ApiError::new(ErrorCode::ForeignHost, message));
         }
         let is_ours = |origin: &str| {
             origin.split_once("://").is_some_and(|(_, site)| {
@@ -55,7 +56,7 @@ impl Sites {
         };
         if !text(header::ORIGIN).is_none_or(is_ours) {
             let message = "pages of other sites may not use this API; behind a proxy, start the peer with --api-host and the proxy's name";
-            return Err(ApiError::new(StatusCode::FORBIDDEN, "foreign_origin", message));
+            return Err(ApiError::new(ErrorCode::ForeignOrigin, message));
         }
         Ok(())
     }

@@ -21,7 +21,7 @@ use crate::client::protocol::LEASE_SECONDS_MAX;
 use crate::{LeaseId, credentials, text};
 
 const HEADING: &str = "From etcd";
-const UNAUTHENTICATED: u8 = 16;
+
 /// etcd limits a page by its keys alone, so the limit follows the sizes that were seen.
 const PAGE_KEYS_FIRST: usize = 16;
 const PAGE_KEYS_MAX: usize = 4000;
@@ -147,15 +147,15 @@ impl Source {
 }
 
 impl Etcd {
-    async fn call<A: Message + Default>(
+    async fn call<A: Message + Default + 'static>(
         &mut self,
-        method: &str,
-        question: &impl Message,
+        method: &'static str,
+        question: &(impl Message + Clone + 'static),
     ) -> Result<A, Fault> {
         if self.login.is_none() || self.grpc.token.is_some() {
             match self.grpc.call(method, question).await {
                 // Tokens run out.
-                Err(Fault::Status(UNAUTHENTICATED, _)) if self.login.is_some() => {}
+                Err(Fault::Status(tonic::Code::Unauthenticated, _)) if self.login.is_some() => {}
                 outcome => return outcome,
             }
         }

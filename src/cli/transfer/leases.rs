@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use futures::{StreamExt, TryStreamExt, stream};
 use tokio::task::JoinHandle;
 
-use crate::{Client, Error, Lease, LeaseId};
+use crate::{Client, Error, ErrorCode, Lease, LeaseId};
 
 const REQUESTS_MAX: usize = 64;
 const SWEEP_INTERVAL: Duration = Duration::from_millis(100);
@@ -36,7 +36,7 @@ impl Leases {
         let keeper = &self.keeper;
         let new = leases.iter().filter(|(id, _)| !keeper.due().contains_key(id));
         let grant = async |(&id, &ttl)| match keeper.client.grant_as(Some(id), ttl).await {
-            Err(error) if error.code() == "lease_exists" => keeper.renew(id).await,
+            Err(error) if error.error_code() == ErrorCode::LeaseExists => keeper.renew(id).await,
             granted => granted.map(|lease| keeper.note(&lease)),
         };
         stream::iter(new).map(Ok).try_for_each_concurrent(REQUESTS_MAX, grant).await

@@ -8,19 +8,15 @@ use crate::txn::Failure;
 /// Why an action other than a transaction changed nothing.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
 pub enum Refusal {
-    #[error(
-        "the name {0:?} is taken; choose another with --name, or use --rejoin if this machine is that peer and lost its data"
-    )]
+    #[error("the name {0:?} is taken")]
     NameTaken(String),
     #[error("the cluster has used up its 65,536 member numbers")]
     NoNumbers,
-    #[error("there is no such peer; see `pulsetree peer list`")]
+    #[error("there is no such peer")]
     NoSuchMember,
     #[error("no peer would have a vote; give another peer a weight first")]
     LastVoter,
-    #[error(
-        "{0:?} holds the last copy of some keys that can be reached or moved; start the peers that are down, or add one. If the keys are gone for good, see `pulsetree recover`"
-    )]
+    #[error("{0:?} holds the last copy of some keys that can be reached or moved")]
     LastCopy(String),
     #[error(
         "the reachable peers would not hold a majority of the weight; bring more peers up first"
@@ -28,9 +24,7 @@ pub enum Refusal {
     NoMajority,
     #[error("{0:?} is running; stop it before another peer takes its place")]
     Running(String),
-    #[error(
-        "the cluster token is wrong, as it has been rotated; run `pulsetree invite` on a member to get the new one"
-    )]
+    #[error("the cluster token is wrong, as it has been rotated")]
     OldToken,
     #[error("there is no lease {0}; it may have run out")]
     NoLease(LeaseId),
@@ -49,13 +43,11 @@ pub enum Refusal {
     /// The revision to compact to is too old or too new.
     #[error(transparent)]
     Revision(Failure),
-    #[error(
-        "the cluster is at level {0}, which this peer cannot work at; install a newer pulsetree on it, without --max-level"
-    )]
+    #[error("the cluster is at level {0}, which this peer cannot work at")]
     OldRelease(Level),
     /// With the names of the members that hold the cluster back.
     #[error(
-        "this needs cluster level {0}, which waits for {names}; upgrade and start each of those, without --max-level, or remove it",
+        "this needs cluster level {0}, which waits for {names}",
         names = if .1.is_empty() { "the root to raise it".to_owned() } else { format!("{:?}", .1) }
     )]
     LevelTooLow(Level, Vec<String>),

@@ -126,3 +126,41 @@ impl Acceptors {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use pulsetree_quorum::commit::Ballot;
+
+    use super::*;
+
+    use crate::dht::testing::*;
+
+    #[test]
+    fn a_vote_is_confirmed_to_the_leader_only_after_its_flush() {
+        let ((cx, mut out, _), mut acceptors) = (member(C), Acceptors::default());
+        let (ballot, votes) = (Ballot::first(A), vec![(B, Vote::Cast(Facts::default()))]);
+        acceptors.handle_step(&cx, &mut out, B, START, Step::Accept(ballot, votes.clone()));
+        let write = acceptors.take_write().unwrap();
+        assert_eq!((write.records.len(), out.sent()), (1, Vec::new()));
+        acceptors.handle_stored(&cx, &mut out, write.id);
+        assert_eq!(out.sent(), [(A, Message::Commit(START, Step::Accepted(ballot, votes)))]);
+    }
+
+    #[test]
+    fn a_vote_that_comes_after_a_takeover_is_rejected() {
+        let ((cx, mut out, _), mut acceptors) = (member(C), Acceptors::default());
+        let later = Ballot { round: 1, leader: B, incarnation: cx.incarnation };
+        acceptors.handle_step(&cx, &mut out, B, START, Step::Prepare(later));
+        acceptors.handle_step(&cx, &mut out, A, START, Step::Accept(Ballot::first(A), Vec::new()));
+        assert_eq!(out.sent(), [(A, Message::Commit(START, Step::Rejected(later)))]);
+    }
+
+    #[test]
+    fn below_the_floor_it_says_that_it_has_forgotten_and_promises_nothing() {
+        let ((cx, mut out, _), mut acceptors) = (member(C), Acceptors::default());
+        acceptors.raise_floor(START);
+        acceptors.handle_step(&cx, &mut out, A, START, Step::Prepare(Ballot::first(A)));
+        assert_eq!(out.sent(), [(A, Message::Commit(START, Step::Forgotten))]);
+        assert!(acceptors.take_write().is_none());
+    }
+}

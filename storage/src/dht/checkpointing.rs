@@ -235,3 +235,26 @@ impl Checkpointing {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    use crate::dht::testing::*;
+
+    #[test]
+    fn a_checkpoint_waits_until_all_before_it_is_applied_and_counts_once_it_is_written() {
+        let (mut cx, _, mut store) = member(A);
+        let mut checkpointing =
+            Checkpointing::new(cx.now, A, snapshot(&cx), &cx.catalog, &mut store.manifest);
+        let revision = cx.apply(A, Action::Expire(START));
+        checkpointing.candidate = Some(Checkpoint::new(A, snapshot(&cx), &cx.catalog));
+        let mut take =
+            |applied| checkpointing.take_write(&cx, &mut store, applied, &Ages::default());
+        assert!(take(START).is_none());
+        assert_eq!(take(revision).unwrap().checkpoint, Some(snapshot(&cx)));
+        assert_eq!(checkpointing.durable().revision(), START);
+        checkpointing.handle_written();
+        assert_eq!(checkpointing.durable().revision(), revision);
+    }
+}

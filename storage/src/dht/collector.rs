@@ -264,3 +264,38 @@ fn list(
     listing.cursors.retain(|change| slots.holds_key(&change.key));
     Ok(listing)
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::dht::replica::Decision;
+    use crate::dht::testing::*;
+
+    /// The key `a` has versions at revisions 10, 20 and 30, and the horizon has passed them all.
+    /// Returns the revisions that one step of compaction removes.
+    fn removed(pin: Option<u64>) -> Vec<u64> {
+        let ((mut cx, mut out, mut store), mut collector) = (member(A), Collector::default());
+        for revision in [10, 20, 30] {
+            store.insert_copy(version("a", revision, "value")).unwrap();
+        }
+        cx.transact(Vec::new(), Decision::Aborted);
+        let compacted = cx.apply(A, Action::Compact(START));
+        for member in [A, B, C] {
+            cx.apply(member, Action::Checkpointed(compacted));
+        }
+        let checkpointing =
+            Checkpointing::new(cx.now, A, snapshot(&cx), &cx.catalog, &mut store.manifest);
+        if let Some(revision) = pin {
+            cx.admit(MemberId(3));
+            collector.pin(&cx, MemberId(3), Revision(revision), &Cursor::default());
+        }
+        collector.review_slots(&mut store, &checkpointing);
+        collector.collect(&cx, &mut out, &mut store, &checkpointing).unwrap();
+        store.begin_write(None, Level::LATEST).removals.iter().map(|it| it.revision.0).collect()
+    }
+
+    #[test]
+    fn compaction_keeps_the_last_version_and_those_that_a_copy_still_needs() {
+        assert_eq!([removed(None), removed(Some(25))], [vec![10, 20], vec![10]]);
+    }
+}

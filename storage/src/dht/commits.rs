@@ -402,3 +402,70 @@ impl Commits {
         self.tell_acceptors(cx, out, revision, Step::Prepare(ballot));
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::dht::testing::*;
+    use crate::model::SlotSet;
+
+    const REVISION: Revision = START;
+
+    /// A is the origin. Only C holds the slots that the outcome depends on.
+    fn opened(cx: &Context) -> Commits {
+        let (mut commits, deciding) = (Commits::default(), SlotSet::ALL);
+        let (txn, point) = (txn(vec![put("a", "1")]), cx.catalog.point(REVISION.previous()));
+        let (acceptors, participants) = (vec![A, B, C], vec![(C, deciding)]);
+        commits.open(cx, Plan { txn, point, origin: A, acceptors, deciding, participants });
+        commits
+    }
+
+    #[test]
+    fn the_origin_decides_once_a_majority_of_acceptors_has_the_vote() {
+        let (cx, mut out, _) = member(A);
+        let mut commits = opened(&cx);
+        let accepted = Step::Accepted(Ballot::first(A), vec![(C, Vote::Cast(Facts::default()))]);
+        for _ in 0..2 {
+            commits.handle_step(&cx, &mut out, B, REVISION, accepted.clone());
+        }
+        assert!(out.events.is_empty());
+        commits.handle_step(&cx, &mut out, C, REVISION, accepted);
+        assert!(matches!(out.events.pop_front(), Some(Event::Concluded(REVISION, Some(Ok(_))))));
+        assert!(matches!(out.sent()[..], [(B, Message::Commit(_, Step::Decided(_))), (C, _)]));
+        assert!(commits.is_idle());
+    }
+
+    #[test]
+    fn only_the_next_in_line_takes_over_at_once_from_a_lost_origin() {
+        for (me, is_next) in [(B, true), (C, false)] {
+            let (mut cx, mut out, _) = member(me);
+            let mut commits = opened(&cx);
+            cx.view.round_trips.remove(&A);
+            commits.review(&cx);
+            if let Some(revision) = commits.next_due(&cx) {
+                assert!(!commits.handle_timeout(&cx, &mut out, revision));
+            }
+            let is_prepare =
+                |(_, it): &(_, Message)| matches!(it, Message::Commit(_, Step::Prepare(_)));
+            assert_eq!(out.sent().iter().any(is_prepare), is_next);
+        }
+    }
+
+    #[test]
+    fn an_abort_for_absence_is_only_proposed_to_the_log() {
+        let (mut cx, mut out, _) = member(A);
+        cx.view.round_trips.remove(&C);
+        let mut commits = opened(&cx);
+        assert!(!commits.handle_timeout(&cx, &mut out, REVISION));
+        let ballot = Ballot { round: 1, leader: A, incarnation: cx.incarnation };
+        for step in
+            [Step::Promise(ballot, Vec::new()), Step::Accepted(ballot, vec![(C, Vote::Absent)])]
+        {
+            for acceptor in [A, B] {
+                commits.handle_step(&cx, &mut out, acceptor, REVISION, step.clone());
+            }
+        }
+        assert_eq!(out.proposals, [Action::Resolve { revision: REVISION, outcome: None }]);
+        assert!(!out.events.iter().any(|event| matches!(event, Event::Concluded(..))));
+    }
+}

@@ -337,3 +337,63 @@ impl Gather {
         Some(Ok(merged.collect()))
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::dht::ids::RequestId;
+    use crate::dht::message::Wait;
+    use crate::dht::testing::*;
+
+    /// Takes the one query that was sent, and returns to whom.
+    fn asked(out: &mut Outbox) -> (MemberId, Tag) {
+        match out.sent()[..] {
+            [(to, Message::Query(tag, _) | Message::QueryWithin(tag, ..))] => (to, tag),
+            ref sent => panic!("one query was expected, not {sent:?}"),
+        }
+    }
+
+    #[test]
+    fn a_replica_that_refuses_or_is_silent_gives_way_to_the_next_nearest() {
+        let ((mut cx, mut out, _), mut gathers) = (member(A), Gathers::new(1 << 20));
+        gathers.start(&cx, &mut out, TaskId(1), Purpose::Watch, cx.query("a", Wait::Earlier));
+        let (first, tag) = asked(&mut out);
+        gathers.handle_answer(&cx, &mut out, first, tag, Err(Unanswered::Elsewhere));
+        let (second, _) = asked(&mut out);
+        cx.wait(1000);
+        gathers.retry(&cx, &mut out);
+        assert_eq!([first, second, asked(&mut out).0], [A, B, C]);
+    }
+
+    #[test]
+    fn an_answer_to_an_earlier_run_is_ignored() {
+        let ((cx, mut out, _), mut gathers) = (member(A), Gathers::new(1 << 20));
+        gathers.start(&cx, &mut out, TaskId(1), Purpose::Watch, cx.query("a", Wait::Earlier));
+        let (from, tag) = asked(&mut out);
+        for (incarnation, events) in [(Incarnation(0), 0), (cx.incarnation, 1)] {
+            gathers.handle_answer(
+                &cx,
+                &mut out,
+                from,
+                Tag { incarnation, ..tag },
+                Err(Unanswered::Compacted),
+            );
+            assert_eq!(out.events.len(), events);
+        }
+    }
+
+    #[test]
+    fn a_large_result_waits_until_held_results_leave_the_window() {
+        let ((cx, mut out, _), mut gathers) = (member(A), Gathers::new(1 << 20));
+        for task in 10..18 {
+            gathers.hold_results(TaskId(task), 1 << 20);
+        }
+        let purpose = Purpose::Request(RequestId(1));
+        gathers.start(&cx, &mut out, TaskId(1), purpose, cx.query("a", Wait::Earlier));
+        let (_, tag) = asked(&mut out);
+        gathers.handle_oversize(&cx, &mut out, tag, 100_000);
+        assert_eq!(out.sent(), []);
+        gathers.end(&cx, &mut out, TaskId(10));
+        assert!(matches!(out.sent()[..], [(A, Message::QueryWithin(_, _, 150_000))]));
+    }
+}

@@ -400,3 +400,73 @@ impl Handoff {
 fn stored_under(store: &Store, grant: Revision, slots: SlotSet) -> SlotSet {
     slots.iter().filter(|&slot| store.manifest.slot(slot).grant == Some(grant)).collect()
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::dht::collector::Collector;
+    use crate::dht::testing::*;
+
+    const D: MemberId = MemberId(3);
+
+    /// D, which has just been granted every slot.
+    struct Joiner {
+        cx: Context,
+        out: Outbox,
+        store: Store,
+        checkpointing: Checkpointing,
+        handoff: Handoff,
+        grant: Revision,
+    }
+
+    impl Joiner {
+        fn new() -> Self {
+            let (mut cx, out, mut store) = member(D);
+            let grant = cx.admit(D);
+            let checkpointing =
+                Checkpointing::new(cx.now, D, snapshot(&cx), &cx.catalog, &mut store.manifest);
+            Collector::default().review_slots(&mut store, &checkpointing);
+            Self { cx, out, store, checkpointing, handoff: Handoff::default(), grant }
+        }
+
+        /// Returns the fetch that this sends, if any.
+        fn advance(&mut self) -> Option<(MemberId, Tag, Cursor)> {
+            let Self { cx, out, store, checkpointing, handoff, .. } = self;
+            handoff.advance(cx, out, store, checkpointing, &Replica::default()).unwrap();
+            let (source, Message::Fetch(tag, fetch)) = out.sent().pop()? else {
+                panic!("not a fetch")
+            };
+            Some((source, tag, fetch.from))
+        }
+
+        fn receive(&mut self, tag: Tag, version: Version, drained: bool) {
+            let Self { cx, out, store, checkpointing, handoff, .. } = self;
+            let chunk = Chunk { next: version.cursor().next(), versions: vec![version], drained };
+            handoff.handle_chunk(cx, out, store, checkpointing, tag, Some(chunk)).unwrap();
+        }
+    }
+
+    #[test]
+    fn a_copy_goes_on_from_where_it_was_at_another_source() {
+        let mut joiner = Joiner::new();
+        let (source, tag, _) = joiner.advance().unwrap();
+        assert_eq!(joiner.advance(), None, "one chunk is fetched at a time");
+        joiner.receive(tag, version("a", 10, "value"), false);
+        joiner.cx.view.round_trips.remove(&source);
+        let (next, _, from) = joiner.advance().unwrap();
+        assert!(next != source && from == version("a", 10, "value").cursor().next());
+    }
+
+    #[test]
+    fn a_copy_that_has_caught_up_follows_but_is_not_ready_before_a_checkpoint() {
+        let mut joiner = Joiner::new();
+        let (_, tag, _) = joiner.advance().unwrap();
+        joiner.receive(tag, version("a", 10, "value"), true);
+        joiner.advance();
+        let follow = Action::Follow { grant: joiner.grant, slots: SlotSet::ALL };
+        assert_eq!(std::mem::take(&mut joiner.out.chores), [(Chore::Follow, follow.clone())]);
+        joiner.cx.apply(D, follow);
+        joiner.advance();
+        assert_eq!(joiner.out.chores, []);
+    }
+}

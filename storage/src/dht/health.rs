@@ -77,3 +77,35 @@ impl Health {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    use crate::dht::testing::*;
+
+    #[test]
+    fn a_slow_store_counts_as_stalled_for_a_while_after_its_write() {
+        let ((mut cx, _, store), mut health) = (member(A), Health::default());
+        health.note_write_begun(cx.now);
+        cx.wait(6000);
+        health.note_write_done(cx.now);
+        for (wait, is_stalled) in [(9000, true), (2000, false)] {
+            cx.wait(wait);
+            assert_eq!(health.is_store_stalled(&cx, &store, &Scheduler::default()), is_stalled);
+        }
+    }
+
+    #[test]
+    fn a_member_is_stuck_only_while_it_waits_without_getting_on() {
+        let ((mut cx, ..), mut health) = (member(A), Health::default());
+        for (reached, is_stuck) in [(1, false), (2, false), (2, true)] {
+            cx.wait(6000);
+            health.watch_progress(
+                &cx,
+                Awaited { own_actions: Some(reached), syncs: None, deliveries: None },
+            );
+            assert_eq!(health.is_stuck(&cx), is_stuck);
+        }
+    }
+}

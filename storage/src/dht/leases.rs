@@ -197,3 +197,48 @@ fn time_left_max(leases: &Leases, lease: &Lease) -> Duration {
         .saturating_add(reprieve(lease))
         .saturating_sub(leases.age(lease))
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    use crate::dht::testing::*;
+
+    const LEASE: LeaseId = LeaseId(7);
+
+    /// A root that has just delivered the grant of a lease of ten seconds.
+    fn granted() -> (Context, Outbox, LeaseTimers) {
+        let ((mut cx, out, _), mut timers) = (member(A), LeaseTimers::default());
+        timers.advance(&cx, Some(Epoch(1)));
+        cx.catalog.lease(START, LEASE, LeaseOp::Grant { seconds: 10 }).unwrap();
+        timers.follow(&cx, START, LEASE);
+        (cx, out, timers)
+    }
+
+    /// Takes a turn every 100 ms, and returns how many whole seconds the lease then has left.
+    fn pass(cx: &mut Context, timers: &mut LeaseTimers, seconds: u64, epoch: Option<u64>) -> u64 {
+        for _ in 0..10 * seconds {
+            cx.wait(100);
+            timers.advance(cx, epoch.map(Epoch));
+        }
+        timers.status(cx, LEASE).unwrap().remaining.as_secs()
+    }
+
+    #[test]
+    fn a_lapse_is_proposed_once_and_names_the_last_renewal() {
+        let (mut cx, mut out, mut timers) = granted();
+        for (seconds, lapses) in [(9, 0), (1, 1), (1, 1)] {
+            pass(&mut cx, &mut timers, seconds, Some(1));
+            timers.lapse(&cx, &mut out);
+            assert_eq!(out.proposals, vec![Action::Lease(LEASE, LeaseOp::Lapse(START)); lapses]);
+        }
+    }
+
+    #[test]
+    fn time_stands_still_without_a_root_and_a_new_root_gives_one_reprieve() {
+        let (mut cx, _, mut timers) = granted();
+        let stages = [(4, Some(1)), (60, None), (3, Some(2)), (3, Some(3))];
+        let left = stages.map(|(seconds, epoch)| pass(&mut cx, &mut timers, seconds, epoch));
+        assert_eq!(left, [6, 6, 7, 4]);
+    }
+}

@@ -473,3 +473,55 @@ impl Job {
         Ok(None)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::dht::testing::*;
+    use crate::model::{Cursor, Slot};
+
+    fn value(store: &Store, name: &str) -> Option<Key> {
+        store.read(|it| it.record(&key(name), Revision(u64::MAX))).unwrap().map(|it| it.value)
+    }
+
+    fn run_woken(replica: &mut Replica, store: &mut Store, budget: Budget) {
+        while let Some(Waiter::Work(id)) = replica.poll_woken() {
+            replica.advance(store, id, budget).unwrap();
+        }
+    }
+
+    #[test]
+    fn an_undecided_write_holds_up_later_writes_to_its_keys_and_nothing_else() {
+        let (mut cx, _, mut store) = member(A);
+        let (mut replica, budget) = (Replica::new(&cx.policy), cx.budget(&store));
+        let alone = || Decision::Local(SlotSet::NONE);
+        for (name, decision) in [("a", Decision::Awaited), ("a", alone()), ("b", alone())] {
+            let job = cx.transact(vec![put(name, "1")], decision);
+            replica.admit(&mut store, job, SlotSet::ALL, budget).unwrap();
+        }
+        assert_eq!((value(&store, "a"), value(&store, "b")), (None, Some(key("1"))));
+        assert_eq!(replica.applied(cx.delivered), START);
+        replica.decide(START.next(), &Decision::Aborted);
+        run_woken(&mut replica, &mut store, budget);
+        assert_eq!(
+            (value(&store, "a"), replica.applied(cx.delivered)),
+            (Some(key("1")), cx.delivered)
+        );
+    }
+
+    #[test]
+    fn a_write_behind_a_barrier_waits_until_the_copy_has_reached_it() {
+        let (mut cx, _, mut store) = member(A);
+        let (mut replica, budget, slot) =
+            (Replica::new(&cx.policy), cx.budget(&store), Slot::of(b"a"));
+        replica.bar(START, slot.into());
+        let job = cx.transact(vec![put("a", "1")], Decision::Local(SlotSet::NONE));
+        replica.admit(&mut store, job, slot.into(), budget).unwrap();
+        for (copied, written) in [(START.previous(), None), (START, Some(key("1")))] {
+            store.manifest.slot_mut(slot).copied = Cursor::after(copied);
+            replica.lift_barriers(&store);
+            run_woken(&mut replica, &mut store, budget);
+            assert_eq!(value(&store, "a"), written);
+        }
+    }
+}

@@ -66,9 +66,7 @@ pub struct Reply {
 /// Unless [`is_unknown`](Self::is_unknown), this attempt was not applied and never will be.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Error {
-    #[error(
-        "this peer is not connected to a majority of the cluster; try another peer. Here only local reads (--read local, or read=local) and tentative writes work"
-    )]
+    #[error("this peer is not connected to a majority of the cluster")]
     NoPrimary,
     #[error(
         "no peer that holds these keys can be reached or has them ready; bring one back and try again"
@@ -88,7 +86,7 @@ pub enum Error {
     NoSpace,
     #[error("this peer is stopping; try another")]
     Stopping,
-    #[error("the log is full because a peer is not applying it; see `pulsetree status`")]
+    #[error("the log is full because a peer is not applying it")]
     LogFull,
     #[error(
         "the transaction was aborted because every holder of one of its keys failed; try again"
@@ -102,13 +100,11 @@ pub enum Error {
     Unreadable(Lost),
     #[error(transparent)]
     Refused(#[from] Refusal),
-    #[error("this Idempotency-Key was used for a different request; use a new key")]
+    #[error("this idempotency key was used for a different request")]
     KeyReused,
-    #[error("this Idempotency-Key has been used with a higher Idempotency-Sequence since")]
+    #[error("this idempotency key has been used with a higher sequence number since")]
     Superseded,
-    #[error(
-        "the outcome is not known yet; the request may still take effect, so repeat it only with an Idempotency-Key"
-    )]
+    #[error("the outcome is not known yet; the request may still take effect")]
     Timeout,
     #[error("the request was ordered at revision {0}, but its outcome cannot be reported: {1}")]
     Unreported(Revision, Lost),

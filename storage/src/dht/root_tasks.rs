@@ -128,3 +128,31 @@ impl RootTasks {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    use crate::dht::testing::*;
+
+    #[test]
+    fn the_copies_of_an_absent_member_are_given_up_after_a_while() {
+        let ((mut cx, mut out, _), mut tasks) = (member(A), RootTasks::default());
+        let order = order(&cx);
+        cx.view.round_trips.remove(&C);
+        for (wait, chores) in [(0, 0), (299_000, 0), (1000, 1)] {
+            cx.wait(wait);
+            tasks.observe(&cx, &mut out, &order);
+            tasks.maintain(&cx, &mut out, &order);
+            assert_eq!(out.chores, vec![(Chore::Stale, Action::GiveUp(C, order.epoch())); chores]);
+        }
+    }
+
+    #[test]
+    fn a_member_that_is_still_copying_gets_no_vote() {
+        let (mut cx, ..) = member(A);
+        let (order, joiner) = (order(&cx), MemberId(3));
+        cx.admit(joiner);
+        assert!(may_vote(&cx, B, &order) && !may_vote(&cx, joiner, &order));
+    }
+}

@@ -186,3 +186,39 @@ impl Scheduler {
         is_due
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::dht::ids::QueryId;
+    use crate::dht::message::Wait;
+    use crate::dht::testing::*;
+    use crate::txn::Stride;
+
+    #[test]
+    fn a_long_query_leaves_a_thread_free_for_long_writes() {
+        let ((cx, mut out, store), mut scheduler) = (member(A), Scheduler::default());
+        let task = Task::Answer { query: cx.query("a", Wait::Earlier), stride: Stride::default() };
+        scheduler.start(&cx, &mut out, &store, Queue::LongQuery, Waiter::Query(QueryId(1)), task);
+        scheduler.push(Queue::LongQuery, Waiter::Query(QueryId(2)));
+        scheduler.push(Queue::LongWrite, Waiter::Vote(START));
+        assert!(!scheduler.can_start(Queue::LongQuery) && scheduler.can_start(Queue::LongWrite));
+    }
+
+    #[test]
+    fn a_read_that_runs_out_of_budget_moves_to_the_queue_without_a_limit() {
+        let ((mut cx, mut out, store), mut scheduler) = (member(A), Scheduler::default());
+        let (waiter, mut queue) = (Waiter::Query(QueryId(1)), Queue::Short);
+        cx.policy.inline_cost = 0;
+        for is_finished in [false, true] {
+            let task =
+                Task::Answer { query: cx.query("a", Wait::Earlier), stride: Stride::default() };
+            scheduler.start(&cx, &mut out, &store, queue, waiter, task);
+            let Some(Output::Read(job)) = out.outputs.pop_front() else { panic!("no job") };
+            scheduler.handle_read(job.run());
+            assert_eq!(scheduler.poll_finished(&cx).unwrap().is_some(), is_finished);
+            queue = Queue::LongQuery;
+            assert_eq!(scheduler.next_in(&cx, &store, queue), (!is_finished).then_some(waiter));
+        }
+    }
+}

@@ -237,3 +237,51 @@ fn events_stride(cx: &Context) -> Stride {
 fn dated(cx: &Context, store: &Store, share: Share) -> Share {
     Share { delivered: cx.delivered.max(store.manifest.delivered), ..share }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::dht::replica::Decision;
+    use crate::dht::testing::*;
+    use crate::model::SlotSet;
+
+    /// Parks a query from B, and returns what it needs next.
+    fn ask(
+        cx: &Context,
+        out: &mut Outbox,
+        local: Local<'_>,
+        server: &mut Server,
+        query: Query,
+    ) -> Next {
+        let asker = Asker { member: B, tag: TAG, allowance: u32::MAX };
+        let id = server.handle_query(cx, out, local, asker, Box::new(query)).unwrap();
+        server.next_for(cx, out, local, id)
+    }
+
+    #[test]
+    fn a_query_waits_only_for_undecided_writes_to_its_own_keys() {
+        let ((mut cx, mut out, mut store), mut server) = (member(A), Server::default());
+        let (mut replica, budget) = (Replica::new(&cx.policy), cx.budget(&store));
+        let job = cx.transact(vec![put("a", "1")], Decision::Awaited);
+        replica.admit(&mut store, job, SlotSet::ALL, budget).unwrap();
+        let local = Local { store: &store, replica: &replica };
+        let mut next = |name, wait| ask(&cx, &mut out, local, &mut server, cx.query(name, wait));
+        assert!(matches!(next("a", Wait::Earlier), Next::After(_)));
+        assert!(matches!(next("b", Wait::Earlier), Next::Read(_)));
+        assert!(matches!(next("a", Wait::None), Next::Nothing));
+        assert_eq!(out.sent(), [(B, Message::Answer(TAG, Err(Unanswered::Behind(START))))]);
+    }
+
+    #[test]
+    fn a_query_ahead_of_delivery_is_kept_until_then_or_until_it_expires() {
+        let ((mut cx, mut out, store), mut server) = (member(A), Server::default());
+        let (replica, query) = (Replica::new(&cx.policy), cx.query("a", Wait::Earlier));
+        cx.delivered = START.previous();
+        ask(&cx, &mut out, Local { store: &store, replica: &replica }, &mut server, query);
+        assert!(!server.has_due() && !server.expire(&cx));
+        server.note_delivered();
+        let id = server.poll_due().unwrap();
+        cx.wait(7000);
+        assert!(server.expire(&cx) && !server.is_parked(id));
+    }
+}

@@ -34,6 +34,7 @@ pub(super) enum Task {
 }
 
 /// What a vote or a query needs next.
+#[expect(clippy::large_enum_variant, reason = "it is returned and at once taken apart")]
 pub(super) enum Next {
     Read(Task),
     /// It must wait until this work has finished.

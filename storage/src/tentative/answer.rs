@@ -1,6 +1,7 @@
 //! What the client of a tentative transaction is told.
 
-use super::id::Id;
+use pulsetree_base::tentative::Id;
+
 use crate::dht::{self, Reply};
 
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -8,9 +8,9 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Bound;
 use std::sync::Arc;
 
+use pulsetree_base::tentative::{Author, Id};
 use pulsetree_pulse::Revision;
 
-use super::id::{Author, Id};
 use super::record::Tentative;
 use super::table::{Table, decode};
 use crate::disk::StoreError;

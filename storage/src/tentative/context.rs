@@ -3,12 +3,12 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
+use pulsetree_base::tentative::Author;
 use pulsetree_base::{MemberId, Time};
 use pulsetree_pulse::Revision;
 
 use super::answer::{Accepted, Error};
 use super::copy::Kind;
-use super::id::Author;
 use super::message::Message;
 use crate::dht::{self, Policy, Reply, Request, RequestId};
 

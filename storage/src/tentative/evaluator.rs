@@ -4,11 +4,11 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
 
 use pulsetree_base::codec;
+use pulsetree_base::tentative::Id;
 use pulsetree_pulse::Revision;
 
 use super::answer::{Accepted, Error};
 use super::context::{Asker, Context, Outbox, Output};
-use super::id::Id;
 use super::local::Local;
 use super::record::{self, RANGE_KEYS_MAX, Reading, Tentative, is_tentative};
 use super::state::State;

@@ -4,11 +4,11 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
+use pulsetree_base::tentative::{Author, Id};
 use pulsetree_base::{MemberId, Time, codec};
 
 use super::context::{Context, Outbox, Output};
 use super::copy::{Kind, Replay};
-use super::id::{Author, Id};
 use super::local::Local;
 use super::message::{Message, Offer, Summary};
 use super::record::Tentative;

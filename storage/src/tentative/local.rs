@@ -5,12 +5,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use pulsetree_base::Time;
+use pulsetree_base::tentative::{Author, Id};
 use pulsetree_pulse::Revision;
 
 use super::backlog::Backlog;
 use super::context::Context;
 use super::copy::{Copy, Kind};
-use super::id::{Author, Id};
 use super::outcomes::{self, Aborted, Progress};
 use super::record::Tentative;
 use super::table::Table;

@@ -3,10 +3,10 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use pulsetree_base::tentative::Author;
 use serde::{Deserialize, Serialize};
 
 use super::copy::{Extent, Replay};
-use super::id::Author;
 use super::record::Tentative;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -33,7 +33,7 @@ mod copy;
 mod evaluator;
 mod follower;
 mod gossip;
-mod id;
+
 mod local;
 mod message;
 mod offline;
@@ -49,9 +49,9 @@ mod view;
 
 pub use answer::{Accepted, Error};
 pub use context::Output;
-pub use id::{Author, BadId, Id};
 pub use message::Message;
 pub use offline::{Boot, Offline, unsettled_in};
 pub use outcomes::Reason;
+pub use pulsetree_base::tentative::{Author, Id};
 pub use record::{Tentative, is_tentative};
 pub use report::{Fate, Report};

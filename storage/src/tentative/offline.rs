@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
+use pulsetree_base::tentative::{Author, Id};
 use pulsetree_base::{MemberId, Time};
 use pulsetree_pulse::Revision;
 
@@ -13,7 +14,6 @@ use super::copy::Kind;
 use super::evaluator::Evaluator;
 use super::follower::Follower;
 use super::gossip::Gossip;
-use super::id::{Author, Id};
 use super::local::Local;
 use super::message::Message;
 use super::record::Tentative;

@@ -6,11 +6,10 @@
 use std::sync::Arc;
 
 use pulsetree_base::codec;
+use pulsetree_base::tentative::{Author, Id};
 
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
-
-use super::id::{Author, Id};
 
 use crate::model::{INTERNAL, Key, Keys, Record};
 use crate::txn::{Failure, Op, Txn};

@@ -3,11 +3,11 @@
 use std::sync::Arc;
 
 use pulsetree_base::codec;
+use pulsetree_base::tentative::Id;
 use pulsetree_pulse::Revision;
 use serde::{Deserialize, Serialize};
 
 use super::answer::Error;
-use super::id::Id;
 use crate::model::{Key, Keys, Record};
 use crate::txn::{Guard, Op, Path, Txn, check_keys};
 

@@ -2,7 +2,8 @@
 
 use std::sync::Arc;
 
-use super::id::Id;
+use pulsetree_base::tentative::Id;
+
 use super::local::Local;
 use super::outcomes::{self, Aborted, Reason};
 use super::record::BYTES_MAX;

@@ -5,10 +5,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use pulsetree_base::Time;
+use pulsetree_base::tentative::{Author, Id};
 use pulsetree_pulse::Revision;
 
 use super::context::{Asker, Context, Outbox, RETRY_AFTER};
-use super::id::{Author, Id};
 use super::local::Local;
 use super::outcomes::{self, Aborted, Progress, Reason};
 use super::record::{self, BYTES_MAX, RANGE_KEYS_MAX, STEPS_MAX, Tentative};

@@ -4,12 +4,12 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use pulsetree_base::Time;
+use pulsetree_base::tentative::Author;
 use pulsetree_pulse::Revision;
 
 use super::context::{Context, Outbox};
 use super::copy::Kind;
 use super::evaluator::Evaluator;
-use super::id::Author;
 use super::local::Local;
 use super::view::Purpose;
 use crate::dht::{self, Policy, Reply, RequestId};

@@ -2,12 +2,12 @@
 
 use std::collections::BTreeMap;
 
+use pulsetree_base::tentative::Id;
 use pulsetree_pulse::Revision;
 
 use super::answer::Error;
 use super::backlog::{Backlog, REQUEST_COST_MAX};
 use super::context::Context;
-use super::id::Id;
 use super::local::Local;
 use super::record::Tentative;
 use super::state::State;

@@ -6,6 +6,7 @@ mod commit;
 mod copies;
 mod hostile;
 mod interactive;
+mod keyspaces;
 mod leases;
 mod levels;
 mod links;

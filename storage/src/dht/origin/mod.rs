@@ -1,6 +1,8 @@
 //! Seeing this member's own clients' requests through.
 
 mod ordered;
+#[cfg(test)]
+mod tests;
 mod throttle;
 mod vet;
 

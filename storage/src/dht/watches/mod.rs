@@ -196,3 +196,53 @@ impl Watches {
         self.fetches.start(cx, out, &mut self.watchers);
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::dht::replica::Decision;
+    use crate::dht::testing::*;
+    use crate::store;
+    use crate::testing::record;
+
+    #[test]
+    fn a_watcher_that_no_write_concerns_is_up_to_date_without_a_fetch() {
+        let ((mut cx, mut out, _), mut watches) = (member(A), Watches::default());
+        let id = watches.open(&cx, &mut out, Watch::new(Keys::prefix(b"a/"), None, false).unwrap());
+        write(&mut cx, &mut out, &mut watches, "b/1");
+        assert!(out.events.is_empty() && watches.through(&cx, id) == Some(cx.delivered));
+    }
+
+    #[test]
+    fn watchers_of_the_same_keys_share_a_fetch_and_are_each_woken_once() {
+        let ((mut cx, mut out, _), mut watches) = (member(A), Watches::default());
+        let watch = Watch::new(Keys::prefix(b"a/"), None, false).unwrap();
+        let ids = [(); 2].map(|()| watches.open(&cx, &mut out, watch.clone()));
+        write(&mut cx, &mut out, &mut watches, "a/1");
+        let [Event::Gather(task, ..)] = *out.events.make_contiguous() else {
+            panic!("not one fetch")
+        };
+        let events =
+            vec![store::Event { record: record("a/1", "value", cx.delivered.0), previous: None }];
+        watches.handle_events(
+            &cx,
+            &mut out,
+            task,
+            Ok(Changes { events: events.clone(), rest: None }),
+        );
+        assert_eq!(out.outputs.len(), 2);
+        let batch = Batch { events: events.into(), through: cx.delivered, is_partial: false };
+        for id in ids {
+            assert_eq!(watches.take(&cx, &mut out, id), Some(Notice::Events(batch.clone())));
+            assert_eq!(watches.take(&cx, &mut out, id), None);
+        }
+    }
+
+    fn write(cx: &mut Context, out: &mut Outbox, watches: &mut Watches, name: &str) {
+        cx.transact(vec![put(name, "value")], Decision::Awaited);
+        watches.note_writes(cx.delivered, [Keys::One(key(name))]);
+        watches.tell_watchers();
+        watches.attend(cx, out);
+        watches.advance(cx, out);
+    }
+}

@@ -17,11 +17,13 @@ pub struct Id {
 }
 
 impl Id {
-    pub(super) fn to_bytes(self) -> [u8; 16] {
+    /// These bytes sort as the ids do.
+    pub fn to_bytes(self) -> [u8; 16] {
         (u128::from(self.author.0) << 64 | u128::from(self.sequence)).to_be_bytes()
     }
 
-    pub(super) fn ending(key: &[u8]) -> Option<Self> {
+    /// The id whose bytes `key` ends with.
+    pub fn ending(key: &[u8]) -> Option<Self> {
         let number = u128::from_be_bytes(*key.last_chunk()?);
         Some(Self { author: Author((number >> 64) as u64), sequence: number as u64 })
     }

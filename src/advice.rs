@@ -1,0 +1,41 @@
+//! What to do about an error of the storage, in terms of the commands and of the HTTP API. The storage
+//! knows of neither, and says only what is wrong.
+
+use pulsetree_storage::catalog::Refusal;
+use pulsetree_storage::dht::Error;
+
+/// The error's message, followed by any advice.
+pub(crate) fn explain(error: &Error) -> String {
+    let advice = match error {
+        Error::NoPrimary => {
+            "; try another peer. Here only local reads (--read local, or read=local) and tentative writes work"
+        }
+        Error::LogFull => "; see `pulsetree status`",
+        Error::Timeout => ", so repeat it only with an Idempotency-Key",
+        Error::KeyReused => "; use a new Idempotency-Key",
+        Error::Superseded => "; the Idempotency-Sequence must rise",
+        Error::Refused(refusal) => return explain_refusal(refusal),
+        _ => "",
+    };
+    format!("{error}{advice}")
+}
+
+/// The refusal's message, followed by any advice.
+pub(crate) fn explain_refusal(refusal: &Refusal) -> String {
+    let advice = match refusal {
+        Refusal::NameTaken(_) => {
+            "; choose another with --name, or use --rejoin if this machine is that peer and lost its data"
+        }
+        Refusal::NoSuchMember => "; see `pulsetree peer list`",
+        Refusal::LastCopy(_) => {
+            "; start the peers that are down, or add one. If the keys are gone for good, see `pulsetree recover`"
+        }
+        Refusal::OldToken => "; run `pulsetree invite` on a running peer to get the new one",
+        Refusal::OldRelease(_) => "; install a newer pulsetree on it, without --max-level",
+        Refusal::LevelTooLow(..) => {
+            "; upgrade and start each of those, without --max-level, or remove it"
+        }
+        _ => "",
+    };
+    format!("{refusal}{advice}")
+}
