@@ -12,7 +12,7 @@ pub(crate) fn explain(error: &Error) -> String {
         }
         Error::LogFull => "; see `pulsetree status`",
         Error::Timeout => ", so repeat it only with an Idempotency-Key",
-        Error::KeyReused => "; use a new Idempotency-Key",
+        Error::KeyReused => "; use a new key",
         Error::Superseded => "; the Idempotency-Sequence must rise",
         Error::Refused(refusal) => return explain_refusal(refusal),
         _ => "",

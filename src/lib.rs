@@ -63,7 +63,7 @@ pub use client::{
     Watch, Watcher,
 };
 
-/// So that its example is compiled.
+/// The page is included here so that its example is compiled.
 #[cfg(doctest)]
 #[doc = include_str!("../docs/transactions.md")]
 struct TransactionsPage;

@@ -8,7 +8,7 @@ use pulsetree_storage::txn::{self as model, Operand, Update};
 use crate::client::json::{self, Blob, Span};
 use crate::{Comparison, Item, OpResult, TxnResponse};
 
-/// For what a tentative transaction may have.
+/// Converts one clause. It handles only the operations that a tentative transaction may have.
 pub(crate) fn clause(txn: &model::Txn, index: u16) -> json::Txn {
     let clause = &txn.clauses()[usize::from(index)];
     let [then, otherwise] = [&clause.then, &clause.otherwise]
@@ -114,7 +114,7 @@ fn clause_results(
     results.collect()
 }
 
-/// For an operation that is not nested.
+/// Converts the result of an operation that is not nested.
 pub(crate) fn result(op: &model::Op, result: model::OpResult) -> OpResult {
     match (op, result) {
         (model::Op::Read { keys: Keys::One(_), .. }, model::OpResult::Read { mut records, .. }) => {

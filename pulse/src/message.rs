@@ -32,38 +32,38 @@ pub(crate) type Marks = Vec<(Mark, MemberSet)>;
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum Message {
-    /// Origin to root.
+    /// An origin sends its actions to the root.
     Submit(Batch),
-    /// Parent to child.
+    /// A parent sends its log to a child.
     Append(Append),
-    /// Parent to a child that needs pulses it has trimmed.
+    /// A parent sends this to a child that needs pulses which it has trimmed.
     Snapshot {
         epoch: Epoch,
         snapshot: Box<Snapshot>,
     },
-    /// Child to parent: it has stored the feed `through` here, and its subtree has these marks.
+    /// A child tells its parent that it has stored the feed `through` here, and its subtree has these marks.
     Ack {
         epoch: Epoch,
         through: Number,
         marks: Marks,
     },
-    /// Child to parent: an append of this `feed` did not fit its log.
+    /// A child tells its parent that an append of this `feed` did not fit its log.
     Resume {
         feed: u64,
         after: Number,
     },
-    /// To a root, from a member that has promised this later epoch.
+    /// A member tells a root that it has promised this later epoch.
     Outdated(Epoch),
-    /// Candidate to voters.
+    /// A candidate asks a voter to back it.
     Poll(Poll),
     Answer {
         poll: Poll,
         granted: bool,
         promised: Epoch,
     },
-    /// From the root of this epoch to the successor it picked.
+    /// The root of this epoch sends this to the successor that it has picked.
     TakeOver(Epoch),
-    /// To the root: what is your last sealed pulse?
+    /// An origin asks the root for its last sealed pulse.
     Sync {
         incarnation: Incarnation,
         id: SyncId,

@@ -24,7 +24,7 @@ impl<T: Ord> Pace<T> {
         Self { timed: None, last_began: Time::ZERO }
     }
 
-    /// Until when `next` is held back. If it is not, it is taken to begin now.
+    /// Returns until when `next` is held back. If it is not held back, it is taken to begin now.
     pub fn hold(&mut self, now: Time, done: T, next: T, round_trip_max: Duration) -> Option<Time> {
         self.timed.take_if(|(timed, _)| *timed <= done);
         let (_, since) = self.timed.get_or_insert((next, now));

@@ -128,7 +128,7 @@ fn ways_in(status: &Status) -> Vec<Address> {
 
 #[derive(Subcommand)]
 pub(super) enum Peer {
-    /// List the members
+    /// List the peers
     List(Admin),
     /// Remove a peer, running or dead, after its keys have been copied elsewhere
     Remove {

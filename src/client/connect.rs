@@ -19,7 +19,8 @@ use crate::credentials::explain;
 
 const PORT_DEFAULT: u16 = 7401;
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
-/// Ends a stalled TLS handshake before the attempt times out, while it is known that nothing was sent.
+/// This ends a stalled TLS handshake before the attempt times out, while it is known that nothing
+/// was sent.
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(6);
 
 /// A peer's API address.

@@ -58,8 +58,8 @@ pub enum Consistency {
     Linearizable,
     /// A read sees one revision, which may be old. It needs no majority.
     Local,
-    /// The same, under the tentative writes that the peer knows. [`Item::tentative`] tells them
-    /// apart. The pages of a range are not of one revision.
+    /// A read is local, and also sees the tentative writes that the peer knows. [`Item::tentative`]
+    /// tells them apart. The pages of a range are not of one revision.
     Tentative,
 }
 
@@ -86,7 +86,7 @@ impl Client {
         self.put_at(path("/v1/kv/", key), value.as_ref()).await
     }
 
-    /// The same, under a lease. See [`Op::put_leased`].
+    /// Sets a key that is deleted when the lease ends. See [`Op::put_leased`].
     pub async fn put_leased(
         &self,
         key: impl AsRef<[u8]>,

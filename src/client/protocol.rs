@@ -23,7 +23,7 @@ pub(crate) const TOO_LARGE: &str = "the request is too large; the limit is 1.5 M
 pub(crate) const LEASE_SECONDS_MAX: u64 = 315_360_000;
 pub(crate) const IDEMPOTENCY_KEY: &str = "Idempotency-Key";
 pub(crate) const IDEMPOTENCY_SEQUENCE: &str = "Idempotency-Sequence";
-/// Carries the cluster token, in base64.
+/// This header carries the cluster token, in base64.
 pub(crate) const CLUSTER_TOKEN: &str = "Pulsetree-Token";
 
 /// Whether it can only mean this machine.

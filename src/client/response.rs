@@ -34,7 +34,7 @@ pub struct Item {
 pub struct Page {
     /// The revision that was read.
     pub revision: u64,
-    /// In the order of their keys' bytes.
+    /// The keys, in the order of their bytes.
     pub items: Vec<Item>,
     /// Whether the range goes on after the last item.
     pub more: bool,
@@ -60,7 +60,7 @@ pub struct TxnResponse {
     pub succeeded: bool,
     /// The revision of its writes or, if it cannot write, the revision that it read.
     pub revision: u64,
-    /// One for each operation that ran.
+    /// One result for each operation that ran.
     pub results: Vec<OpResult>,
 }
 

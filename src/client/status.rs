@@ -22,7 +22,7 @@ pub struct Status {
     pub level_max: u32,
     /// The peers that keep the cluster below that, because they are older or cannot be reached.
     pub level_held_back_by: Vec<String>,
-    /// Whether it is an admitted member of the primary component.
+    /// Whether it has been admitted to the cluster, and is in the primary component.
     pub primary: bool,
     /// The name of the peer that orders the writes, if this peer knows of one.
     pub root: Option<String>,
@@ -50,7 +50,7 @@ pub struct Status {
     pub keys: u64,
     /// Whether any join, promotion, handoff or departure is unfinished.
     pub rebalancing: bool,
-    /// How many of the 512 slots have no holder that it can reach and whose disk works.
+    /// How many of the 512 slots have no replica that it can reach and whose disk works.
     pub slots_unavailable: u64,
     /// How many have fewer reachable copies than they should, those included.
     pub slots_short: u64,
@@ -84,7 +84,7 @@ pub struct Status {
     pub isolation: Vec<PrefixIsolation>,
     /// What it has done since it started.
     pub counters: Counters,
-    /// Every member, itself included.
+    /// Every peer of the cluster, itself included.
     pub peers: Vec<PeerStatus>,
 }
 
@@ -158,11 +158,11 @@ pub struct Counters {
     pub one_phase_commits: u64,
     /// Transactions that it decided as the leader of a Paxos Commit.
     pub paxos_commits: u64,
-    /// Those of them that it took over.
+    /// How many of those Paxos Commits it took over from another leader.
     pub takeovers: u64,
     /// Transactions whose outcome it logged, because votes or acceptors were lost.
     pub resolved_by_log: u64,
-    /// Transactions that it aborted, because every holder of a slot was absent.
+    /// Transactions that it aborted, because every replica of a slot was absent.
     pub aborted_for_absence: u64,
     /// Versions that it received by handoff.
     pub versions_copied: u64,
@@ -170,13 +170,13 @@ pub struct Counters {
     pub pulses_delivered: u64,
     /// Transactions, and the cluster's own entries in the log.
     pub actions_delivered: u64,
-    /// To other peers, without the transport's overhead.
+    /// The bytes that it sent to other peers, without the transport's overhead.
     pub bytes_sent: u64,
     /// To other peers, including those that it relayed but not heartbeats.
     pub messages_sent: u64,
     /// Its clients' interactive transactions that went through the log and committed.
     pub interactive_commits: u64,
-    /// Those of them that followed other writes ordered since their snapshots.
+    /// How many of those commits followed other writes that were ordered since their snapshots.
     pub promoted: u64,
     /// Those of them that committed in the past, before a write to something that they had read.
     pub backdated: u64,
@@ -214,7 +214,8 @@ pub struct PeerStatus {
     pub round_trip_ms: Option<f64>,
     /// The name of the peer above it in the tree.
     pub parent: Option<String>,
-    /// As it last advertised that. It does so only after a large change.
+    /// The round trip to its parent, as it last advertised that. It does so only after a large
+    /// change.
     pub parent_round_trip_ms: Option<f64>,
     /// The size of its vote. With 0, it does not vote.
     pub weight: u32,

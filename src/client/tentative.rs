@@ -52,7 +52,7 @@ pub struct TentativeResponse {
     pub state: Option<TentativeState>,
     /// Whether the guards held, on what the peer knew.
     pub succeeded: bool,
-    /// That of each write is [`OpResult::Buffered`].
+    /// One result for each operation that ran. A write's result is [`OpResult::Buffered`].
     pub results: Vec<OpResult>,
 }
 

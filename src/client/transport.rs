@@ -26,7 +26,7 @@ const ATTEMPT_TIMEOUT: Duration = Duration::from_secs(10);
 /// How often a peer is asked whether it is alive, while a request waits longer than that.
 const PROBE_INTERVAL: Duration = Duration::from_secs(2);
 const URGENT_TIMEOUT: Duration = Duration::from_millis(1500);
-/// Shorter than the time after which a peer closes an idle connection.
+/// This is shorter than the time after which a peer closes an idle connection.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(20);
 /// How often each peer is tried, while trying again may help.
 const ROUNDS_MAX: u32 = 3;
@@ -102,7 +102,7 @@ enum Failure {
 enum Timeout {
     Urgent,
     Usual,
-    /// For a request that may be waiting for long work.
+    /// The request may be waiting for long work, so it waits for as long as the peer is alive.
     WhileAlive,
 }
 
@@ -130,7 +130,7 @@ impl Transport {
         self.call_somewhere(call).await.map(|(_, body)| body)
     }
 
-    /// The same, with the peer that gave it.
+    /// Returns the body of a successful answer, with the peer that gave it.
     pub async fn call_somewhere(&self, call: Call) -> Result<(usize, Bytes), Error> {
         match self.send(call).await? {
             (peer, Answer::Whole(body)) => Ok((peer, body)),

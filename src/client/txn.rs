@@ -77,12 +77,12 @@ impl Guard {
         Self(json::Guard { value, value_base64, ..Self::on(key, comparison) })
     }
 
-    /// Compares the revision of the last write to the key. That of an absent key is 0.
+    /// Compares the revision of the last write to the key. For an absent key that is 0.
     pub fn mod_revision(key: impl AsRef<[u8]>, comparison: Comparison, revision: u64) -> Self {
         Self(json::Guard { mod_revision: Some(revision), ..Self::on(key, comparison) })
     }
 
-    /// Compares the revision at which the key was created. That of an absent key is 0.
+    /// Compares the revision at which the key was created. For an absent key that is 0.
     pub fn create_revision(key: impl AsRef<[u8]>, comparison: Comparison, revision: u64) -> Self {
         Self(json::Guard { create_revision: Some(revision), ..Self::on(key, comparison) })
     }
@@ -224,7 +224,7 @@ impl Range {
         Self { after: Some(key.as_ref().to_vec()), ..self }
     }
 
-    /// From 1 to 10,000; 1,000 by default.
+    /// Sets the most keys in a page, from 1 to 10,000. The default is 1,000.
     #[must_use]
     pub fn limit(self, limit: u32) -> Self {
         Self { limit: Some(limit), ..self }

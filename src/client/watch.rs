@@ -56,7 +56,7 @@ impl Watch {
 pub struct Change {
     /// The revision at which the keys changed.
     pub revision: u64,
-    /// In the order of their keys.
+    /// The events, in the order of their keys.
     #[serde(default)]
     pub events: Vec<Event>,
 }
@@ -79,7 +79,7 @@ pub struct Event {
 #[derive(Debug)]
 pub struct Watcher {
     client: Client,
-    /// From the first revision that has not been seen.
+    /// This watch starts at the first revision that has not been seen.
     watch: Watch,
     body: Option<Incoming>,
     buffer: BytesMut,

@@ -81,7 +81,7 @@ pub(crate) enum Halt {
         "this peer was removed from the cluster; to join again, start it once with --rejoin and --bootstrap"
     )]
     Removed,
-    #[error("this peer has founded a cluster in the place of a member of cluster {0}")]
+    #[error("this peer has founded a cluster in the place of a peer of cluster {0}")]
     SecondCluster(ClusterId),
 }
 
@@ -94,7 +94,7 @@ pub(super) struct Driver {
     links: BTreeMap<MemberId, Outgoing>,
     calls: mpsc::Sender<Incoming>,
     questions: flume::Receiver<Input>,
-    /// Those of this turn.
+    /// The answers of this turn.
     answers: Vec<Answer>,
     couriers: tokio::runtime::Handle,
     bytes_sent: u64,
@@ -125,7 +125,7 @@ pub(super) struct Standing {
 struct Outgoing {
     link: Link,
     transport: Transport,
-    /// Those of this turn.
+    /// The encoded frames of this turn.
     frames: Vec<u8>,
 }
 

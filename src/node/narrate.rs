@@ -15,7 +15,7 @@ const PROGRESS_LOOKS: u32 = 3;
 
 #[derive(Default)]
 struct Narrator {
-    /// By code: how often each was seen, and its last message.
+    /// For each problem's code, how often it was seen in a row, and its last message.
     problems: BTreeMap<String, (u32, String)>,
     /// How often this peer was seen catching up, since it was last ready.
     catching_up: Option<u32>,

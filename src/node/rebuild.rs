@@ -24,7 +24,7 @@ pub(crate) enum RebuildError {
     Data(#[from] DataError),
     #[error("{0:?} holds a peer's data already; restore into an empty directory")]
     Occupied(PathBuf),
-    #[error("{0:?} is not the data directory of a member")]
+    #[error("{0:?} is not the data directory of a peer that has joined a cluster")]
     NoMember(PathBuf),
     #[error("{0:?} belongs to another cluster")]
     OtherCluster(PathBuf),

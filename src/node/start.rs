@@ -131,7 +131,7 @@ impl Running {
             outcome = &mut self.end => outcome.ok(),
             () = self.network.failed() => None,
             () = stop => {
-                tracing::info!("stopping; this peer stays a member");
+                tracing::info!("stopping; this peer stays in the cluster");
                 let stopped = async {
                     self.handle.inputs.send_async(Input::Stop).await.ok();
                     self.end.await.ok()

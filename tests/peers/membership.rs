@@ -92,7 +92,7 @@ async fn a_change_that_would_lose_the_majority_or_a_last_copy_is_refused() {
     run(&cluster, 0, &["peer", "remove", "peer2"]).assert_failure(3, "last copy");
     run(&cluster, 0, &["peer", "remove", "peer1"]).assert_failure(3, "majority");
     run(&cluster, 0, &["peer", "set", "peer2", "--weight", "2"]).assert_failure(3, "majority");
-    http(&cluster.peers[0], "GET /health", &[], "").assert_error(503, "unavailable", "no holder");
+    http(&cluster.peers[0], "GET /health", &[], "").assert_error(503, "unavailable", "no replica");
     cluster.peers[2].start();
     assert!(cluster.await_steady().await.iter().all(|status| status.weight_total == 3));
 }

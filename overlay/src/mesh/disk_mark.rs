@@ -74,7 +74,7 @@ pub struct PeerRecord {
     pub contact: Contact,
     /// Known only of members that have been neighbours.
     pub disk_mark: Option<DiskMark>,
-    /// That of the last link to it.
+    /// The round trip of the last link to it.
     pub round_trip: Duration,
     /// Where a dial of it last worked.
     pub reached_at: Option<SocketAddr>,

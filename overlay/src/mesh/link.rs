@@ -11,11 +11,12 @@ use super::frame::Echo;
 pub(super) const BEAT: Duration = Duration::from_millis(200);
 /// How long a neighbour may be silent, beyond what its link explains, before the link counts as down.
 const SILENCE_MAX: Duration = Duration::from_millis(1000);
-/// The same, for a link of which nothing is known yet.
+/// A link of which nothing is known yet may be silent for this long.
 const SILENCE_UNMEASURED: Duration = Duration::from_secs(3);
 /// Each probe in a row that fails adds as much again, so many times. A standing queue may be why.
 const PROBE_EXTENSIONS_MAX: u32 = 3;
-/// The same, for a neighbour that has greeted and may be waiting for others to vouch for its disk.
+/// A neighbour that has greeted may be silent for this long, since it may be waiting for others to
+/// vouch for its disk.
 const SILENCE_GREETED: Duration = Duration::from_secs(6);
 /// Shorter round trips count as none, so that the peers of one LAN are equally near.
 const NEAR: Duration = Duration::from_millis(3);
@@ -39,7 +40,7 @@ pub enum LinkState {
 pub(super) struct Link {
     /// When the connection was made, until something that was sent on it is echoed.
     probing_since: Option<Time>,
-    /// Of the connections to this neighbour before it, how many in a row failed their probe.
+    /// How many of the earlier connections to this neighbour failed their probe in a row.
     pub failed_probes: u32,
     pub heard_at: Time,
     /// Whether the neighbour has said what it knows of this member. Until then it is told nothing.

@@ -46,8 +46,8 @@ impl Members {
         self.zones.get(&member).copied().flatten()
     }
 
-    /// Those of `known` that `me` should link to. Where the best choice is not `reachable` it stays
-    /// a choice, so that it is found when it returns, and the next best stands in.
+    /// Picks the members of `known` that `me` should link to. A best choice that is not `reachable`
+    /// stays a choice, so that it is found when it returns, and the next best stands in for it.
     pub(super) fn neighbours(
         &self,
         me: MemberId,

@@ -58,7 +58,7 @@ pub struct Mesh<M> {
     is_announced: bool,
     members: Members,
     peer_table: PeerTable,
-    /// Rises with each change to the peer table that must be stored.
+    /// This number rises with each change to the peer table that must be stored.
     peer_table_version: u64,
     contact: Contact,
     rank: Rank,
@@ -68,7 +68,7 @@ pub struct Mesh<M> {
     /// How many connections in a row to each neighbour have failed their probe.
     failed_probes: BTreeMap<MemberId, u32>,
     adverts: BTreeMap<MemberId, Arc<Advert>>,
-    /// Of the adverts.
+    /// The digest of all the adverts.
     digest: u64,
     routes: BTreeMap<MemberId, Route>,
     component: Component,
@@ -184,7 +184,8 @@ impl<M> Mesh<M> {
         self.links.get(&member).is_some_and(|link| link.advertised().is_some())
     }
 
-    /// As last measured on the link to `member`, or else as advertised along the route.
+    /// The round trip as it was last measured on the link to `member`, or else as it is advertised
+    /// along the route.
     pub fn round_trip(&self, member: MemberId) -> Option<Duration> {
         let link = self.links.get(&member).filter(|link| link.advertised().is_some());
         link.map(|link| link.sample).or(self.routes.get(&member).map(|route| route.round_trip))

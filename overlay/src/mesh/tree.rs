@@ -34,8 +34,8 @@ impl Planner<'_> {
         Growth::run(self, old).tree
     }
 
-    /// The same, unless a tree planned afresh is much shallower or spares a slow link. That tree
-    /// depends on the graph alone, so nothing moves back and forth.
+    /// Repairs the old tree, unless a tree planned afresh is much shallower or spares a slow link.
+    /// The fresh tree depends on the graph alone, so nothing moves back and forth.
     pub fn plan(&self, old: &Tree) -> Tree {
         // As the next repair would leave it, which takes a hub's excess children where it can.
         let first = self.repair(&Tree::new());
@@ -70,7 +70,7 @@ struct Growth<'a> {
 
 #[derive(Clone, Copy, Default)]
 struct Node {
-    /// From the anchor and back.
+    /// The time from the anchor to this member and back.
     delay: Duration,
     /// The part of that which is the link to its parent.
     edge: Duration,

@@ -130,7 +130,7 @@ impl Address {
         self.port != 0 && !self.socket().is_some_and(|socket| socket.ip().is_unspecified())
     }
 
-    /// As a multiaddr for each of its transports.
+    /// Gives the address as one multiaddr for each of its transports.
     pub(super) fn spelled_out(&self) -> impl Iterator<Item = String> + '_ {
         self.transports().map(|only| Self { only: Some(only), ..self.clone() }.to_string())
     }
@@ -139,7 +139,8 @@ impl Address {
         self.only == Some(Transport::Quic)
     }
 
-    /// The same host and port by either transport, if this is its TCP address.
+    /// If this is a TCP address, returns the form that means the same host and port by either
+    /// transport.
     pub fn shortened(self) -> Self {
         Self { only: self.only.filter(|only| *only == Transport::Quic), ..self }
     }

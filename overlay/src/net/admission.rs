@@ -50,7 +50,9 @@ pub(super) enum Greeting {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
 pub enum Refusal {
-    #[error("the cluster token is wrong; run `pulsetree invite` on a member to get the right one")]
+    #[error(
+        "the cluster token is wrong; run `pulsetree invite` on a running peer to get the right one"
+    )]
     WrongToken,
     #[error(
         "the two peers belong to different clusters; if one was started in the wrong directory or without --bootstrap, stop it, and start it with the right --data or an empty one"

@@ -21,7 +21,7 @@ pub(super) struct Gate {
 
 pub(super) struct Admitted {
     pub guest: Guest,
-    /// That of the token which was current here.
+    /// The generation of the token that was current here.
     pub generation: u32,
 }
 

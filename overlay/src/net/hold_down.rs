@@ -32,7 +32,7 @@ struct Record {
     stalled_at: Instant,
     stalls: u32,
     failed_at: Option<Instant>,
-    /// In a row.
+    /// How many failures there have been in a row.
     failures: u32,
 }
 

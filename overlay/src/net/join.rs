@@ -101,7 +101,7 @@ async fn discover(identity: &Identity) -> io::Result<Vec<Multiaddr>> {
     }
     if found.is_empty() {
         return Err(io::Error::other(
-            "nobody on this network answers; do the members run with --mdns?",
+            "nobody on this network answers; do the other peers run with --mdns?",
         ));
     }
     fastrand::shuffle(&mut found);

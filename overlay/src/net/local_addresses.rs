@@ -10,7 +10,7 @@ use super::address::socket_of;
 use super::{Address, Transport};
 use crate::Contact;
 
-/// Of each kind.
+/// The most addresses of each kind that are kept.
 const ADDRESSES_MAX: usize = 16;
 
 pub(super) struct LocalAddresses {

@@ -19,7 +19,7 @@ const CLOSE_TIMEOUT: Duration = Duration::from_secs(2);
 
 pub(super) struct Muxer {
     inner: StreamMuxerBox,
-    /// Set once closing has begun.
+    /// This is set once closing has begun.
     deadline: Option<Pin<Box<Sleep>>>,
 }
 

@@ -44,7 +44,7 @@ pub struct Roster {
     pub reached_at: BTreeMap<MemberId, SocketAddr>,
     /// Those to link to.
     pub wanted: MemberSet,
-    /// Those that messages get to, directly or not.
+    /// The members that messages get to, directly or through others.
     pub reachable: MemberSet,
     pub links: BTreeMap<MemberId, LinkState>,
 }
@@ -73,7 +73,7 @@ pub enum Event<F> {
         member: MemberId,
         frames: Vec<F>,
     },
-    /// To be taken to a member that this one has no link to.
+    /// The core is to take this call to a member that this one has no link to.
     Call(MemberId, Call),
     /// A peer that holds the token of this generation asks to join.
     Join {

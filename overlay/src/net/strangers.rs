@@ -10,11 +10,11 @@ use libp2p::swarm::ConnectionId;
 use super::Transport;
 use super::address::socket_of;
 
-/// For each transport, so that forged UDP packets cannot take the places of TCP. As many again are
-/// kept for the members' addresses.
+/// The limit holds for each transport, so that forged UDP packets cannot take the places of TCP. As
+/// many places again are kept for the members' addresses.
 const STRANGERS_MAX: usize = 64;
 const STRANGERS_PER_SOURCE_MAX: usize = 16;
-/// For the transport's handshake and admission together.
+/// The transport's handshake and the admission together may take this long.
 const STAY_MAX: Duration = Duration::from_secs(12);
 
 #[derive(Debug, thiserror::Error)]

@@ -37,8 +37,8 @@ pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, Malformed> {
     decode_stored(bytes)
 }
 
-/// The same for a value of any size, which this peer has stored under a checksum. Whatever was
-/// written must be readable, or the peer could not start again.
+/// Decodes a value of any size, which this peer has stored under a checksum. Whatever was written
+/// must be readable, or the peer could not start again.
 pub fn decode_stored<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, Malformed> {
     match decode_front(bytes)? {
         (value, []) => Ok(value),

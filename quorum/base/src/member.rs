@@ -12,7 +12,7 @@ impl fmt::Display for MemberId {
     }
 }
 
-/// How often a member has started. Stored before the member says anything.
+/// How often a member has started. It is stored before the member says anything.
 #[derive(
     Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
 )]

@@ -12,7 +12,7 @@ pub struct Author(pub u64);
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Id {
     pub author: Author,
-    /// From 1. An author's transactions are carried and settled in this order.
+    /// It counts from 1. An author's transactions are carried and settled in this order.
     pub sequence: u64,
 }
 

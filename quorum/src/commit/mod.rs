@@ -26,7 +26,7 @@ use pulsetree_base::{Incarnation, MemberId};
 pub struct Ballot {
     pub round: u32,
     pub leader: MemberId,
-    /// Keeps a restarted leader from proposing twice in one ballot.
+    /// This keeps a restarted leader from proposing twice in one ballot.
     pub incarnation: Incarnation,
 }
 

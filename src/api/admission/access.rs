@@ -37,7 +37,7 @@ pub(crate) struct Access {
 
 /// The files as they were last read.
 pub(in crate::api) struct Loaded {
-    /// Counts the reloads.
+    /// How often the files have been reloaded.
     pub generation: u64,
     pub token: Option<Fingerprint>,
     pub verifier: Option<Arc<dyn ClientCertVerifier>>,

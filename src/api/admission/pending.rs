@@ -12,9 +12,9 @@ use std::time::Duration;
 use tokio::sync::Notify;
 
 pub(in crate::api) const PENDING_MAX: usize = 1024;
-/// Leaves room for one machine to open a large pool of connections at once.
+/// This leaves room for one machine to open a large pool of connections at once.
 const PENDING_PER_SOURCE_MAX: usize = 512;
-/// From being accepted to being admitted, the TLS handshake included.
+/// A connection has this long from being accepted to being admitted, the TLS handshake included.
 const WAIT_MAX: Duration = Duration::from_secs(10);
 /// How much is read from a connection, after the handshake, before it is admitted.
 pub(in crate::api) const BYTES_MAX: usize = 128 << 10;

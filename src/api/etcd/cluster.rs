@@ -85,7 +85,7 @@ pub(super) async fn status(node: Arc<Node>, _: Empty) -> Result<StatusResponse, 
         status.peers.iter().find(|peer| status.primary && Some(&peer.name) == status.root.as_ref());
     let faults = [
         (!status.primary, &*status::NO_LEADER.message),
-        (status.slots_unavailable > 0, "pulsetree: some keys have no holder that can be reached"),
+        (status.slots_unavailable > 0, "pulsetree: some keys have no replica that can be reached"),
         (status.disk_stalled, "pulsetree: this peer's disk is not finishing its writes"),
     ];
     let header = node.header(Revision(status.revision));

@@ -75,14 +75,15 @@ pub(super) const NOT_ELECTED: Status = fixed(Unknown, "election: not leader");
 pub(super) const NOBODY_ELECTED: Status = fixed(Unknown, "election: no leader");
 pub(super) const NO_LEADER_KEY: Status = fixed(Unknown, "\"leader\" field must be provided");
 
-/// Not [`NO_LEADER`], at which a client gives up its watches instead of trying another peer.
+/// This must not be [`NO_LEADER`], at which a client gives up its watches instead of trying another
+/// peer.
 pub(super) const STARTING: Status =
     fixed(Unavailable, "pulsetree: this peer is still starting or joining its cluster");
 pub(super) const LARGE_ANSWER: Status =
     fixed(ResourceExhausted, "pulsetree: the answer is larger than 64 MiB; give a limit");
 
 impl Status {
-    /// For what etcd has no words.
+    /// Makes a status for a case that etcd has no words for.
     pub fn new(code: Code, message: impl Display) -> Self {
         Self { code, message: format!("pulsetree: {message}").into() }
     }

@@ -92,7 +92,7 @@ impl Watcher {
         Ok(())
     }
 
-    /// One that starts in the future has no progress to tell of.
+    /// Whether the watcher's first revision has come. Before that, it has no progress to tell of.
     pub fn has_begun(&self, latest: Revision) -> bool {
         self.start <= latest
     }

@@ -83,7 +83,7 @@ impl Wire {
         bytes
     }
 
-    /// One of the answers on a stream.
+    /// Encodes one of the answers on a stream.
     pub(super) fn encode_item(self, answer: &impl Answer) -> Vec<u8> {
         let bytes = self.encode(answer);
         match self {

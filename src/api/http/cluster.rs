@@ -39,7 +39,7 @@ pub(super) async fn health(State(peer): State<Peer>) -> Result<Response, ApiErro
         _ if !status.primary => Err(dht::Error::NoPrimary.into()),
         _ if status.slots_unavailable > 0 && !status.disk_stalled => Err(ApiError::new(
             ErrorCode::Unavailable,
-            "some keys have no holder that can be reached and whose disk works",
+            "some keys have no replica that can be reached and whose disk works",
         )),
         Some(Problem { code, message, advice, .. }) => {
             Err(ApiError::new(ErrorCode::from_name(&code), format!("{message} {advice}")))

@@ -1,4 +1,4 @@
-//! From the JSON of requests to the transaction model.
+//! Converting the JSON of requests to the transaction model.
 
 use bytes::Bytes;
 use pulsetree_pulse::Revision;

@@ -103,7 +103,7 @@ fn counters(it: &Counters) -> Vec<Figure> {
         ("paxos_commits", it.paxos_commits, "Transactions that it decided as the leader of a Paxos Commit."),
         ("takeovers", it.takeovers, "Those of them that it took over."),
         ("resolved_by_log", it.resolved_by_log, "Outcomes that it logged, because votes or acceptors were lost."),
-        ("aborted_for_absence", it.aborted_for_absence, "Transactions that it aborted, because a slot's holders were all absent."),
+        ("aborted_for_absence", it.aborted_for_absence, "Transactions that it aborted, because a slot's replicas were all absent."),
         ("versions_copied", it.versions_copied, "Versions that it received by handoff."),
         ("pulses_delivered", it.pulses_delivered, "Pulses that it has delivered."),
         ("actions_delivered", it.actions_delivered, "The whole cluster's writes, and its own entries in the log."),

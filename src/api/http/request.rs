@@ -155,7 +155,7 @@ impl Parameters {
         }
     }
 
-    /// For what cannot show tentative writes.
+    /// Reads the `read` parameter of a request that cannot show tentative writes.
     pub fn is_local(&self) -> Result<bool, ApiError> {
         match self.consistency() {
             Ok(Consistency::Linearizable) => Ok(false),

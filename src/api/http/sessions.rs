@@ -16,7 +16,7 @@ use crate::node::Handle;
 const OPEN_MAX: usize = 4096;
 /// How many outcomes are kept for a commit that is repeated.
 const ENDED_MAX: usize = 4096;
-/// For so long at most, a transaction holds compaction back; and keeps its reservation.
+/// A transaction holds compaction back, and keeps its reservation, for this long at most.
 const LIFE_MAX: Duration = Duration::from_secs(600);
 const RESERVATION_MAX: Duration = Duration::from_secs(60);
 const SWEEP_INTERVAL: Duration = Duration::from_millis(250);
@@ -43,7 +43,7 @@ struct Entry {
     snapshot: Revision,
     began: Instant,
     idle_max: Duration,
-    /// With when it was last renewed.
+    /// The lease of its reservation, with when that was last renewed.
     reservation: Option<(LeaseId, Instant)>,
 }
 
@@ -52,7 +52,7 @@ pub(super) type Ending = (u64, Result<Revision, Error>);
 
 pub(super) struct Session {
     pub draft: Draft,
-    /// Set by the first attempt to commit, after which nothing may be added.
+    /// The first attempt to commit sets this, and after that nothing may be added.
     pub sealed: Option<(u64, Arc<Txn>)>,
     /// Whether some attempt may have been applied.
     pub is_in_doubt: bool,

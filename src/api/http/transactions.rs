@@ -156,7 +156,7 @@ pub(super) async fn commit(
         }
     };
     check_repeat(first)?;
-    // Set first, since the client may hang up and take this task with it.
+    // This is set first, since the client may hang up and take this task with it.
     let was_in_doubt = std::mem::replace(&mut session.is_in_doubt, true);
     let key = (!txn.is_read_only()).then(|| RequestKey::new(&id.0.to_le_bytes(), 0, &txn));
     let outcome =

@@ -78,7 +78,8 @@ impl<T: AsyncRead + Unpin> AsyncRead for Socket<T> {
         if self.caller.waiting().is_none() {
             return Pin::new(&mut self.stream).poll_read(context, buffer);
         }
-        // Not an error: HTTP/2 reads ahead of the request that will admit it. Admission wakes this task.
+        // This is no error: HTTP/2 reads ahead of the request that will admit it. Admission wakes
+        // this task.
         if self.bytes_unadmitted >= pending::BYTES_MAX {
             return Poll::Pending;
         }

@@ -102,7 +102,8 @@ async fn load(
     for entry in entries {
         match entry {
             Ok(entry) => loader.push(entry).await?,
-            // So that all before the bad line are in, and not just some.
+            // All the lines before the bad one are flushed, so that the import stops at a known
+            // place.
             Err(failure) => return Err(loader.flush().await.map_or_else(Into::into, |()| failure)),
         }
     }

@@ -1,4 +1,4 @@
-//! Keeping the imported leases alive until the import ends, since their holders cannot do so yet.
+//! Keeping the imported leases alive until the import ends, since their replicas cannot do so yet.
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
@@ -30,7 +30,7 @@ impl Leases {
         Self { renewals: tokio::spawn(keeper.clone().renew_when_due()), keeper }
     }
 
-    /// Grants those that are new, under their own ids, so that their holders can go on renewing
+    /// Grants those that are new, under their own ids, so that their replicas can go on renewing
     /// them. One that has run out is never granted again: it has taken its keys along.
     pub async fn adopt(&self, leases: &BTreeMap<LeaseId, u64>) -> Result<(), Error> {
         let keeper = &self.keeper;

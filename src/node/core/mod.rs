@@ -52,7 +52,7 @@ pub struct Core {
 /// What a member's disks held when it started.
 pub struct Boot {
     pub me: MemberId,
-    /// With this run begun and stored.
+    /// This run has been begun in these, and stored.
     pub incarnations: Incarnations,
     pub peer_table: PeerTable,
     pub contact: Contact,
@@ -104,7 +104,7 @@ pub struct LogJob {
 /// Stands for a job and all before it.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Receipt {
-    /// Stored with the job, for the next run's [`Incarnations`].
+    /// The count of writes. It is stored with the job, for the next run's [`Incarnations`].
     pub writes: u64,
     log: WriteId,
     acceptors: WriteId,
@@ -147,7 +147,8 @@ impl Core {
         self.keyspace.dht()
     }
 
-    /// For its watchers and holds. Any call counts as an input, to be followed by a turn.
+    /// Gives access to the DHT's watchers and holds. Any call counts as an input, to be followed by
+    /// a turn.
     pub fn dht_mut(&mut self) -> &mut Dht {
         self.keyspace.dht_mut()
     }
@@ -168,7 +169,7 @@ impl Core {
         self.network.mesh.set_contact(levels::with_report(contact, self.dht().policy().level_max));
     }
 
-    /// As last measured.
+    /// The disk's space as it was last measured.
     pub fn disk_space(&self) -> Option<DiskSpace> {
         self.disk_space
     }

@@ -21,7 +21,7 @@ pub(crate) enum DataError {
     )]
     Outdated(PathBuf),
     #[error(
-        "the data directory {0:?} was empty, so this peer founded a second cluster; but the older cluster {1} has the same token, and misses a member at this address. If a volume is not mounted, mount it. If the data is lost, start once with --rejoin, --bootstrap and the token that `pulsetree invite` prints on a member; what was written here is then set aside. To go on as a separate cluster, run `pulsetree recover`"
+        "the data directory {0:?} was empty, so this peer founded a second cluster; but the older cluster {1} has the same token, and misses a peer at this address. If a volume is not mounted, mount it. If the data is lost, start once with --rejoin, --bootstrap and the token that `pulsetree invite` prints on one of its peers; what was written here is then set aside. To go on as a separate cluster, run `pulsetree recover`"
     )]
     SecondCluster(PathBuf, ClusterId),
     #[error(

@@ -24,7 +24,7 @@ use crate::node::core::{Boot, keyspace};
 pub(in crate::node) struct Membership {
     pub cluster: ClusterId,
     pub member: MemberId,
-    /// As it was then. The catalog has the current one.
+    /// The profile as it was when the peer joined. The catalog has the current one.
     pub profile: Profile,
     /// These two follow the catalog, but never go back with it. Otherwise replaced tokens and
     /// removed members would be admitted again while the log is replayed.

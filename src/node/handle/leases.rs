@@ -67,7 +67,7 @@ impl Handle {
         self.local_leases().await
     }
 
-    /// As far as this peer knows.
+    /// Lists the leases as far as this peer knows them.
     pub async fn local_leases(&self) -> Result<Vec<LeaseStatus>, Error> {
         let turn = LISTINGS.try_acquire().map_err(|_| Error::Overloaded)?;
         self.inspect(move |driver| {

@@ -8,7 +8,7 @@ use prometheus::{
 };
 use pulsetree_storage::dht::{Error, Reply};
 
-/// In seconds, from a cached read to the deadline.
+/// The buckets are in seconds, and reach from a cached read to the deadline.
 const BUCKETS: [f64; 22] = [
     0.0001, 0.0002, 0.0005, 0.001, 0.002, 0.003, 0.005, 0.007, 0.01, 0.02, 0.03, 0.05, 0.07, 0.1,
     0.15, 0.2, 0.3, 0.5, 0.7, 1.0, 2.0, 5.0,

@@ -160,7 +160,7 @@ impl Handle {
         self.inspect(|driver| driver.core.ring()).await
     }
 
-    /// With the last write that this peer has delivered.
+    /// Returns the rules of isolation, with the last write that this peer has delivered.
     pub async fn prefixes(&self) -> Result<(Prefixes, Revision), Error> {
         self.inspect(|driver| {
             let catalog = driver.core.dht().catalog();

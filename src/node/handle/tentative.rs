@@ -11,7 +11,7 @@ use super::Handle;
 use crate::node::driver::Input;
 
 impl Handle {
-    /// Runs it on committed data under the tentative overlay.
+    /// Runs a transaction on committed data and the pending tentative writes.
     pub async fn tentative(&self, txn: Arc<Txn>) -> Result<Accepted, Error> {
         self.ask(!txn.is_read_only(), |answer| Input::Tentative(txn, answer)).await?
     }

@@ -19,7 +19,7 @@ const TAKEN_BYTES_MAX: usize = 256 << 10;
 pub(crate) struct Watchers {
     handle: Handle,
     ids: HashSet<WatchId>,
-    /// Those, and any that the core opened for a call that was cancelled.
+    /// The watchers in `ids`, and any that the core opened for a call that was cancelled.
     opened: Arc<Mutex<HashSet<WatchId>>>,
     /// The channel needs no limit: a watcher is in it once at most.
     waker: mpsc::UnboundedSender<WatchId>,

@@ -176,7 +176,7 @@ fn fragility(status: &Status) -> Option<Problem> {
     let is_whole = status.primary
         && !status.rebalancing
         && status.peers.iter().all(|it| it.connected && !it.disk_stalled);
-    let holders = status.peers.iter().filter(|peer| !peer.witness).count();
+    let replicas = status.peers.iter().filter(|peer| !peer.witness).count();
     let relays = names(status, |peer| peer.critical_relay);
     let advice = if relays.is_some() {
         "Let more peers be dialed: open or forward their --listen port, or add a peer with a public address."
@@ -184,7 +184,7 @@ fn fragility(status: &Status) -> Option<Problem> {
         "Use three peers or more; `pulsetree invite` shows how to add one."
     } else if status.replicas == Some(1) {
         "It was founded with --replicas 1. For more, make a backup and restore it with --replicas 3."
-    } else if holders < 2 {
+    } else if replicas < 2 {
         "Add a peer that is not a witness."
     } else {
         "One peer has half the weight or more; see `pulsetree peer set --weight`."

@@ -14,7 +14,8 @@ use crate::txn::{Outcome, Txn};
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Action {
     Transact(Proposal),
-    /// The same, for an interactive transaction. The root can tell it by its first byte.
+    /// An interactive transaction. It is a variant of its own so that the root can tell it by its
+    /// first byte.
     Interactive(Proposal),
     /// Ends a Paxos Commit through the log; `None` aborts it. The first such entry wins.
     Resolve {
@@ -159,7 +160,7 @@ impl std::fmt::Debug for Secret {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Proposal {
     pub txn: Arc<Txn>,
-    /// Used if the ring at its revision calls for Paxos Commit.
+    /// These are used if the ring at the transaction's revision calls for Paxos Commit.
     pub acceptors: Vec<MemberId>,
     /// With a revision by which, as the origin knew, the key had not been used for this request.
     pub key: Option<(RequestKey, Revision)>,

@@ -97,10 +97,10 @@ impl Prefixes {
 /// The latest readers of keys under interval isolation, absent keys and ranges included.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) struct Marks {
-    /// By the key's hash. A collision only makes a write stand later.
+    /// The marks are kept by the key's hash. A collision only makes a write stand later.
     keys: BTreeMap<u64, Revision>,
     ranges: VecDeque<(Keys, Revision)>,
-    /// Counts for all keys, in place of the marks that have been collected.
+    /// This mark counts for all keys, in place of the marks that have been collected.
     floor: Revision,
     highest: Revision,
 }

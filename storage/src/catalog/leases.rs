@@ -35,7 +35,7 @@ pub struct Lease {
     pub renewed: Revision,
     /// The clock's reading then, if it counts minutes. Otherwise its next reading, or [`UNTIMED`].
     since: u64,
-    /// What every key that was ever to be put under it starts with. Only the holders know which
+    /// What every key that was ever to be put under it starts with. Only the replicas know which
     /// keys have it, but this tells every member which watchers its end cannot concern.
     stem: Option<Key>,
 }
@@ -48,7 +48,7 @@ impl Lease {
 }
 
 impl Leases {
-    /// Those of a new cluster, each with its seconds. Any key may have them.
+    /// Makes the leases of a new cluster from their lengths in seconds. Any key may have them.
     pub(super) fn inherited(seconds: &BTreeMap<LeaseId, u64>, renewed: Revision) -> Self {
         let lease = |seconds| Lease { seconds, renewed, since: 0, stem: Some(Key::new()) };
         Self {

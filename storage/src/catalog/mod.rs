@@ -303,7 +303,7 @@ impl Catalog {
         (point, admission)
     }
 
-    /// For what reads the data as of `after`, and names no lease.
+    /// The read point for something that reads the data as of `after`, and names no lease.
     pub(crate) fn point(&self, after: Revision) -> ReadPoint {
         ReadPoint { after, horizon: self.horizon, lapsed: 0, marked: None }
     }

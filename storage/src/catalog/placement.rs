@@ -67,7 +67,7 @@ impl Table<'_> {
         self.targets[site] -= slot.into();
     }
 
-    /// How many other holders of the slot are in the site's zone.
+    /// How many other replicas of the slot are in the site's zone.
     fn crowding(&self, slot: Slot, site: usize) -> usize {
         let others = self.seats[slot.index()].iter().filter(|&&other| other != site);
         others.filter(|&&other| self.zones[other] == self.zones[site]).count()
@@ -144,7 +144,7 @@ mod tests {
         place(&sites.collect::<Vec<_>>(), copies)
     }
 
-    fn holders(targets: &[SlotSet], slot: Slot) -> impl Iterator<Item = usize> + '_ {
+    fn replicas(targets: &[SlotSet], slot: Slot) -> impl Iterator<Item = usize> + '_ {
         (0..targets.len()).filter(move |&site| targets[site].contains(slot))
     }
 
@@ -165,7 +165,7 @@ mod tests {
                 let moved: usize =
                     new.iter().zip(&targets).map(|(new, old)| (*new - *old).len()).sum();
                 assert!(
-                    Slot::all().all(|slot| holders(&new, slot).count() == copies.min(new.len()))
+                    Slot::all().all(|slot| replicas(&new, slot).count() == copies.min(new.len()))
                 );
                 assert!(new.iter().all(|target| target.len() as f64 <= share.ceil()));
                 assert!(moved as f64 <= 2.0 * share.max(needed as f64), "{moved} of {share}");
@@ -187,9 +187,9 @@ mod tests {
                 let wanted = zones.iter().collect::<BTreeSet<_>>().len().min(copies);
                 for slot in Slot::all() {
                     let used: BTreeSet<_> =
-                        holders(&targets, slot).map(|site| zones[site]).collect();
+                        replicas(&targets, slot).map(|site| zones[site]).collect();
                     assert_eq!(
-                        (holders(&targets, slot).count(), used.len()),
+                        (replicas(&targets, slot).count(), used.len()),
                         (copies.min(zones.len()), wanted)
                     );
                 }

@@ -45,7 +45,7 @@ pub enum Refusal {
     Revision(Failure),
     #[error("the cluster is at level {0}, which this peer cannot work at")]
     OldRelease(Level),
-    /// With the names of the members that hold the cluster back.
+    /// The names are those of the members that hold the cluster back.
     #[error(
         "this needs cluster level {0}, which waits for {names}",
         names = if .1.is_empty() { "the root to raise it".to_owned() } else { format!("{:?}", .1) }

@@ -15,7 +15,7 @@ const BYTES_MAX: usize = 1 << 20;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Reservations {
-    /// By their first keys. None overlaps another.
+    /// The reserved ranges, by their first keys. None overlaps another.
     keys: BTreeMap<Key, (Keys, LeaseId)>,
     bytes: BTreeMap<LeaseId, usize>,
 }

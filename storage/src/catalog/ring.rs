@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use super::placement::{Site, place};
 use crate::model::{Slot, SlotSet};
 
-/// Invariant: every slot has at least one current holder.
+/// Invariant: every slot has at least one current replica.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Ring(BTreeMap<MemberId, Holding>);
 
@@ -75,7 +75,7 @@ impl Ring {
         self.0.iter().map(|(&member, holding)| (member, holding))
     }
 
-    /// The slots with a current holder that counts.
+    /// The slots with a current replica that counts.
     pub(crate) fn served_where(&self, counts: impl Fn(MemberId) -> bool) -> SlotSet {
         self.holdings()
             .filter(|&(member, _)| counts(member))

@@ -15,7 +15,8 @@ const SAMPLES: u32 = 20;
 pub(super) struct Ages {
     /// The time since 1970 when this member's clock showed zero.
     epoch: Duration,
-    /// Oldest first, as times since 1970. At most the first is older than the period.
+    /// The samples are times since 1970, the oldest first. At most the first is older than the
+    /// period.
     samples: VecDeque<(Duration, Revision)>,
 }
 

@@ -22,7 +22,7 @@ pub(super) struct Phase {
 pub(super) enum Queue {
     /// For the core's thread: it came late in a turn, and has not had the full budget.
     NextTurn,
-    /// For other threads, with a limit of some tens of milliseconds.
+    /// These reads run on other threads, with a limit of some tens of milliseconds.
     Short,
     /// These two have no limit. They are apart, so that no query holds up the log.
     LongWrite,
@@ -62,7 +62,7 @@ impl Budget {
         parts.saturating_add(if self.is_full { self.inline_cost } else { 0 })
     }
 
-    /// Only enough for keys that the request names one by one.
+    /// Returns a budget that is only enough for keys that the request names one by one.
     pub fn least(self) -> Self {
         Self { is_full: false, ..self }
     }

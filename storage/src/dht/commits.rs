@@ -1,6 +1,6 @@
 //! Driving Paxos Commit: voting, leading, taking over, and falling back on the log.
 //!
-//! A vote is a function of the log, so one replica's chosen vote settles a slot. The only outcome
+//! A vote is a function of the log, so one replica's chosen vote decides a slot. The only outcome
 //! that the log does not fix is the abort when all replicas of a slot are chosen absent, and that
 //! takes effect only as an entry in the log. So a member that cannot reach the acceptors may log
 //! the outcome that the data gives: the first entry wins, and none can contradict a commit.

@@ -9,7 +9,7 @@ pub struct Counters {
     pub one_phase_commits: u64,
     /// Transactions that it decided as the leader of a Paxos Commit.
     pub paxos_commits: u64,
-    /// Those of them that it decided in a ballot of its own.
+    /// How many of those it decided in a ballot of its own.
     pub takeovers: u64,
     /// Transactions that it ended through the log with the outcome that the data gave.
     pub resolved_by_log: u64,
@@ -32,7 +32,7 @@ pub struct Counters {
     pub actions_delivered: u64,
     /// Its own interactive transactions that went through the log and committed.
     pub interactive_commits: u64,
-    /// Those of them that followed other writes ordered since their snapshots.
+    /// How many of those followed other writes that were ordered since their snapshots.
     pub promoted: u64,
     /// Those of them that stand before a write that had replaced what they read.
     pub backdated: u64,

@@ -1,9 +1,9 @@
-//! Copying slots to a new holder.
+//! Copying slots to a new replica.
 //!
-//! The new holder pulls versions in revision order, one chunk at a time, so the copy is paced by
-//! its own disk, can resume from any holder, and chases new writes by itself. When it has caught
+//! The new replica pulls versions in revision order, one chunk at a time, so the copy is paced by
+//! its own disk, can resume from any replica, and chases new writes by itself. When it has caught
 //! up it logs `Follow` and applies later writes as they are delivered, behind a barrier until the
-//! copy reaches that revision. After a checkpoint it logs `Ready`, and the old holder lets go.
+//! copy reaches that revision. After a checkpoint it logs `Ready`, and the old replica lets go.
 //!
 //! A copy leaves out what compaction may remove as of some revision, and its source keeps the rest
 //! for as long as it moves on. If compaction has passed it all the same, it starts again as of a later
@@ -396,7 +396,7 @@ impl Handoff {
     }
 }
 
-/// Those of `slots` that the store keeps under this grant, rather than under none or an old one.
+/// Picks the slots that the store keeps under this grant, rather than under none or an old one.
 fn stored_under(store: &Store, grant: Revision, slots: SlotSet) -> SlotSet {
     slots.iter().filter(|&slot| store.manifest.slot(slot).grant == Some(grant)).collect()
 }

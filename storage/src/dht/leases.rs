@@ -32,15 +32,15 @@ const TICK_SHARE: u32 = 8;
 const TICK_MIN: Duration = Duration::from_millis(250);
 /// Shorter leases gain nothing from a clock that counts minutes.
 const LONG_SECONDS: u64 = 180;
-/// So that leases which run out together do not crowd out the clients' writes.
+/// This limit keeps leases that run out together from crowding out the clients' writes.
 const LAPSES_PER_TICK_MAX: usize = 200;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct LeaseStatus {
     pub id: LeaseId,
-    /// As granted.
+    /// The length that was granted.
     pub seconds: u64,
-    /// By this member's timer. The root's is the one that counts.
+    /// What is left by this member's timer. The root's timer is the one that counts.
     pub remaining: Duration,
 }
 

@@ -25,7 +25,7 @@ pub enum Message {
     Fetch(Tag, Box<Fetch>),
     /// `None` if the member asked cannot serve the fetch.
     Chunk(Tag, Option<Chunk>),
-    /// To the root: an open transaction reads at this revision.
+    /// A member tells the root that one of its open transactions reads at this revision.
     Hold(Revision),
     /// The versions that the fetch asks for have been compacted.
     Compacted(Tag),
@@ -78,9 +78,10 @@ pub enum Step {
     Forgotten,
     /// Asks for the decision, if there is one.
     Inquire,
-    /// There is none here, but these participants' votes were accepted. Only a hint.
+    /// The acceptor knows no decision, but has accepted these participants' votes. This is only a
+    /// hint.
     Undecided(MemberSet),
-    /// Never an abort for absence, which only the log announces.
+    /// The outcome. It is never an abort for absence, which only the log announces.
     Decided(Outcome),
 }
 
@@ -140,7 +141,7 @@ pub enum Wait {
     None,
     /// Wait for earlier writes to the same keys.
     Earlier,
-    /// Also wait until the transaction itself has been applied.
+    /// Wait for those, and also until the transaction itself has been applied.
     Itself,
 }
 
@@ -148,7 +149,7 @@ pub enum Wait {
 pub struct Share {
     pub facts: Facts,
     pub path: Path,
-    /// For that path; `None` if not wanted or too large.
+    /// The results of that path, or `None` if they were not wanted or are too large.
     pub results: Option<Vec<OpResult>>,
     pub changes: Changes,
     /// How far the replica had delivered.

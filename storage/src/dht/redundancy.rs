@@ -49,14 +49,14 @@ pub(super) fn are_needed(cx: &Context, is_among: impl Fn(MemberId) -> bool) -> b
 /// The checkpoint of the needed copy that is furthest behind.
 pub(super) fn needed_checkpoint(cx: &Context) -> Option<Revision> {
     let holdings = cx.catalog.ring().holdings().filter(|(member, _)| cx.view.reaches(*member));
-    let mut holders: Vec<_> = holdings
+    let mut replicas: Vec<_> = holdings
         .filter_map(|(member, it)| {
             Some((cx.catalog.members().get(&member)?.checkpoint, it.current))
         })
         .collect();
-    holders.sort_by_key(|(checkpoint, _)| std::cmp::Reverse(*checkpoint));
+    replicas.sort_by_key(|(checkpoint, _)| std::cmp::Reverse(*checkpoint));
     let (mut ahead, mut last) = (Copies::none(cx), None);
-    for (checkpoint, slots) in holders {
+    for (checkpoint, slots) in replicas {
         if !ahead.enough().covers(slots) {
             last = Some(checkpoint);
         }

@@ -427,7 +427,7 @@ impl Replica {
         self.works.keys().next().map_or(delivered, |id| id.revision.previous())
     }
 
-    /// The same, for some slots only.
+    /// The highest revision with nothing unfinished in these slots at or below it.
     pub fn applied_in(&self, slots: SlotSet, delivered: Revision) -> Revision {
         let first = self.works.iter().find(|(_, work)| work.slots.meets(slots));
         first.map_or(delivered, |(id, _)| id.revision.previous())

@@ -19,7 +19,7 @@ pub enum Request {
     Transact { txn: Arc<Txn>, key: Option<RequestKey> },
     /// A read-only transaction on a consistent but possibly old state. Needs no majority.
     ReadLocal(Arc<Txn>),
-    /// The same, on a state no later than this revision.
+    /// A local read of a state that is no later than this revision.
     ReadBy(Arc<Txn>, Revision),
     /// What the transaction would return if it ran right after this revision. It changes nothing.
     Preview(Arc<Txn>, Revision),
@@ -59,7 +59,7 @@ pub struct Reply {
     /// Of the write; or, for a read, of the last write that it saw.
     pub revision: Revision,
     pub succeeded: bool,
-    /// In the order of [`Txn::walk`].
+    /// The results, in the order of [`Txn::walk`].
     pub results: Vec<OpResult>,
 }
 
@@ -89,7 +89,7 @@ pub enum Error {
     #[error("the log is full because a peer is not applying it")]
     LogFull,
     #[error(
-        "the transaction was aborted because every holder of one of its keys failed; try again"
+        "the transaction was aborted because every replica of one of its keys failed; try again"
     )]
     Aborted,
     #[error("{}", Refusal::Reserved)]

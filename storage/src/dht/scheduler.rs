@@ -191,8 +191,10 @@ impl Scheduler {
 mod tests {
     use super::*;
     use crate::dht::ids::QueryId;
-    use crate::dht::message::Wait;
+    use crate::dht::message::{Query, Wait};
     use crate::dht::testing::*;
+    use crate::model::SlotSet;
+    use crate::testing::{get, txn};
     use crate::txn::Stride;
 
     #[test]
@@ -211,8 +213,10 @@ mod tests {
         let (waiter, mut queue) = (Waiter::Query(QueryId(1)), Queue::Short);
         cx.policy.inline_cost = 0;
         for is_finished in [false, true] {
-            let task =
-                Task::Answer { query: cx.query("a", Wait::Earlier), stride: Stride::default() };
+            let two_keys = txn(vec![get("a"), get("b")]);
+            let query =
+                Query { slots: SlotSet::ALL, txn: two_keys, ..cx.query("a", Wait::Earlier) };
+            let task = Task::Answer { query, stride: Stride::default() };
             scheduler.start(&cx, &mut out, &store, queue, waiter, task);
             let Some(Output::Read(job)) = out.outputs.pop_front() else { panic!("no job") };
             scheduler.handle_read(job.run());

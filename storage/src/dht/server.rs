@@ -17,7 +17,7 @@ use crate::store::Store;
 use crate::txn::Stride;
 
 const PARKED_MAX: usize = 16_384;
-/// For other members' queries. This member's own share their memory with its requests.
+/// This limits other members' queries. This member's own share their memory with its requests.
 const PARKED_BYTES_MAX: usize = 32 << 20;
 /// Whoever asked has given up or asked again by then, unless it was told to wait.
 const PARKED_TIMEOUT: Duration = Duration::from_secs(6);

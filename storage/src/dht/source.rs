@@ -1,4 +1,4 @@
-//! Serving a copy of slots to their new holder.
+//! Serving a copy of slots to their new replica.
 
 use pulsetree_base::MemberId;
 use pulsetree_pulse::Revision;
@@ -54,7 +54,7 @@ fn chunk(
             return Ok(Chunk { versions, next: cursor, drained: false });
         }
         let Cursor { revision, key } = cursor;
-        // Holders differ in how far they have compacted. Sending what full compaction would
+        // Replicas differ in how far they have compacted. Sending what full compaction would
         // leave makes the stream the same from each, so a deletion cannot go missing.
         if fetch.slots.holds_key(&key)
             && let Some(head) = store.head(&key, revision.max(fetch.collectable))?

@@ -35,7 +35,8 @@ impl Window {
         self.capacity / REQUESTS_MAX
     }
 
-    /// For a first try. Those may wait long for earlier writes, so they get only half the window.
+    /// The allowance for a first try. First tries may wait long for earlier writes, so they get
+    /// only half the window.
     pub fn guess(&self) -> usize {
         match self.reserved {
             reserved if reserved >= self.capacity / 2 || !self.queue.is_empty() => self.least(),
@@ -81,7 +82,7 @@ impl Window {
         self.has_moved = true;
     }
 
-    /// Those that wait, if the queue has moved since the last call.
+    /// Returns the gathers that wait, if the queue has moved since the last call.
     pub fn take_advancing(&mut self) -> Vec<TaskId> {
         if std::mem::take(&mut self.has_moved) {
             self.queue.iter().copied().collect()

@@ -48,7 +48,7 @@ pub trait Disk: Send + Sync {
         visit: &mut dyn FnMut(Cursor, usize) -> bool,
     ) -> Result<(), StoreError>;
 
-    /// One that also sees the writes that have been confirmed since.
+    /// Returns a reader that also sees the writes that have been confirmed since.
     fn latest(&self) -> Result<Arc<dyn Disk>, StoreError>;
 }
 

@@ -19,8 +19,8 @@ pub struct Manifest {
     pub(crate) delivered: Revision,
     /// In all slots, the versions before this have had their predecessors removed.
     pub(crate) compacted: Cursor,
-    /// One for each slot. A write at level 1 has none, since an older release that is run in
-    /// between would not keep them true.
+    /// There is one history for each slot. A write at level 1 has none, since an older release that
+    /// is run in between would not keep them true.
     #[serde(skip)]
     pub histories: Vec<History>,
     /// When each of a few revisions had been delivered, as a time since 1970.
@@ -38,7 +38,7 @@ pub(crate) struct SlotState {
 }
 
 impl SlotState {
-    /// Stands for the grant of data that may lack versions, so that no copy goes on from it.
+    /// This stands for the grant of data that may lack versions, so that no copy goes on from it.
     pub const VOID: Option<Revision> = Some(Revision(u64::MAX));
 }
 

@@ -53,7 +53,7 @@ impl Memtable {
         self.bytes
     }
 
-    /// In order of key, then revision.
+    /// The versions, in order of key and then of revision.
     pub fn versions(&self) -> impl Iterator<Item = &Version> {
         self.by_key.values().flatten()
     }

@@ -15,7 +15,7 @@ pub(crate) const INTERNAL: &[u8] = b"\xff\0pulsetree\0";
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub enum Keys {
     One(Key),
-    /// From `start` up to but without `end`; with no end, all the rest.
+    /// The keys from `start` up to but without `end`. With no end, they are all the rest.
     Range {
         start: Key,
         end: Option<Key>,
@@ -27,13 +27,13 @@ impl Keys {
         Self::Range { start: Bytes::copy_from_slice(prefix), end: prefix_end(prefix) }
     }
 
-    /// Those of these keys that come after `key`.
+    /// Keeps only the keys that come after `key`.
     #[must_use]
     pub fn after(self, key: &[u8]) -> Self {
         self.from(&successor(key))
     }
 
-    /// Those of these keys that do not come before `first`.
+    /// Keeps only the keys that do not come before `first`.
     pub(crate) fn from(self, first: &Key) -> Self {
         match self {
             Self::Range { start, end } => Self::Range { start: start.max(first.clone()), end },
@@ -94,7 +94,7 @@ impl Keys {
         start.slice(..length)
     }
 
-    /// The same keys, in order, with none in two of the parts.
+    /// Returns the same keys in order, with no key in two of the parts.
     pub(crate) fn union(mut parts: Vec<Keys>) -> Vec<Keys> {
         parts.retain(|keys| keys.contains(keys.start()));
         parts.sort_by(|a, b| a.start().cmp(b.start()));

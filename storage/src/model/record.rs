@@ -30,7 +30,7 @@ impl Record {
 pub struct LeaseId(pub i64);
 
 impl LeaseId {
-    /// That of a key without a lease.
+    /// A key without a lease has this id.
     pub const NONE: Self = Self(0);
 }
 

@@ -20,7 +20,7 @@ pub struct Seeder {
     file: StoreFile,
     /// The leases that the new cluster needs, each with its seconds.
     leases: BTreeMap<LeaseId, u64>,
-    /// Those of any version.
+    /// The leases that any version names.
     seen: BTreeSet<LeaseId>,
 }
 

@@ -86,7 +86,7 @@ pub struct Salvage {
     /// The slots taken from each survivor.
     sources: Vec<SlotSet>,
     aborted: BTreeSet<Revision>,
-    /// As of the end of the log.
+    /// The catalog as of the end of the log.
     pub catalog: Catalog,
     /// The last revision of the log.
     pub revision: Revision,
@@ -94,7 +94,7 @@ pub struct Salvage {
     pub lost: SlotSet,
     /// Slots held only by a survivor that had been away too long for the log to bring it up to date.
     pub outdated: SlotSet,
-    /// Whether the survivors include a holder of every write that was ever acknowledged.
+    /// Whether the survivors include a replica of every write that was ever acknowledged.
     pub is_log_complete: bool,
 }
 
@@ -191,11 +191,11 @@ impl Salvage {
         for number in (first.checkpoint.summary.position.number.0 + 1..=best.saved.last().number.0)
             .map(Number)
         {
-            let holder = self
+            let replica = self
                 .survivors
                 .iter()
                 .find(|s| base(&s.saved) < number && number <= s.saved.decided);
-            let pulse = holder
+            let pulse = replica
                 .unwrap_or(best)
                 .log
                 .pulse(number)

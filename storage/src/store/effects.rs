@@ -6,7 +6,7 @@ use crate::model::{Key, Stamp, Timestamp};
 
 /// What a transaction writes to some slots, from some key on.
 pub(crate) struct Effects {
-    /// In order of their keys.
+    /// The writes, in order of their keys.
     pub writes: Vec<(Key, Write)>,
     /// If it writes a great deal, these writes end before this key.
     pub rest: Option<Key>,

@@ -69,7 +69,7 @@ impl Store {
         Reader { tables, cache: Some(latest), meter, limit, remote }.run(read)
     }
 
-    /// For reads that bound themselves.
+    /// Runs a read that bounds itself, and so needs no budget.
     pub(crate) fn read<T>(
         &self,
         read: impl FnOnce(&Reader<'_>) -> Result<T, ReadError>,
@@ -77,7 +77,7 @@ impl Store {
         Ok(self.try_read(Cost::MAX, read)?.expect("no read spends the largest budget"))
     }
 
-    /// For a read on another thread.
+    /// Returns the tables as they are now, for a read on another thread.
     pub(crate) fn share(&self) -> Tables {
         self.tables.clone()
     }
@@ -111,7 +111,8 @@ impl Store {
         self.insert_unless_stored(version, |before| before.stamp.is_some())
     }
 
-    /// The same, for a key whose earlier versions have all been [discarded](Self::discard).
+    /// Stores a version unless it is there, for a key whose earlier versions have all been
+    /// [discarded](Self::discard).
     pub(crate) fn insert_first(&mut self, version: Version) -> Result<(), StoreError> {
         self.insert_unless_stored(version, |_| false)
     }
@@ -153,7 +154,7 @@ impl Store {
         self.removals.push(version);
     }
 
-    /// The same, for a version that may be its key's last, so that the key no longer counts.
+    /// Removes a version that may be its key's last, so that the key no longer counts.
     pub(crate) fn discard(&mut self, version: Cursor) -> Result<(), StoreError> {
         let last = self.read(|reader| reader.head(&version.key, Revision(u64::MAX)))?;
         let was_live = last.is_some_and(|it| it.revision == version.revision && it.stamp.is_some());

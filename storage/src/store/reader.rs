@@ -140,7 +140,7 @@ impl Reader<'_> {
         Ok(Some(stamp.record(key.clone(), revision, self.value(key, revision)?)))
     }
 
-    /// The same, for a client, who may well ask again.
+    /// Reads a record for a client, who may well ask again, and so uses the cache.
     pub fn read(&self, key: &Key, at: Revision) -> Result<Option<Record>, ReadError> {
         let Some(cache) = self.cache else { return self.record(key, at) };
         let record = |head: Head, value: &Bytes| {

@@ -76,7 +76,7 @@ impl<'a> Reader<'a> {
         self.scan_all(keys, at, slots).filter_map(|found| found.map(Found::live).transpose())
     }
 
-    /// Those of them that then had `lease`.
+    /// Scans only the keys that had `lease` at that revision.
     pub fn scan_leased(
         &'a self,
         lease: LeaseId,

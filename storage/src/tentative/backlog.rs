@@ -1,4 +1,5 @@
-//! The tentative transactions that a member holds, in the order of the overlay.
+//! The tentative transactions that a member holds, in the order in which their pending writes
+//! apply.
 //!
 //! One *loses*, for the time being, if it read from one that loses or has aborted; or if the last
 //! surviving write before it, to something that it consulted, is one that it did not see. That
@@ -53,7 +54,7 @@ pub(super) struct Entry {
 /// `erasers` have exactly the writes of the entries that are not losing.
 #[derive(Default)]
 pub(super) struct Backlog {
-    /// Counts the keys and operations that searches pass.
+    /// This counts the keys and operations that searches pass.
     pub meter: Meter,
     entries: BTreeMap<Place, Entry>,
     /// The clock of each unsettled one.
@@ -63,7 +64,7 @@ pub(super) struct Backlog {
     erasers: BTreeSet<Place>,
     /// From here on, who loses must be worked out again.
     stale_from: Option<Place>,
-    /// Rises with every change to the overlay but a new last write.
+    /// This number rises with every change to the pending writes, except for a new last one.
     pub version: u64,
     pub clock: u64,
     pub memory: usize,
@@ -120,7 +121,8 @@ impl Backlog {
         }
     }
 
-    /// With a revision it has committed there, and stays in the overlay.
+    /// Takes a transaction out of the unsettled ones. With `kept_at`, it has committed at that
+    /// revision, and its writes stay pending.
     pub fn settle(&mut self, table: &mut Table, id: Id, kept_at: Option<Revision>) {
         let place = self.unsettled.remove(&id).map(|clock| Place { settled: UNSETTLED, clock, id });
         let Some(Entry { tentative, bytes, .. }) = place.and_then(|place| self.unindex(place))
@@ -160,7 +162,7 @@ impl Backlog {
         self.unsettled.len()
     }
 
-    /// In the order of the overlay.
+    /// The unsettled transactions, in the order in which their writes apply.
     pub fn unsettled(&self) -> impl Iterator<Item = &Entry> {
         self.entries.range(FIRST_UNSETTLED..).map(|(_, entry)| entry)
     }
@@ -200,7 +202,7 @@ impl Backlog {
             .inspect(|_| self.meter.add(1))
     }
 
-    /// Latest first.
+    /// The survivors that write `key` before this place, the latest first.
     fn writers(&self, key: &Key, before: Place) -> impl Iterator<Item = Place> {
         self.writers
             .range((key.clone(), Place::default())..(key.clone(), before))
@@ -217,7 +219,8 @@ impl Backlog {
         })
     }
 
-    /// Without those that a later put of a single key has made irrelevant.
+    /// The survivors that delete these keys, without those that a later put of a single key has
+    /// made irrelevant.
     fn erasers_seen(&self, keys: &Keys, before: Place) -> impl Iterator<Item = Place> {
         let is_put = |place: &Place| {
             self.entries[place]
@@ -250,8 +253,8 @@ impl Backlog {
         self.erasers(keys, LAST).next().is_some()
     }
 
-    /// The last of the first `count` keys that the overlay has a value for, or of fewer if those
-    /// are large. `None` if it writes no key after that.
+    /// The last of the first `count` keys that have a pending value, or of fewer if those values
+    /// are large. It is `None` if no later key has a pending write.
     pub fn reach(&self, keys: &Keys, count: usize, bytes_max: usize) -> Option<Key> {
         let (mut found, mut bytes, mut written) = (0, 0, self.written(keys));
         let began = self.meter.spent();
@@ -292,7 +295,7 @@ impl Backlog {
         self.stale_from = Some(Place::default());
     }
 
-    /// Rolls the overlay back to the first change, and forward again.
+    /// Works out again who loses, from the first transaction that has changed on.
     pub fn review(
         &mut self,
         mut has_aborted: impl FnMut(Id) -> Result<bool, StoreError>,

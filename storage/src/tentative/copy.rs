@@ -1,4 +1,4 @@
-//! A durable copy of some prefixes at one revision, with a journal of its last changes.
+//! A durable copy of some prefixes at one revision, with a changelog of its last changes.
 //!
 //! Its rows belong to a *generation*. It is filled afresh as a new one, while the old one serves.
 
@@ -35,7 +35,7 @@ pub struct Extent {
     /// None starts with another.
     pub(super) prefixes: Vec<Key>,
     pub(super) position: Revision,
-    /// The journal has every change after this.
+    /// The changelog has every change after this.
     since: Revision,
 }
 
@@ -48,7 +48,7 @@ impl Extent {
             })
     }
 
-    /// Whether its journal would take `other` forward.
+    /// Whether its changelog would take `other` forward.
     pub(super) fn can_advance(&self, other: &Extent) -> bool {
         (self.since..self.position).contains(&other.position)
             && !other.prefixes.is_empty()
@@ -89,7 +89,7 @@ impl Copy {
     pub fn load(table: &mut Table, kind: Kind, mut wanted: Vec<Key>) -> Result<Self, StoreError> {
         wanted.sort();
         wanted.dedup_by(|next, kept| next.starts_with(kept));
-        // The ledger is empty at first, so it is whole before it has been filled.
+        // There are no outcomes at first, so their copy is whole before it has been filled.
         let prefixes = if kind == Kind::Outcomes { wanted.clone() } else { Vec::new() };
         let blank =
             Header { extent: Extent { prefixes, ..Extent::default() }, ..Header::default() };
@@ -281,7 +281,7 @@ impl Copy {
         self.store(table);
     }
 
-    /// So that the next run knows how far there were no changes.
+    /// Stores the position, so that the next run knows how far there were no changes.
     pub fn store_position(&mut self, table: &mut Table) {
         if self.position() > self.stored_position && !self.prefixes().is_empty() {
             self.store(table);

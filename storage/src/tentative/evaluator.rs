@@ -1,4 +1,5 @@
-//! Running a client's transaction on the mirror or on what holders give, under the overlay.
+//! Running a client's transaction on the mirror or on what the replicas give, with the pending
+//! writes applied.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;

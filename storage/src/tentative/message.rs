@@ -12,7 +12,7 @@ use super::record::Tentative;
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Message {
     Have(Box<Summary>),
-    /// With a number that the offer repeats. They count up from that of the run's author.
+    /// The offer repeats this number. The numbers count up from that of the run's author.
     Pull(u64, Box<Summary>),
     Offer(u64, Box<Offer>),
 }
@@ -21,13 +21,13 @@ pub enum Message {
 pub struct Summary {
     /// A version vector. Whatever it does not hold below these has been settled.
     pub(super) highest: BTreeMap<Author, u64>,
-    /// Its ledger and its mirror, unless it is in the primary component.
+    /// Its copies of the outcomes and of the mirror, unless it is in the primary component.
     pub(super) extents: Option<[Extent; 2]>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Offer {
-    /// In the order of the overlay, so that none comes without those that it read from.
+    /// They come in the backlog's order, so that none comes without those that it read from.
     pub(super) tentatives: Vec<Arc<Tentative>>,
     pub(super) replays: [Option<Replay>; 2],
 }

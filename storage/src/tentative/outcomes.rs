@@ -40,7 +40,7 @@ pub(super) struct Progress {
 
 #[derive(Serialize, Deserialize)]
 pub(super) struct Aborted {
-    /// In seconds since 1970.
+    /// When it aborted, in seconds since 1970.
     pub at: u64,
     pub reason: Reason,
     /// `None` once it is dismissed.

@@ -11,15 +11,15 @@ use super::answer::Error;
 use crate::model::{Key, Keys, Record};
 use crate::txn::{Guard, Op, Path, Txn, check_keys};
 
-/// These leave room for the ledger's part of a batch.
+/// These limits leave room for the outcomes' part of a batch.
 pub(super) const STEPS_MAX: usize = 1000;
 pub(super) const BYTES_MAX: usize = 1 << 20;
 pub(super) const RANGE_KEYS_MAX: u32 = 1000;
 const DEPENDENCIES_MAX: usize = 4096;
-/// What the overlay shows has a revision from here on: above any real one, and exact in JSON.
+/// A pending write shows a revision from here on, which is above any real one and exact in JSON.
 const REVISIONS_FROM: u64 = 1 << 52;
 
-/// Whether a record with this modify revision comes from the overlay.
+/// Whether a record with this modify revision comes from a pending write.
 pub fn is_tentative(revision: Revision) -> bool {
     revision.0 >= REVISIONS_FROM
 }
@@ -35,7 +35,8 @@ pub struct Tentative {
     pub path: Path,
     /// What its reads gave. Its guards are tested again instead, but for the pinned ones.
     pub(super) readings: Vec<Reading>,
-    /// Guards that compared revisions of the overlay, by clause and place, and whether they held.
+    /// The guards that compared revisions of pending writes, by clause and place, and whether they
+    /// held.
     pub(super) pinned: Vec<(u16, u16, bool)>,
     /// The tentative transactions that it read from, in order.
     pub(super) after: Vec<Id>,
@@ -44,7 +45,8 @@ pub struct Tentative {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) struct Reading {
     pub keys: Keys,
-    /// Those that came from the overlay, in order. They had no revision yet, so their values count.
+    /// The keys that came from pending writes, in order. They had no revision yet, so their values
+    /// count.
     pending: Vec<Key>,
     /// Whether their versions count too, so that writing the same value again is a change.
     with_versions: bool,
@@ -117,7 +119,7 @@ impl Tentative {
         if is_small && is_valid { Ok(()) } else { Err(Error::TooLarge) }
     }
 
-    /// What the overlay shows as the revision of its writes.
+    /// The revision that its writes show while they are pending.
     pub(super) fn revision(&self) -> Revision {
         Revision(REVISIONS_FROM + self.clock.min(REVISIONS_FROM - 1))
     }

@@ -21,7 +21,7 @@ pub struct Report {
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Fate {
-    /// One that is losing to another is left out of the overlay.
+    /// It has no outcome yet. While it is losing to another, reads leave its writes out.
     Tentative {
         is_losing: bool,
     },

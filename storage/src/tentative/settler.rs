@@ -36,7 +36,7 @@ pub(super) struct Settler {
     /// Batches are halved this many times, after ones that failed or read too much.
     halvings: u32,
     resume_at: Time,
-    /// The ledger must have reached this before the next batch.
+    /// The copy of the outcomes must have reached this before the next batch.
     awaited: Revision,
     /// How many batches in a row have conflicted.
     conflicts: u32,
@@ -196,7 +196,7 @@ impl Settler {
                     }
                     // Fewer keys are more often free all at once.
                     Err(dht::Error::Reserved) => self.halve(),
-                    // If it commits after all, the next one conflicts with it on the ledger.
+                    // If it commits after all, the next batch conflicts with it on the outcomes.
                     Err(_) => (self.resume_at, self.conflicts) = (cx.now + RETRY_AFTER, 0),
                 }
             }

@@ -15,7 +15,7 @@ pub(super) struct Table {
     disk: Box<dyn Rows>,
     fresh: BTreeMap<Key, Option<Bytes>>,
     flushing: Option<TableWrite>,
-    /// Of those two.
+    /// The sizes of `fresh` and of `flushing`.
     bytes: [usize; 2],
 }
 

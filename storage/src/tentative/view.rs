@@ -1,4 +1,4 @@
-//! Laying the overlay over committed data.
+//! Applying the pending writes to committed data.
 
 use std::collections::BTreeMap;
 
@@ -18,7 +18,8 @@ use crate::store::{Cost, cost_of_bytes};
 use crate::txn::{Op, OpResult, RANGE_LIMIT_MAX, RESULT_BYTES_MAX, Txn};
 
 const PENDING_BYTES_MAX: usize = RESULT_BYTES_MAX / 4;
-/// For keys that the overlay deletes while the holders are being asked. Beyond it, a page ends early.
+/// This many more keys are read, in case pending writes delete some while the replicas are being
+/// asked. Beyond it, a page ends early.
 const SLACK: u32 = 16;
 /// What it costs to find a record and to copy it.
 const RECORD_COST: Cost = 4;
@@ -35,7 +36,8 @@ pub(super) enum Purpose {
 
 pub(super) struct Need {
     pub keys: Keys,
-    /// How many records are needed; and how many committed ones, as the overlay may delete some.
+    /// How many records are needed. More `committed` ones may be, since pending writes may delete
+    /// some.
     count: u32,
     pub committed: u32,
 }
@@ -46,12 +48,13 @@ pub(super) struct View {
     pub state: State,
     /// The last key that is known, of each range that goes on.
     pub cuts: BTreeMap<Keys, Key>,
-    /// Of the committed data: each part's, and the latest.
+    /// The revision of the committed data of each part. `revision` is the latest of these.
     pub revisions: BTreeMap<Keys, Revision>,
     pub revision: Revision,
 }
 
-/// What the overlay has made of single keys, so that a long run of updates is not applied anew for each read.
+/// What the pending writes have made of single keys, so that a long run of updates is not applied
+/// anew for each read.
 #[derive(Default)]
 pub(super) struct Folds {
     version: u64,
@@ -59,7 +62,7 @@ pub(super) struct Folds {
     records: BTreeMap<Key, (Option<Revision>, Id, Option<Record>)>,
 }
 
-/// Those of `keys` up to and with `last`.
+/// Keeps only the keys up to and with `last`.
 pub(super) fn through(keys: &Keys, last: &Key) -> Keys {
     Keys::Range { start: keys.start().clone(), end: Some(successor(last)) }
 }

@@ -1,4 +1,4 @@
-//! From what is stored to a transaction's outcome.
+//! Deciding a transaction's outcome from what is stored.
 
 use std::collections::BTreeMap;
 

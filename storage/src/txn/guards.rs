@@ -29,7 +29,7 @@ pub(super) enum Seen {
     OneFails,
 }
 
-/// One for each guard.
+/// Returns one finding for each guard.
 pub(super) fn observe(
     guards: &[&Guard],
     store: &Reader<'_>,
@@ -140,7 +140,7 @@ impl Operand {
 }
 
 impl Guard {
-    /// Given the live records among its keys.
+    /// Whether the guard holds, given the live records among its keys.
     pub(crate) fn holds_on<'a>(&self, records: impl Iterator<Item = &'a Record>) -> bool {
         let mut passes = records.map(|record| self.accepts(record));
         passes.next().unwrap_or_else(|| self.passes_absent()) && passes.all(|it| it)

@@ -41,7 +41,7 @@ pub use update::{Update, VALUE_BYTES_MAX};
 use crate::model::{INTERNAL, Key, Keys, LeaseId, SlotSet};
 
 pub const KEY_BYTES_MAX: usize = 4 << 10;
-/// Counts guards and operations in all branches.
+/// This limit counts the guards and operations in all branches.
 pub const OPERATIONS_MAX: usize = 1024;
 pub const NESTING_MAX: usize = 16;
 pub const RANGE_LIMIT_MAX: u32 = 10_000;
@@ -51,7 +51,8 @@ const LEASES_MAX: usize = u128::BITS as usize;
 /// What a guard or an operation takes in memory, besides its keys and values.
 const PART_BYTES: usize = 100;
 
-/// Clauses side by side, the outermost first, so that no decoder need recurse. Always valid.
+/// The clauses stand side by side, the outermost first, so that no decoder need recurse. A value of
+/// this type is always valid.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(try_from = "(Vec<Clause>, Option<Box<ReadSet>>)")]
 pub struct Txn(Vec<Clause>, Option<Box<ReadSet>>);
@@ -107,10 +108,10 @@ pub struct ReadPoint {
 /// The slots that a transaction may touch, whichever branches run.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Footprint {
-    /// Those that its outcome depends on.
+    /// The slots that its outcome depends on.
     pub deciding: SlotSet,
     pub written: SlotSet,
-    /// Those that its results depend on.
+    /// The slots that its results depend on.
     pub read: SlotSet,
 }
 

@@ -5,7 +5,7 @@ use std::ops::Bound;
 
 use crate::model::{INTERNAL, Key, Keys};
 
-/// By their starts, each with its end. Invariant: none overlaps or touches another.
+/// Ranges of keys, kept by their starts. Invariant: none overlaps or touches another.
 #[derive(Default)]
 pub(super) struct Ranges(BTreeMap<Key, Option<Key>>);
 
@@ -32,7 +32,7 @@ impl Ranges {
         is_inside.then_some(end.as_ref())
     }
 
-    /// In order.
+    /// Returns the ranges in order.
     pub fn into_keys(self) -> impl Iterator<Item = Keys> {
         self.0.into_iter().map(|(start, end)| Keys::Range { start, end })
     }

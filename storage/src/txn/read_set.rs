@@ -24,7 +24,7 @@ pub struct ReadSet {
     pub sealed_after: Revision,
     /// The reservation that lets it write what others may not.
     pub reservation: LeaseId,
-    /// Whether the holders of the keys that it only writes vote too, as backdating needs.
+    /// Whether the replicas of the keys that it only writes vote too, as backdating needs.
     pub may_backdate: bool,
 }
 
@@ -32,7 +32,7 @@ pub struct ReadSet {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub(super) struct Interval {
     after: Timestamp,
-    /// With the index of the read that has been replaced then.
+    /// The timestamp that it must precede, with the index of the read that was replaced then.
     before: Option<(Timestamp, u16)>,
 }
 
@@ -60,7 +60,7 @@ impl Txn {
         else {
             return Ok(None);
         };
-        // Holders differ in which deletions they have collected below the horizon.
+        // Replicas differ in which deletions they have collected below the horizon.
         let mut interval = Interval { after: Timestamp::of(point.horizon), before: None };
         let timestamp = |head: Option<Head>| head.map(Head::timestamp).unwrap_or_default();
         for (index, keys) in (0..).zip(&read_set.reads) {

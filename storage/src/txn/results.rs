@@ -10,7 +10,7 @@ pub const RESULT_BYTES_MAX: usize = 8 << 20;
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum OpResult {
-    /// In key order. With `more`, the range goes on after the last of them.
+    /// The records are in key order. With `more`, the range goes on after the last of them.
     Read {
         records: Vec<Record>,
         more: bool,

@@ -1,4 +1,4 @@
-//! Operations that a holder works out from what is stored, so that no client need read it first.
+//! Operations that a replica works out from what is stored, so that no client need read it first.
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
@@ -64,7 +64,7 @@ impl Update {
         Ok((new.to_string().into(), new))
     }
 
-    /// The same, on an outline.
+    /// Applies the update to an outline of a value.
     pub(super) fn foresee(&self, key: &Key, old: &Outline) -> Result<Outline, Failure> {
         match (old, self) {
             (Outline::NoKey, _) => Ok(Outline::of(&self.apply(key, None)?.0)),

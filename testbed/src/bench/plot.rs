@@ -14,7 +14,6 @@ const COLOURS: [RGBColor; 2] = [RGBColor(0x1b, 0x7f, 0x5c), RGBColor(0xb3, 0x59,
 pub(super) struct Bar {
     pub name: &'static str,
     pub length: f64,
-    pub mark: f64,
 }
 
 pub(super) struct Line {
@@ -60,7 +59,7 @@ fn draw(
 /// On a logarithmic scale, from 1.
 pub(super) fn bars(bench: &Bench<'_>, name: &str, label: &str, bars: &[Bar]) -> Result<()> {
     draw(bench, name, |area| {
-        let longest = bars.iter().map(|bar| bar.length.max(bar.mark)).fold(2.0, f64::max);
+        let longest = bars.iter().map(|bar| bar.length).fold(2.0, f64::max);
         let mut chart = ChartBuilder::on(area)
             .margin(12)
             .x_label_area_size(44)
@@ -80,11 +79,8 @@ pub(super) fn bars(bench: &Bench<'_>, name: &str, label: &str, bars: &[Bar]) -> 
         for (bar, row) in bars.iter().rev().zip((0..).map(f64::from)) {
             let corners = [(1.0, row - 0.3), (bar.length, row + 0.3)];
             chart.draw_series([Rectangle::new(corners, COLOURS[0].filled())])?;
-            chart.draw_series([PathElement::new(
-                [(bar.mark, row - 0.4), (bar.mark, row + 0.4)],
-                BLACK.stroke_width(2),
-            )])?;
-            let place = (1.04 * bar.length.max(bar.mark), row + 0.15);
+
+            let place = (1.04 * bar.length.max(1.0), row + 0.15);
             chart.draw_series([Text::new(format!("{:.1}×", bar.length), place, FONT)])?;
         }
         Ok(())

@@ -76,9 +76,9 @@ pub(super) async fn run(bench: &mut Bench<'_>, parts: &[Part]) -> Result<()> {
         println!(
             "{name:<30}{ours:>10.2}{theirs:>10.2}   {ratio:.2} ({lowest:.2} to {highest:.2}); must {must}, aim {aim}: {verdict}"
         );
-        advantages.push(plot::Bar { name, length: advantage(ratio), mark: advantage(must) });
+        advantages.push(plot::Bar { name, length: advantage(ratio) });
     }
-    plot::bars(bench, "versus", "Times better than etcd; the marks are the targets", &advantages)
+    plot::bars(bench, "versus", "Times better than etcd", &advantages)
 }
 
 /// `peak` carries etcd's rate to pulsetree's turn.

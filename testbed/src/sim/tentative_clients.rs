@@ -91,7 +91,7 @@ impl TentativeClients {
         });
     }
 
-    /// Every peer must tell the outcome that the data shows, and have no overlay left.
+    /// Every peer must tell the outcome that the data shows, and have no pending write left.
     pub fn check(&mut self, world: &mut World, last: &[Record], has_rolled_back: bool) {
         let running = world.running();
         for (id, author, marker, is_blind) in &self.accepted {

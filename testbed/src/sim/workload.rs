@@ -19,7 +19,7 @@ pub struct Workload {
     made: u64,
     /// Whether the transaction being made keeps to one group.
     in_group: bool,
-    /// Whether it keeps to what means the same in an overlay as in the end.
+    /// Whether it keeps to what means the same while it is pending as in the end.
     is_tentative: bool,
     /// A revision that some client was told.
     pub revision: Revision,

@@ -13,7 +13,7 @@ fn everywhere(story: impl Fn(&mut World, &str, &str, &str)) {
             isolate(world, isolation);
             let (prefix, [x, y]) = match in_group {
                 true => ("{g}", ["{g}x", "{g}y"].map(String::from)),
-                false => ("key", [B, C].map(|holder| key_held_by(world, &[holder]))),
+                false => ("key", [B, C].map(|replica| key_held_by(world, &[replica]))),
             };
             for key in [&x, &y] {
                 world.call(A, put(key, "0")).unwrap();

@@ -8,7 +8,7 @@ use crate::support::*;
 /// Five peers, a key on D and a key on E. B, which holds neither, will be the origin.
 fn setup() -> (World, [String; 2]) {
     let world = cluster(&[1; 5], 1);
-    let keys = [D, E].map(|holder| key_held_by(&world, &[holder]));
+    let keys = [D, E].map(|replica| key_held_by(&world, &[replica]));
     (world, keys)
 }
 
@@ -46,7 +46,7 @@ fn an_acceptor_answers_only_after_its_flush() {
 #[test]
 fn an_acceptor_takes_over_from_a_dead_leader_and_keeps_its_commit() {
     let mut world = cluster(&[1; 5], 1);
-    let keys = [C, D, E].map(|holder| key_held_by(&world, &[holder]));
+    let keys = [C, D, E].map(|replica| key_held_by(&world, &[replica]));
     let not_acceptors = Rc::new(RefCell::new(vec![C, D, E]));
     let seen = not_acceptors.clone();
     world.tap(move |from, _, frame| {
@@ -98,7 +98,7 @@ fn an_undecided_write_holds_up_only_its_own_keys() {
 fn lost_acceptors_neither_block_nor_reverse_a_commit() {
     // A alone is a majority, so the cluster outlives the acceptors.
     let mut world = cluster(&[9, 1, 1, 1, 1, 1, 1], 1);
-    let [d, e] = [D, E].map(|holder| key_held_by(&world, &[holder]));
+    let [d, e] = [D, E].map(|replica| key_held_by(&world, &[replica]));
     world.partition(&[A, B, C, D, E]);
     world.run_for(3 * SECOND);
     world.tap(|_, _, frame| !matches!(step(frame), Some(Step::Decided(_))));
@@ -120,7 +120,7 @@ fn a_stalled_leader_cannot_abort_what_has_committed_and_been_forgotten() {
         false,
     );
     world.await_steady();
-    let [d, e] = [D, E].map(|holder| key_held_by(&world, &[holder]));
+    let [d, e] = [D, E].map(|replica| key_held_by(&world, &[replica]));
     world.tap(move |_, to, frame| to != witness || step(frame).is_none());
     world.submit(witness, add(&[&d, &e]));
     await_undecided(&mut world, D);
@@ -216,7 +216,7 @@ fn votes_are_recovered_although_what_the_transaction_reads_has_fallen_below_the_
     let mut conditions = Conditions::default();
     conditions.tuning.policy.retention = 30 * SECOND;
     let mut world = cluster_in(conditions, &[1; 5], 1);
-    let [d, e] = [D, E].map(|holder| key_held_by(&world, &[holder]));
+    let [d, e] = [D, E].map(|replica| key_held_by(&world, &[replica]));
     let revision = world.call(A, put("old", "1")).unwrap().revision;
     world.call(A, put("old", "2")).unwrap();
     world.run_for(10 * SECOND);

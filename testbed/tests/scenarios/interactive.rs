@@ -49,7 +49,7 @@ fn of_those_that_wait_together_the_reader_goes_first() {
 #[test]
 fn it_commits_in_the_past_only_if_all_its_keys_are_under_interval_isolation_throughout() {
     let world = &mut cluster(&[1; 3], 1);
-    let [seen, written] = [B, C].map(|holder| key_held_by(world, &[holder]));
+    let [seen, written] = [B, C].map(|replica| key_held_by(world, &[replica]));
     let commits = |world: &mut World, meanwhile: Option<Isolation>| {
         let session = copying(world, A, &seen, &written);
         world.call(B, add(&[&seen])).unwrap();

@@ -6,7 +6,7 @@ use pulsetree_storage::model::Keys;
 use crate::support::*;
 
 #[test]
-fn a_joiner_copies_history_and_the_old_holder_drops_it() {
+fn a_joiner_copies_history_and_the_old_replica_drops_it() {
     let mut world = cluster(&[1], 1);
     fill(&mut world, 200, "old");
     let revision = world.dump(A)[0].mod_revision;
@@ -82,7 +82,7 @@ fn the_last_replica_of_a_slot_is_never_given_up() {
     let mut world = cluster_in(with(|policy| policy.stale_after = SECOND), &[1, 1, 1], 1);
     let key = key_held_by(&world, &[C]);
     world.crash(C, Crash::PowerLoss);
-    // Acknowledged from the log, before its holder is missed.
+    // Acknowledged from the log, before its replica is missed.
     world.call(A, put(&key, "kept")).unwrap();
     let other = key_held_by(&world, &[A]);
     for _ in 0..10 {
@@ -147,7 +147,7 @@ fn a_request_key_is_forgotten_after_its_window() {
 }
 
 #[test]
-fn a_peer_is_not_replaced_while_its_fellow_holders_are_down() {
+fn a_peer_is_not_replaced_while_its_fellow_replicas_are_down() {
     let mut world = cluster(&[1; 5], 2);
     let fellow = [A, B, C, D].into_iter().rfind(|&other| {
         let ring = world.core(A).unwrap().dht().catalog().ring();

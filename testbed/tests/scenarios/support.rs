@@ -93,11 +93,11 @@ pub fn read(world: &mut World, member: MemberId, key: &str) -> String {
 }
 
 /// A key that exactly these members hold.
-pub fn key_held_by(world: &World, holders: &[MemberId]) -> String {
+pub fn key_held_by(world: &World, replicas: &[MemberId]) -> String {
     let ring = world.cores().next().unwrap().dht().catalog().ring();
     let is_theirs = |key: &String| {
         ring.holdings().all(|(member, holding)| {
-            holding.current.contains(Slot::of(key.as_bytes())) == holders.contains(&member)
+            holding.current.contains(Slot::of(key.as_bytes())) == replicas.contains(&member)
         })
     };
     (0..10_000).map(|index| format!("key{index}")).find(is_theirs).unwrap()

@@ -68,7 +68,7 @@ fn idle_watchers_ask_nothing_and_equal_ones_ask_once() {
 }
 
 #[test]
-fn progress_waits_for_events_and_they_survive_the_holder_that_was_asked() {
+fn progress_waits_for_events_and_they_survive_the_replica_that_was_asked() {
     let mut world = cluster(&[1; 5], 2);
     let key = key_held_by(&world, &[B, C]);
     let id = watch(&mut world, E, one(&key), None);

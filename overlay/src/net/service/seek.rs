@@ -17,7 +17,7 @@ use crate::net::{Address, Bootstrap, Transport};
 
 /// How often the bootstrap addresses are dialed while a member is out of reach.
 const HINT_INTERVAL: Duration = Duration::from_secs(3);
-/// The same, while a member can be reached only through others.
+/// This interval applies instead while some member can be reached only through others.
 const HINT_INTERVAL_RELAYED: Duration = Duration::from_secs(30);
 const DISCOVERED_MAX: usize = 1024;
 const ADDRESSES_MAX: usize = 64;
@@ -29,7 +29,7 @@ pub(super) struct Hints {
     is_resolving: bool,
     /// Who answered at each bootstrap address.
     found: BTreeMap<SocketAddr, PeerId>,
-    /// By mDNS.
+    /// The peers that mDNS has found.
     discovered: BTreeSet<(PeerId, Multiaddr)>,
     pub uses_mdns: bool,
 }

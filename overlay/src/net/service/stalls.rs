@@ -24,7 +24,7 @@ impl<F: DeserializeOwned + Send + 'static, E: Carries<F>> Service<F, E> {
         let (transport, age) = (kept.transport(), kept.since.elapsed());
         if self.hold_downs.note_end(Instant::now(), (kept.peer, transport), kept.state, age) {
             self.warn_of(format_args!(
-                "connections by {transport} to member {member} are made, but then stall, as when a path drops large packets; trying other ways"
+                "connections by {transport} to peer number {member} are made, but then stall, as when a path drops large packets; trying other ways"
             ));
         }
     }

@@ -33,7 +33,7 @@ const DEADLINE: Duration = Duration::from_millis(4500);
 /// A request that waits for long work gets this much more time with each report that the work is
 /// getting on, up to [`DEADLINE_MAX`].
 const PROLONGATION: Duration = Duration::from_secs(3);
-/// How long a request waits for an election, or for a holder of its keys.
+/// How long a request waits for an election, or for a replica of its keys.
 const WAIT_MAX: Duration = Duration::from_secs(3);
 /// Once peers have been missing for this long, requests that need them are refused at once.
 const GRACE: Duration = Duration::from_millis(1500);
@@ -381,7 +381,7 @@ impl Origin {
         }
     }
 
-    /// The same, for the requests that were ordered at `revision`.
+    /// Prolongs the requests that were ordered at `revision`.
     pub fn prolong_at(&mut self, cx: &Context, revision: Revision) {
         for id in self.ordered_at(revision) {
             self.prolong(cx, id);

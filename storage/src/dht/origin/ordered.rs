@@ -1,4 +1,4 @@
-//! From the delivery of this member's own requests to their answers.
+//! What happens to this member's own requests between their delivery and their answers.
 
 use pulsetree_pulse::{Revision, Ticket};
 

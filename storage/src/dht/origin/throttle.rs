@@ -1,4 +1,4 @@
-//! Holding this member's writes back, before the log, when the holders cannot take them.
+//! Holding this member's writes back, before the log, when the replicas cannot take them.
 
 use std::time::Duration;
 

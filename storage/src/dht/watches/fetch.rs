@@ -35,7 +35,7 @@ pub(super) struct Fetches {
     /// Short, then long.
     queued: [VecDeque<WatchId>; 2],
     running: [usize; 2],
-    /// Queued watchers of slots with no reachable holder, and the slots that had one then.
+    /// Queued watchers of slots with no reachable replica, and the slots that had one then.
     stranded: BTreeSet<WatchId>,
     served: SlotSet,
     by_task: BTreeMap<TaskId, Fetch>,

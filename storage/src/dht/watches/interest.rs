@@ -15,7 +15,8 @@ const GROUPS_MAX: usize = 400_000;
 
 #[derive(Default)]
 pub(super) struct Interest {
-    /// By what all of a group's keys start with. Most have one group, but a map has room for eleven.
+    /// The groups, by what all of their keys start with. Most stems have one group, but a map has
+    /// room for eleven, so the groups are boxed.
     by_stem: BTreeMap<Key, BTreeMap<Keys, Box<Group>>>,
     /// How many stems have each length.
     lengths: BTreeMap<usize, usize>,

@@ -2,10 +2,10 @@
 //!
 //! The log does not say what a transaction did, but it does say which keys it could have written.
 //! A watcher that nothing delivered concerns is up to date without a message. Any other has a
-//! *backlog*, whose events are fetched like a read: from one holder of each slot that may have
+//! *backlog*, whose events are fetched like a read: from one replica of each slot that may have
 //! been written, and from another if that one fails or lets the slot go.
 //!
-//! The holders' stores are the only buffer. A watcher has one page at most, and gets the next when
+//! The replicas' stores are the only buffer. A watcher has one page at most, and gets the next when
 //! that has been taken. Watchers that ask the same share the fetch and the page.
 
 mod fetch;
@@ -148,7 +148,7 @@ impl Watches {
         watcher.is_woken = false;
         let events = match &watcher.stage {
             Stage::Compacted => {
-                // The holders may know of a later horizon than this member does.
+                // The replicas may know of a later horizon than this member does.
                 let oldest =
                     cx.catalog.watch_horizon().max(watcher.through(last_write).next().next());
                 self.close(out, id);

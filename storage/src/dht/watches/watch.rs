@@ -34,7 +34,7 @@ pub enum Notice {
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Batch {
-    /// In order of revision, then key.
+    /// The events, in order of revision and then of key.
     pub events: Arc<[Event]>,
     /// With these, the watcher has had all its events up to here.
     pub through: Revision,

@@ -25,7 +25,7 @@ const VALUES: TableDefinition<&[u8], &[u8]> = TableDefinition::new("values");
 const INLINE_BYTES_MAX: usize = 600;
 const REFERENCE_ROW_BYTES_MAX: usize = 40;
 
-/// With their keys, in the order of those.
+/// Values with their keys, in the order of the keys.
 type Values = Vec<(Vec<u8>, Bytes)>;
 
 pub(super) struct Reader {

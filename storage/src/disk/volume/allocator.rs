@@ -15,7 +15,7 @@ const PENDING_TABLE: &str = "data_pages_unreachable";
 const REGION_KIND: u8 = 3;
 const TRANSACTION_KIND: u8 = 5;
 
-/// As of the last commit.
+/// Which pages were in use at redb's last commit.
 pub(super) struct Allocation {
     /// Counted from the start of the file.
     pub free: PageSet,

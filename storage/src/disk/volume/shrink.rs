@@ -30,7 +30,7 @@ pub(super) struct Shrinker {
     schema: &'static Schema,
     /// The end of this period, if anything is left to look at.
     due: Option<Instant>,
-    /// In this period.
+    /// The bytes that were written in this period.
     written_bytes: u64,
     survey: Option<Survey>,
     /// Whether another survey would find the same as the last, unless there are writes.
