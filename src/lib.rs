@@ -40,6 +40,8 @@ mod advice;
 #[cfg(feature = "peer")]
 mod api;
 #[cfg(feature = "peer")]
+mod backup;
+#[cfg(feature = "peer")]
 mod peer;
 #[cfg(feature = "peer")]
 mod to_json;

@@ -6,12 +6,14 @@ use pulsetree_overlay::net::{Roster, Token};
 use tokio::sync::watch;
 
 use crate::api::{self, BindError};
-use crate::node::{self, Claimed, StartError};
+use crate::node::{self, Claimed, ClientUrl, StartError};
 
 /// How the peer serves its clients.
 pub(crate) struct ApiOptions {
     pub address: String,
     pub hosts: Vec<api::HostName>,
+    /// What to announce in place of the listener's own URL, if anything.
+    pub advertised: Vec<ClientUrl>,
     pub member_urls: Vec<api::etcd::MemberUrl>,
     pub access: Arc<api::Access>,
 }
@@ -27,7 +29,7 @@ pub(crate) enum PeerError {
 /// Runs a peer until `stop` completes or the peer cannot go on.
 pub(crate) async fn run(
     options: node::Options,
-    ApiOptions { address, hosts, member_urls, access }: ApiOptions,
+    ApiOptions { address, hosts, advertised, member_urls, access }: ApiOptions,
     stop: impl Future<Output = ()>,
 ) -> Result<(), PeerError> {
     // All that can be refused is claimed before anything is founded or joined.
@@ -35,6 +37,9 @@ pub(crate) async fn run(
     options.token.iter().chain(&node::read_token(&options.data)).try_for_each(keep_apart)?;
     let claimed = Claimed::new(options).await?;
     let listener = api::bind(&address, &hosts, &access).await?;
+    let member_urls =
+        api::etcd::MemberUrls { given: member_urls, is_own_given: !advertised.is_empty() };
+    let client_urls = if advertised.is_empty() { vec![listener.url.clone()] } else { advertised };
     let handle = Arc::new(OnceLock::new());
     let server = tokio::spawn(api::serve(listener, handle.clone(), member_urls));
 
@@ -44,7 +49,7 @@ pub(crate) async fn run(
         () = &mut stop => return Ok(()),
     };
     keep_apart(enrolled.token())?;
-    let running = enrolled.start()?;
+    let running = enrolled.start(client_urls)?;
     let handle = handle.get_or_init(|| running.handle().clone());
     tokio::spawn(keep_tokens_apart(access, handle.roster()));
     let outcome = running.run_until(stop).await;

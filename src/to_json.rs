@@ -72,7 +72,10 @@ fn op(txn: &model::Txn, op: &model::Op) -> Option<json::Op> {
         model::Op::Update { key, update: Update::Max(value) } => crate::Op::max(key, *value).0,
         model::Op::Update { key, update: Update::Append(value) } => crate::Op::append(key, value).0,
         model::Op::Nested(inner) => json::Op::Txn(clause(txn, *inner)),
-        model::Op::Set { .. } | model::Op::Leased(..) | model::Op::Release(..) => return None,
+        model::Op::Set { .. }
+        | model::Op::Scan { .. }
+        | model::Op::Leased(..)
+        | model::Op::Release(..) => return None,
     })
 }
 

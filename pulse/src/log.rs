@@ -90,10 +90,11 @@ impl Saved {
         self.heads.last().map_or(self.base.summary.position, |head| head.position)
     }
 
-    /// Whether the log reaches from `position` or earlier to `position` or later.
-    pub fn spans(&self, position: Position) -> bool {
-        self.base.summary.position == position
-            || self.heads.iter().any(|head| head.position == position)
+    /// Whether the log has the pulse at `position` and that ends with `revision`, or starts right after it.
+    pub fn spans(&self, position: Position, revision: Revision) -> bool {
+        let heads = self.heads.iter().map(|head| (head.position, head.revision));
+        let base = (self.base.summary.position, self.base.summary.revision);
+        heads.chain([base]).any(|end| end == (position, revision))
     }
 }
 
@@ -128,7 +129,10 @@ struct InFlight {
 
 impl Log {
     pub fn new(saved: Saved, delivered: &Summary, archive: Box<dyn Archive>) -> Self {
-        assert!(saved.spans(delivered.position), "the log must span the delivered position");
+        assert!(
+            saved.spans(delivered.position, delivered.revision),
+            "the log must span the delivered position"
+        );
         let start = delivered.position.number;
         let later = saved.configurations.into_iter().filter(|(number, _)| *number > start);
         let mut promise = saved.promise;

@@ -1,8 +1,9 @@
-//! The limits on the bodies of requests, which both APIs share.
+//! What both APIs share in handling bodies.
 
 use std::time::Duration;
 
 use axum::body::Body;
+use axum::http::{HeaderName, HeaderValue};
 use bytes::Bytes;
 use http_body_util::BodyExt;
 use pulsetree_storage::dht;
@@ -16,6 +17,10 @@ pub(super) const BODY_TIMEOUT: Duration = Duration::from_secs(30);
 /// would reset the connection before it saw the answer.
 const DISCARD_BYTES_MAX: usize = 64 << 20;
 const DISCARD_TIMEOUT: Duration = Duration::from_secs(2);
+
+/// With this header, nginx and the proxies built on it pass each piece of a stream on at once.
+pub(super) const UNBUFFERED: (HeaderName, HeaderValue) =
+    (HeaderName::from_static("x-accel-buffering"), HeaderValue::from_static("no"));
 
 static BODIES_BUDGET: Semaphore = Semaphore::const_new(BODIES_BYTES_MAX);
 

@@ -19,7 +19,7 @@ pub(crate) use server::{BindError, HostName, Listener, bind};
 pub(crate) async fn serve(
     listener: Listener,
     handle: Arc<OnceLock<Handle>>,
-    member_urls: Vec<etcd::MemberUrl>,
+    member_urls: etcd::MemberUrls,
 ) {
     let etcd = etcd::Etcd::new(handle.clone(), member_urls);
     let peer = http::Peer::new(handle, listener.access.clone());

@@ -2,7 +2,7 @@
 
 mod access;
 mod admin;
-mod archive;
+
 mod demo;
 mod exit;
 mod input;

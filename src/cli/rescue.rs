@@ -13,12 +13,12 @@ use pulsetree_storage::model::{LeaseId, Record, SLOTS};
 use serde_json::json;
 
 use super::admin::Admin;
-use super::archive::{Header, Reader, Writer};
 use super::input::TokenSource;
 use super::keys::Reading;
 use super::output::WholeFile;
 use super::start::{DATA_DEFAULT, replicas};
 use super::{Exit, Failure, print_line};
+use crate::backup::{Format, Header, Reader, Writer};
 use crate::node::{Founding, Recovery, check_label, host_name};
 use crate::text::{counted, printable, shell_word};
 use crate::{Item, Range};
@@ -46,7 +46,8 @@ impl Backup {
         // After the revision is fixed, so that only leases which have ended since are missing.
         let leases = client.leases().await?.iter().map(|it| (LeaseId(it.id.0), it.ttl)).collect();
         let header = Header { revision: Revision(page.revision), replicas, leases };
-        let (mut writer, mut keys) = (Writer::new(&mut file, &header).map_err(failed)?, 0);
+        let (mut writer, mut keys) =
+            (Writer::new(&mut file, Format::Plain, &header).map_err(failed)?, 0);
         loop {
             let next = range.next(&page);
             keys += page.items.len();
@@ -57,7 +58,7 @@ impl Backup {
             let Some(next) = next else { break };
             page = client.range(&next).await?;
         }
-        writer.finish().and_then(|()| file.finish()).map_err(failed)?;
+        writer.finish().map(drop).and_then(|()| file.finish()).map_err(failed)?;
         let revision = header.revision;
         let line = || format!("saved {} at revision {revision}", counted(keys as u64, "key"));
         self.admin.target.report(&json!({ "keys": keys, "revision": revision }), line)?;
@@ -120,11 +121,11 @@ impl Restore {
             .map_err(Failure::not_done)?;
         print_line(&format!(
             "restored {} from revision {} into a new cluster, whose revisions follow {}\n\
-             Start it with `pulsetree start --data {}`; `pulsetree invite` then shows how to add peers.",
+             Start it with `pulsetree start --data {data}`; `pulsetree invite --data {data}` then shows how to add peers.",
             counted(founded.keys, "key"),
             header.revision,
             founded.revision,
-            word(&self.data),
+            data = word(&self.data),
         ))?;
         Ok(Exit::Done)
     }
@@ -167,7 +168,8 @@ impl Recover {
             print_line(&format!("The old files are in {}.", word(aside)))?;
         }
         print_line(
-            "Start this peer as before. Start every other once with --rejoin and --bootstrap pointing at it.",
+            "Start this peer without --bootstrap. Start every other once with --rejoin and --bootstrap pointing at it.\n\
+             Never start the lost peers as they were: a majority of them would resume the old cluster, and take writes.",
         )?;
         Ok(Exit::Done)
     }

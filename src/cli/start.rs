@@ -20,7 +20,7 @@ use super::input::TokenSource;
 use super::{Exit, Failure, signalled};
 use crate::api::etcd::MemberUrl;
 use crate::api::{BindError, HostName};
-use crate::node::{Options, Quota, StartError, Tuning, check_label};
+use crate::node::{CLIENT_URLS_MAX, ClientUrl, Options, Quota, StartError, Tuning, check_label};
 use crate::peer::{self, ApiOptions, PeerError};
 
 pub(super) const DATA_DEFAULT: &str = "./pulsetree-data";
@@ -49,7 +49,10 @@ pub(super) struct Start {
     /// A further name under which the API is reached, such as that of a proxy in front of it; repeatable
     #[arg(long, env = "PULSETREE_API_HOST", value_name = "NAME", value_delimiter = ',')]
     api_host: Vec<HostName>,
-    /// Where clients reach a peer, for etcd clients that take their endpoints from the member list; repeatable
+    /// Where clients reach this peer, for etcd clients that take their endpoints from the member list; repeatable [default: the address of --api]
+    #[arg(long, env = "PULSETREE_ADVERTISE_API", value_name = "URL", value_delimiter = ',', value_parser = advertised_api)]
+    advertise_api: Vec<ClientUrl>,
+    /// A peer's URL in this peer's member list, in place of what that peer announces; repeatable
     #[arg(long, env = "PULSETREE_MEMBER_URL", value_name = "NAME=URL", value_delimiter = ',')]
     member_url: Vec<MemberUrl>,
     /// Any peer of the cluster: host, host:port, a multiaddr, or `mdns` for one on the local network; repeatable. Without one, an empty directory founds a cluster
@@ -137,6 +140,12 @@ fn advertised(text: &str) -> Result<Address, String> {
         .ok_or("others cannot dial a wildcard or port 0".into())
 }
 
+fn advertised_api(text: &str) -> Result<ClientUrl, &'static str> {
+    Some(text.parse::<ClientUrl>()?)
+        .filter(|url| !url.is_wildcard())
+        .ok_or("clients cannot dial a wildcard")
+}
+
 pub(super) fn period(text: &str) -> Result<Duration, &'static str> {
     let period =
         humantime::parse_duration(text).ok().filter(|period| *period >= Duration::from_secs(1));
@@ -145,6 +154,11 @@ pub(super) fn period(text: &str) -> Result<Duration, &'static str> {
 
 impl Start {
     pub async fn run(self) -> Result<Exit, Failure> {
+        if self.advertise_api.len() > CLIENT_URLS_MAX {
+            return Err(Failure::usage(format!(
+                "--advertise-api takes at most {CLIENT_URLS_MAX} URLs"
+            )));
+        }
         let stop = signalled([SignalKind::interrupt(), SignalKind::terminate()])?;
         if self.stop_with_stdin {
             std::thread::spawn(|| {
@@ -182,6 +196,7 @@ impl Start {
         let api = ApiOptions {
             address: self.api,
             hosts: self.api_host,
+            advertised: self.advertise_api,
             member_urls: self.member_url,
             access: self.access.load()?,
         };

@@ -231,6 +231,8 @@ pub struct PeerStatus {
     pub slots_incoming: u64,
     /// Where it can be dialed.
     pub addresses: Vec<String>,
+    /// Where clients reach it, as far as the answering peer can tell.
+    pub client_urls: Vec<String>,
 }
 
 /// How far a peer is with joining or leaving.

@@ -19,7 +19,8 @@ use super::backlog::Claim;
 use super::data::{DataError, Membership};
 use super::disks::{DiskEvent, Disks};
 
-use super::core::{Core, Frame, Output};
+use super::client_url::ClientUrl;
+use super::core::{Core, Frame, Output, reports};
 use super::join;
 use super::readers::Readers;
 use crate::Status;
@@ -88,6 +89,7 @@ pub(crate) enum Halt {
 pub(super) struct Driver {
     pub core: Core,
     membership: Membership,
+    client_urls: Vec<ClientUrl>,
     started: Instant,
     disks: Disks,
     readers: Readers,
@@ -134,6 +136,7 @@ impl Driver {
     pub fn new(
         core: Core,
         membership: Membership,
+        client_urls: Vec<ClientUrl>,
         disks: Disks,
         readers: Readers,
         calls: mpsc::Sender<Incoming>,
@@ -143,6 +146,7 @@ impl Driver {
             roster: watch::Sender::new(roster(&core, Time::ZERO, &membership)),
             core,
             membership,
+            client_urls,
             started: Instant::now(),
             disks,
             readers,
@@ -179,7 +183,7 @@ impl Driver {
         }
     }
 
-    fn now(&self) -> Time {
+    pub fn now(&self) -> Time {
         Time::ZERO + self.started.elapsed()
     }
 
@@ -251,7 +255,9 @@ impl Driver {
                     self.core.handle_frame(now, member, frame);
                 }
             }
-            Input::Network(Event::Moved(contact)) => self.core.set_contact(contact),
+            Input::Network(Event::Moved(contact)) => {
+                self.core.set_contact(reports::with_client_urls(contact, &self.client_urls))
+            }
             Input::Network(Event::Call(to, call)) => self.core.call(to, call),
             Input::Network(Event::Up { member, link, transport, dialed }) => {
                 if let Some(at) = dialed {

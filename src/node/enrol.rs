@@ -160,7 +160,7 @@ fn warn_of_ignored(
         && membership.member == Catalog::FOUNDER
     {
         tracing::warn!(
-            "this directory has a cluster of its own, so --bootstrap joins no other; to join one, start with an empty --data"
+            "this directory has a cluster of its own, so --bootstrap joins no other. If this peer is meant to found its cluster, as after `recover`, leave --bootstrap out. To join another cluster instead, give another --data"
         );
     }
     Ok(())

@@ -4,17 +4,20 @@
 //!
 //! | Module | Holds |
 //! |---|---|
+//! | `client_url` | Where clients reach a peer |
 //! | `core` | The state machine, which the simulator drives too |
 //! | `status` | What the core says of itself and of its cluster |
 //! | `data` | The data directory and its files |
 //! | `join`, `rebuild` | Getting into a cluster: through a running peer, or from a backup or survivors |
 //! | `disks`, `backlog`, `readers` | The threads that write the files and that run long reads |
 //! | `driver` | The core's own thread |
+//! | `disk_monitor` | Measurements of the disk |
 //! | `handle` | How other threads reach the core |
-//! | `narrate`, `disk_monitor` | Tasks that log problems and that measure the disk |
+//! | `narrate` | The task that logs problems |
 //! | `options`, `enrol`, `start` | Starting and stopping all of these |
 
 mod backlog;
+mod client_url;
 mod core;
 mod data;
 mod disk_monitor;
@@ -33,6 +36,7 @@ mod status;
 pub use self::core::{
     Boot, Core, DiskSpace, Frame, LogJob, Message, Output, Receipt, Tuning, keyspace,
 };
+pub(crate) use client_url::{CLIENT_URLS_MAX, ClientUrl};
 pub(crate) use data::{Quota, read_token};
 pub(crate) use enrol::host_name;
 pub(crate) use handle::{Handle, Watchers};

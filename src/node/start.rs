@@ -9,9 +9,10 @@ use pulsetree_overlay::net::{self, Listeners, Network, Token};
 use pulsetree_storage::dht::Fault;
 use tokio::sync::oneshot;
 
-use super::core::{Core, Frame};
+use super::client_url::ClientUrl;
+use super::core::{Core, Frame, reports};
 use super::data::{self, Directory, Files, Membership};
-use super::disk_monitor;
+use super::disk_monitor::DiskMonitor;
 use super::disks::Disks;
 use super::driver::{Driver, Halt, Input};
 use super::enrol::enrol;
@@ -73,12 +74,14 @@ impl Enrolled {
         self.membership.keyring.current()
     }
 
-    pub fn start(self) -> Result<Running, StartError> {
+    /// `client_urls` are announced to the other peers.
+    pub fn start(self, client_urls: Vec<ClientUrl>) -> Result<Running, StartError> {
         self.files.write_token(self.token())?;
         let Self { claimed: Claimed { options, directory, listeners }, files, membership, is_new } =
             self;
         let offline = directory.open_offline(membership.cluster)?;
-        let boot = files.boot(&membership, &offline)?;
+        let mut boot = files.boot(&membership, &offline)?;
+        boot.contact = reports::with_client_urls(boot.contact, &client_urls);
         let incarnation = boot.incarnations.current().incarnation;
         let core = Core::new(Time::ZERO, boot, options.tuning, fastrand::u64(..))
             .map_err(|fault| explain(&files, fault.into()))?;
@@ -88,7 +91,7 @@ impl Enrolled {
         let (caller, calls) = tokio::sync::mpsc::channel(CALLS_MAX);
         let (questions, unanswered) = flume::bounded(INPUTS_MAX);
         let (disks, readers) = (Disks::start(&files, offline, &inputs), Readers::start(&inputs));
-        let driver = Driver::new(core, membership, disks, readers, caller, unanswered);
+        let driver = Driver::new(core, membership, client_urls, disks, readers, caller, unanswered);
         let config = net::Config {
             identity: files.identity()?,
             cluster,
@@ -108,6 +111,7 @@ impl Enrolled {
             asked: Arc::default(),
             roster: driver.roster(),
             standing: driver.standing(),
+            disk: DiskMonitor::new(directory.whole_path(), options.quota, files.clone()),
             meters: Arc::default(),
         };
         let (ended, end) = oneshot::channel();
@@ -115,7 +119,7 @@ impl Enrolled {
         thread.spawn(move || ended.send(driver.run(received))).expect("a thread can be started");
         tokio::spawn(narrate(handle.clone(), is_new));
         tokio::spawn(handle.clone().announce_questions());
-        tokio::spawn(disk_monitor::watch(handle.clone(), directory.whole_path(), options.quota));
+        tokio::spawn(handle.clone().watch_disk());
         Ok(Running { handle, network, end, files, _directory: directory })
     }
 }
@@ -141,6 +145,7 @@ impl Running {
         };
         tokio::time::sleep(LINGER).await;
         drop(self.network);
+        self.handle.disk.close();
         outcome.ok_or(StartError::Stuck)?.map_err(|halt| explain(&self.files, halt))
     }
 }

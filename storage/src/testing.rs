@@ -1,10 +1,12 @@
-//! Short ways to write transactions and records in tests.
+//! Short ways to write transactions, records and stores in tests.
 
 use std::sync::Arc;
 
+use bytes::Bytes;
 use pulsetree_pulse::Revision;
 
-use crate::model::{Key, Keys, LeaseId, Record};
+use crate::disk::{Disk, StoreError};
+use crate::model::{Cursor, Head, Key, Keys, LeaseId, Record};
 use crate::txn::{Op, Txn};
 
 pub fn key(text: &str) -> Key {
@@ -32,5 +34,47 @@ pub fn record(name: &str, value: &str, revision: u64) -> Record {
         mod_revision: Revision(revision),
         version: 1,
         lease: LeaseId::NONE,
+    }
+}
+
+/// All the tests' data stays in memory.
+pub struct Empty;
+
+impl Disk for Empty {
+    fn head(&self, _: &[u8], _: Revision) -> Result<Option<Head>, StoreError> {
+        Ok(None)
+    }
+
+    fn head_after(&self, _: &[u8], _: Revision) -> Result<Option<Head>, StoreError> {
+        Ok(None)
+    }
+
+    fn value(&self, _: &[u8], _: Revision) -> Result<Bytes, StoreError> {
+        Err(StoreError("the disk is empty".into()))
+    }
+
+    fn walk(
+        &self,
+        _: &[u8],
+        _: Option<&[u8]>,
+        _: &mut dyn FnMut(&[u8], Head) -> bool,
+    ) -> Result<usize, StoreError> {
+        Ok(0)
+    }
+
+    fn leased_from(&self, _: LeaseId, _: &[u8]) -> Result<Option<Key>, StoreError> {
+        Ok(None)
+    }
+
+    fn changes(
+        &self,
+        _: &Cursor,
+        _: &mut dyn FnMut(Cursor, usize) -> bool,
+    ) -> Result<(), StoreError> {
+        Ok(())
+    }
+
+    fn latest(&self) -> Result<Arc<dyn Disk>, StoreError> {
+        Ok(Arc::new(Self))
     }
 }

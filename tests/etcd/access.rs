@@ -65,9 +65,10 @@ async fn the_member_list_has_the_urls_that_are_known_and_the_status_names_the_ro
         .members;
     members.sort_by_key(|member| member.name.clone());
     let urls: Vec<_> = members.iter().map(|member| member.client_ur_ls.join(" ")).collect();
+    let announced = cluster.peers[1..].iter().map(|peer| format!("http://{}", peer.api));
     assert_eq!(
         urls,
-        ["https://first.example:7401", &format!("http://{}", cluster.peers[1].api), "", "", ""]
+        Vec::from_iter(["https://first.example:7401".to_owned()].into_iter().chain(announced))
     );
     let status: StatusResponse =
         channel.call("etcdserverpb.Maintenance/Status", &Empty {}).await.unwrap();

@@ -59,23 +59,10 @@ impl Running {
     }
 }
 
-/// Five peers that know the URLs of all.
-async fn cluster() -> Cluster {
-    let mut cluster = Cluster::empty(BINARY);
-    let urls: Vec<_> =
-        (0..5).map(|index| format!("peer{index}=http://{}", cluster.add(&[]).api)).collect();
-    for peer in &mut cluster.peers {
-        peer.arguments.extend(["--member-url".to_owned(), urls.join(",")]);
-        peer.start();
-    }
-    cluster.await_steady().await;
-    cluster
-}
-
 #[tokio::test]
 #[ignore = "needs etcdctl"]
 async fn etcdctl_works() {
-    let mut cluster = cluster().await;
+    let mut cluster = five().await.0;
     let all = cluster.peers.iter().map(|peer| peer.api.as_str()).collect::<Vec<_>>().join(",");
     let run = async |line: &str| succeed(etcdctl(&all, line)).await;
     let start = |line: &str| Running::start(etcdctl(&all, line));
@@ -144,7 +131,7 @@ async fn etcdctl_works() {
     assert_eq!(health.matches("is healthy").count(), 5);
     let statuses = run("endpoint status").await;
     assert_eq!(
-        (statuses.matches(", 3.5.13, ").count(), statuses.matches("B, true, ").count()),
+        (statuses.matches(", 3.7.0, ").count(), statuses.matches("B, true, ").count()),
         (5, 1)
     );
     assert_eq!(run("member list").await.matches(", started, peer").count(), 5);
@@ -175,7 +162,7 @@ async fn etcdctl_works() {
 
 /// Runs a script of `python/` against peers that all ask for the password.
 async fn run_script(name: &str) {
-    let mut cluster = cluster().await;
+    let mut cluster = five().await.0;
     for peer in &mut cluster.peers {
         peer.kill();
         protect(peer);
@@ -188,13 +175,52 @@ async fn run_script(name: &str) {
     let mut command = Command::new(installed("bin/python"));
     command.env_clear().arg(format!("{}/tests/etcd/python/{name}", env!("CARGO_MANIFEST_DIR")));
     command.arg(PASSWORD).args(cluster.peers.iter().map(|peer| &peer.api));
-    assert!(succeed(command).await.starts_with("done\n"));
+    command.env("FIRST_PEER", cluster.peers[0].pid().to_string());
+    let text = succeed(command).await;
+    assert!(text.starts_with("done\n"), "{text}");
 }
 
 #[tokio::test]
 #[ignore = "needs aetcd"]
 async fn a_python_client_works_over_grpc() {
     run_script("over_grpc.py").await;
+}
+
+#[tokio::test]
+#[ignore = "needs grpcio"]
+async fn a_list_of_addresses_and_compression_work_with_grpcio() {
+    run_script("address_list.py").await;
+}
+
+#[tokio::test]
+#[ignore = "needs etcdctl 3.7"]
+async fn the_current_etcdctl_maintains_a_cluster() {
+    let (mut cluster, peers) = five().await;
+    write(&peers[0], put("k", "v")).await;
+    let (first, directory) = (cluster.peers[0].api.clone(), cluster.path().to_owned());
+    let command = |line: &str| {
+        let mut command = Command::new(installed("etcdctl"));
+        command.env_clear().current_dir(&directory).args(["--endpoints", &first]);
+        command.args(line.split(' '));
+        command
+    };
+    let table = succeed(command("endpoint status --cluster -w table")).await;
+    assert_eq!(table.matches(" 3.7.0 ").count(), 10, "{table}");
+    assert_eq!(succeed(command("defrag --cluster")).await.matches("Finished").count(), 5);
+    assert_eq!(succeed(command("endpoint hashkv --cluster")).await.lines().count(), 5);
+    assert_eq!(succeed(command("alarm disarm")).await, "");
+    assert!(succeed(command("snapshot save saved")).await.contains("Snapshot saved at saved"));
+    let mut restore = cluster.command(["restore", "saved", "--name", "again", "--data", "again"]);
+    assert!(
+        restore.current_dir(&directory).output().unwrap().stdout.starts_with(b"restored 1 key")
+    );
+    cluster.peers[4].kill();
+    cluster.peers[0].client().put("k", "w").await.unwrap();
+    let (is_success, text) = finish(command("endpoint health --cluster"), "").await;
+    assert!(
+        !is_success && text.contains(&format!("{} is unhealthy", cluster.peers[4].api)),
+        "{text}"
+    );
 }
 
 #[tokio::test]

@@ -61,7 +61,7 @@ async fn the_gateway_speaks_the_json_of_etcd_and_streams_it_line_by_line() {
             400,
             "too many operations",
         ),
-        ("/v3/maintenance/defragment", "{}".into(), 501, "--retention"),
+        ("/v3/maintenance/downgrade", "{}".into(), 501, "--max-level"),
     ] {
         let (got, answer) = post(peer, path, &body).await;
         assert!(

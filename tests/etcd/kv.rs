@@ -3,13 +3,6 @@ use pulsetree_testbed::real::grpc::frame;
 
 use crate::support::*;
 
-fn ranges(response: TxnResponse) -> Vec<RangeResponse> {
-    let range = |it: ResponseOp| {
-        if let Some(Response::ResponseRange(it)) = it.response { Some(it) } else { None }
-    };
-    response.responses.into_iter().filter_map(range).collect()
-}
-
 #[tokio::test]
 async fn ranges_beyond_a_page_are_counted_sorted_and_see_their_transaction() {
     let (_cluster, peers) = five().await;
@@ -42,19 +35,6 @@ async fn ranges_beyond_a_page_are_counted_sorted_and_see_their_transaction() {
         .await
         .unwrap();
     assert!(deleted.prev_kvs == after.kvs && deleted.deleted == count as i64);
-}
-
-#[tokio::test]
-async fn an_answer_too_large_is_refused_and_never_hides_that_a_write_happened() {
-    let (_cluster, peers) = five().await;
-    fill(&peers[0], 68, 1_000_000).await;
-    assert_status(peers[1].range(folder("many")).await, 8, "give a limit");
-    let page =
-        peers[1].range(RangeRequest { limit: 30, sort_order: 2, ..folder("many") }).await.unwrap();
-    assert!(page.kvs.len() == 30 && page.kvs.iter().all(|kv| kv.value.starts_with(&kv.key)));
-    let delete = DeleteRangeRequest { prev_kv: true, ..erase(folder("many")) };
-    assert_status(peers[2].delete(delete).await, 2, "was applied at revision");
-    assert_eq!(peers[3].range(folder("many")).await.unwrap().count, 0);
 }
 
 #[tokio::test]
@@ -106,6 +86,6 @@ async fn bad_requests_get_the_statuses_of_etcd_and_change_nothing() {
     let call = async |method| peer.call::<Done>(method, &Empty {}).await;
     assert_status(call("etcdserverpb.Cluster/MemberAdd").await, 12, "pulsetree invite");
     assert_status(call("etcdserverpb.Auth/UserAdd").await, 12, "--api-token-file");
-    assert_status(call("etcdserverpb.Maintenance/Snapshot").await, 12, "pulsetree backup");
+    assert_status(call("etcdserverpb.Maintenance/Downgrade").await, 12, "--max-level");
     assert_status(call("etcdserverpb.Auth/Authenticate").await, 9, "not enabled");
 }

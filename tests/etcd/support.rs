@@ -7,7 +7,7 @@ pub use pulsetree::etcd_proto::request_op::Request as Op;
 pub use pulsetree::etcd_proto::response_op::Response;
 pub use pulsetree::etcd_proto::watch_request::Request as Verb;
 pub use pulsetree::etcd_proto::*;
-pub use pulsetree_testbed::real::grpc::{Channel, Failure, WatchStream};
+pub use pulsetree_testbed::real::grpc::{Channel, Failure, Stream, WatchStream};
 pub use pulsetree_testbed::real::processes::{Cluster, Peer, eventually};
 
 pub const BINARY: &str = env!("CARGO_BIN_EXE_pulsetree");
@@ -142,4 +142,12 @@ pub async fn watching(channel: &Channel, request: WatchCreateRequest) -> WatchSt
     let created = hear(&mut stream).await;
     assert!(created.created && !created.canceled, "{created:?}");
     stream
+}
+
+/// The responses to a transaction's ranges.
+pub fn ranges(response: TxnResponse) -> Vec<RangeResponse> {
+    let range = |it: ResponseOp| {
+        if let Some(Response::ResponseRange(it)) = it.response { Some(it) } else { None }
+    };
+    response.responses.into_iter().filter_map(range).collect()
 }

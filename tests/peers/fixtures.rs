@@ -98,6 +98,12 @@ async fn assert_whole(client: &Client) {
     );
 }
 
+/// `etcdctl snapshot save` wrote this file, from a cluster that was restored from a fixture's backup.
+#[tokio::test]
+async fn a_backup_of_the_second_format_is_restored_whole() {
+    assert_whole(&restore(&path("").with_file_name("backup-2")).await.client()).await;
+}
+
 #[tokio::test]
 async fn the_files_of_every_format_open_whole() {
     for name in FIXTURES {

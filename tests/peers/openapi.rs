@@ -197,6 +197,8 @@ async fn every_operation_answers_as_described() {
         "GET /v1/ring",
         "GET /metrics",
         "GET /health",
+        "GET /livez",
+        "GET /readyz",
         "GET /version",
         "GET /openapi.json",
         "GET /",

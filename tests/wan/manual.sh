@@ -100,6 +100,6 @@ sudo() {
 }
 
 packaging/build-deb() { :; }
-pip() { :; }
+go() { :; }
 ip() { :; }
 mkdir testbed

@@ -1,18 +1,31 @@
 //! Limits on the memory that answers take, while they are gathered and until they are read.
 
+use std::time::Duration;
+
 use bytes::Bytes;
 use pulsetree_storage::model::Record;
+use pulsetree_storage::txn::RESULT_BYTES_MAX;
 use tokio::sync::{Semaphore, SemaphorePermit};
+use tokio::time::timeout;
 
 use super::status::{self, Status};
 
-const ANSWER_BYTES_MAX: usize = 64 << 20;
+/// This limits what cannot be read again, such as the records of a range while they are sorted.
+const ANSWER_BYTES_MAX: usize = 192 << 20;
+/// An answer keeps this much of what can.
+const KEPT_BYTES_MAX: usize = 16 << 20;
+const PAGE_BYTES: usize = RESULT_BYTES_MAX;
+/// By then, the clients that had stopped reading have been cut off.
+const PAGE_TIMEOUT: Duration = Duration::from_secs(60);
+const STREAMS_BYTES: usize = 128 << 20;
 /// Up to here, an answer is not counted.
 const SMALL_BYTES: usize = 16 << 10;
 
-static ANSWERS: Semaphore = Semaphore::const_new(4 * ANSWER_BYTES_MAX);
-/// Apart from the other, so that nobody waits for room while holding some.
-static STREAMS: Semaphore = Semaphore::const_new(2 * ANSWER_BYTES_MAX);
+static ANSWERS: Semaphore = Semaphore::const_new(256 << 20);
+static TAILS: Semaphore = Semaphore::const_new(256 << 20);
+/// These two are apart, so that nobody waits for room of a kind that it holds.
+static STREAMS: Semaphore = Semaphore::const_new(STREAMS_BYTES);
+static PAGES: Semaphore = Semaphore::const_new(16 * PAGE_BYTES);
 
 /// The memory that one answer may take. Dropping this gives it back.
 #[derive(Default)]
@@ -43,8 +56,33 @@ impl MemoryBudget {
         if bytes <= SMALL_BYTES {
             return Self::default();
         }
-        let permit = STREAMS.acquire_many(bytes.min(ANSWER_BYTES_MAX) as u32).await.ok();
+        let permit = STREAMS.acquire_many(bytes.min(STREAMS_BYTES / 2) as u32).await.ok();
         Self { bytes, permit }
+    }
+
+    /// Waits until there is room to read and send the next page of a long answer.
+    pub async fn for_page() -> Result<Self, Status> {
+        let permit = timeout(PAGE_TIMEOUT, PAGES.acquire_many(PAGE_BYTES as u32)).await;
+        Ok(Self { bytes: PAGE_BYTES, permit: permit.map_err(|_| status::OVERLOADED)?.ok() })
+    }
+
+    /// Takes room for what is needed to read a part of an answer later.
+    pub fn for_tail(bytes: usize) -> Result<Self, Status> {
+        let permits = u32::try_from(SMALL_BYTES + bytes).unwrap_or(u32::MAX);
+        let permit = TAILS.try_acquire_many(permits).map_err(|_| status::OVERLOADED)?;
+        Ok(Self { bytes, permit: Some(permit) })
+    }
+
+    /// Gives back all the room beyond so many bytes.
+    pub fn shrink_to(&mut self, bytes: usize) {
+        if let Some(permit) = &mut self.permit {
+            drop(permit.split(permit.num_permits().saturating_sub(bytes)));
+        }
+    }
+
+    /// Takes room for records that could be read again instead, if there is enough.
+    pub fn may_keep(&mut self, bytes: usize) -> bool {
+        self.bytes + bytes <= KEPT_BYTES_MAX && self.grow(bytes).is_ok()
     }
 
     pub fn bytes(&self) -> usize {
@@ -72,8 +110,9 @@ impl MemoryBudget {
         Ok(())
     }
 
-    /// Keeps the room until the encoded answer has been sent.
-    pub fn hold(self, bytes: Vec<u8>) -> Bytes {
+    /// Keeps as much of the room as the encoded answer needs, until that has been sent.
+    pub fn hold(mut self, bytes: Vec<u8>) -> Bytes {
+        self.shrink_to(bytes.len());
         match self.permit {
             Some(permit) => Bytes::from_owner(Held { bytes, _permit: permit }),
             None => bytes.into(),

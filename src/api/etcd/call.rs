@@ -14,6 +14,7 @@ use tokio::sync::watch;
 use tokio::time::{Instant, timeout_at};
 
 use super::budget::MemoryBudget;
+use super::compression::Compression;
 use super::inbox::Inbox;
 use super::status::{self, Status};
 use super::wire::{Answer, Question, Wire};
@@ -42,6 +43,17 @@ pub(super) struct Pass {
     token: Option<Box<[u8]>>,
 }
 
+/// The answer to a unary call, with the room that it takes.
+pub(super) trait Reply: Send {
+    fn into_response(self, wire: Wire) -> Response;
+}
+
+impl<A: Answer> Reply for (A, MemoryBudget) {
+    fn into_response(self, wire: Wire) -> Response {
+        wire.answer(self.1.hold(wire.encode(&self.0)))
+    }
+}
+
 /// The answers on a stream. `next` is called only when the client has room for one.
 pub(super) trait Source: Send + 'static {
     type Item: Answer;
@@ -52,7 +64,7 @@ pub(super) trait Source: Send + 'static {
 struct Flow<S> {
     source: S,
     wire: Wire,
-    pass: Pass,
+    pass: Option<Pass>,
     interruption: BoxFuture<'static, Status>,
 }
 
@@ -66,7 +78,8 @@ impl Call {
     pub fn new(etcd: Arc<Etcd>, wire: Wire, headers: &HeaderMap, body: Body) -> Self {
         let name = if wire == Wire::Grpc { "hasleader" } else { "grpc-metadata-hasleader" };
         let requires_leader = headers.get(name).map(HeaderValue::as_bytes) == Some(b"true");
-        let inbox = Inbox::new(wire, body);
+        let mut inbox = Inbox::new(wire, body);
+        inbox.compression = Compression::of(headers);
         Self { etcd, wire, inbox, requires_leader, vet: |_| Ok(()), may_wait: false }
     }
 
@@ -102,12 +115,12 @@ impl Call {
     }
 
     /// A unary call whose answer may be large.
-    pub fn bulky<Q: Question, A: Answer, F>(
+    pub fn bulky<Q: Question, R: Reply, F>(
         mut self,
         handler: impl FnOnce(Arc<Node>, Q) -> F + Send + 'static,
     ) -> Pending
     where
-        F: Future<Output = Result<(A, MemoryBudget), Status>> + Send,
+        F: Future<Output = Result<R, Status>> + Send,
     {
         Box::pin(async move {
             let outcome = async {
@@ -122,7 +135,7 @@ impl Call {
                 handler(node, question).await
             };
             let response = match outcome.await {
-                Ok((answer, budget)) => self.wire.answer(budget.hold(self.wire.encode(&answer))),
+                Ok(reply) => reply.into_response(self.wire),
                 Err(status) => self.wire.refuse(&status),
             };
             self.inbox.close();
@@ -130,6 +143,7 @@ impl Call {
         })
     }
 
+    /// Serves a call that has a stream of requests.
     pub fn streaming<S: Source>(mut self, pass: Pass, open: fn(Arc<Node>, Inbox) -> S) -> Pending {
         Box::pin(async move {
             let node = match self.node().await {
@@ -138,22 +152,33 @@ impl Call {
             };
             let Self { wire, inbox, requires_leader, .. } = self;
             let interruption = interruption(node.handle.rootless_since(), requires_leader).boxed();
-            let mut flow = Box::new(Flow { source: open(node, inbox), wire, pass, interruption });
-            // The gateway's clients look for a failure in the HTTP status.
-            let first = if wire == Wire::Json { flow.next().await } else { Ok(None) };
-            let first = match first {
-                Ok(None) if wire == Wire::Json => return wire.answer(Bytes::new()),
-                Ok(first) => first.map(Frame::data),
-                Err(status) => return wire.refuse(&status),
+            let source = open(node, inbox);
+            Box::new(Flow { source, wire, pass: Some(pass), interruption }).respond().await
+        })
+    }
+
+    /// Serves a call that has one request and a stream of answers. Without a pass, it is open to all.
+    pub fn serial<Q: Question, S: Source, F>(
+        mut self,
+        pass: Option<Pass>,
+        open: fn(Arc<Node>, Q) -> F,
+    ) -> Pending
+    where
+        F: Future<Output = Result<S, Status>> + Send + 'static,
+    {
+        Box::pin(async move {
+            let opening = async {
+                let question = self.wire.decode(self.inbox.only().await?)?;
+                let node = self.node().await?;
+                Ok((node.handle.rootless_since(), open(node, question).await?))
             };
-            let rest = stream::unfold(Some(flow), move |flow| async move {
-                let mut flow = flow?;
-                match flow.next().await {
-                    Ok(Some(bytes)) => Some((Frame::data(bytes), Some(flow))),
-                    end => Some((wire.end(end.err().as_ref())?, None)),
-                }
-            });
-            wire.stream(stream::iter(first).chain(rest))
+            let (rootless_since, source) = match opening.await {
+                Ok(opened) => opened,
+                Err(status) => return self.refuse(status).await,
+            };
+            let interruption = interruption(rootless_since, self.requires_leader).boxed();
+            self.inbox.close();
+            Box::new(Flow { source, wire: self.wire, pass, interruption }).respond().await
         })
     }
 
@@ -168,6 +193,25 @@ impl Call {
 }
 
 impl<S: Source> Flow<S> {
+    async fn respond(mut self: Box<Self>) -> Response {
+        let wire = self.wire;
+        // The gateway's clients look for a failure in the HTTP status.
+        let first = if wire == Wire::Json { self.next().await } else { Ok(None) };
+        let first = match first {
+            Ok(None) if wire == Wire::Json => return wire.answer(Bytes::new()),
+            Ok(first) => first.map(Frame::data),
+            Err(status) => return wire.refuse(&status),
+        };
+        let rest = stream::unfold(Some(self), move |flow| async move {
+            let mut flow = flow?;
+            match flow.next().await {
+                Ok(Some(bytes)) => Some((Frame::data(bytes), Some(flow))),
+                end => Some((wire.end(end.err().as_ref())?, None)),
+            }
+        });
+        wire.stream(stream::iter(first).chain(rest))
+    }
+
     async fn next(&mut self) -> Result<Option<Bytes>, Status> {
         let item = tokio::select! {
             biased;
@@ -175,7 +219,9 @@ impl<S: Source> Flow<S> {
             item = self.source.next() => item.map_err(Status::resumable)?,
         };
         let Some(item) = item else { return Ok(None) };
-        self.pass.caller.check_token(self.pass.token.as_deref())?;
+        if let Some(Pass { caller, token }) = &self.pass {
+            caller.check_token(token.as_deref())?;
+        }
         let budget = MemoryBudget::on_stream(prost::Message::encoded_len(&item)).await;
         Ok(Some(budget.hold(self.wire.encode_item(&item))))
     }

@@ -1,35 +1,44 @@
-//! What clients ask in order to connect and to check health.
+//! What clients ask in order to connect: the version, a token and the member list.
 
 use std::str::FromStr;
 use std::sync::Arc;
 
+use axum::http::header;
 use axum::http::request::Parts;
 use axum::http::uri::Authority;
-use axum::http::{Uri, header};
 use axum::response::Response;
 use pulsetree_pulse::Revision;
 use sha2::{Digest, Sha256};
 
 use super::Node;
-use super::proto::alarm_request::AlarmAction;
+
 use super::proto::{
-    AlarmRequest, AuthenticateRequest, AuthenticateResponse, Done, Empty, Member,
-    MemberListRequest, MemberListResponse, StatusResponse,
+    AuthenticateRequest, AuthenticateResponse, Member, MemberListRequest, MemberListResponse,
 };
-use super::status::{self, Code, Status};
+use super::status::{self, Status};
 use crate::PeerStatus;
 use crate::api::admission::caller::{Caller, Denied};
 use crate::api::http::json_response;
+use crate::node::ClientUrl;
 
-/// Clients choose features by this. It is the first whose progress notices they trust.
-const SERVER_VERSION: &str = "3.5.13";
-const CLUSTER_VERSION: &str = "3.5.0";
+/// Clients choose features by these. The differential test compares with this series of etcd.
+pub(super) const SERVER_VERSION: &str = "3.7.0";
+pub(super) const CLUSTER_VERSION: &str = "3.7.0";
 
-/// Where clients reach a peer. Peers do not tell each other that.
+/// What the operator has said of the URLs in the member list.
+#[derive(Clone)]
+pub(crate) struct MemberUrls {
+    /// These take the place of what the peers announce.
+    pub given: Vec<MemberUrl>,
+    /// Whether this peer announces URLs that it was given, rather than its listener's.
+    pub is_own_given: bool,
+}
+
+/// Where clients reach the peer that has this name.
 #[derive(Clone, Debug)]
 pub(crate) struct MemberUrl {
     name: String,
-    url: String,
+    url: ClientUrl,
 }
 
 impl FromStr for MemberUrl {
@@ -38,10 +47,7 @@ impl FromStr for MemberUrl {
     fn from_str(text: &str) -> Result<Self, Self::Err> {
         let parse = || {
             let (name, url) = text.trim().rsplit_once('=').filter(|(name, _)| !name.is_empty())?;
-            let url =
-                url.parse::<Uri>().ok().filter(|url| url.path() == "/" && url.query().is_none())?;
-            let scheme = url.scheme_str().filter(|scheme| ["http", "https"].contains(scheme))?;
-            Some(Self { name: name.to_owned(), url: format!("{scheme}://{}", url.authority()?) })
+            Some(Self { name: name.to_owned(), url: url.parse().ok()? })
         };
         parse()
             .ok_or("expected a peer's name and its URL, such as first=https://first.example:7401")
@@ -79,41 +85,6 @@ pub(super) fn authenticate(
     }
 }
 
-pub(super) async fn status(node: Arc<Node>, _: Empty) -> Result<StatusResponse, Status> {
-    let status = node.handle.status().await?;
-    let root =
-        status.peers.iter().find(|peer| status.primary && Some(&peer.name) == status.root.as_ref());
-    let faults = [
-        (!status.primary, &*status::NO_LEADER.message),
-        (status.slots_unavailable > 0, "pulsetree: some keys have no replica that can be reached"),
-        (status.disk_stalled, "pulsetree: this peer's disk is not finishing its writes"),
-    ];
-    let header = node.header(Revision(status.revision));
-    Ok(StatusResponse {
-        header,
-        version: SERVER_VERSION.to_owned(),
-        leader: root.map_or(0, |root| number(&root.peer_id)),
-        raft_index: status.revision,
-        raft_term: header.unwrap_or_default().raft_term,
-        raft_applied_index: status.revision,
-        errors: faults
-            .iter()
-            .filter(|(is_there, _)| *is_there)
-            .map(|(_, it)| it.to_string())
-            .collect(),
-    })
-}
-
-pub(super) async fn alarm(node: Arc<Node>, request: AlarmRequest) -> Result<Done, Status> {
-    if request.action == i32::from(AlarmAction::Get) {
-        return Ok(node.done(node.handle.revision()));
-    }
-    Err(Status::new(
-        Code::Unimplemented,
-        "there are no alarms to set or clear; see `pulsetree status`",
-    ))
-}
-
 /// How this client reached the peer, which is known to work for it.
 pub(super) fn url_used(request: &Parts, scheme: &str) -> Option<String> {
     let host = || Authority::try_from(request.headers.get(header::HOST)?.as_bytes()).ok();
@@ -132,10 +103,13 @@ pub(super) async fn members(
     }
     let status = node.handle.status().await?;
     let member = |peer: PeerStatus| {
-        let given = node.member_urls.iter().filter(|given| given.name == peer.name);
-        let mut urls: Vec<_> = given.map(|given| given.url.clone()).collect();
-        if urls.is_empty() && peer.peer_id == status.peer_id {
+        let given = node.member_urls.given.iter().filter(|given| given.name == peer.name);
+        let mut urls: Vec<_> = given.map(|given| given.url.to_string()).collect();
+        if urls.is_empty() && peer.peer_id == status.peer_id && !node.member_urls.is_own_given {
             urls.extend(url_used.clone());
+        }
+        if urls.is_empty() {
+            urls = peer.client_urls;
         }
         Member {
             id: number(&peer.peer_id),

@@ -10,7 +10,7 @@ use pulsetree_storage::txn::{Clause, Comparison, Guard, Op, Operand, Txn};
 use super::proto::compare::{CompareResult, CompareTarget};
 use super::proto::request_op::Request;
 use super::proto::{Compare, DeleteRangeRequest, PutRequest, RequestOp, TxnRequest};
-use super::range::Selection;
+use super::selection::Selection;
 use super::status::{self, Status};
 
 /// No end means one key, and a zero byte means all the rest.
@@ -50,7 +50,7 @@ pub(super) fn put(request: &PutRequest, ops: &mut Vec<Op>) -> Result<(), Status>
 pub(super) fn delete(request: &DeleteRangeRequest, ops: &mut Vec<Op>) -> Result<(), Status> {
     let keys = keys(&request.key, &request.range_end)?;
     if request.prev_kv {
-        ops.push(Selection::all(keys.clone()).first_read());
+        ops.push(Selection::all(keys.clone(), None).first_read());
     }
     ops.push(Op::Delete(keys));
     Ok(())

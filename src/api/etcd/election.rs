@@ -16,7 +16,7 @@ use super::proto::{
     CampaignRequest, CampaignResponse, Done, LeaderKey, LeaderRequest, LeaderResponse,
     ProclaimRequest, ResignRequest,
 };
-use super::range::key_value;
+use super::selection::key_value;
 use super::status::{self, Status};
 use super::view::View;
 use super::{Node, given, signed};
@@ -62,7 +62,7 @@ fn response(node: &Node, revision: Revision, leader: Record) -> LeaderResponse {
     LeaderResponse { header: node.header(revision), kv: Some(key_value(leader)) }
 }
 
-async fn head(node: &Node, queue: &Keys) -> Result<(Revision, Option<Record>), Status> {
+async fn head(node: &Arc<Node>, queue: &Keys) -> Result<(Revision, Option<Record>), Status> {
     let mut head: Option<Record> = None;
     let revision = survey(node, queue, |record| {
         if head.as_ref().is_none_or(|head| record.create_revision < head.create_revision) {
@@ -71,7 +71,7 @@ async fn head(node: &Node, queue: &Keys) -> Result<(Revision, Option<Record>), S
     })
     .await?;
     if let Some(head) = &mut head {
-        let mut values = View::new(node, revision).values(vec![head.key.clone()]).await?;
+        let mut values = View::new(node.clone(), revision).values(vec![head.key.clone()]).await?;
         head.value = values.pop().unwrap_or_default();
     }
     Ok((revision, head))

@@ -7,6 +7,7 @@ use hyper::body::Body as _;
 use tokio::sync::SemaphorePermit;
 use tokio::time::{Instant, timeout_at};
 
+use super::compression::Compression;
 use super::outline::JsonScanner;
 use super::status::{self, Code, Status};
 use super::wire::{PREFIX_BYTES, Question, Wire};
@@ -14,7 +15,8 @@ use crate::api::body::{BODY_TIMEOUT, discard, reserve};
 use crate::client::protocol::BODY_BYTES_MAX;
 
 pub(super) struct Inbox {
-    wire: Wire,
+    pub wire: Wire,
+    pub compression: Compression,
     body: Body,
     bytes_max: usize,
     /// What has arrived and has not been looked at.
@@ -32,8 +34,20 @@ impl Inbox {
     pub fn new(wire: Wire, body: Body) -> Self {
         // Base64 takes a third more, and the names of the fields some.
         let bytes_max = if wire == Wire::Json { BODY_BYTES_MAX * 3 / 2 } else { BODY_BYTES_MAX };
-        let (unread, partial, scanner, budget, deadline, is_ended) = Default::default();
-        Self { wire, body, bytes_max, unread, partial, scanner, budget, deadline, is_ended }
+        let (compression, unread, partial, scanner, budget, deadline, is_ended) =
+            Default::default();
+        Self {
+            wire,
+            compression,
+            body,
+            bytes_max,
+            unread,
+            partial,
+            scanner,
+            budget,
+            deadline,
+            is_ended,
+        }
     }
 
     pub fn limit(&mut self, bytes_max: usize) {
@@ -108,14 +122,14 @@ impl Inbox {
             && let Some(end) = self.framed_length(&self.unread)?
             && end <= self.unread.len()
         {
-            return Ok(Some(self.unread.split_to(end).slice(PREFIX_BYTES..)));
+            let framed = self.unread.split_to(end);
+            return self.unframe(framed).map(Some);
         }
         loop {
             let end = self.framed_length(&self.partial)?;
             if end == Some(self.partial.len()) {
-                return Ok(Some(
-                    Bytes::from(std::mem::take(&mut self.partial)).slice(PREFIX_BYTES..),
-                ));
+                let framed = std::mem::take(&mut self.partial).into();
+                return self.unframe(framed).map(Some);
             }
             if self.unread.is_empty() {
                 return Ok(None);
@@ -124,13 +138,22 @@ impl Inbox {
         }
     }
 
-    /// With the prefix, once that is there.
+    /// Takes a whole message with its prefix.
+    fn unframe(&mut self, framed: Bytes) -> Result<Bytes, Status> {
+        if framed[0] == 0 {
+            return Ok(framed.slice(PREFIX_BYTES..));
+        }
+        let message = self.compression.expand(&framed[PREFIX_BYTES..], self.bytes_max)?;
+        self.budget = Some(reserve(message.len())?);
+        Ok(message.into())
+    }
+
+    /// Returns a message's length with its prefix, once that prefix has come.
     fn framed_length(&self, bytes: &[u8]) -> Result<Option<usize>, Status> {
-        let Some(&[flag, ref length @ ..]) = bytes.first_chunk::<PREFIX_BYTES>() else {
+        let Some([_, length @ ..]) = bytes.first_chunk::<PREFIX_BYTES>() else {
             return Ok(None);
         };
         match u32::from_be_bytes(*length) as usize {
-            _ if flag != 0 => Err(Status::new(Code::Unimplemented, "turn compression off")),
             length if length > self.bytes_max => Err(status::TOO_LARGE),
             length => Ok(Some(PREFIX_BYTES + length)),
         }

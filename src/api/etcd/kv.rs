@@ -3,7 +3,8 @@
 use std::sync::Arc;
 
 use pulsetree_pulse::Revision;
-use pulsetree_storage::dht::{self, Reply};
+use pulsetree_storage::dht::{self, Error, Lost, Reply};
+use pulsetree_storage::model::Keys;
 use pulsetree_storage::txn::{OpResult, Txn};
 
 use super::budget::{MemoryBudget, weight};
@@ -13,45 +14,79 @@ use super::proto::{
     CompactionRequest, DeleteRangeRequest, DeleteRangeResponse, Done, PutRequest, PutResponse,
     RangeRequest, RangeResponse, RequestOp, ResponseHeader, ResponseOp, TxnRequest, TxnResponse,
 };
-use super::range::{Selection, key_value};
+use super::selection::{Selection, key_value};
+use super::splice::{Listing, Tails};
 use super::status::{self, Status};
 use super::view::{Page, View};
-use super::{Node, convert, signed};
+use super::walk::Walk;
+use super::{Node, convert, range, signed};
 
-type Bulky<A> = Result<(A, MemoryBudget), Status>;
+/// How often a read of the present starts again, if a compaction overtakes it between two pages.
+const RESTARTS_MAX: usize = 3;
 
-pub(super) async fn range(node: Arc<Node>, request: RangeRequest) -> Bulky<RangeResponse> {
-    let selection = Selection::new(&request)?;
-    let txn = Txn::of(vec![selection.first_read()])?;
-    let mut results = Results::of(&node, txn, request.serializable).await?;
-    let response = results.select(&selection).await?;
-    Ok((RangeResponse { header: node.header(results.revision), ..response }, results.budget))
+pub(super) async fn range(
+    node: Arc<Node>,
+    request: RangeRequest,
+) -> Result<Listing<RangeResponse>, Status> {
+    let mut restarts = if request.revision > 0 { 0 } else { RESTARTS_MAX };
+    loop {
+        let selection = Selection::new(&request)?;
+        let txn = Txn::of(vec![selection.first_read()])?;
+        let mut results = Results::of(node.clone(), txn, request.serializable).await?;
+        match results.select(selection).await {
+            Ok(response) => {
+                let header = results.full_header();
+                return Ok(results.into_listing(RangeResponse { header, ..response }));
+            }
+            Err(status) if status == status::COMPACTED && restarts > 0 => restarts -= 1,
+            Err(status) => return Err(status),
+        }
+    }
 }
 
-pub(super) async fn put(node: Arc<Node>, request: PutRequest) -> Bulky<PutResponse> {
+/// Begins a walk through a selection that is in the order of its keys. Also returns the latest revision.
+pub(super) async fn walk(
+    node: &Arc<Node>,
+    selection: Selection,
+    is_local: bool,
+) -> Result<(Walk, Revision), Status> {
+    let txn = Txn::of(vec![selection.opening_read()])?;
+    let mut results = Results::of(node.clone(), txn, is_local).await?;
+    let first = selection.first_page(results.rest.next(), results.has_values);
+    let view = results.view.at(selection.revision);
+    Ok((Walk::new(selection, view, first), results.revision))
+}
+
+pub(super) async fn put(
+    node: Arc<Node>,
+    request: PutRequest,
+) -> Result<(PutResponse, MemoryBudget), Status> {
     let mut ops = Vec::with_capacity(1);
     convert::put(&request, &mut ops)?;
-    let mut results = Results::of(&node, Txn::of(ops)?, false).await?;
-    let response = results.put(&request)?;
-    Ok((PutResponse { header: node.header(results.revision), ..response }, results.budget))
+    let mut results = Results::of(node, Txn::of(ops)?, false).await?;
+    let response = results.put(&request).await?;
+    Ok((PutResponse { header: results.full_header(), ..response }, results.budget))
 }
 
 pub(super) async fn delete(
     node: Arc<Node>,
     request: DeleteRangeRequest,
-) -> Bulky<DeleteRangeResponse> {
+) -> Result<Listing<DeleteRangeResponse>, Status> {
     let mut ops = Vec::with_capacity(1);
     convert::delete(&request, &mut ops)?;
-    let mut results = Results::of(&node, Txn::of(ops)?, false).await?;
-    let response = results.delete(&request).await?;
-    Ok((DeleteRangeResponse { header: node.header(results.revision), ..response }, results.budget))
+    let mut results = Results::of(node, Txn::of(ops)?, false).await?;
+    let (response, header) = (results.delete(&request).await?, results.full_header());
+    Ok(results.into_listing(DeleteRangeResponse { header, ..response }))
 }
 
-pub(super) async fn txn(node: Arc<Node>, request: TxnRequest) -> Bulky<TxnResponse> {
-    let mut results =
-        Results::of(&node, convert::txn(&request)?, is_serializable(&request)).await?;
-    let response = results.txn(&request, results.succeeded).await?;
-    Ok((TxnResponse { header: node.header(results.revision), ..response }, results.budget))
+pub(super) async fn txn(
+    node: Arc<Node>,
+    request: TxnRequest,
+) -> Result<Listing<TxnResponse>, Status> {
+    let mut results = Results::of(node, convert::txn(&request)?, is_serializable(&request)).await?;
+    let (response, header) =
+        (results.txn(&request, results.succeeded).await?, results.full_header());
+    Ok(results.into_listing(TxnResponse { header, ..response }))
 }
 
 /// Compares alone ask for nothing stale.
@@ -68,35 +103,55 @@ pub(super) async fn compact(node: Arc<Node>, request: CompactionRequest) -> Resu
 }
 
 /// A transaction's results, which become responses in the order in which its requests were lowered.
-struct Results<'a> {
+struct Results {
     revision: Revision,
     succeeded: bool,
     may_write: bool,
+    has_values: bool,
     rest: std::vec::IntoIter<OpResult>,
-    view: View<'a>,
+    view: View,
+    tails: Tails,
     budget: MemoryBudget,
 }
 
-impl<'a> Results<'a> {
-    async fn of(node: &'a Node, txn: Txn, is_local: bool) -> Result<Self, Status> {
+impl Results {
+    async fn of(node: Arc<Node>, txn: Txn, is_local: bool) -> Result<Self, Status> {
         let (may_write, txn) = (!txn.is_read_only(), Arc::new(txn));
-        let request = if is_local {
-            dht::Request::ReadLocal(txn)
-        } else {
-            dht::Request::Transact { txn, key: None }
+        let ask = |txn| match is_local {
+            true => dht::Request::ReadLocal(txn),
+            false => dht::Request::Transact { txn, key: None },
         };
-        let Reply { revision, succeeded, results } = node.handle.request(request).await?;
+        // Values that do not fit in one result are left out, and fetched afterwards.
+        let (reply, has_values) = match node.handle.request(ask(txn.clone())).await {
+            Err(Error::Unreadable(Lost::TooLarge)) if !may_write => {
+                (Box::pin(node.handle.request(ask(Arc::new(txn.without_values())))).await?, false)
+            }
+            Err(error @ Error::Unreported(revision, Lost::TooLarge)) => {
+                let again =
+                    dht::Request::Preview(Arc::new(txn.without_values()), revision.previous());
+                let reply = Box::pin(node.handle.request(again)).await.map_err(|_| error)?;
+                (Reply { revision, ..reply }, false)
+            }
+            outcome => (outcome?, true),
+        };
+        let Reply { revision, succeeded, results } = reply;
         let view = View::new(node, if may_write { revision.previous() } else { revision });
-        Ok(Self {
-            revision,
-            succeeded,
-            may_write,
-            rest: results.into_iter(),
-            view,
-            budget: MemoryBudget::default(),
-        })
+        let (rest, tails, budget) =
+            (results.into_iter(), Tails::default(), MemoryBudget::default());
+        Ok(Self { revision, succeeded, may_write, has_values, rest, view, tails, budget })
     }
 
+    fn into_listing<A>(self, answer: A) -> Listing<A> {
+        let written = self.may_write.then_some(self.revision);
+        Listing { answer, written, tails: self.tails, budget: self.budget }
+    }
+
+    /// The header of the whole answer.
+    fn full_header(&self) -> Option<ResponseHeader> {
+        self.view.node().header(self.revision)
+    }
+
+    /// The header of a response inside a transaction.
     fn header(&self) -> Option<ResponseHeader> {
         Some(ResponseHeader { revision: signed(self.view.revision()), ..Default::default() })
     }
@@ -105,24 +160,30 @@ impl<'a> Results<'a> {
         if self.may_write { status.unreported(self.revision) } else { status }
     }
 
-    async fn select(&mut self, selection: &Selection) -> Result<RangeResponse, Status> {
-        let response =
-            selection.finish(Page::of(self.rest.next()), &self.view, &mut self.budget).await;
-        Ok(RangeResponse {
-            header: self.header(),
-            ..response.map_err(|status| self.failure(status))?
-        })
+    async fn select(&mut self, selection: Selection) -> Result<RangeResponse, Status> {
+        let first = selection.first_page(self.rest.next(), self.has_values);
+        let gathered = range::gather(selection, first, &self.view, &mut self.budget).await;
+        let (response, tail) = gathered.map_err(|status| self.failure(status))?;
+        self.tails.add(tail);
+        Ok(RangeResponse { header: self.header(), ..response })
     }
 
     /// The response has no header.
-    fn put(&mut self, request: &PutRequest) -> Result<PutResponse, Status> {
-        let previous =
-            if request.prev_kv { Page::of(self.rest.next()).records.pop() } else { None };
-        self.budget
-            .grow(previous.as_ref().map_or(0, weight))
-            .map_err(|status| self.failure(status))?;
+    async fn put(&mut self, request: &PutRequest) -> Result<PutResponse, Status> {
+        let read = request.prev_kv.then(|| self.rest.next());
         self.rest.next();
-        Ok(PutResponse { header: None, prev_kv: previous.map(key_value) })
+        let page =
+            read.map(|read| Page::of(&Keys::One(request.key.clone()), read, self.has_values));
+        let Some(mut previous) = page.and_then(|mut page| page.records.pop()) else {
+            return Ok(PutResponse::default());
+        };
+        if !self.has_values {
+            let values = Box::pin(self.view.values(vec![request.key.clone()])).await;
+            previous.value =
+                values.map_err(|status| self.failure(status))?.pop().unwrap_or_default();
+        }
+        self.budget.grow(weight(&previous)).map_err(|status| self.failure(status))?;
+        Ok(PutResponse { header: None, prev_kv: Some(key_value(previous)) })
     }
 
     async fn delete(
@@ -132,7 +193,9 @@ impl<'a> Results<'a> {
         let (keys, mut response) =
             (convert::keys(&request.key, &request.range_end)?, DeleteRangeResponse::default());
         if request.prev_kv {
-            response.prev_kvs = self.select(&Selection::all(keys.clone())).await?.kvs;
+            response.prev_kvs = self.select(Selection::all(keys.clone(), None)).await?.kvs;
+        } else {
+            self.tails.add(None);
         }
         if let Some(OpResult::Deleted(count @ 1..)) = self.rest.next() {
             response.deleted = count.try_into().unwrap_or(i64::MAX);
@@ -141,20 +204,16 @@ impl<'a> Results<'a> {
         Ok(DeleteRangeResponse { header: self.header(), ..response })
     }
 
-    async fn txn(
-        &mut self,
-        request: &'a TxnRequest,
-        succeeded: bool,
-    ) -> Result<TxnResponse, Status> {
+    async fn txn(&mut self, request: &TxnRequest, succeeded: bool) -> Result<TxnResponse, Status> {
         let branch = if succeeded { &request.success } else { &request.failure };
         let mut responses = Vec::with_capacity(branch.len());
         for op in branch {
             let response = match op.request.as_ref().ok_or(status::NO_KEY)? {
                 Request::RequestRange(range) => {
-                    Response::ResponseRange(self.select(&Selection::new(range)?).await?)
+                    Response::ResponseRange(self.select(Selection::new(range)?).await?)
                 }
                 Request::RequestPut(put) => {
-                    let response = self.put(put)?;
+                    let response = self.put(put).await?;
                     self.view.put(put);
                     Response::ResponsePut(PutResponse { header: self.header(), ..response })
                 }

@@ -81,7 +81,7 @@ pub(super) fn guarded(key: &Key, operand: Operand, op: Op) -> Result<Txn, Status
 
 /// Visits the keys of a queue, without their values, at one revision, and returns that.
 pub(super) async fn survey(
-    node: &Node,
+    node: &Arc<Node>,
     queue: &Keys,
     mut visit: impl FnMut(Record),
 ) -> Result<Revision, Status> {
@@ -92,14 +92,13 @@ pub(super) async fn survey(
         with_values: false,
     };
     let mut reply = node.transact(Txn::of(vec![op])?).await?;
-    let Page { mut records, more } = Page::of(reply.results.pop());
-    let mut rest = records.last().filter(|_| more).map(|last| queue.clone().after(&last.key));
+    let mut page = Page::of(queue, reply.results.pop(), false);
     loop {
-        for item in records {
+        for item in page.records {
             visit(item);
         }
-        let Some(keys) = rest else { return Ok(reply.revision) };
-        (records, rest) = View::new(node, reply.revision).page(keys, false).await?;
+        let Some(keys) = page.rest else { return Ok(reply.revision) };
+        page = View::new(node.clone(), reply.revision).page(keys, usize::MAX, false).await?;
     }
 }
 
@@ -171,8 +170,11 @@ impl Place {
         let read =
             Op::Read { keys: Keys::One(key.clone()), limit: 1, revision: None, with_values: false };
         let mut reply = node.transact(Txn::of(vec![set, read])?).await?;
-        let created =
-            Page::of(reply.results.pop()).records.pop().ok_or(status::EXPIRED)?.create_revision;
+        let created = Page::of(&Keys::One(key.clone()), reply.results.pop(), false)
+            .records
+            .pop()
+            .ok_or(status::EXPIRED)?
+            .create_revision;
         Ok((Self { node, key, written: reply.revision, is_kept: false }, created))
     }
 

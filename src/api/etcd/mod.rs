@@ -1,22 +1,30 @@
 //! etcd's v3 API, over gRPC and as its JSON gateway, lowered onto the one transaction model.
 //!
-//! gRPC is framed here, on hyper's bodies, so that both encodings share every handler and every
+//! gRPC is framed here, on HTTP bodies, so that both encodings share every handler and every
 //! limit on memory, and an idle stream keeps no buffers.
 
 mod budget;
 mod call;
 mod cluster;
+mod compression;
 mod convert;
 mod election;
+mod health;
 mod inbox;
 mod kv;
 mod lease;
 mod lock;
+mod maintenance;
 mod outline;
 mod range;
+mod range_stream;
 mod routes;
+mod selection;
+mod snapshot;
+mod splice;
 mod status;
 mod view;
+mod walk;
 mod watch;
 mod watcher;
 mod wire;
@@ -36,15 +44,15 @@ use pulsetree_storage::txn::Txn;
 use tokio::sync::OnceCell;
 
 use crate::node::Handle;
-pub(crate) use cluster::MemberUrl;
 pub(super) use cluster::version;
+pub(crate) use cluster::{MemberUrl, MemberUrls};
 use proto::{Done, ResponseHeader};
 use status::Status;
 pub(super) use wire::Wire;
 
 pub(super) struct Etcd {
     handle: Arc<OnceLock<Handle>>,
-    member_urls: Vec<MemberUrl>,
+    member_urls: MemberUrls,
     node: OnceCell<Arc<Node>>,
 }
 
@@ -53,11 +61,11 @@ struct Node {
     handle: Handle,
     cluster_id: u64,
     member_id: u64,
-    member_urls: Vec<MemberUrl>,
+    member_urls: MemberUrls,
 }
 
 impl Etcd {
-    pub fn new(handle: Arc<OnceLock<Handle>>, member_urls: Vec<MemberUrl>) -> Arc<Self> {
+    pub fn new(handle: Arc<OnceLock<Handle>>, member_urls: MemberUrls) -> Arc<Self> {
         Arc::new(Self { handle, member_urls, node: OnceCell::new() })
     }
 

@@ -7,18 +7,20 @@ use axum::body::Body;
 use axum::http::{Method, Request, StatusCode, Version, header};
 use axum::response::{IntoResponse, Response};
 use futures::future::BoxFuture;
-use hyper::body::Incoming;
 
 use super::call::{Call, Pass};
 use super::election::{self, Observer};
+use super::health::{self, HealthWatch};
 use super::lease::{self, Renewals};
+use super::range_stream::RangeStream;
+use super::snapshot::Snapshot;
 use super::status::{Code, Status};
 use super::watch::WatchStream;
-use super::{Etcd, Wire, cluster, kv, lock, outline};
+use super::{Etcd, Wire, cluster, kv, lock, maintenance, outline};
 use crate::api::admission::caller::{Caller, Denied};
 
-/// Anybody may try to authenticate, so all pending connections together must take little memory.
-const CREDENTIALS_BYTES_MAX: usize = 8 << 10;
+/// Anybody may make a few calls, so all pending connections together must take little memory.
+const OPEN_BYTES_MAX: usize = 8 << 10;
 
 impl Etcd {
     /// `verdict` is that on the request's own credentials.
@@ -27,7 +29,7 @@ impl Etcd {
         wire: Wire,
         caller: &Arc<Caller>,
         verdict: Result<(), Denied>,
-        request: Request<Incoming>,
+        request: Request<Body>,
     ) -> BoxFuture<'static, Response> {
         let (parts, body) = request.into_parts();
         if parts.method != Method::POST {
@@ -35,15 +37,24 @@ impl Etcd {
                 (StatusCode::METHOD_NOT_ALLOWED, [(header::ALLOW, "POST")], "use POST\n");
             return Box::pin(ready(response.into_response()));
         }
-        let call = Call::new(self.clone(), wire, &parts.headers, Body::new(body));
+        let call = Call::new(self.clone(), wire, &parts.headers, body);
         if wire == Wire::Grpc && parts.version < Version::HTTP_2 {
             return call.refuse(Status::new(Code::Unimplemented, "gRPC needs HTTP/2"));
         }
         let route = wire.route(parts.uri.path());
-        if let "etcdserverpb.Auth/Authenticate" | "auth/authenticate" = route {
-            let caller = caller.clone();
-            let call = call.limited(CREDENTIALS_BYTES_MAX);
-            return call.unary(move |node, it| ready(cluster::authenticate(&node, &caller, it)));
+        match route {
+            "etcdserverpb.Auth/Authenticate" | "auth/authenticate" => {
+                let (caller, call) = (caller.clone(), call.limited(OPEN_BYTES_MAX));
+                return call
+                    .unary(move |node, it| ready(cluster::authenticate(&node, &caller, it)));
+            }
+            "grpc.health.v1.Health/Check" => {
+                return call.limited(OPEN_BYTES_MAX).unary(health::check);
+            }
+            "grpc.health.v1.Health/Watch" => {
+                return call.limited(OPEN_BYTES_MAX).serial(None, HealthWatch::open);
+            }
+            _ => {}
         }
         if let Err(denied) = verdict {
             return call.refuse(denied.into());
@@ -51,6 +62,7 @@ impl Etcd {
         let pass = || Pass::new(caller, &parts.headers);
         match route {
             "etcdserverpb.KV/Range" | "kv/range" => call.bulky(kv::range),
+            "etcdserverpb.KV/RangeStream" => call.serial(Some(pass()), RangeStream::open),
             "etcdserverpb.KV/Put" | "kv/put" => call.bulky(kv::put),
             "etcdserverpb.KV/DeleteRange" | "kv/deleterange" => call.bulky(kv::delete),
             "etcdserverpb.KV/Txn" | "kv/txn" => call.vetted(outline::check_txn).bulky(kv::txn),
@@ -82,8 +94,25 @@ impl Etcd {
             "v3electionpb.Election/Observe" | "election/observe" => {
                 call.streaming(pass(), Observer::new)
             }
-            "etcdserverpb.Maintenance/Status" | "maintenance/status" => call.unary(cluster::status),
-            "etcdserverpb.Maintenance/Alarm" | "maintenance/alarm" => call.unary(cluster::alarm),
+            "etcdserverpb.Maintenance/Status" | "maintenance/status" => {
+                call.unary(maintenance::status)
+            }
+            "etcdserverpb.Maintenance/Alarm" | "maintenance/alarm" => {
+                call.unary(maintenance::alarm)
+            }
+            "etcdserverpb.Maintenance/Defragment" | "maintenance/defragment" => {
+                call.unary(maintenance::defragment)
+            }
+            "etcdserverpb.Maintenance/Hash" | "maintenance/hash" => call.unary(maintenance::hash),
+            "etcdserverpb.Maintenance/HashKV" | "maintenance/hashkv" => {
+                call.unary(maintenance::hash_kv)
+            }
+            "etcdserverpb.Maintenance/MoveLeader" | "maintenance/transfer-leadership" => {
+                call.unary(maintenance::move_leader)
+            }
+            "etcdserverpb.Maintenance/Snapshot" | "maintenance/snapshot" => {
+                call.serial(Some(pass()), Snapshot::open)
+            }
             "etcdserverpb.Cluster/MemberList" | "cluster/member/list" => {
                 let url = cluster::url_used(&parts, caller.scheme());
                 call.unary(|node, request| cluster::members(node, request, url))
@@ -105,10 +134,7 @@ fn advice(route: &str) -> &'static str {
         ("remove", "to remove a peer, run `pulsetree peer remove`"),
         ("update", "peers announce their own addresses; see --advertise"),
         ("promote", "a peer votes as soon as it has caught up; see `pulsetree peer set --weight`"),
-        ("snapshot", "to save the data, run `pulsetree backup` or `pulsetree export`"),
-        ("leader", "to move the root, run `pulsetree peer set --root-priority`"),
-        ("defragment", "freed space is reused without defragmenting; see --retention"),
-        ("hash", "peers hold different keys, so their hashes would differ; see `pulsetree status`"),
+        ("downgrade", "to keep an upgrade undoable, start the peers with --max-level"),
     ];
     let way = ways.into_iter().find(|(word, _)| route.contains(word));
     way.map_or("this call is not served; see `pulsetree --help`", |(_, advice)| advice)

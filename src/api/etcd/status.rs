@@ -61,7 +61,7 @@ pub(super) const LONG_LEASE: Status = fixed(OutOfRange, "etcdserver: too large l
 pub(super) const NO_LEADER: Status = fixed(Unavailable, "etcdserver: no leader");
 const UNHEALTHY: Status = fixed(Unavailable, "etcdserver: unhealthy cluster");
 pub(super) const STOPPED: Status = fixed(Unavailable, "etcdserver: server stopped");
-const TIMEOUT: Status = fixed(Unavailable, "etcdserver: request timed out");
+pub(super) const TIMEOUT: Status = fixed(Unavailable, "etcdserver: request timed out");
 pub(super) const OVERLOADED: Status = fixed(ResourceExhausted, "etcdserver: too many requests");
 const NO_SPACE: Status = fixed(ResourceExhausted, "etcdserver: mvcc: database space exceeded");
 const NO_TOKEN: Status = fixed(InvalidArgument, "etcdserver: user name is empty");
@@ -70,6 +70,13 @@ pub(super) const WRONG_PASSWORD: Status =
     fixed(InvalidArgument, "etcdserver: authentication failed, invalid user ID or password");
 pub(super) const NO_AUTHENTICATION: Status =
     fixed(FailedPrecondition, "etcdserver: authentication is not enabled");
+pub(super) const NOT_LEADER: Status = fixed(FailedPrecondition, "etcdserver: not leader");
+pub(super) const BAD_SUCCESSOR: Status =
+    fixed(FailedPrecondition, "etcdserver: bad leader transferee");
+pub(super) const SORTED_STREAM: Status =
+    fixed(Unimplemented, "RangeStream does not support custom sort orders");
+pub(super) const FILTERED_STREAM: Status =
+    fixed(Unimplemented, "RangeStream does not support revision filters");
 pub(super) const EXPIRED: Status = fixed(Unknown, "mutex: session is expired");
 pub(super) const NOT_ELECTED: Status = fixed(Unknown, "election: not leader");
 pub(super) const NOBODY_ELECTED: Status = fixed(Unknown, "election: no leader");
@@ -79,8 +86,12 @@ pub(super) const NO_LEADER_KEY: Status = fixed(Unknown, "\"leader\" field must b
 /// peer.
 pub(super) const STARTING: Status =
     fixed(Unavailable, "pulsetree: this peer is still starting or joining its cluster");
-pub(super) const LARGE_ANSWER: Status =
-    fixed(ResourceExhausted, "pulsetree: the answer is larger than 64 MiB; give a limit");
+pub(super) const LARGE_ANSWER: Status = fixed(
+    ResourceExhausted,
+    "pulsetree: the answer needs more than 192 MiB of memory; give a limit, or do not sort",
+);
+pub(super) const HUGE_ANSWER: Status =
+    fixed(ResourceExhausted, "pulsetree: the answer is larger than 2 GiB; give a limit");
 
 impl Status {
     /// Makes a status for a case that etcd has no words for.

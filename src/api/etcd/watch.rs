@@ -16,10 +16,12 @@ use super::proto::watch_request::Request;
 use super::proto::{WatchCreateRequest, WatchRequest, WatchResponse};
 use super::status::{self, Status};
 use super::watcher::Watcher;
-use super::{Node, convert, given, signed};
+use super::{Node, Wire, convert, given, signed};
 use crate::node::Watchers;
 
 const PROGRESS_INTERVAL: Duration = Duration::from_secs(5);
+/// A proxy closes an HTTP/1 answer after a minute of silence. On HTTP/2, pings prevent that.
+const GATEWAY_SILENCE_MAX: Duration = Duration::from_secs(30);
 /// The id of a response that is about no watcher, or about all.
 const NO_ID: i64 = -1;
 const EMPTY_RANGE: &str = "mvcc: watcher range is empty";
@@ -52,23 +54,29 @@ impl Source for WatchStream {
     type Item = WatchResponse;
 
     async fn next(&mut self) -> Result<Option<WatchResponse>, Status> {
+        let mut silent_since = Instant::now();
         loop {
             while self.outbox.is_empty() && self.attend_rounds() {}
             if let Some(response) = self.outbox.pop_front() {
                 return Ok(Some(response));
             }
+            let silence = (self.inbox.wire == Wire::Json)
+                .then(|| Box::pin(sleep_until(silent_since + GATEWAY_SILENCE_MAX)));
             tokio::select! {
-                request = self.inbox.next::<WatchRequest>(), if !self.inbox.is_ended() => {
-                    match request?.and_then(|request| request.request) {
-                        Some(Request::CreateRequest(request)) => Box::pin(self.create(request)).await?,
-                        Some(Request::CancelRequest(request)) => self.cancel(request.watch_id, "", 0),
-                        Some(Request::ProgressRequest(_)) => self.rounds_owed += 1,
-                        None => {}
-                    }
-                }
-                notice = self.set.next() => self.handle_notice(notice.ok_or(status::STOPPED)?)?,
-                Some(()) = OptionFuture::from(self.tick.map(sleep_until)) => self.handle_tick(),
-            }
+            request = self.inbox.next::<WatchRequest>(), if !self.inbox.is_ended() => {
+                               match request?.and_then(|request| request.request) {
+                                   Some(Request::CreateRequest(request)) => Box::pin(self.create(request)).await?,
+                                   Some(Request::CancelRequest(request)) => self.cancel(request.watch_id, "", 0),
+                                   Some(Request::ProgressRequest(_)) => self.rounds_owed += 1,
+                                   None => {}
+                               }
+                           }
+                           notice = self.set.next() => self.handle_notice(notice.ok_or(status::STOPPED)?)?,
+                           Some(()) = OptionFuture::from(self.tick.map(sleep_until)) => self.handle_tick(),
+                           Some(()) = OptionFuture::from(silence) => {
+                               (self.rounds_owed, silent_since) = (1, Instant::now());
+                           }
+                       }
         }
     }
 }

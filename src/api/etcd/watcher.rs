@@ -12,11 +12,12 @@ use super::budget::MemoryBudget;
 use super::proto::event::EventType;
 use super::proto::watch_create_request::FilterType;
 use super::proto::{Event, WatchCreateRequest, WatchResponse};
-use super::range::key_value;
-use super::status::Status;
+use super::selection::key_value;
+use super::status::{self, Status};
 
 /// A response ends at about this size, but inside a revision only if the client takes fragments.
 const RESPONSE_BYTES: usize = 1 << 20;
+const REVISION_BYTES_MAX: usize = 64 << 20;
 
 pub(super) struct Watcher {
     /// The client's name for it.
@@ -84,6 +85,9 @@ impl Watcher {
         }
         for partial in partial.iter().filter(passes) {
             self.budget.grow(size_of::<Event>() + partial.bytes())?;
+            if self.budget.bytes() > REVISION_BYTES_MAX {
+                return Err(status::LARGE_ANSWER);
+            }
             self.unfinished.push(event(partial));
         }
         if self.notice_at.take_if(|revision| *revision <= self.through).is_some() && self.is_quiet {

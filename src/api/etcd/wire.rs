@@ -5,7 +5,7 @@ use std::convert::Infallible;
 use axum::body::Body;
 use axum::http::{HeaderMap, HeaderName, HeaderValue, Request, header};
 use axum::response::Response;
-use bytes::{BufMut, Bytes};
+use bytes::Bytes;
 use futures::{Stream, StreamExt, stream};
 use http_body_util::StreamBody;
 use hyper::body::Frame;
@@ -16,6 +16,7 @@ use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
 use super::status::{self, Status};
+use crate::api::body::UNBUFFERED;
 use crate::client::protocol::BODY_BYTES_MAX;
 
 /// A flag for compression, and the length.
@@ -77,8 +78,7 @@ impl Wire {
         }
         let length = answer.encoded_len();
         let mut bytes = Vec::with_capacity(PREFIX_BYTES + length);
-        bytes.put_u8(0);
-        bytes.put_u32(length as u32);
+        bytes.extend(prefix(length));
         answer.encode(&mut bytes).expect("a vector grows");
         bytes
     }
@@ -106,7 +106,10 @@ impl Wire {
         self,
         frames: impl Stream<Item = Frame<Bytes>> + Send + 'static,
     ) -> Response {
-        self.respond(Body::new(StreamBody::new(frames.map(Ok::<_, Infallible>))))
+        let mut response =
+            self.respond(Body::new(StreamBody::new(frames.map(Ok::<_, Infallible>))));
+        response.headers_mut().extend((self == Self::Json).then_some(UNBUFFERED));
+        response
     }
 
     /// The last frame of a stream.
@@ -137,7 +140,7 @@ impl Wire {
         response
     }
 
-    fn respond(self, body: Body) -> Response {
+    pub(super) fn respond(self, body: Body) -> Response {
         let kind = match self {
             Self::Grpc => const { HeaderValue::from_static("application/grpc") },
             Self::Json => const { HeaderValue::from_static("application/json") },
@@ -146,6 +149,12 @@ impl Wire {
         response.headers_mut().insert(header::CONTENT_TYPE, kind);
         response
     }
+}
+
+/// What goes ahead of a gRPC message that has this length and is not compressed.
+pub(super) fn prefix(length: usize) -> [u8; PREFIX_BYTES] {
+    let [a, b, c, d] = (length as u32).to_be_bytes();
+    [0, a, b, c, d]
 }
 
 fn trailers(failure: Option<&Status>) -> HeaderMap {

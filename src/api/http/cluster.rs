@@ -18,7 +18,7 @@ use super::{Peer, json_response, with_json};
 use crate::client::json::{self, Compaction, NewLevel, NewToken, PeerChange};
 use crate::client::protocol::CLUSTER_TOKEN;
 use crate::node::{Handle, check_label};
-use crate::{ErrorCode, Isolation, PrefixIsolation, Problem, Severity, text};
+use crate::{ErrorCode, Isolation, PrefixIsolation, text};
 
 const TOKEN_BYTES: std::ops::RangeInclusive<usize> = 16..=1024;
 
@@ -28,25 +28,6 @@ pub(super) async fn status(State(peer): State<Peer>) -> Result<Response, ApiErro
 
 pub(super) async fn ring(State(peer): State<Peer>) -> Result<Response, ApiError> {
     Ok(with_json(request::hold(json::encode(&peer.handle()?.ring().await?))?))
-}
-
-pub(super) async fn health(State(peer): State<Peer>) -> Result<Response, ApiError> {
-    let status = peer.handle()?.status().await?;
-    // A load balancer must go on passing the deletions that free a full disk.
-    let is_fatal = |it: &Problem| it.severity == Severity::Error && it.code != "no_space";
-    let worst = status.problems.into_iter().find(is_fatal);
-    match worst {
-        _ if !status.primary => Err(dht::Error::NoPrimary.into()),
-        _ if status.slots_unavailable > 0 && !status.disk_stalled => Err(ApiError::new(
-            ErrorCode::Unavailable,
-            "some keys have no replica that can be reached and whose disk works",
-        )),
-        Some(Problem { code, message, advice, .. }) => {
-            Err(ApiError::new(ErrorCode::from_name(&code), format!("{message} {advice}")))
-        }
-
-        None => Ok(json_response(&json::Health { healthy: true, health: "true" })),
-    }
 }
 
 pub(super) async fn compact(

@@ -11,6 +11,7 @@ mod leases;
 mod metrics;
 mod openapi;
 mod parameters;
+mod probes;
 mod request;
 pub(super) mod routes;
 mod sessions;

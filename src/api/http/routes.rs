@@ -14,7 +14,9 @@ use schemars::JsonSchema;
 use super::error::ApiError;
 use super::openapi::{self, Body, Credentials, Operation, Parameter};
 use super::parameters::*;
-use super::{Peer, cluster, kv, leases, metrics, tentative, transactions, watch, with_json};
+use super::{
+    Peer, cluster, kv, leases, metrics, probes, tentative, transactions, watch, with_json,
+};
 use crate::api::{dashboard, etcd};
 use crate::client::json::{self, Empty, Written};
 use crate::{
@@ -223,12 +225,18 @@ fn monitoring() -> Vec<Route> {
         route(
             Method::GET,
             "/health",
-            cluster::health,
+            probes::health,
             "health",
             "Succeed only if this peer can serve",
         )
         .gives::<json::Health>()
         .needs(Credentials::Nothing),
+        route(Method::GET, "/livez", probes::alive, "alive", "Succeed unless this peer is stuck")
+            .answers(200, "The word ok.", Body::Other("text/plain"))
+            .needs(Credentials::Nothing),
+        route(Method::GET, "/readyz", probes::ready, "ready", "Succeed only if a read works here")
+            .answers(200, "The word ok.", Body::Other("text/plain"))
+            .needs(Credentials::Nothing),
         route(
             Method::GET,
             "/version",
@@ -333,6 +341,12 @@ pub(in crate::api) fn router(peer: Peer) -> Router {
     let others = [
         ("/v1/kv/", get(kv::get).put(kv::put).delete(kv::delete)),
         ("/dashboard/{file}", get(dashboard::file)),
+        // etcd also has a route for each of its single checks.
+        ("/livez/serializable_read", get(probes::alive)),
+        ("/readyz/serializable_read", get(probes::started)),
+        ("/readyz/data_corruption", get(probes::started)),
+        ("/readyz/non_learner", get(probes::started)),
+        ("/readyz/linearizable_read", get(probes::ready)),
     ];
     let routes = table().map(|route| (route.operation.path, route.handler)).chain(others);
     let routes = routes.fold(Router::new(), |router, (path, methods)| router.route(path, methods));

@@ -20,6 +20,7 @@ use tokio::time::{Instant, sleep_until};
 use super::error::ApiError;
 use super::request::{self, Parameters};
 use super::{Peer, from_json};
+use crate::api::body::UNBUFFERED;
 use crate::client::json;
 use crate::node::Watchers;
 use crate::{Event, to_json};
@@ -69,7 +70,7 @@ pub(super) async fn watch(
         futures::stream::unfold(Some(stream), async |stream| Some(stream?.next_piece().await));
     let pieces = futures::stream::iter([first]).chain(rest).map(Ok::<_, Infallible>);
     let head = [(header::CONTENT_TYPE, "text/event-stream"), (header::CACHE_CONTROL, "no-store")];
-    Ok((head, Body::from_stream(pieces)).into_response())
+    Ok((head, [UNBUFFERED], Body::from_stream(pieces)).into_response())
 }
 
 struct Stream {

@@ -1,8 +1,8 @@
 //! Accepting clients, and taking each through TLS and authentication to the routes.
 
+mod http2;
 mod sites;
 mod socket;
-mod streams;
 
 use std::convert::Infallible;
 use std::fmt::Display;
@@ -17,7 +17,7 @@ use axum::http::{HeaderValue, Request, Version, header};
 use axum::response::{IntoResponse, Response};
 use futures::FutureExt;
 use hyper::body::Incoming;
-use hyper::server::conn::{http1, http2};
+use hyper::server::conn::http1;
 use hyper::service::{Service, service_fn};
 use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
@@ -36,10 +36,10 @@ use crate::api::etcd::{Etcd, Wire};
 use crate::api::http::routes;
 use crate::client::json::{self, ErrorBody, ErrorDetail};
 use crate::credentials::{self, Unusable};
+use crate::node::ClientUrl;
 pub(crate) use sites::HostName;
 use sites::Sites;
 use socket::Socket;
-use streams::{Paced, Streams};
 
 /// Further clients wait to be accepted. Pending connections are counted apart.
 const CONNECTIONS_MAX: usize = 4096;
@@ -53,16 +53,6 @@ const COMPLAINT_INTERVAL: Duration = Duration::from_secs(10);
 /// The first byte of every TLS connection.
 const TLS_HANDSHAKE: u8 = 0x16;
 
-const STREAMS_MAX: u32 = 16_384;
-const STREAM_HEAD_BYTES_MAX: u32 = 32 << 10;
-const STREAM_WINDOW_BYTES: u32 = 512 << 10;
-const CONNECTION_WINDOW_BYTES: u32 = 1 << 20;
-const SEND_BUFFER_BYTES_MAX: usize = 64 << 10;
-/// Streams that a client has cancelled before they were taken up. gRPC clients cancel in bursts.
-const CANCELLED_MAX: usize = 1024;
-const PING_INTERVAL: Duration = Duration::from_secs(30);
-const PING_TIMEOUT: Duration = Duration::from_secs(20);
-
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum BindError {
     #[error(transparent)]
@@ -75,6 +65,7 @@ pub(crate) struct Listener {
     socket: TcpListener,
     sites: Sites,
     pub(in crate::api) access: Arc<Access>,
+    pub url: ClientUrl,
 }
 
 pub(crate) async fn bind(
@@ -93,13 +84,13 @@ pub(crate) async fn bind(
     let address = address.ok_or_else(|| failed(io::ErrorKind::AddrNotAvailable.into()))?;
     access.check_exposure(address)?;
     let socket = listen(address).map_err(failed)?;
-    tracing::info!(
-        "serving clients and the dashboard on {scheme}://{}",
-        socket.local_addr().map_err(failed)?
-    );
+    let address = socket.local_addr().map_err(failed)?;
+    tracing::info!("serving clients and the dashboard on {scheme}://{address}");
+    let name = host.rsplit_once(':').map_or(host, |(name, _)| name);
+    let url = ClientUrl::of_listener(access.scheme(), name, address);
     let is_plain_loopback = !access.is_encrypted() && address.ip().to_canonical().is_loopback();
     let sites = Sites::new(hosts.to_vec(), host, is_plain_loopback);
-    Ok(Listener { socket, sites, access: access.clone() })
+    Ok(Listener { socket, sites, access: access.clone(), url })
 }
 
 fn listen(address: SocketAddr) -> io::Result<TcpListener> {
@@ -115,12 +106,12 @@ struct Server {
     routes: TowerToHyperService<Router>,
     etcd: Arc<Etcd>,
     http1: http1::Builder,
-    http2: http2::Builder<Streams>,
+
     complained: Mutex<Option<Instant>>,
 }
 
 pub(super) async fn run(
-    Listener { socket, sites, access }: Listener,
+    Listener { socket, sites, access, .. }: Listener,
     routes: Router,
     etcd: Arc<Etcd>,
 ) {
@@ -153,27 +144,16 @@ impl Server {
             .timer(TokioTimer::new())
             .header_read_timeout(HEAD_TIMEOUT)
             .max_buf_size(HEAD_BYTES_MAX);
-        let mut http2 = http2::Builder::new(Streams);
-        http2
-            .timer(TokioTimer::new())
-            .max_concurrent_streams(STREAMS_MAX)
-            .max_header_list_size(STREAM_HEAD_BYTES_MAX)
-            .initial_stream_window_size(STREAM_WINDOW_BYTES)
-            .initial_connection_window_size(CONNECTION_WINDOW_BYTES)
-            .max_send_buf_size(SEND_BUFFER_BYTES_MAX)
-            .max_pending_accept_reset_streams(CANCELLED_MAX)
-            .keep_alive_interval(PING_INTERVAL)
-            .keep_alive_timeout(PING_TIMEOUT);
         let routes = TowerToHyperService::new(routes);
-        Self { sites, access, routes, etcd, http1, http2, complained: Mutex::default() }
+        Self { sites, access, routes, etcd, http1, complained: Mutex::default() }
     }
 
     /// Every request passes here. The body of one that is refused is never kept.
     fn dispatch(
         &self,
         caller: &Arc<Caller>,
-        request: Request<Incoming>,
-    ) -> impl Future<Output = Result<Response, Infallible>> + use<> {
+        request: Request<Body>,
+    ) -> impl Future<Output = Response> + use<> {
         let verdict = caller.check(request.headers());
         let is_stranger = caller.waiting().inspect(|entry| entry.count_request()).is_some();
         // A stranger is told to leave, rather than cut off during some later request.
@@ -199,7 +179,7 @@ impl Server {
                     .headers_mut()
                     .insert(header::CONNECTION, HeaderValue::from_static("close"));
             }
-            Ok(response)
+            response
         }
     }
 
@@ -277,17 +257,14 @@ impl Server {
         caller: Arc<Caller>,
     ) -> io::Result<()> {
         let socket = timeout(HEAD_TIMEOUT, Socket::open(stream, caller.clone())).await??;
-        let outcome = if socket.is_http2() {
-            let service = service_fn(|request| {
-                let answer = self.dispatch(&caller, request);
-                async move { answer.await.map(|response| response.map(Paced::new)) }
-            });
-            Box::pin(self.http2.serve_connection(TokioIo::new(socket), service)).await
-        } else {
-            let service = service_fn(|request| self.dispatch(&caller, request));
-            self.http1.serve_connection(TokioIo::new(socket), service).await
-        };
-        outcome.map_err(io::Error::other)
+        if socket.is_http2() {
+            let serving = http2::serve(socket, |request| self.dispatch(&caller, request));
+            return Box::pin(serving).await.map_err(io::Error::other);
+        }
+        let service = service_fn(|request: Request<Incoming>| {
+            self.dispatch(&caller, request.map(Body::new)).map(Ok::<_, Infallible>)
+        });
+        self.http1.serve_connection(TokioIo::new(socket), service).await.map_err(io::Error::other)
     }
 
     /// Logs at most now and then, so that strangers cannot fill the disk.
@@ -305,13 +282,14 @@ impl Server {
 /// Load balancers have no credentials, etcd's clients choose by the version how to get theirs, and
 /// the dashboard's own files hold no data, and ask for the token.
 fn is_public(path: &str) -> bool {
-    matches!(path, "/health" | "/version") || dashboard::has(path)
+    let is_probe = matches!(path.split('/').nth(1), Some("livez" | "readyz"));
+    is_probe || matches!(path, "/health" | "/version") || dashboard::has(path)
 }
 
-fn refuse(request: Request<Incoming>, refusal: impl IntoResponse) -> Box<Response> {
+fn refuse(request: Request<Body>, refusal: impl IntoResponse) -> Box<Response> {
     // Dropping the body would reset the stream, and curl would report that instead of the answer.
     if request.version() == Version::HTTP_2 {
-        tokio::spawn(discard(Body::new(request.into_body())));
+        tokio::spawn(discard(request.into_body()));
     }
     Box::new(refusal.into_response())
 }

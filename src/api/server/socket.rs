@@ -15,7 +15,7 @@ use crate::api::admission::pending;
 
 /// How long a client may take none of an answer that is waiting for it.
 pub(super) const STALL_TIMEOUT: Duration = Duration::from_secs(30);
-const HTTP2_PREFACE: &[u8] = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n";
+pub(super) const HTTP2_PREFACE: &[u8] = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n";
 
 pub(super) struct Socket<T> {
     stream: T,
@@ -107,9 +107,8 @@ impl<T: AsyncWrite + Unpin> AsyncWrite for Socket<T> {
         self.send(context, |stream, context| stream.poll_write_vectored(context, slices))
     }
 
-    /// Told that it is, h2 makes a system call for each answer of over 256 bytes, rather than copy it.
     fn is_write_vectored(&self) -> bool {
-        !self.is_http2 && self.stream.is_write_vectored()
+        self.stream.is_write_vectored()
     }
 
     fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {

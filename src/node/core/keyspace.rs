@@ -132,7 +132,7 @@ impl Keyspace {
         )?;
         // Either file may have been put back from an older copy.
         let lacks_store = is_from_base && !dht.catalog().ring().holding(me).written().is_empty();
-        if lacks_store || !log.spans(delivered.position) {
+        if lacks_store || !log.spans(delivered.position, delivered.revision) {
             return Err(Fault::Outdated("its log and its store do not fit together"));
         }
         let mut order = Synchronizer::new(me, incarnation, log, delivered, archive, seed);
@@ -224,6 +224,11 @@ impl Keyspace {
 
     pub fn handle_tentative_written(&mut self) {
         self.offline.handle_written();
+    }
+
+    /// Asks `successor` to take the root's role, if this member has it.
+    pub fn hand_over(&mut self, now: Time, successor: MemberId) {
+        self.order.hand_over(now, successor);
     }
 
     /// Prepares to stop: it hands the root role over, if it can, and does not take it again.

@@ -5,8 +5,8 @@
 
 mod disk_space;
 pub mod keyspace;
-mod levels;
 mod network;
+pub(super) mod reports;
 
 use std::collections::VecDeque;
 use std::net::SocketAddr;
@@ -115,7 +115,7 @@ impl Core {
         let Boot { me, incarnations, peer_table, contact, keyspace } = boot;
         let Tuning { fan_out, policy, mirrors } = tuning;
         let (disk_mark, contact) =
-            (incarnations.current(), levels::with_report(contact, policy.level_max));
+            (incarnations.current(), reports::with_level(contact, policy.level_max));
         let keyspace =
             Keyspace::new(now, me, disk_mark.incarnation, keyspace, policy, mirrors, seed)?;
         let mesh = Mesh::new(now, me, incarnations, peer_table, contact, fan_out);
@@ -166,7 +166,7 @@ impl Core {
     }
 
     pub fn set_contact(&mut self, contact: Contact) {
-        self.network.mesh.set_contact(levels::with_report(contact, self.dht().policy().level_max));
+        self.network.mesh.set_contact(reports::with_level(contact, self.dht().policy().level_max));
     }
 
     /// The disk's space as it was last measured.
@@ -253,6 +253,11 @@ impl Core {
 
     pub fn handle_store_written(&mut self) -> Result<(), Fault> {
         Ok(self.dht_mut().handle_store_written()?)
+    }
+
+    /// Asks `successor` to take the root's role, if this member has it.
+    pub fn hand_over(&mut self, now: Time, successor: MemberId) {
+        self.keyspace.hand_over(now, successor);
     }
 
     /// Prepares to stop: it hands the root role over, if it can, and does not take it again.

@@ -12,7 +12,7 @@ use pulsetree_storage::tentative;
 use serde::{Deserialize, Serialize};
 
 use super::keyspace::{self, Keyspace, Network, Topology};
-use super::levels;
+use super::reports;
 
 /// How long a starting member waits for its neighbours to vouch for its disk before it takes part,
 /// beyond the round trips that it takes to make a link.
@@ -51,7 +51,7 @@ impl MeshNetwork {
 
     fn topology(&self) -> Topology {
         let (mesh, component) = (&self.mesh, self.mesh.component());
-        let level_of = |member| Some((member, levels::reported(mesh.advertised_contact(member)?)));
+        let level_of = |member| Some((member, reports::level(mesh.advertised_contact(member)?)));
         Topology {
             round_trips: component.round_trips.clone(),
             lag: component.lag,

@@ -129,7 +129,7 @@ impl Directory {
             self.flush()?;
             let count = unsettled.len();
             tracing::warn!(
-                "{count} tentative transactions of an earlier cluster may or may not have committed; each line of {saved:?} is one for `pulsetree txn`"
+                "an earlier cluster left tentative transactions, {count} in all, which may or may not have committed; each line of {saved:?} is one for `pulsetree txn`"
             );
         }
         fs::remove_file(&path).map_err(|error| DataError::Io(path, error))?;

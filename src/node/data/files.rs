@@ -2,6 +2,7 @@
 
 use std::fs::{self, File};
 use std::io::Write;
+use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 use std::time::UNIX_EPOCH;
 
@@ -16,6 +17,7 @@ use pulsetree_storage::tentative::{self, Author};
 use serde::{Deserialize, Serialize};
 
 use super::error::offline_error;
+use super::quota::BLOCK_BYTES;
 use super::{DataError, LOG, OFFLINE, STORE, TOKEN, TOKEN_NEW, open_private, read_token};
 use crate::node::core::{Boot, keyspace};
 
@@ -41,6 +43,12 @@ pub(in crate::node) struct Files {
 }
 
 impl Files {
+    /// How much of the disk the store takes for pages that it knows to be free.
+    pub fn spare_bytes(&self) -> std::io::Result<u64> {
+        let taken = fs::metadata(self.path.join(STORE))?.blocks() * BLOCK_BYTES;
+        Ok(taken.saturating_sub(self.store.used_bytes()))
+    }
+
     pub fn in_log<T>(
         &self,
         work: impl FnOnce(&LogFile) -> Result<T, DiskError>,

@@ -10,7 +10,7 @@ use crate::node::core::DiskSpace;
 /// what is in the log but not yet in the store, and what deleting and compacting write.
 const RESERVE_BYTES: (u64, u64) = (64 << 20, 512 << 20);
 /// The unit of `st_blocks`.
-const BLOCK_BYTES: u64 = 512;
+pub(super) const BLOCK_BYTES: u64 = 512;
 
 /// What the operator allows the data directory.
 #[derive(Clone, Copy, Debug, Default)]
@@ -20,6 +20,16 @@ pub(crate) struct Quota {
 }
 
 impl Quota {
+    /// The blocks of the directory's files. A file that is being rewritten does not count, or it
+    /// would make the directory seem full.
+    pub(in crate::node) fn taken_bytes(directory: &Path) -> io::Result<u64> {
+        let entries = std::fs::read_dir(directory)?.flatten();
+        let lasting =
+            entries.filter(|entry| entry.path().extension().is_none_or(|it| it != "next"));
+        let files = lasting.filter_map(|entry| entry.metadata().ok());
+        Ok(files.map(|file| file.blocks() * BLOCK_BYTES).sum())
+    }
+
     pub(in crate::node) fn measure(self, directory: &Path) -> io::Result<DiskSpace> {
         let disk = rustix::fs::statvfs(directory)?;
         // Some file systems do not tell their size.
@@ -28,12 +38,7 @@ impl Quota {
         };
         let (mut total, mut free_bytes) = (bytes(disk.f_blocks), bytes(disk.f_bavail));
         if let Some(bytes_max) = self.bytes_max {
-            // A file that is being rewritten must not make the directory seem full.
-            let entries = std::fs::read_dir(directory)?.flatten();
-            let lasting =
-                entries.filter(|entry| entry.path().extension().is_none_or(|it| it != "next"));
-            let files = lasting.filter_map(|entry| entry.metadata().ok());
-            let used: u64 = files.map(|file| file.blocks() * BLOCK_BYTES).sum();
+            let used = Self::taken_bytes(directory)?;
             (total, free_bytes) =
                 (total.min(bytes_max), free_bytes.min(bytes_max.saturating_sub(used)));
         }

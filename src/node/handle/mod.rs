@@ -9,6 +9,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
+use futures::FutureExt;
 use pulsetree_base::MemberId;
 use pulsetree_overlay::net::{Roster, Token};
 use pulsetree_pulse::Revision;
@@ -17,6 +18,8 @@ use pulsetree_storage::dht::{DEADLINE_MAX, Error, Reply, Request};
 use tokio::sync::{Notify, oneshot, watch};
 use tokio::time::{Instant, timeout_at};
 
+use super::data::DataError;
+use super::disk_monitor::{DiskMonitor, DiskUsage};
 use super::driver::{Asker, Driver, Input, Standing};
 use crate::Status;
 use crate::client::json;
@@ -38,6 +41,7 @@ pub(crate) struct Handle {
     pub(super) asked: Arc<Notify>,
     pub(super) roster: watch::Receiver<Roster>,
     pub(super) standing: Standing,
+    pub(super) disk: Arc<DiskMonitor>,
     pub meters: Arc<Meters>,
 }
 
@@ -172,6 +176,33 @@ impl Handle {
     /// See [`Dht::set_hold`](pulsetree_storage::dht::Dht::set_hold).
     pub async fn hold(&self, snapshot: Option<Revision>) -> Result<(), Error> {
         self.inspect(move |driver| driver.core.dht_mut().set_hold(snapshot)).await
+    }
+
+    /// Asks the peer with this name to take the root's role, if this peer has it.
+    pub async fn hand_over(&self, name: String) -> Result<(), Error> {
+        self.inspect(move |driver| {
+            if let Some(successor) = driver.core.dht().catalog().named(&name) {
+                driver.core.hand_over(driver.now(), successor);
+            }
+        })
+        .await
+    }
+
+    pub fn disk_usage(&self) -> DiskUsage {
+        self.disk.usage()
+    }
+
+    /// Gives the store's free pages back to the file system now. This waits for the disk.
+    pub fn give_space_back(&self) -> Result<(), DataError> {
+        self.disk.give_space_back()
+    }
+
+    /// Keeps the core told of how full its disk is, and never returns.
+    pub(super) async fn watch_disk(self) {
+        let tell = |space| {
+            self.inspect(move |driver| driver.core.set_disk_space(space)).map(|it| it.is_ok())
+        };
+        self.disk.clone().watch(tell).await
     }
 
     pub async fn member_named(&self, name: String) -> Result<Option<MemberId>, Error> {

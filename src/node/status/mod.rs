@@ -4,16 +4,18 @@ mod problems;
 mod resilience;
 mod tolerance;
 
+use std::net::IpAddr;
 use std::time::Duration;
 
 use pulsetree_base::{MemberId, Time};
-use pulsetree_overlay::ClusterId;
 use pulsetree_overlay::net::{Transport, key_to_string};
+use pulsetree_overlay::{ClusterId, Contact};
 use pulsetree_quorum::Configuration;
 use pulsetree_storage::catalog::{self, Member, Replicas};
 use pulsetree_storage::model::{SLOTS, Slot, SlotSet};
 
-use super::core::Core;
+use super::client_url::ClientUrl;
+use super::core::{Core, reports};
 use crate::client::json;
 use crate::{Counters, Isolation, PeerState, PeerStatus, PrefixIsolation, Status};
 use tolerance::FaultTolerance;
@@ -172,7 +174,26 @@ impl Core {
             slots: holding.current.len() as u64,
             slots_incoming: (holding.granted() - holding.current).len() as u64,
             addresses: contact.map(|contact| contact.addresses.clone()).unwrap_or_default(),
+            client_urls: contact.map(|contact| self.client_urls(id, contact)).unwrap_or_default(),
         }
+    }
+
+    /// Where clients that can reach this peer are likely to reach that one.
+    fn client_urls(&self, id: MemberId, contact: &Contact) -> Vec<String> {
+        let (own, is_me) = (self.mesh().contact(), id == self.me());
+        let reached = self.mesh().peer_table().get(&id).and_then(|record| record.reached_at);
+        let reached = reached.map(|address| address.ip()).filter(|_| !is_me);
+        let known: Vec<_> = reached.iter().map(IpAddr::to_string).chain(hosts(contact)).collect();
+        // Another machine's loopback address would lead clients to the wrong peer.
+        let is_here =
+            reached.is_some_and(|ip| ip.is_loopback()) || hosts(own).any(|it| known.contains(&it));
+        let is_usable = |url: &ClientUrl| {
+            is_me
+                || !url.is_loopback()
+                || (is_here && reports::client_urls(own).all(|it| it != *url))
+        };
+        let urls = reports::client_urls(contact).filter_map(|url| url.resolve(&known));
+        urls.filter(is_usable).map(|url| url.to_string()).collect()
     }
 
     fn name_of(&self, id: MemberId) -> Option<String> {
@@ -182,6 +203,11 @@ impl Core {
     fn parent_of(&self, id: MemberId) -> Option<String> {
         self.name_of(*self.mesh().component().tree.get(&id)?)
     }
+}
+
+/// The names and addresses in a contact's multiaddrs.
+fn hosts(contact: &Contact) -> impl Iterator<Item = String> {
+    contact.addresses.iter().filter_map(|address| Some(address.split('/').nth(2)?.to_owned()))
 }
 
 fn milliseconds(time: Duration) -> f64 {

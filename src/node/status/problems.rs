@@ -136,7 +136,7 @@ fn other_disks(status: &Status) -> Option<Problem> {
 fn absence(status: &Status) -> Option<Problem> {
     let message = format!("Cannot reach {}.", names(status, |peer| !peer.connected)?);
     let advice = if status.primary {
-        "Start what is down, and check the network and its log. For a peer that is gone for good, run `pulsetree peer remove NAME`."
+        "Start what is down, and check the network and its log. For a peer that is gone for good, run `pulsetree peer remove NAME`, or start its replacement with --rejoin."
     } else {
         "Start what is down, and check the network and its log."
     };
@@ -146,7 +146,11 @@ fn absence(status: &Status) -> Option<Problem> {
 fn copies(status: &Status) -> Option<Problem> {
     let count = status.slots_short.saturating_sub(status.slots_unavailable);
     let message = format!("{} fewer reachable copies than they should.", share(count));
-    let advice = "Bring the missing peers back. After --stale-after, five minutes by default, their keys are copied to any peers that lack them.";
+    let advice = if status.primary {
+        "Bring the missing peers back. After --stale-after, five minutes by default, their keys are copied to any peers that lack them."
+    } else {
+        "Bring the missing peers back."
+    };
     (count > 0 && status.peers.iter().any(|peer| !peer.connected))
         .then(|| problem("copies_missing", Severity::Warning, message, advice))
 }

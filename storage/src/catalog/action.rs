@@ -96,9 +96,8 @@ impl Action {
     /// The level that the cluster must have before this is logged.
     pub fn level(&self) -> Level {
         match self {
-            Self::Transact(_)
-            | Self::Interactive(_)
-            | Self::Resolve { .. }
+            Self::Transact(proposal) | Self::Interactive(proposal) => proposal.txn.level(),
+            Self::Resolve { .. }
             | Self::Checkpointed(_)
             | Self::Follow { .. }
             | Self::Ready { .. }

@@ -10,6 +10,8 @@ use crate::txn::Txn;
 pub(super) const MESSAGE_COST: Cost = 8;
 /// Even late in a turn, each guard and operation may take this fraction of a full budget.
 const PART_SHARE: Cost = 64;
+/// A range is short if it takes only this fraction of a full budget.
+const RANGE_SHARE: Cost = 6;
 
 /// One part of a turn. Each has a budget of its own, so that no other part can starve it.
 #[derive(Clone, Copy, Default)]
@@ -62,9 +64,10 @@ impl Budget {
         parts.saturating_add(if self.is_full { self.inline_cost } else { 0 })
     }
 
-    /// Returns a budget that is only enough for keys that the request names one by one.
-    pub fn least(self) -> Self {
-        Self { is_full: false, ..self }
+    /// Returns what is only enough for keys that the request names one by one, and a short range.
+    pub fn least_of(self, txn: &Txn) -> Cost {
+        let range = if self.is_full { self.inline_cost / RANGE_SHARE } else { 0 };
+        Self { is_full: false, ..self }.of(txn).saturating_add(range)
     }
 
     pub fn run(self, task: &Task, store: &Store) -> Result<Option<Finding>, StoreError> {

@@ -185,6 +185,7 @@ impl Collector {
             self.purge = Some(Pass { cursor, ..pass });
             return Ok(());
         }
+        store.forget_counts(cx.delivered);
         for slot in pass.slots.iter() {
             *store.manifest.slot_mut(slot) = SlotState::default();
             *store.manifest.history_mut(slot) = History::default();

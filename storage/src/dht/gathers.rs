@@ -277,6 +277,8 @@ impl Gathers {
         for task in waiting {
             self.ask(cx, out, task);
         }
+        // Asking fewer replicas than before may have made room.
+        self.admit_queued(cx, out);
         let is_idle = self.gathers.is_empty() && self.held.is_empty();
         assert!(self.window.is_empty() || !is_idle, "room has leaked");
         for task in self.window.take_advancing() {

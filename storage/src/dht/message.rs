@@ -44,8 +44,8 @@ impl Message {
     /// The level that the cluster must have before this is sent.
     pub fn level(&self) -> Level {
         match self {
+            Self::Query(_, query) => query.txn.level(),
             Self::Commit(..)
-            | Self::Query(..)
             | Self::Answer(..)
             | Self::Fetch(..)
             | Self::Chunk(..)
@@ -104,9 +104,7 @@ impl Query {
     /// The oldest revision that it reads at.
     pub(super) fn oldest(&self) -> Revision {
         let Self { txn, point, want, .. } = self;
-        let past = txn
-            .ops()
-            .filter_map(|op| if let Op::Read { revision, .. } = op { *revision } else { None });
+        let past = txn.ops().filter_map(Op::revision);
         // Reads below the horizon fail the transaction, so their results are never used.
         past.filter(|revision| *want != Want::Facts && *revision >= point.horizon)
             .chain(if let Want::Events { from, .. } = want {

@@ -6,6 +6,7 @@ use std::time::Duration;
 use pulsetree_pulse::Revision;
 
 use crate::catalog::{Action, LeaseOp, Refusal, RequestKey};
+use crate::model::Level;
 use crate::txn::{Failure, OpResult, Txn};
 
 /// No request waits longer than this.
@@ -37,6 +38,19 @@ impl Request {
     /// Renewals have room beyond the others', or one client's load would end another's lease.
     pub(super) fn share(&self, limit: usize) -> usize {
         if self.is_renewal() { 2 * limit } else { limit }
+    }
+
+    /// Returns the request in a form that every member at `level` understands.
+    pub(super) fn fit_to_level(mut self, level: Level) -> Self {
+        if let Self::Transact { txn, .. }
+        | Self::ReadLocal(txn)
+        | Self::ReadBy(txn, _)
+        | Self::Preview(txn, _) = &mut self
+            && txn.level() > level
+        {
+            *txn = Arc::new(txn.without_scans());
+        }
+        self
     }
 
     pub(super) fn is_renewal(&self) -> bool {

@@ -212,7 +212,7 @@ impl Local<'_> {
             && cx.delivered >= query.through()
             && self.blocker(query).is_none()
             && query.oldest() >= cx.catalog.collectable();
-        let (budget, stride) = (cx.budget(self.store).least().of(&query.txn), events_stride(cx));
+        let (budget, stride) = (cx.budget(self.store).least_of(&query.txn), events_stride(cx));
         let share =
             is_ready.then(|| self.store.try_read(budget, |store| query.answer(store, stride)));
         Some(dated(cx, self.store, share?.ok()??))

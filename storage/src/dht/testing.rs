@@ -4,7 +4,6 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use bytes::Bytes;
 pub use pulsetree_base::{Incarnation, MemberId, Time};
 pub use pulsetree_pulse::Revision;
 use pulsetree_pulse::{
@@ -18,9 +17,10 @@ use super::outbox::{Outbox, Output};
 use super::policy::Policy;
 use super::replica::{Decision, Job};
 use crate::catalog::{Action, Catalog, Profile, Replicas};
-use crate::disk::{Disk, History, Manifest, StoreError};
-use crate::model::{Cursor, Head, Key, LeaseId, Level, SLOTS, SlotSet, Stamp, Version};
+use crate::disk::{History, Manifest};
+use crate::model::{Head, Level, SLOTS, SlotSet, Stamp, Version};
 use crate::store::Store;
+use crate::testing::Empty;
 pub use crate::testing::{get, key, put, txn};
 use crate::txn::Op;
 
@@ -30,48 +30,6 @@ pub const C: MemberId = MemberId(2);
 /// The revision that every member has delivered when a test starts.
 pub const START: Revision = Revision(100);
 pub const TAG: Tag = Tag { incarnation: Incarnation(1), task: TaskId(1), attempt: 1 };
-
-/// All the tests' data stays in memory.
-struct Empty;
-
-impl Disk for Empty {
-    fn head(&self, _: &[u8], _: Revision) -> Result<Option<Head>, StoreError> {
-        Ok(None)
-    }
-
-    fn head_after(&self, _: &[u8], _: Revision) -> Result<Option<Head>, StoreError> {
-        Ok(None)
-    }
-
-    fn value(&self, _: &[u8], _: Revision) -> Result<Bytes, StoreError> {
-        Err(StoreError("the disk is empty".into()))
-    }
-
-    fn walk(
-        &self,
-        _: &[u8],
-        _: Option<&[u8]>,
-        _: &mut dyn FnMut(&[u8], Head) -> bool,
-    ) -> Result<usize, StoreError> {
-        Ok(0)
-    }
-
-    fn leased_from(&self, _: LeaseId, _: &[u8]) -> Result<Option<Key>, StoreError> {
-        Ok(None)
-    }
-
-    fn changes(
-        &self,
-        _: &Cursor,
-        _: &mut dyn FnMut(Cursor, usize) -> bool,
-    ) -> Result<(), StoreError> {
-        Ok(())
-    }
-
-    fn latest(&self) -> Result<Arc<dyn Disk>, StoreError> {
-        Ok(Arc::new(Self))
-    }
-}
 
 impl Archive for Empty {
     fn pulse(&self, number: Number) -> Result<Arc<Pulse>, ArchiveError> {

@@ -150,6 +150,16 @@ impl StoreFile {
         Ok(shrunk.next)
     }
 
+    /// The file needs at most this much of the disk. This never waits for the disk.
+    pub fn used_bytes(&self) -> u64 {
+        self.0.volume.used_bytes()
+    }
+
+    /// Gives back the blocks of all the pages that are free now, from any thread.
+    pub fn punch_all(&self) -> Result<(), DiskError> {
+        self.0.volume.punch_all()
+    }
+
     /// Whether giving space back needs another write, even an empty one, with readers renewed
     /// after it. Each request is told once.
     pub fn take_write_request(&self) -> bool {

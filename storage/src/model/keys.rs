@@ -30,7 +30,12 @@ impl Keys {
     /// Keeps only the keys that come after `key`.
     #[must_use]
     pub fn after(self, key: &[u8]) -> Self {
-        self.from(&successor(key))
+        let mut first = successor(key);
+        // A range that started among the internal keys would include them.
+        if first.starts_with(INTERNAL) && !self.start().starts_with(INTERNAL) {
+            first = prefix_end(INTERNAL).expect("it has an end");
+        }
+        self.from(&first)
     }
 
     /// Keeps only the keys that do not come before `first`.
@@ -175,6 +180,7 @@ mod tests {
                 .map(|length| Keys::prefix(&INTERNAL[..length]).overlaps(&internal)),
             [false, false, true]
         );
+        assert!(!Keys::prefix(b"").after(&INTERNAL[..INTERNAL.len() - 1]).overlaps(&internal));
     }
 
     #[test]

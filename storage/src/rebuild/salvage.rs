@@ -67,8 +67,10 @@ impl Survivor {
     fn extends(&self, other: &Survivor) -> bool {
         let decided =
             other.saved.heads.iter().find(|head| head.position.number == other.saved.decided);
-        let position = decided.map_or(other.saved.base.summary.position, |head| head.position);
-        position.number < base(&self.saved) || self.saved.spans(position)
+        let start = &other.saved.base.summary;
+        let (position, revision) =
+            decided.map_or((start.position, start.revision), |head| (head.position, head.revision));
+        position.number < base(&self.saved) || self.saved.spans(position, revision)
     }
 }
 

@@ -5,6 +5,7 @@
 //! and a read as of some revision can run on another thread while later versions arrive.
 
 mod cache;
+mod census;
 mod effects;
 mod events;
 mod meter;
@@ -23,11 +24,14 @@ pub(crate) use meter::{Meter, Remote, SEEK_COST, cost_of_bytes};
 pub(crate) use reader::{Listing, ReadError, Reader, Tables};
 pub(crate) use scan::Scan;
 
+use self::cache::Cache;
+use self::census::SharedCensus;
 use crate::disk::{Disk, Manifest, StoreError, StoreWrite};
 use crate::model::{Cursor, Head, INTERNAL, Key, Level, Slot, SlotSet, Version};
 
 /// What a removal counts for in the size of a write.
 const REMOVAL_BYTES: usize = 200;
+const SEGMENT_KEYS: usize = 1024;
 
 pub struct Store {
     tables: Tables,
@@ -36,7 +40,6 @@ pub struct Store {
     removing: Vec<Cursor>,
     /// About the size of the next write.
     unwritten_bytes: usize,
-    latest: cache::Latest,
     pub(crate) manifest: Manifest,
     /// Versions up to here may be stored already: replay and handoff can both bring them again.
     maybe_stored: Revision,
@@ -47,15 +50,28 @@ pub struct Store {
 impl Store {
     pub fn new(disk: Arc<dyn Disk>, manifest: Manifest) -> Self {
         Self {
-            tables: Tables { disk, fresh: Arc::default(), flushing: None },
+            tables: Tables {
+                disk,
+                fresh: Arc::default(),
+                flushing: None,
+                cache: Arc::new(Cache::new()),
+                census: Arc::new(SharedCensus::new(SEGMENT_KEYS, manifest.highest)),
+                generation: 0,
+            },
             removals: Vec::new(),
             removing: Vec::new(),
             unwritten_bytes: 0,
-            latest: cache::Latest::new(),
+
             maybe_stored: manifest.highest,
             manifest,
             meter: Meter::default(),
         }
+    }
+
+    /// Sets how many keys a segment of the census has. Call it before the first read.
+    pub(crate) fn set_segment_keys(&mut self, keys: usize) {
+        let census = SharedCensus::new(keys.clamp(1, SEGMENT_KEYS), self.manifest.highest);
+        (self.tables.census, self.tables.generation) = (Arc::new(census), 0);
     }
 
     /// Gives `None` if `read` needs more than `budget`.
@@ -64,9 +80,9 @@ impl Store {
         budget: Cost,
         read: impl FnOnce(&Reader<'_>) -> Result<T, ReadError>,
     ) -> Result<Option<T>, StoreError> {
-        let (Self { tables, meter, latest, .. }, remote) = (self, None);
+        let (Self { tables, meter, .. }, remote) = (self, None);
         let limit = meter.spent().saturating_add(budget);
-        Reader { tables, cache: Some(latest), meter, limit, remote }.run(read)
+        Reader { tables, meter, limit, remote }.run(read)
     }
 
     /// Runs a read that bounds itself, and so needs no budget.
@@ -97,6 +113,7 @@ impl Store {
                     value: value.unwrap_or_default(),
                 };
                 if revision > self.maybe_stored {
+                    self.note_in_census(&version, write.was_live);
                     self.insert(version, write.was_live);
                 } else {
                     self.insert_copy(version)?;
@@ -125,15 +142,22 @@ impl Store {
         self.maybe_stored = self.maybe_stored.max(version.head.revision);
         let before = self.read(|reader| reader.head(&version.key, version.head.revision))?;
         if before.is_none_or(|head| head.revision < version.head.revision) {
+            self.forget_counts(version.head.revision);
             self.insert(version, before.is_some_and(is_counted));
         }
         Ok(())
     }
 
+    fn note_in_census(&self, Version { key, head, .. }: &Version, was_live: bool) {
+        if was_live != head.stamp.is_some() && !key.starts_with(INTERNAL) {
+            self.tables.census.write().note(key, Slot::of(key), head.revision, !was_live);
+        }
+    }
+
     fn insert(&mut self, version: Version, was_live: bool) {
         self.count_key(&version.key, was_live, version.head.stamp.is_some());
         self.manifest.highest = self.manifest.highest.max(version.head.revision);
-        self.latest.note_inserted(&version);
+        self.tables.cache.note_inserted(&version);
         self.meter.add(SEEK_COST / 2);
         let mut fresh = self.tables.fresh.write().unwrap_or_else(PoisonError::into_inner);
         let before = fresh.bytes();
@@ -159,8 +183,14 @@ impl Store {
         let last = self.read(|reader| reader.head(&version.key, Revision(u64::MAX)))?;
         let was_live = last.is_some_and(|it| it.revision == version.revision && it.stamp.is_some());
         self.count_key(&version.key, was_live, false);
+        self.forget_counts(version.revision);
         self.remove(version);
         Ok(())
+    }
+
+    /// Versions up to `revision` have come or gone other than by applying the log and compacting.
+    pub(crate) fn forget_counts(&mut self, revision: Revision) {
+        self.tables.generation = self.tables.census.write().clear(revision);
     }
 
     pub(crate) fn key_count(&self, slots: SlotSet) -> u64 {
@@ -201,7 +231,7 @@ impl Store {
     pub(crate) fn end_write(&mut self) -> Result<(), StoreError> {
         self.tables.flushing = None;
         for version in self.removing.drain(..) {
-            self.latest.note_removed(&version);
+            self.tables.cache.note_removed(&version);
         }
         self.tables.disk = self.tables.disk.latest()?;
         Ok(())

@@ -5,10 +5,14 @@ use std::sync::{Arc, PoisonError, RwLock, RwLockReadGuard};
 use bytes::Bytes;
 use pulsetree_pulse::Revision;
 
-use super::cache::Latest;
+use super::cache::Cache;
+use super::census::SharedCensus;
 use super::meter::{Cost, Meter, Remote, SEEK_COST, cost_of_bytes};
 use crate::disk::{Disk, Memtable, StoreError};
 use crate::model::{Cursor, Head, Key, LeaseId, Record};
+
+/// Larger values are not cached when a range reads them. Finding them costs little beside their bytes.
+const LISTED_BYTES_MAX: usize = 16 << 10;
 
 /// Where versions are. A clone keeps all that were there when it was made, and may gain later ones.
 #[derive(Clone)]
@@ -18,14 +22,19 @@ pub(crate) struct Tables {
     pub(super) fresh: Arc<RwLock<Memtable>>,
     /// The versions of the write in flight.
     pub(super) flushing: Option<Arc<Memtable>>,
+    pub(super) cache: Arc<Cache>,
+    pub(super) census: Arc<SharedCensus>,
+    /// The census describes these tables only while it has this generation.
+    pub(super) generation: u64,
 }
 
 pub(crate) struct Reader<'a> {
     pub(super) tables: &'a Tables,
-    pub(super) cache: Option<&'a Latest>,
+
     pub(super) meter: &'a Meter,
     /// The reading of the meter beyond which no further read begins.
     pub(super) limit: Cost,
+    /// This is set unless the reader is on the core's thread.
     pub(super) remote: Option<&'a Remote>,
 }
 
@@ -60,7 +69,7 @@ impl Tables {
         read: impl FnOnce(&Reader<'_>) -> Result<T, ReadError>,
     ) -> Result<Option<T>, StoreError> {
         let (meter, remote) = (&Meter::default(), Some(remote));
-        Reader { tables: self, cache: None, meter, limit: budget, remote }.run(read)
+        Reader { tables: self, meter, limit: budget, remote }.run(read)
     }
 
     pub(super) fn fresh(&self) -> RwLockReadGuard<'_, Memtable> {
@@ -102,10 +111,15 @@ impl Reader<'_> {
         self.meter.add(cost_of_bytes(bytes));
     }
 
+    /// The cache, unless this reader's tables may be too old to tell which version is a key's last.
+    fn last_versions(&self) -> Option<&Cache> {
+        self.remote.is_none().then_some(&self.tables.cache)
+    }
+
     /// The last version of `key` at or before `at`.
     pub fn head(&self, key: &[u8], at: Revision) -> Result<Option<Head>, ReadError> {
         self.charge(SEEK_COST)?;
-        if let Some(head) = self.cache.and_then(|cache| cache.get(key, at, |head, _| head)) {
+        if let Some(head) = self.last_versions().and_then(|it| it.last(key, at, |head, _| head)) {
             return Ok(Some(head));
         }
         let recent = self.tables.recent(|table| Some(table.latest(key, at)?.head));
@@ -133,6 +147,20 @@ impl Reader<'_> {
         Ok(value)
     }
 
+    /// The value of a version that a client's range has found. The client may well ask again, and
+    /// so this uses the cache.
+    pub fn listed_value(&self, key: &[u8], head: Head) -> Result<Bytes, ReadError> {
+        if let Some(value) = self.tables.cache.value(key, head.revision) {
+            self.charge(SEEK_COST + cost_of_bytes(value.len()))?;
+            return Ok(value);
+        }
+        let value = self.value(key, head.revision)?;
+        if value.len() <= LISTED_BYTES_MAX {
+            self.tables.cache.keep(key, head, value.clone(), false);
+        }
+        Ok(value)
+    }
+
     pub fn record(&self, key: &Key, at: Revision) -> Result<Option<Record>, ReadError> {
         let Some(Head { revision, stamp: Some(stamp), .. }) = self.head(key, at)? else {
             return Ok(None);
@@ -142,11 +170,11 @@ impl Reader<'_> {
 
     /// Reads a record for a client, who may well ask again, and so uses the cache.
     pub fn read(&self, key: &Key, at: Revision) -> Result<Option<Record>, ReadError> {
-        let Some(cache) = self.cache else { return self.record(key, at) };
+        let Some(cache) = self.last_versions() else { return self.record(key, at) };
         let record = |head: Head, value: &Bytes| {
             head.stamp.map(|stamp| stamp.record(key.clone(), head.revision, value.clone()))
         };
-        if let Some(record) = cache.get(key, at, record) {
+        if let Some(record) = cache.last(key, at, record) {
             self.charge(SEEK_COST + cost_of_bytes(record.as_ref().map_or(0, Record::bytes)))?;
             return Ok(record);
         }
@@ -155,7 +183,7 @@ impl Reader<'_> {
             Some(last) if last.revision > at => self.record(key, at),
             Some(last) => {
                 let value = self.value(key, last.revision)?;
-                cache.keep(key, last, value.clone());
+                cache.keep(key, last, value.clone(), true);
                 Ok(record(last, &value))
             }
         }

@@ -11,6 +11,7 @@ use crate::model::{Head, Key, Keys, LeaseId, SlotSet, successor};
 
 /// Most scans want only a few keys, so batches start small and double.
 const BATCH_FIRST: usize = 4;
+const BATCH_FIRST_MAX: usize = 64;
 const BATCH_MAX: usize = 512;
 /// After this many versions of one key, searching is quicker than walking on.
 const VERSIONS_MAX: usize = 32;
@@ -110,6 +111,15 @@ impl<'a> Reader<'a> {
 }
 
 impl Scan<'_> {
+    /// Says that about so many keys will be wanted, if there are that many.
+    #[must_use]
+    pub fn expecting(mut self, keys: usize) -> Self {
+        for source in &mut self.sources {
+            source.batch = keys.clamp(BATCH_FIRST, BATCH_FIRST_MAX);
+        }
+        self
+    }
+
     /// Passes over the keys before `first`; with `None`, over all.
     pub fn seek(&mut self, first: Option<&Key>) {
         for source in &mut self.sources {

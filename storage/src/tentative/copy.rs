@@ -129,7 +129,7 @@ impl Copy {
 
     pub fn serves(&self, txn: &Txn) -> bool {
         let is_served = |op: &Op| match op {
-            Op::Read { keys, revision, .. } => {
+            Op::Read { keys, revision, .. } | Op::Scan { keys, revision, .. } => {
                 self.covers(keys) && revision.is_none_or(|at| at == self.position())
             }
             op => matches!(op, Op::Nested(_)),

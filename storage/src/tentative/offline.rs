@@ -98,7 +98,7 @@ impl Offline {
     pub fn read_mirror(&mut self, id: RequestId, txn: &Arc<Txn>) -> bool {
         let is_taken = self.local.mirror.serves(txn);
         if is_taken {
-            self.evaluator.submit(id, txn.clone(), Purpose::MirrorRead);
+            self.evaluator.submit(id, Arc::new(txn.without_scans()), Purpose::MirrorRead);
         }
         is_taken
     }

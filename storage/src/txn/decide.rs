@@ -77,6 +77,19 @@ pub enum Failure {
     SnapshotGone(Keys),
 }
 
+impl ReadPoint {
+    /// Fails unless a read at `revision` is possible from here.
+    pub(super) fn check(self, revision: Revision) -> Result<(), Failure> {
+        if revision < self.horizon {
+            Err(Failure::Compacted(self.horizon))
+        } else if revision > self.after {
+            Err(Failure::FutureRevision(self.after))
+        } else {
+            Ok(())
+        }
+    }
+}
+
 impl Txn {
     pub(crate) fn observe(
         &self,
@@ -109,13 +122,8 @@ impl Txn {
             leases.binary_search(lease).is_ok_and(|bit| point.lapsed >> bit & 1 == 1)
         };
         for op in self.walk(&path) {
+            op.revision().map_or(Ok(()), |revision| point.check(revision))?;
             match op {
-                Op::Read { revision: Some(revision), .. } if *revision < point.horizon => {
-                    return Err(Failure::Compacted(point.horizon));
-                }
-                Op::Read { revision: Some(revision), .. } if *revision > point.after => {
-                    return Err(Failure::FutureRevision(point.after));
-                }
                 Op::Put { key, value } => {
                     counters.entry(key).and_modify(|counter| *counter = Outline::of(value));
                 }
@@ -143,7 +151,11 @@ impl Txn {
                         counters.entry(key).and_modify(|counter| *counter = Outline::of(value));
                     }
                 }
-                Op::Read { .. } | Op::Nested(_) | Op::Leased(..) | Op::Release(..) => {}
+                Op::Read { .. }
+                | Op::Scan { .. }
+                | Op::Nested(_)
+                | Op::Leased(..)
+                | Op::Release(..) => {}
             }
         }
         Ok(path)

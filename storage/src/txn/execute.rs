@@ -19,6 +19,7 @@ impl Op {
     pub(crate) fn blank_result(&self, path: &Path) -> OpResult {
         match self {
             Op::Read { .. } | Op::Leased(..) => OpResult::Read { records: Vec::new(), more: false },
+            Op::Scan { .. } => OpResult::Scanned { records: Vec::new(), more: false, count: 0 },
             Op::Put { .. } | Op::Set { .. } => OpResult::Put,
             Op::Delete(_) | Op::Release(..) => OpResult::Deleted(0),
             Op::Update { .. } => OpResult::Updated(0),
@@ -41,7 +42,15 @@ impl Txn {
         for op in self.walk(path) {
             let mut result = match op {
                 Op::Read { keys, limit, revision, with_values } => {
-                    run.read(keys, *limit as usize, *revision, *with_values, bytes)?
+                    let (records, more) =
+                        run.read(keys, *limit as usize, *revision, *with_values, bytes)?;
+                    OpResult::Read { records, more }
+                }
+                // What it counted at any other revision would mislead later counts.
+                Op::Scan { keys, limit, revision, with_values }
+                    if revision.is_none_or(|it| point.check(it).is_ok()) =>
+                {
+                    run.scan(keys, *limit as usize, *revision, *with_values, bytes)?
                 }
                 Op::Leased(keys, lease) => run.leased(keys, *lease, bytes)?,
                 Op::Delete(keys) => OpResult::Deleted(run.count(keys)?),

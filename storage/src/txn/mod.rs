@@ -38,7 +38,7 @@ pub(crate) use results::merge;
 pub use results::{OpResult, RESULT_BYTES_MAX};
 pub use update::{Update, VALUE_BYTES_MAX};
 
-use crate::model::{INTERNAL, Key, Keys, LeaseId, SlotSet};
+use crate::model::{INTERNAL, Key, Keys, LeaseId, Level, SlotSet};
 
 pub const KEY_BYTES_MAX: usize = 4 << 10;
 /// This limit counts the guards and operations in all branches.
@@ -152,7 +152,7 @@ impl TryFrom<Vec<Clause>> for Txn {
         txn.guards().try_for_each(|guard| check_keys(&guard.keys))?;
         for op in txn.ops() {
             op.reads().or_else(|| op.writes()).as_ref().map_or(Ok(()), check_keys)?;
-            if matches!(op, Op::Read { limit, .. } if !(1..=RANGE_LIMIT_MAX).contains(limit)) {
+            if op.limit().is_some_and(|limit| !(1..=RANGE_LIMIT_MAX).contains(&limit)) {
                 return Err(Invalid::Limit);
             }
         }
@@ -223,7 +223,45 @@ impl Txn {
     }
 
     pub fn is_read_only(&self) -> bool {
-        self.ops().all(|op| matches!(op, Op::Read { .. } | Op::Nested(_) | Op::Leased(..)))
+        self.ops().all(|op| {
+            matches!(op, Op::Read { .. } | Op::Scan { .. } | Op::Nested(_) | Op::Leased(..))
+        })
+    }
+
+    /// The level that the cluster must have before this is logged or sent.
+    pub(crate) fn level(&self) -> Level {
+        if self.ops().any(|op| matches!(op, Op::Scan { .. })) {
+            Level::SECOND
+        } else {
+            Level::FIRST
+        }
+    }
+
+    /// Returns the same transaction with plain reads, which count nothing.
+    pub(crate) fn without_scans(&self) -> Self {
+        self.with_each_op(|op| {
+            if let Op::Scan { keys, limit, revision, with_values } = op.clone() {
+                *op = Op::Read { keys, limit, revision, with_values };
+            }
+        })
+    }
+
+    /// Returns the same transaction, except that its reads leave the values out.
+    #[must_use]
+    pub fn without_values(&self) -> Self {
+        self.with_each_op(|op| {
+            if let Op::Read { with_values, .. } | Op::Scan { with_values, .. } = op {
+                *with_values = false;
+            }
+        })
+    }
+
+    fn with_each_op(&self, change: impl Fn(&mut Op)) -> Self {
+        let mut txn = self.clone();
+        for op in txn.0.iter_mut().flat_map(|it| it.then.iter_mut().chain(&mut it.otherwise)) {
+            change(op);
+        }
+        txn
     }
 
     /// Whether either branch may take more space than it frees.
@@ -299,7 +337,7 @@ impl Txn {
     /// The keys whose present state may show in what it does or returns.
     pub(crate) fn seen(&self) -> impl Iterator<Item = Keys> {
         let read = self.read_set().into_iter().flat_map(|read_set| &read_set.reads);
-        let present = self.ops().filter(|op| !matches!(op, Op::Read { revision: Some(_), .. }));
+        let present = self.ops().filter(|op| op.revision().is_none());
         let guarded = self.guards().map(|guard| &guard.keys).chain(read).cloned();
         guarded.chain(present.filter_map(Op::reads)).chain(self.counters().cloned().map(Keys::One))
     }

@@ -38,6 +38,14 @@ pub enum Op {
     /// Deletes those of the keys that have the lease. Only the end of a lease brings it, and never
     /// with operations of other kinds.
     Release(Keys, LeaseId),
+    /// A read that also counts all of its keys. Each replica sends only about its share of `limit`, so
+    /// the page may be a little short. Where that cannot be done, it runs as a [`Self::Read`].
+    Scan {
+        keys: Keys,
+        limit: u32,
+        revision: Option<Revision>,
+        with_values: bool,
+    },
 }
 
 impl Op {
@@ -47,6 +55,24 @@ impl Op {
 
     pub fn add(key: Key, by: i64) -> Self {
         Self::Update { key, update: Update::Add(by) }
+    }
+
+    /// The revision that it reads at, if it names one.
+    pub(crate) fn revision(&self) -> Option<Revision> {
+        if let Self::Read { revision, .. } | Self::Scan { revision, .. } = self {
+            *revision
+        } else {
+            None
+        }
+    }
+
+    /// The most records that it returns, if it names a limit.
+    pub(crate) fn limit(&self) -> Option<u32> {
+        if let Self::Read { limit, .. } | Self::Scan { limit, .. } = self {
+            Some(*limit)
+        } else {
+            None
+        }
     }
 
     /// About what it takes in an action.
@@ -67,14 +93,16 @@ impl Op {
                 Some(Keys::One(key.clone()))
             }
             Self::Delete(keys) | Self::Release(keys, _) => Some(keys.clone()),
-            Self::Read { .. } | Self::Nested(_) | Self::Leased(..) => None,
+            Self::Read { .. } | Self::Scan { .. } | Self::Nested(_) | Self::Leased(..) => None,
         }
     }
 
     /// The keys that its result depends on.
     pub(crate) fn reads(&self) -> Option<Keys> {
         match self {
-            Self::Read { keys, .. } | Self::Leased(keys, _) => Some(keys.clone()),
+            Self::Read { keys, .. } | Self::Scan { keys, .. } | Self::Leased(keys, _) => {
+                Some(keys.clone())
+            }
             Self::Put { .. } | Self::Set { .. } | Self::Release(..) => None,
             _ => self.writes(),
         }

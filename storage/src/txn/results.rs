@@ -21,6 +21,12 @@ pub enum OpResult {
     Updated(i64),
     /// Whether the clause's guards held. The results of its operations follow.
     Nested(bool),
+    /// The result of a read, with the number of keys in its whole range.
+    Scanned {
+        records: Vec<Record>,
+        more: bool,
+        count: u64,
+    },
 }
 
 impl OpResult {
@@ -30,7 +36,7 @@ impl OpResult {
     }
 
     pub fn bytes(&self) -> usize {
-        if let Self::Read { records, .. } = self {
+        if let Self::Read { records, .. } | Self::Scanned { records, .. } = self {
             records.iter().map(Record::bytes).sum()
         } else {
             0
@@ -44,8 +50,17 @@ pub(crate) fn merge(op: &Op, blank: OpResult, shares: impl Iterator<Item = OpRes
     // Beyond the end of a share that was cut short, its keys would be missing.
     let mut known_through: Option<Key> = None;
     for share in shares {
+        if let (OpResult::Scanned { count, .. }, OpResult::Scanned { count: theirs, .. }) =
+            (&mut merged, &share)
+        {
+            *count = count.saturating_add(*theirs);
+        }
         match (&mut merged, share) {
-            (OpResult::Read { records, more }, OpResult::Read { records: theirs, more: cut }) => {
+            (OpResult::Read { records, more }, OpResult::Read { records: theirs, more: cut })
+            | (
+                OpResult::Scanned { records, more, .. },
+                OpResult::Scanned { records: theirs, more: cut, .. },
+            ) => {
                 let end = theirs.last().filter(|_| cut).map(|record| record.key.clone());
                 known_through = known_through.into_iter().chain(end).min();
                 *more |= cut;
@@ -59,8 +74,9 @@ pub(crate) fn merge(op: &Op, blank: OpResult, shares: impl Iterator<Item = OpRes
             _ => {}
         }
     }
-    if let OpResult::Read { records, more } = &mut merged {
-        let limit = if let Op::Read { limit, .. } = op { *limit } else { RANGE_LIMIT_MAX };
+    if let OpResult::Read { records, more } | OpResult::Scanned { records, more, .. } = &mut merged
+    {
+        let limit = op.limit().unwrap_or(RANGE_LIMIT_MAX);
         records.sort_by(|a, b| a.key.cmp(&b.key));
         records.retain(|record| known_through.as_ref().is_none_or(|end| record.key <= *end));
         *more |= records.len() > limit as usize;

@@ -29,6 +29,7 @@ pub(super) struct Run<'a> {
     erased_keys: BTreeSet<Key>,
     erased: Ranges,
     released: Vec<(Keys, LeaseId)>,
+    has_written: bool,
 }
 
 struct Pending {
@@ -82,7 +83,16 @@ impl Value {
 impl<'a> Run<'a> {
     pub fn new(store: &'a Reader<'a>, point: ReadPoint, slots: SlotSet) -> Self {
         let (writes, erased_keys, erased, released) = Default::default();
-        Self { store, at: point.after, slots, writes, erased_keys, erased, released }
+        Self {
+            store,
+            at: point.after,
+            slots,
+            writes,
+            erased_keys,
+            erased,
+            released,
+            has_written: false,
+        }
     }
 
     /// Whether what the store has for the key no longer counts.
@@ -93,6 +103,7 @@ impl<'a> Run<'a> {
     }
 
     pub fn write(&mut self, op: &Op) -> Result<(), ReadError> {
+        self.has_written |= !matches!(op, Op::Read { .. } | Op::Scan { .. } | Op::Nested(_));
         match op {
             Op::Put { key, value } if self.slots.holds_key(key) => {
                 *self.put(key, Some(LeaseId::NONE))?.0 = Value::of(value.clone());
@@ -205,6 +216,9 @@ impl<'a> Run<'a> {
     }
 
     pub fn count(&mut self, keys: &Keys) -> Result<u64, ReadError> {
+        if !self.has_written {
+            return self.store.count(keys, self.at, self.slots);
+        }
         let mut count = self.own(keys).count() as u64;
         self.store.charge(count)?;
         let mut scan = self.store.scan_all(keys, self.at, self.slots);
@@ -236,7 +250,27 @@ impl<'a> Run<'a> {
         Ok(OpResult::Read { records, more: false })
     }
 
-    /// `bytes` is the size of the results so far.
+    /// Reads these slots' share of a page, and counts all their keys in the range.
+    pub fn scan(
+        &mut self,
+        keys: &Keys,
+        limit: usize,
+        revision: Option<Revision>,
+        with_values: bool,
+        bytes: usize,
+    ) -> Result<OpResult, ReadError> {
+        let limit = share_of(limit, self.slots & keys.slots(), keys.slots());
+        let (records, more) = self.read(keys, limit, revision, with_values, bytes)?;
+        let rest = records.last().filter(|_| more).map(|last| keys.clone().after(&last.key));
+        let unread = match (rest, revision) {
+            (None, _) => 0,
+            (Some(rest), None) => self.count(&rest)?,
+            (Some(rest), Some(revision)) => self.store.count(&rest, revision, self.slots)?,
+        };
+        Ok(OpResult::Scanned { count: records.len() as u64 + unread, records, more })
+    }
+
+    /// Returns the records, and whether there are more. `bytes` is the size of the results so far.
     pub fn read(
         &mut self,
         keys: &Keys,
@@ -244,17 +278,14 @@ impl<'a> Run<'a> {
         revision: Option<Revision>,
         with_values: bool,
         mut bytes: usize,
-    ) -> Result<OpResult, ReadError> {
+    ) -> Result<(Vec<Record>, bool), ReadError> {
         let (store, at) = (self.store, revision.unwrap_or(self.at));
         if let Keys::One(key) = keys
             && with_values
             && self.slots.holds_key(key)
             && (revision.is_some() || !self.is_changed(key))
         {
-            return Ok(OpResult::Read {
-                records: store.read(key, at)?.into_iter().collect(),
-                more: false,
-            });
+            return Ok((store.read(key, at)?.into_iter().collect(), false));
         }
 
         let own = self.own(keys).filter(|_| revision.is_none()).take(limit + 1);
@@ -264,20 +295,20 @@ impl<'a> Run<'a> {
         // The past is read without the transaction's own changes.
         let point = ReadPoint { after: at, horizon: at, lapsed: 0, marked: None };
         let mut past = revision.map(|_| Run::new(store, point, self.slots));
-        let mut scan = store.scan_all(keys, at, self.slots);
+        let mut scan = store.scan_all(keys, at, self.slots).expecting(limit + 1);
         let mut waiting = past.as_mut().unwrap_or(self).next_unchanged(&mut scan)?;
         let mut records: Vec<Record> = Vec::new();
         loop {
             let more = waiting.is_some() || own.peek().is_some();
             if !more || records.len() >= limit || (!records.is_empty() && bytes > PAGE_BYTES_MAX) {
-                return Ok(OpResult::Read { records, more });
+                return Ok((records, more));
             }
             let record = match waiting.take_if(|(key, _)| own.peek().is_none_or(|own| *key < *own))
             {
                 Some((key, head)) => {
                     waiting = past.as_mut().unwrap_or(self).next_unchanged(&mut scan)?;
                     let value =
-                        if with_values { store.value(&key, head.revision)? } else { Bytes::new() };
+                        if with_values { store.listed_value(&key, head)? } else { Bytes::new() };
                     head.stamp.unwrap_or_default().record(key, head.revision, value)
                 }
                 None => {
@@ -295,7 +326,7 @@ impl<'a> Run<'a> {
     /// The writes to the keys from `from` on, and where any further ones start. Nothing may have
     /// been read or counted, since that takes empty ranges for deleted ones.
     pub fn into_effects(self, from: &Key, stride: Stride) -> Result<Effects, ReadError> {
-        let Self { store, at, slots, mut writes, erased_keys, erased, released } = self;
+        let Self { store, at, slots, mut writes, erased_keys, erased, released, .. } = self;
         let deletion = || Pending { was_live: true, live: None };
         let singles = erased_keys.into_iter().map(Keys::One);
         let deleted = singles.chain(erased.into_keys()).map(|keys| (keys, None));
@@ -349,6 +380,13 @@ impl<'a> Run<'a> {
         }
         Ok(Effects { writes: done, rest, backdated: None })
     }
+}
+
+/// How many of a page's keys can be expected in `some` of its slots, with three standard deviations
+/// and a few keys to spare.
+fn share_of(limit: usize, some: SlotSet, all: SlotSet) -> usize {
+    let expected = limit * some.len() / all.len();
+    limit.min(expected + 3 * expected.isqrt() + 4)
 }
 
 /// A range may go on beyond the internal keys, which it does not contain.

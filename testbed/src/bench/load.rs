@@ -15,8 +15,11 @@ use crate::real::grpc::Channel;
 
 const WARM_UP: Duration = Duration::from_secs(2);
 /// etcd's limit for one transaction.
-const FILL_STEP: usize = 128;
+const FILL_STEP_MAX: usize = 128;
+const FILL_BYTES: usize = 128 << 10;
 const FILLERS: usize = 24;
+const PREFIX_KEYS: u32 = 10;
+const PAGE_KEYS: u32 = 500;
 
 #[derive(Clone, Copy)]
 pub(super) struct Load {
@@ -35,6 +38,12 @@ pub(super) struct Load {
 pub(super) enum Work {
     Put(u32),
     Read(u32),
+    /// Reads the ten keys of a prefix.
+    Prefix(u32),
+    /// Reads the first page from some key to the end of all the keys, as Kubernetes does.
+    Page(u32),
+    /// Reads a key, and gives it a new value if it has not changed.
+    Update(u32),
     /// Reads two keys, and exchanges their values if neither has changed.
     Swap(u32),
     /// Each client reads a counter of its own, and writes it back raised if it has not changed.
@@ -136,6 +145,18 @@ impl Load {
                 let is_right = number_in(&get(channel, number).await?.value) == Some(number);
                 is_right.then_some(true).ok_or(BenchError::Wrong("a read gave another value"))
             }
+            Work::Prefix(keys) => {
+                let first = draw(keys / PREFIX_KEYS) * PREFIX_KEYS;
+                list(channel, first..first + PREFIX_KEYS, 0).await
+            }
+            Work::Page(keys) => {
+                list(channel, draw(keys / PAGE_KEYS) * PAGE_KEYS..keys, PAGE_KEYS).await
+            }
+            Work::Update(keys) => {
+                let number = draw(keys);
+                let read = get(channel, number).await?;
+                replace(channel, &[(&read, value(number, self.value_bytes))]).await
+            }
             Work::Swap(keys) => {
                 let first = draw(keys);
                 let second = (first + 1 + draw(keys - 1)) % keys;
@@ -180,6 +201,17 @@ async fn get(channel: &Channel, number: u32) -> Result<KeyValue> {
     found.kvs.pop().ok_or(BenchError::Wrong("a key is missing"))
 }
 
+/// Reads the keys with these numbers, and checks the answer. A limit of 0 is none.
+async fn list(channel: &Channel, numbers: Range<u32>, limit: u32) -> Result<bool> {
+    let [key, range_end] = [numbers.start, numbers.end].map(key);
+    let request = RangeRequest { key, range_end, limit: limit.into(), ..Default::default() };
+    let page = channel.range(request).await?;
+    let expected = numbers.clone().take(if limit > 0 { limit as usize } else { usize::MAX });
+    let is_right = page.count == numbers.len() as i64
+        && page.kvs.iter().map(|it| number_in(&it.value)).eq(expected.map(Some));
+    is_right.then_some(true).ok_or(BenchError::Wrong("a range gave other keys or another count"))
+}
+
 /// Gives keys new values, if none has changed since it was read.
 async fn replace(channel: &Channel, changes: &[(&KeyValue, Bytes)]) -> Result<bool> {
     let unchanged = |(read, _): &(&KeyValue, Bytes)| Compare {
@@ -195,13 +227,13 @@ async fn replace(channel: &Channel, changes: &[(&KeyValue, Bytes)]) -> Result<bo
 
 /// Puts the keys with these numbers, each with its number in its value.
 pub(super) async fn fill(addresses: &[String], numbers: Range<u32>, bytes: usize) -> Result<()> {
-    let mut fillers = JoinSet::new();
+    let (mut fillers, step) = (JoinSet::new(), (FILL_BYTES / bytes).clamp(1, FILL_STEP_MAX));
     for (filler, address) in (0..FILLERS).zip(addresses.iter().cycle()) {
         let (channel, end) = (Channel::connect(address).await?, numbers.end);
-        let firsts = numbers.clone().step_by(FILL_STEP).skip(filler).step_by(FILLERS);
+        let firsts = numbers.clone().step_by(step).skip(filler).step_by(FILLERS);
         fillers.spawn(async move {
             for first in firsts {
-                let puts = (first..end).take(FILL_STEP).map(|it| put_op(key(it), value(it, bytes)));
+                let puts = (first..end).take(step).map(|it| put_op(key(it), value(it, bytes)));
                 channel.txn(TxnRequest { success: puts.collect(), ..Default::default() }).await?;
             }
             Ok(())

@@ -2,6 +2,7 @@
 
 pub mod backlog;
 pub mod contention;
+mod events;
 mod fleet;
 mod growth;
 pub mod heavy;
@@ -26,7 +27,7 @@ const MEGABYTE: f64 = 1e6;
 
 #[derive(Args)]
 pub struct Options {
-    /// [default: the six that have targets]
+    /// [default: all that compare with etcd]
     parts: Vec<Part>,
     /// An etcd binary, to measure in turn with pulsetree
     #[arg(long)]
@@ -67,6 +68,16 @@ enum Part {
     Reads,
     /// Reading two keys and swapping them, on five peers
     Swaps,
+    /// Pages of 500 values of 4 KB out of 20,000, on three peers and on five
+    Pages,
+    /// One page of a range of 500,000 small keys, and one of 50,000
+    LongRange,
+    /// Reads of prefixes that have ten keys
+    Prefixes,
+    /// Reading a value of 4 KB and replacing it under a guard
+    Updates,
+    /// From a put to its event, with 1,000 watchers and under load
+    Events,
     /// One client's puts
     Single,
     /// The slowest puts at etcd's peak rate

@@ -7,7 +7,7 @@ use plotters::prelude::*;
 
 use super::{Bench, BenchError, Result};
 
-const SIZE: (u32, u32) = (720, 340);
+const SIZE: (u32, u32) = (720, 420);
 const FONT: (&str, u32) = ("sans-serif", 15);
 const COLOURS: [RGBColor; 2] = [RGBColor(0x1b, 0x7f, 0x5c), RGBColor(0xb3, 0x59, 0x00)];
 

@@ -10,13 +10,33 @@ use tokio::time::Instant;
 
 use super::fleet::{Fleet, Store};
 use super::load::{self, Load, Work};
-use super::{Bench, BenchError, Part, Result, median, plot};
+use super::{Bench, BenchError, Part, Result, events, median, plot};
 use crate::real::grpc::Channel;
 
-pub(super) const PARTS: [Part; 6] =
-    [Part::Puts, Part::Reads, Part::Swaps, Part::Single, Part::Tail, Part::Failover];
+pub(super) const PARTS: [Part; 11] = [
+    Part::Puts,
+    Part::Reads,
+    Part::Swaps,
+    Part::Pages,
+    Part::LongRange,
+    Part::Prefixes,
+    Part::Updates,
+    Part::Events,
+    Part::Single,
+    Part::Tail,
+    Part::Failover,
+];
 const PUT_KEYS: u32 = 1_000_000;
 const READ_KEYS: u32 = 100_000;
+/// The number and the size of values that stand for the objects of Kubernetes.
+const OBJECTS: u32 = 20_000;
+const OBJECT_BYTES: usize = 4096;
+const SHORT_RANGE_KEYS: u32 = 50_000;
+const LONG_RANGE_KEYS: u32 = 500_000;
+const LONG_PAGE_GROWTH_MAX: f64 = 2.0;
+const SMALL_BYTES: usize = 16;
+const LISTERS: usize = 4;
+const FEW_CLIENTS: usize = 64;
 /// After the kill, a new put is begun this often, since one that was sent to the dead leader may hang.
 const PROBE_INTERVAL: Duration = Duration::from_millis(2);
 const PROBES_MAX: usize = 10_000;
@@ -26,6 +46,13 @@ enum Figure {
     Puts,
     Reads,
     Swaps,
+    Pages,
+    PagesOnFive,
+    ShortPage,
+    LongPage,
+    Prefixes,
+    Updates,
+    Events,
     Single,
     Tail,
     Failover,
@@ -39,6 +66,13 @@ impl Figure {
             Self::Puts => ("puts a second", 2.5, 4.0),
             Self::Reads => ("linearizable reads a second", 2.0, 2.7),
             Self::Swaps => ("swaps a second", 2.0, 3.0),
+            Self::Pages => ("pages a second, 3 peers", 1.5, 3.0),
+            Self::PagesOnFive => ("pages a second, 5 peers", 1.5, 3.0),
+            Self::ShortPage => ("page of 50,000 keys, ms", 1.0, 0.5),
+            Self::LongPage => ("page of 500,000 keys, ms", 1.0, 0.5),
+            Self::Prefixes => ("prefix reads a second", 1.5, 2.5),
+            Self::Updates => ("guarded updates a second", 2.5, 4.0),
+            Self::Events => ("from put to event, ms", 1.0, 0.5),
             Self::Single => ("one client's median put, ms", 0.8, 0.5),
             Self::Tail => ("p99 at etcd's peak rate, ms", 0.5, 0.25),
             Self::Failover => ("kill to next commit, ms", 0.25, 0.1),
@@ -59,6 +93,15 @@ pub(super) async fn run(bench: &mut Bench<'_>, parts: &[Part]) -> Result<()> {
                 }
             }
         }
+    }
+    if let Some(([short, _], [long, _])) =
+        found.get(&Figure::ShortPage).zip(found.get(&Figure::LongPage))
+    {
+        let growth = median(long.iter().zip(short).map(|(long, short)| long / short).collect());
+        let verdict = bench.verdict(growth <= LONG_PAGE_GROWTH_MAX);
+        println!(
+            "a page of ten times the keys takes {growth:.2} times as long; must {LONG_PAGE_GROWTH_MAX}: {verdict}"
+        );
     }
     if bench.options.etcd.is_none() || found.is_empty() {
         return Ok(());
@@ -94,17 +137,19 @@ async fn measure(
         let measured = fleet.measure(load).await;
         measured.inspect(|measured| println!("{title:<9}{:<10}{measured}", store.name()))
     };
-    if matches!(part, Part::Reads | Part::Swaps) {
-        load::fill(&fleet.addresses(), 0..READ_KEYS, puts.value_bytes).await?;
-    }
+    // No store starts empty.
+    let (stored, value_bytes) = match part {
+        Part::Reads | Part::Swaps | Part::Prefixes => (0..READ_KEYS, puts.value_bytes),
+        Part::Pages | Part::Updates => (0..OBJECTS, OBJECT_BYTES),
+        Part::LongRange => (0..LONG_RANGE_KEYS, SMALL_BYTES),
+        _ => (PUT_KEYS..PUT_KEYS + READ_KEYS, puts.value_bytes),
+    };
+    load::fill(&fleet.addresses(), stored.clone(), value_bytes).await?;
+    let few = |work, clients| Load { work, clients, value_bytes, ..puts };
     Ok(match part {
         Part::Puts => {
             let measured = run("puts", &fleet, puts).await?;
-            match (check_durable(&mut fleet, &measured.tally.written).await, store) {
-                // Members of etcd 3.5.0 to 3.5.2 can skip a write when they are killed.
-                (Err(lost @ BenchError::Lost { .. }), Store::Etcd(_)) => println!("  {lost}"),
-                (outcome, _) => outcome?,
-            }
+            check_durable(&mut fleet, &measured.tally.written).await?;
             vec![(Figure::Puts, measured.rate), (Figure::Memory, measured.memory)]
         }
         Part::Reads => {
@@ -123,6 +168,40 @@ async fn measure(
                 return Err(BenchError::Wrong("the swaps lost a value"));
             }
             vec![(Figure::Swaps, measured.rate)]
+        }
+        Part::Pages => {
+            let load = few(Work::Page(OBJECTS), LISTERS);
+            let on_three = run("pages/3", &fleet, load).await?.rate;
+            drop(fleet);
+            let fleet = store.start(5).await?;
+            load::fill(&fleet.addresses(), stored, value_bytes).await?;
+            vec![
+                (Figure::Pages, on_three),
+                (Figure::PagesOnFive, run("pages/5", &fleet, load).await?.rate),
+            ]
+        }
+        Part::LongRange => {
+            let time = async |title, keys| {
+                let load = Load { length: puts.length / 3, ..few(Work::Page(keys), 1) };
+                run(title, &fleet, load).await.map(|it| it.tally.milliseconds_at(0.5))
+            };
+            vec![
+                (Figure::ShortPage, time("short", SHORT_RANGE_KEYS).await?),
+                (Figure::LongPage, time("long", LONG_RANGE_KEYS).await?),
+            ]
+        }
+        Part::Prefixes => {
+            let load = few(Work::Prefix(READ_KEYS), FEW_CLIENTS);
+            vec![(Figure::Prefixes, run("prefixes", &fleet, load).await?.rate)]
+        }
+        Part::Updates => {
+            let load = few(Work::Update(OBJECTS), FEW_CLIENTS);
+            vec![(Figure::Updates, run("updates", &fleet, load).await?.rate)]
+        }
+        Part::Events => {
+            let median = events::measure(fleet.addresses(), few(puts.work, FEW_CLIENTS)).await?;
+            println!("events   {:<10}p50 {median:.2} ms", store.name());
+            vec![(Figure::Events, median)]
         }
         Part::Single => {
             // At the leader, where etcd is quickest.

@@ -162,7 +162,7 @@ impl Model {
                         records.map(|record| Record { value: Bytes::new(), ..record }).collect();
                     OpResult::Read { records, more: false }
                 }
-                Op::Release(..) => unreachable!("no client sends it"),
+                Op::Release(..) | Op::Scan { .. } => unreachable!("no simulated client sends it"),
                 Op::Delete(keys) => {
                     let doomed = select(&run.state, keys);
                     run.state.retain(|_, record| !doomed.contains(record));

@@ -75,7 +75,7 @@ impl Etcd {
         self.members.iter().map(|member| member.api.clone()).collect()
     }
 
-    pub(crate) fn pids(&self) -> Vec<u32> {
+    pub fn pids(&self) -> Vec<u32> {
         self.members.iter().flat_map(|member| &member.process).map(Child::id).collect()
     }
 

@@ -1,4 +1,8 @@
 //! A small gRPC client for etcd's API, in the clear. It shares no framing code with the server.
+//!
+//! It is written here because the benchmarks' clients share their processors with the stores that
+//! they measure. With 256 callers on one connection, a put took this client 11 µs of processor
+//! time, and took tonic 27 µs. The tests also need it to send malformed messages.
 
 use std::io;
 use std::marker::PhantomData;
@@ -154,18 +158,22 @@ impl<Q: Message, A: Message + Default> Stream<Q, A> {
         let _ = self.output.send_data(Bytes::new(), true);
     }
 
+    /// Waits until the server has begun to answer. It may also end the call at once.
+    pub async fn await_head(&mut self) -> Result<(), Failure> {
+        if self.input.is_none() {
+            let (head, input) = (&mut self.response).await.map_err(broken)?.into_parts();
+            if let Some(outcome) = outcome(&head.headers) {
+                return outcome;
+            }
+            self.input = Some(input);
+        }
+        Ok(())
+    }
+
     /// `None` if the call has ended well. It is safe to cancel.
     pub async fn next(&mut self) -> Result<Option<A>, Failure> {
-        let input = match &mut self.input {
-            Some(input) => input,
-            None => {
-                let (head, input) = (&mut self.response).await.map_err(broken)?.into_parts();
-                if let Some(outcome) = outcome(&head.headers) {
-                    return outcome.map(|()| None);
-                }
-                self.input.insert(input)
-            }
-        };
+        self.await_head().await?;
+        let Some(input) = &mut self.input else { return Ok(None) };
         loop {
             let length = self.buffer.get(1..PREFIX_BYTES).map(|mut bytes| bytes.get_u32() as usize);
             if let Some(end) =
@@ -174,6 +182,7 @@ impl<Q: Message, A: Message + Default> Stream<Q, A> {
                 let message = self.buffer.split_to(end).freeze().slice(PREFIX_BYTES..);
                 return A::decode(message).map(Some).map_err(broken);
             }
+            self.buffer.reserve(length.map_or(0, |it| (PREFIX_BYTES + it) - self.buffer.len()));
             let Some(data) = input.data().await.transpose().map_err(broken)? else { break };
             input.flow_control().release_capacity(data.len()).map_err(broken)?;
             self.buffer.extend_from_slice(&data);

@@ -4,4 +4,4 @@
 pub mod etcd;
 pub mod grpc;
 pub mod processes;
-pub(crate) mod usage;
+pub mod usage;

@@ -4,7 +4,7 @@ use std::fs;
 use std::time::Duration;
 
 /// A figure such as `VmRSS` or `VmHWM`, in bytes.
-pub(crate) fn memory(pid: u32, field: &str) -> Option<u64> {
+pub fn memory(pid: u32, field: &str) -> Option<u64> {
     let status = fs::read_to_string(format!("/proc/{pid}/status")).ok()?;
     let line = status.lines().find_map(|line| line.strip_prefix(field)?.strip_prefix(':'))?;
     line.trim().strip_suffix(" kB")?.parse::<u64>().ok().map(|kibibytes| kibibytes * 1024)

@@ -1,4 +1,4 @@
-//! The same random requests to pulsetree and to etcd 3.5.1, with revisions mapped by rank.
+//! The same random requests to pulsetree and to etcd 3.7, with revisions mapped by rank.
 //!
 //! Set `ETCD_SEED` for another run.
 
@@ -19,13 +19,13 @@ use serde_json::{Value, json};
 use crate::support::*;
 use json::{first_difference, header_revision, outcome, translate};
 use listener::Listener;
-use promises::{narrow, puts_and_deletes_a_key, widen};
+use promises::{may_lack_both, narrow, puts_and_deletes_a_key, widen};
 use random::Dice;
 
 /// Watch streams are compared after so many requests.
 const ROUND: usize = 125;
-/// etcd 3.5.1 lets a progress notice overtake the events of a watcher that is catching up, which it
-/// attends to every 100 ms. Too short a pause could hide a difference, but not make one.
+/// etcd ignores a request for progress while any watcher is catching up, and attends to such watchers
+/// every 100 ms. So it is given time instead. Too short a pause could hide a difference, but not make one.
 const ETCD_CATCH_UP: Duration = Duration::from_millis(250);
 
 type Verdict<T = ()> = Result<T, String>;
@@ -162,6 +162,13 @@ impl Pair {
         let mut wide = op.clone();
         widen(&mut wide);
         let mut theirs = perform(&self.theirs, wide).await;
+        let no_key = Failure::Status(3, "etcdserver: key not found".into());
+        if may_lack_both(&op)
+            && matches!(theirs, Err(Failure::Status(5, _)))
+            && ours == outcome(Err::<(), _>(no_key.clone()))
+        {
+            theirs = Err(no_key);
+        }
         for response in theirs.iter_mut() {
             narrow(&op, response);
         }
@@ -230,7 +237,9 @@ impl Pair {
             let (ours, theirs) = &mut self.streams[index];
             let notice = ours.ask(Verb::ProgressRequest(Empty {})).await;
             assert_eq!((notice.watch_id, revision(notice.header)), (-1, self.newest));
-            theirs.ask(Verb::ProgressRequest(Empty {})).await;
+            // The refusal comes after the events that etcd has sent by now.
+            let empty = message!(WatchCreateRequest { key: bytes("b"), range_end: bytes("a") });
+            assert!(theirs.ask(Verb::CreateRequest(empty)).await.canceled);
             let catch_up = async {
                 while theirs.count() < ours.count() {
                     theirs.listen().await;

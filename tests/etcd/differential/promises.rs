@@ -1,14 +1,16 @@
-//! Where etcd 3.5.1 leaves its answer open, or breaks what its documentation promises.
+//! Where etcd 3.7 leaves its answer open, or breaks what its documentation promises.
 
 use crate::support::*;
 
-/// Makes etcd sort all of a range. It leaves ties in any order; and 3.5.1, given a target but no
-/// order, applies the limit before the sort, against its documentation.
+/// Makes etcd sort all of a range, and give whole records. It leaves ties in any order. Given a target
+/// but no order, it applies the limit before the sort, against its documentation. And with `keys_only`
+/// it leaves out the leases too.
 pub fn widen(op: &mut Op) {
     match op {
         Op::RequestRange(range) if range.sort_target != 0 => {
             (range.limit, range.keys_only) = (0, false)
         }
+        Op::RequestRange(range) => range.keys_only = false,
         Op::RequestTxn(txn) => {
             for item in
                 txn.success.iter_mut().chain(&mut txn.failure).flat_map(|it| &mut it.request)
@@ -36,9 +38,10 @@ pub fn narrow(op: &Op, response: &mut Response) {
             }
             response.more = (1..response.kvs.len() as i64).contains(&range.limit);
             response.kvs.truncate(if response.more { range.limit as usize } else { usize::MAX });
-            for kv in response.kvs.iter_mut().filter(|_| range.keys_only) {
-                kv.value.clear();
-            }
+            clear_values(range, response);
+        }
+        (Op::RequestRange(range), Response::ResponseRange(response)) => {
+            clear_values(range, response)
         }
         (Op::RequestTxn(txn), Response::ResponseTxn(response)) => {
             let branch = if response.succeeded { &txn.success } else { &txn.failure };
@@ -47,6 +50,12 @@ pub fn narrow(op: &Op, response: &mut Response) {
             }
         }
         _ => {}
+    }
+}
+
+fn clear_values(range: &RangeRequest, response: &mut RangeResponse) {
+    for kv in response.kvs.iter_mut().filter(|_| range.keys_only) {
+        kv.value.clear();
     }
 }
 
@@ -78,4 +87,15 @@ pub fn puts_and_deletes_a_key(txn: &TxnRequest) -> bool {
             || put.key >= it.key && (it.range_end == [0].as_slice() || put.key < it.range_end);
         is_covered && here.iter().zip(there).find(|(a, b)| a != b).is_some_and(|(a, b)| a.0 == b.0)
     })
+}
+
+/// Whether a put may lack both its key and its lease. etcd then names the lease, and pulsetree the key.
+pub fn may_lack_both(op: &Op) -> bool {
+    match op {
+        Op::RequestPut(put) => put.ignore_value && put.lease != 0,
+        Op::RequestTxn(txn) => {
+            txn.success.iter().chain(&txn.failure).flat_map(|it| &it.request).any(may_lack_both)
+        }
+        _ => false,
+    }
 }

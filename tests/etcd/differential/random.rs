@@ -155,13 +155,7 @@ impl Dice {
         self.reads_may_fail = self.one_in(3);
         match self.rng.u8(..16) {
             0..4 => Op::RequestRange(self.range()),
-            4..8 => match self.put() {
-                // If it lacks both key and lease, etcd names the key only inside a transaction.
-                put if put.ignore_value && put.lease != 0 => {
-                    Op::RequestTxn(txn([Op::RequestPut(put)]))
-                }
-                put => Op::RequestPut(put),
-            },
+            4..8 => Op::RequestPut(self.put()),
             8 => Op::RequestDeleteRange(self.delete()),
             _ => Op::RequestTxn(self.txn(2)),
         }
@@ -169,8 +163,9 @@ impl Dice {
 
     pub fn watch(&mut self) -> WatchCreateRequest {
         let (key, range_end) = self.span();
-        // A later start has no rank yet. At the compacted revision itself, etcd 3.5.1 loses deletions.
+        // A later start has no rank yet. At the compacted revision itself, etcd loses the previous values.
         let start = self.sometimes(2, Self::revision).clamp(0, self.latest + 1);
+
         let start_revision = if start == self.compacted { 0 } else { start };
         WatchCreateRequest {
             key,

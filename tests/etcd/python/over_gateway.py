@@ -1,5 +1,7 @@
 """Drives Patroni's own store. The arguments are the password and the peers' addresses."""
 
+import os
+import signal
 import sys
 import time
 from collections.abc import Callable
@@ -35,6 +37,11 @@ wait(bob, lambda cluster: leader(cluster) == "ann" and cluster.has_member("ann")
 wait(ann, lambda cluster: leader(cluster) == "ann")
 assert ann.update_leader(ann.get_cluster(), 42)
 wait(bob, lambda cluster: cluster.status.last_lsn == 42)
+
+# Ann was told of only one peer, and stays the leader when that dies.
+os.kill(int(os.environ["FIRST_PEER"]), signal.SIGKILL)
+assert ann.update_leader(ann.get_cluster(), 43)
+wait(bob, lambda cluster: cluster.status.last_lsn == 43 and leader(cluster) == "ann")
 
 # Ann stops renewing her lease, which takes her keys with it.
 wait(bob, lambda cluster: leader(cluster) is None and not cluster.members)

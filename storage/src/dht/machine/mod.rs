@@ -92,6 +92,7 @@ impl Dht {
     pub fn new(now: Time, boot: Boot, policy: Policy) -> Result<Self, Fault> {
         let Boot { me, incarnation, since_1970, start, mut store, acceptors } = boot;
         let delivered = start.summary.revision;
+        store.set_segment_keys(policy.scan_step / 2);
         let catalog = deliver::decode_catalog(delivered, &start.state)?;
         let mut dht = Self {
             out: Outbox::default(),
@@ -143,6 +144,7 @@ impl Dht {
     /// Starts a request, which gets exactly one [`Output::Reply`]: within five seconds, or within
     /// [`DEADLINE_MAX`](super::DEADLINE_MAX) if it waits for long work that is getting on.
     pub fn submit(&mut self, now: Time, id: RequestId, request: Request) {
+        let request = request.fit_to_level(self.cx.catalog.level());
         self.origin.submit(&mut self.out, now, id, request);
     }
 

@@ -15,8 +15,9 @@ mod rewrite;
 mod shrink;
 mod sparse;
 
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use redb::{ReadTransaction, ReadableDatabase, WriteTransaction};
 
@@ -25,6 +26,8 @@ use fill::Fill;
 pub(super) use instance::Instance;
 pub(super) use rewrite::{CopyRows, copy_rows, read_rows};
 use shrink::{Shrinker, Step};
+
+const PUNCH_PAUSE: Duration = Duration::from_millis(1);
 
 /// What differs between the kinds of file.
 pub(super) struct Schema {
@@ -41,6 +44,8 @@ pub(super) struct Volume {
     current: Mutex<Arc<Instance>>,
     /// Held for every change to the files. `None` after a failure.
     shrinker: Mutex<Option<Shrinker>>,
+    /// This is as of the last step of shrinking, so that reading it never waits for the disk.
+    used_bytes: AtomicU64,
 }
 
 /// The outcome of a step of shrinking.
@@ -59,7 +64,11 @@ impl Volume {
     ) -> Result<Self, DiskError> {
         [&data].into_iter().chain(&sums).try_for_each(|file| file.remove_replacement())?;
         let current = Mutex::new(Arc::new(Instance::open(data, sums, schema)?));
-        Ok(Self { current, shrinker: Mutex::new(Some(Shrinker::new(schema))) })
+        Ok(Self {
+            current,
+            shrinker: Mutex::new(Some(Shrinker::new(schema))),
+            used_bytes: u64::MAX.into(),
+        })
     }
 
     pub fn current(&self) -> Arc<Instance> {
@@ -110,8 +119,33 @@ impl Volume {
         exclusively(&self.shrinker, |_| Ok(fill::estimate(&self.current().data, tables)))
     }
 
+    /// The file needs at most this much of the disk.
+    pub fn used_bytes(&self) -> u64 {
+        self.used_bytes.load(Ordering::Relaxed)
+    }
+
+    /// Gives back the blocks of all the pages that are free now. Writes go on between its steps.
+    pub fn punch_all(&self) -> Result<(), DiskError> {
+        // A survey needs a little room, and the disk may be full.
+        self.punch_spare()?;
+        if self.has_room(0) {
+            exclusively(&self.shrinker, |shrinker| shrinker.survey_now(&self.current()))?;
+        }
+        self.punch_spare()
+    }
+
+    fn punch_spare(&self) -> Result<(), DiskError> {
+        while exclusively(&self.shrinker, |shrinker| Ok(shrinker.punch(&self.current())))? {
+            // The lock is not fair, and a write that waits for it needs time to wake.
+            std::thread::sleep(PUNCH_PAUSE);
+        }
+        self.used_bytes.store(self.current().data.used_bytes(), Ordering::Relaxed);
+        Ok(())
+    }
+
     /// Takes one bounded step, if any is due.
     pub fn shrink(&self, now: Instant) -> Result<Shrunk, DiskError> {
+        self.used_bytes.store(self.current().data.used_bytes(), Ordering::Relaxed);
         exclusively(&self.shrinker, |shrinker| match shrinker.step(now, &self.current())? {
             Step::Next(next) => Ok(Shrunk { next, is_replaced: false }),
             Step::Replaced(instance) => {

@@ -123,13 +123,23 @@ impl Shrinker {
         Ok(Step::Next(Some(now)))
     }
 
+    /// Finds the pages that are free now, however lately they were freed.
+    pub fn survey_now(&mut self, file: &Instance) -> Result<(), DiskError> {
+        // The first commit lets go of the pages that the last write has freed.
+        for _ in 0..if self.rewrite.is_none() { 2 } else { 0 } {
+            self.written_bytes += file.data.take_written();
+            self.take_survey(file)?;
+        }
+        Ok(())
+    }
+
     fn has_spare(&self, file: &Instance) -> bool {
         let allowed = |survey: Survey| SPARE_BYTES_MIN + survey.used_bytes / SPARE_SHARE;
         self.survey.is_some_and(|survey| file.data.spare_bytes() > allowed(survey))
     }
 
     /// Returns whether more may be left.
-    fn punch(&mut self, file: &Instance) -> bool {
+    pub fn punch(&mut self, file: &Instance) -> bool {
         file.data.punch().unwrap_or_else(|error| {
             self.warn(&format!("punching a hole failed: {error}"));
             false

@@ -67,6 +67,12 @@ impl Sparse {
         self
     }
 
+    /// The size of the pages that are not known to be free.
+    pub fn used_bytes(&self) -> u64 {
+        let usage = lock(&self.usage);
+        (usage.backed.len() - usage.spare.len()) * PAGE
+    }
+
     /// How much punching would give back.
     pub fn spare_bytes(&self) -> u64 {
         lock(&self.usage).spare.len() * PAGE

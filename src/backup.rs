@@ -2,7 +2,8 @@
 //!
 //! After a line that names the format come frames, each a length of four bytes (little-endian) and
 //! an encoded value: a [`Header`], then `Some(record)` for each key, then `None`. The file ends
-//! with the SHA-256 of all before it.
+//! with the SHA-256 of all before it. In format 2, zeros ahead of that checksum fill the file up to a
+//! multiple of 512 bytes, because `etcdctl snapshot save` accepts no other length.
 
 use std::io::{self, Read, Write};
 
@@ -16,25 +17,50 @@ use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
 const MAGIC: &[u8] = b"pulsetree backup ";
-const FORMAT: &[u8; 2] = b"1\n";
+const SECTOR_BYTES: usize = 512;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Format {
+    /// Every release reads this one.
+    Plain,
+    Padded,
+}
+
+impl Format {
+    /// What follows the magic words.
+    fn name(self) -> &'static [u8; 2] {
+        match self {
+            Self::Plain => b"1\n",
+            Self::Padded => b"2\n",
+        }
+    }
+
+    /// What comes between so many bytes and the checksum.
+    fn padding(self, bytes: usize) -> Vec<u8> {
+        let end = if self == Self::Padded { bytes.next_multiple_of(SECTOR_BYTES) } else { bytes };
+        vec![0; end - bytes]
+    }
+}
 
 #[derive(Serialize, Deserialize)]
-pub(super) struct Header {
+pub(crate) struct Header {
     pub revision: Revision,
     pub replicas: Replicas,
     /// Each with its seconds.
     pub leases: Vec<(LeaseId, u64)>,
 }
 
-pub(super) struct Writer<W> {
+pub(crate) struct Writer<W> {
     file: W,
+    format: Format,
     hasher: Sha256,
+    length: usize,
 }
 
 impl<W: Write> Writer<W> {
-    pub fn new(file: W, header: &Header) -> io::Result<Self> {
-        let mut writer = Self { file, hasher: Sha256::new() };
-        writer.frame([MAGIC, FORMAT].concat(), header)?;
+    pub fn new(file: W, format: Format, header: &Header) -> io::Result<Self> {
+        let mut writer = Self { file, format, hasher: Sha256::new(), length: 0 };
+        writer.frame([MAGIC, format.name()].concat(), header)?;
         Ok(writer)
     }
 
@@ -42,21 +68,31 @@ impl<W: Write> Writer<W> {
         self.frame(Vec::new(), &Some(record))
     }
 
-    pub fn finish(mut self) -> io::Result<()> {
+    pub fn file_mut(&mut self) -> &mut W {
+        &mut self.file
+    }
+
+    pub fn finish(mut self) -> io::Result<W> {
         self.frame(Vec::new(), &None::<Record>)?;
+        self.put(&self.format.padding(self.length))?;
         self.file.write_all(&self.hasher.finalize())?;
-        self.file.flush()
+        self.file.flush().map(|()| self.file)
     }
 
     fn frame(&mut self, mut bytes: Vec<u8>, value: &impl Serialize) -> io::Result<()> {
         append_frame(value, &mut bytes);
-        self.hasher.update(&bytes);
-        self.file.write_all(&bytes)
+        self.put(&bytes)
+    }
+
+    fn put(&mut self, bytes: &[u8]) -> io::Result<()> {
+        self.hasher.update(bytes);
+        self.length += bytes.len();
+        self.file.write_all(bytes)
     }
 }
 
 #[derive(Debug, thiserror::Error)]
-pub(super) enum BadBackup {
+pub(crate) enum BadBackup {
     #[error("it is not a pulsetree backup")]
     Foreign,
     #[error("it has a newer format; install a newer pulsetree")]
@@ -69,22 +105,24 @@ pub(super) enum BadBackup {
     Io(io::Error),
 }
 
-pub(super) struct Reader<R> {
+pub(crate) struct Reader<R> {
     file: R,
+    format: Format,
     hasher: Sha256,
+    length: usize,
 }
 
 impl<R: Read> Reader<R> {
     pub fn new(file: R) -> Result<(Self, Header), BadBackup> {
-        let mut reader = Self { file, hasher: Sha256::new() };
+        let mut reader = Self { file, format: Format::Plain, hasher: Sha256::new(), length: 0 };
         match reader.take(MAGIC.len()) {
             Err(BadBackup::Io(error)) => return Err(BadBackup::Io(error)),
             Ok(magic) if magic == MAGIC => {}
             _ => return Err(BadBackup::Foreign),
         }
-        if reader.take(FORMAT.len())? != FORMAT {
-            return Err(BadBackup::Newer);
-        }
+        let name = reader.take(Format::Plain.name().len())?;
+        let known = [Format::Plain, Format::Padded].into_iter().find(|it| name == it.name());
+        reader.format = known.ok_or(BadBackup::Newer)?;
         let header = reader.frame()?;
         Ok((reader, header))
     }
@@ -93,6 +131,7 @@ impl<R: Read> Reader<R> {
     pub fn read(&mut self) -> Result<Option<Record>, BadBackup> {
         let record: Option<Record> = self.frame()?;
         if record.is_none() {
+            self.take(self.format.padding(self.length).len())?;
             let digest = self.hasher.clone().finalize();
             if self.take(digest.len())? != *digest || !matches!(self.take(1), Err(BadBackup::Short))
             {
@@ -117,6 +156,7 @@ impl<R: Read> Reader<R> {
             _ => BadBackup::Io(error),
         })?;
         self.hasher.update(&bytes);
+        self.length += count;
         Ok(bytes)
     }
 }
@@ -132,6 +172,12 @@ mod tests {
 
     #[test]
     fn any_changed_missing_or_added_byte_is_noticed() {
+        check_damage(Format::Plain);
+        assert_eq!(check_damage(Format::Padded) % SECTOR_BYTES, 32);
+    }
+
+    /// Returns the length of the file.
+    fn check_damage(format: Format) -> usize {
         let record = Record {
             key: "k".into(),
             value: "v".into(),
@@ -143,6 +189,7 @@ mod tests {
         let mut bytes = Vec::new();
         let mut writer = Writer::new(
             &mut bytes,
+            format,
             &Header {
                 revision: Revision(3),
                 replicas: Replicas::All,
@@ -162,5 +209,6 @@ mod tests {
             );
         }
         assert!(read_all(&[&bytes[..], b"x"].concat()).is_err());
+        bytes.len()
     }
 }
