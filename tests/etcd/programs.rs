@@ -154,7 +154,8 @@ async fn kubernetes_at_scale_beside_etcd() {
     let peak = |pid| pulsetree_testbed::real::usage::memory(pid, "VmHWM").unwrap() / 1_000_000;
     println!("peak memory, MB: {:?}", etcd.pids().into_iter().map(peak).collect::<Vec<_>>());
     drop(etcd);
-    let cluster = cluster(3).await;
+    let release = std::env::var_os("RELEASE_BINARY").expect("run this test through .ci/long");
+    let cluster = Cluster::start(release, &[[].as_slice(); 3]).await;
     measure("pulsetree", addresses(&cluster)).await;
     println!(
         "peak memory, MB: {:?}",
