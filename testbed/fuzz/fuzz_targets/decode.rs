@@ -2,14 +2,14 @@
 
 #![no_main]
 
-use std::fmt::{Debug};
+use std::fmt::Debug;
 
-use pulsetree_overlay::mesh::{Frame};
-use pulsetree_base::{codec};
-use pulsetree_storage::catalog::{Catalog, Action};
+use pulsetree_base::codec;
+use pulsetree_overlay::mesh::Frame;
+use pulsetree_storage::catalog::{Action, Catalog};
 use pulsetree_storage::{dht, tentative};
-use serde::{Serialize};
-use serde::de::{DeserializeOwned};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
 
 /// Whatever decodes must survive being encoded and decoded again.
 fn check<T: Serialize + DeserializeOwned + PartialEq + Debug>(bytes: &[u8]) {
