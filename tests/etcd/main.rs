@@ -1,4 +1,4 @@
-//! Tests of the etcd API, on five real peers that keep three copies of each key.
+//! Tests of the etcd API, on real peers. Most use five that keep three copies of each key.
 //!
 //! Those that need etcd or its clients are ignored. `.ci/etcd` installs those and runs them.
 

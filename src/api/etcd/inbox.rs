@@ -153,9 +153,11 @@ impl Inbox {
         let Some([_, length @ ..]) = bytes.first_chunk::<PREFIX_BYTES>() else {
             return Ok(None);
         };
-        match u32::from_be_bytes(*length) as usize {
-            length if length > self.bytes_max => Err(status::TOO_LARGE),
-            length => Ok(Some(PREFIX_BYTES + length)),
+        let length = u32::from_be_bytes(*length) as usize;
+        if length > self.bytes_max {
+            Err(status::TOO_LARGE)
+        } else {
+            Ok(Some(PREFIX_BYTES + length))
         }
     }
 

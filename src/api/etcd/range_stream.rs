@@ -14,9 +14,7 @@ use super::proto::{RangeRequest, RangeResponse, RangeStreamResponse};
 use super::selection::Selection;
 use super::status::{self, Status};
 use super::walk::Walk;
-
-/// A message ends at about this size. Most clients refuse one of over 4 MiB.
-const MESSAGE_BYTES: usize = 1 << 20;
+use super::wire::MESSAGE_BYTES;
 
 pub(super) struct RangeStream {
     node: Arc<Node>,

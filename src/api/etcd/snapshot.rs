@@ -15,11 +15,10 @@ use super::proto::{Empty, SnapshotResponse};
 use super::selection::Selection;
 use super::status::Status;
 use super::walk::Walk;
+use super::wire::MESSAGE_BYTES;
 use super::{Node, kv};
 use crate::backup::{Format, Header, Writer};
 
-/// Most clients refuse a message of over 4 MiB.
-const MESSAGE_BYTES: usize = 1 << 20;
 const INFALLIBLE: &str = "a vector takes any bytes";
 
 pub(super) struct Snapshot {

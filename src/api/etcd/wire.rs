@@ -21,6 +21,8 @@ use crate::client::protocol::BODY_BYTES_MAX;
 
 /// A flag for compression, and the length.
 pub(super) const PREFIX_BYTES: usize = 5;
+/// A long stream is cut into messages of about this size. Most clients refuse one of over 4 MiB.
+pub(super) const MESSAGE_BYTES: usize = 1 << 20;
 const GATEWAY_ROOTS: [&str; 3] = ["/v3/", "/v3beta/", "/v3alpha/"];
 const GRPC_STATUS: HeaderName = HeaderName::from_static("grpc-status");
 const GRPC_MESSAGE: HeaderName = HeaderName::from_static("grpc-message");

@@ -25,7 +25,7 @@ struct Epochs {
 enum Flaw {
     /// Logs are compared by pulse number alone.
     IgnoresEpochs,
-    /// A pulse of an earlier epoch is decided by counting its holders.
+    /// A pulse of an earlier epoch is decided by counting the members that have it.
     CountsOldPulses,
     SkipsJointStep,
 }
