@@ -6,7 +6,7 @@ use pulsetree_overlay::net::{Roster, Token};
 use tokio::sync::watch;
 
 use crate::api::{self, BindError};
-use crate::node::{self, Claimed, ClientUrl, StartError};
+use crate::node::{self, Claimed, ClientUrl, NetworkThread, StartError};
 
 /// How the peer serves its clients.
 pub(crate) struct ApiOptions {
@@ -30,6 +30,7 @@ pub(crate) enum PeerError {
 pub(crate) async fn run(
     options: node::Options,
     ApiOptions { address, hosts, advertised, member_urls, access }: ApiOptions,
+    network: NetworkThread,
     stop: impl Future<Output = ()>,
 ) -> Result<(), PeerError> {
     // All that can be refused is claimed before anything is founded or joined.
@@ -49,7 +50,7 @@ pub(crate) async fn run(
         () = &mut stop => return Ok(()),
     };
     keep_apart(enrolled.token())?;
-    let running = enrolled.start(client_urls)?;
+    let running = enrolled.start(client_urls, network)?;
     let handle = handle.get_or_init(|| running.handle().clone());
     tokio::spawn(keep_tokens_apart(access, handle.roster()));
     let outcome = running.run_until(stop).await;

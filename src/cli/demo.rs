@@ -187,9 +187,14 @@ async fn transfer(first: &Peer, last: &Peer) -> Result<(), Failure> {
     if !response.succeeded {
         return Err(Failure::not_done("something else changed the account"));
     }
-    let is_paxos = writer.status().await?.counters.paxos_commits > before.paxos_commits;
-    let how =
-        if is_paxos { "by Paxos Commit" } else { "in one phase, as the same peers hold both keys" };
+    let after = writer.status().await?.counters;
+    let how = if after.paxos_commits > before.paxos_commits {
+        "by Paxos Commit"
+    } else if after.optimistic_commits > before.optimistic_commits {
+        "in one phase, as the log showed that nobody else had touched the keys"
+    } else {
+        "in one phase, as the same peers hold both keys"
+    };
     print_line(&format!(
         "  committed at revision {} in {milliseconds:.1} ms, {how}",
         response.revision

@@ -14,7 +14,7 @@ mod maintenance;
 mod manual;
 mod output;
 mod rescue;
-mod runtime;
+
 mod start;
 mod status;
 mod tentative;
@@ -28,6 +28,7 @@ use std::process::ExitCode;
 use clap::{Args, Parser, Subcommand};
 use tokio::signal::unix::{SignalKind, signal};
 
+use crate::node::{NetworkThread, block_on};
 use crate::{Client, text};
 use exit::{Exit, Failure};
 
@@ -147,13 +148,14 @@ impl Target {
 pub fn main() -> ExitCode {
     let Cli { command, log_format } = Cli::parse();
     log::start(log_format);
-    let outcome = runtime::block_on(run(command)).map_err(Failure::not_done).flatten();
+    let outcome =
+        block_on(async |network| run(command, network).await).map_err(Failure::not_done).flatten();
     outcome.unwrap_or_else(|failure| failure.report(log_format)).into()
 }
 
-async fn run(command: Command) -> Result<Exit, Failure> {
+async fn run(command: Command, network: NetworkThread) -> Result<Exit, Failure> {
     match command {
-        Command::Start(start) => start.run().await,
+        Command::Start(start) => start.run(network).await,
         Command::Invite(invite) => invite.run().await,
         Command::Put(put) => put.run().await,
         Command::Get(get) => get.run().await,

@@ -20,7 +20,9 @@ use super::input::TokenSource;
 use super::{Exit, Failure, signalled};
 use crate::api::etcd::MemberUrl;
 use crate::api::{BindError, HostName};
-use crate::node::{CLIENT_URLS_MAX, ClientUrl, Options, Quota, StartError, Tuning, check_label};
+use crate::node::{
+    CLIENT_URLS_MAX, ClientUrl, NetworkThread, Options, Quota, StartError, Tuning, check_label,
+};
 use crate::peer::{self, ApiOptions, PeerError};
 
 pub(super) const DATA_DEFAULT: &str = "./pulsetree-data";
@@ -153,7 +155,7 @@ pub(super) fn period(text: &str) -> Result<Duration, &'static str> {
 }
 
 impl Start {
-    pub async fn run(self) -> Result<Exit, Failure> {
+    pub async fn run(self, network: NetworkThread) -> Result<Exit, Failure> {
         if self.advertise_api.len() > CLIENT_URLS_MAX {
             return Err(Failure::usage(format!(
                 "--advertise-api takes at most {CLIENT_URLS_MAX} URLs"
@@ -200,7 +202,7 @@ impl Start {
             member_urls: self.member_url,
             access: self.access.load()?,
         };
-        match peer::run(options, api, stop).await {
+        match peer::run(options, api, network, stop).await {
             Ok(()) => Ok(Exit::Done),
             Err(
                 error @ (PeerError::Node(StartError::Usage(_))

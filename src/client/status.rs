@@ -156,6 +156,10 @@ pub enum Isolation {
 pub struct Counters {
     /// Its clients' transactions that the order alone decided.
     pub one_phase_commits: u64,
+    /// How many of those would have needed votes, had their keys not been read beforehand.
+    pub optimistic_commits: u64,
+    /// Its clients' transactions whose keys were written after that reading, so that they needed votes.
+    pub optimistic_misses: u64,
     /// Transactions that it decided as the leader of a Paxos Commit.
     pub paxos_commits: u64,
     /// How many of those Paxos Commits it took over from another leader.

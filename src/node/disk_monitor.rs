@@ -62,8 +62,8 @@ impl DiskMonitor {
     }
 
     fn measure(&self) -> io::Result<DiskSpace> {
-        let space = self.quota.measure(&self.directory)?;
         let taken_bytes = Quota::taken_bytes(&self.directory)?;
+        let space = self.quota.measure_with(&self.directory, taken_bytes)?;
         let spare_bytes = self.files().map_or(Ok(0), |files| files.spare_bytes())?;
         *self.usage.lock().unwrap_or_else(PoisonError::into_inner) = DiskUsage {
             taken_bytes,

@@ -22,6 +22,7 @@ use super::disks::{DiskEvent, Disks};
 use super::client_url::ClientUrl;
 use super::core::{Core, Frame, Output, reports};
 use super::join;
+use super::network_thread::NetworkThread;
 use super::readers::Readers;
 use crate::Status;
 
@@ -197,10 +198,15 @@ impl Driver {
     }
 
     /// Runs until told to stop, or until the peer cannot go on.
-    pub fn run(mut self, inputs: flume::Receiver<Input>) -> Result<(), Halt> {
-        let outcome = self.turns(&inputs);
+    pub fn run(
+        mut self,
+        inputs: flume::Receiver<Input>,
+        mut network: NetworkThread,
+    ) -> Result<(), Halt> {
+        let outcome = self.turns(&inputs, &mut network);
         // Nothing may wait for this thread any more: not the other peers, and not the disks.
         drop((
+            network,
             inputs,
             self.questions,
             self.answers,
@@ -216,9 +222,13 @@ impl Driver {
         outcome
     }
 
-    fn turns(&mut self, inputs: &flume::Receiver<Input>) -> Result<(), Halt> {
+    fn turns(
+        &mut self,
+        inputs: &flume::Receiver<Input>,
+        network: &mut NetworkThread,
+    ) -> Result<(), Halt> {
         loop {
-            let first = inputs.recv_timeout(self.core.poll_timeout() - self.now()).ok();
+            let first = network.receive(inputs, self.core.poll_timeout() - self.now());
             let now = self.now();
             for input in first.into_iter().chain(inputs.try_iter()).take(TURN_INPUTS_MAX) {
                 self.handle(now, input)?;

@@ -10,6 +10,7 @@
 //! | `data` | The data directory and its files |
 //! | `join`, `rebuild` | Getting into a cluster: through a running peer, or from a backup or survivors |
 //! | `disks`, `backlog`, `readers` | The threads that write the files and that run long reads |
+//! | `network_thread` | The thread that runs tokio's tasks |
 //! | `driver` | The core's own thread |
 //! | `disk_monitor` | Measurements of the disk |
 //! | `handle` | How other threads reach the core |
@@ -27,6 +28,7 @@ mod enrol;
 mod handle;
 mod join;
 mod narrate;
+mod network_thread;
 mod options;
 mod readers;
 mod rebuild;
@@ -41,6 +43,7 @@ pub(crate) use data::{Quota, read_token};
 pub(crate) use enrol::host_name;
 pub(crate) use handle::{Handle, Watchers};
 pub(crate) use join::check_label;
+pub(crate) use network_thread::{NetworkThread, block_on};
 pub(crate) use options::{Options, StartError};
 pub(crate) use rebuild::{Founding, Recovery};
 pub(crate) use start::Claimed;

@@ -18,6 +18,7 @@ use super::driver::{Driver, Halt, Input};
 use super::enrol::enrol;
 use super::handle::Handle;
 use super::narrate::narrate;
+use super::network_thread::NetworkThread;
 use super::options::{Options, StartError};
 use super::readers::Readers;
 
@@ -75,7 +76,11 @@ impl Enrolled {
     }
 
     /// `client_urls` are announced to the other peers.
-    pub fn start(self, client_urls: Vec<ClientUrl>) -> Result<Running, StartError> {
+    pub fn start(
+        self,
+        client_urls: Vec<ClientUrl>,
+        network_thread: NetworkThread,
+    ) -> Result<Running, StartError> {
         self.files.write_token(self.token())?;
         let Self { claimed: Claimed { options, directory, listeners }, files, membership, is_new } =
             self;
@@ -116,7 +121,8 @@ impl Enrolled {
         };
         let (ended, end) = oneshot::channel();
         let thread = std::thread::Builder::new().name("core".to_owned());
-        thread.spawn(move || ended.send(driver.run(received))).expect("a thread can be started");
+        let run = move || ended.send(driver.run(received, network_thread));
+        thread.spawn(run).expect("a thread can be started");
         tokio::spawn(narrate(handle.clone(), is_new));
         tokio::spawn(handle.clone().announce_questions());
         tokio::spawn(handle.clone().watch_disk());

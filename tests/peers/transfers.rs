@@ -13,14 +13,17 @@ async fn transfers_through_five_peers_survive_killing_the_root_and_then_everyone
     let (bank, mut load) = Bank::open(&cluster).await;
 
     load.advance(400).await;
-    let (mut paxos, mut one_phase) = (0, 0);
+    let mut paxos = 0;
     for peer in &cluster.peers {
         let counters = peer.client().status().await.unwrap().counters;
-        assert!(counters.paxos_commits > 0, "{} led none", peer.name);
-        (paxos, one_phase) =
-            (paxos + counters.paxos_commits, one_phase + counters.one_phase_commits);
+        assert!(
+            counters.optimistic_commits + counters.paxos_commits > 0,
+            "none at {} spanned peers",
+            peer.name
+        );
+        paxos += counters.paxos_commits;
     }
-    assert!(paxos > one_phase, "{paxos} by Paxos Commit, {one_phase} in one phase");
+    assert!(paxos > 0, "no transfer met another, and so needed a vote");
 
     let root = cluster.client().status().await.unwrap().root.unwrap();
     let root = cluster.peers.iter().position(|peer| peer.name == root).unwrap();

@@ -8,7 +8,9 @@ fn every_peer_of_a_chain_commits_across_slots() {
     let testbed = up_shipped("chain");
     all_commit(&testbed);
     assert_eq!(link(&testbed, "a", "c"), None);
-    assert!(testbed.statuses().unwrap().iter().any(|status| status.counters.paxos_commits > 0));
+    assert!(
+        testbed.statuses().unwrap().iter().any(|status| status.counters.optimistic_commits > 0)
+    );
 }
 
 #[test]

@@ -1,4 +1,4 @@
-//! Sending an answer that has tails, each in its place among the parts that are in memory.
+//! Sending a large answer piece by piece, with each tail in its place among the parts that are in memory.
 
 use std::collections::VecDeque;
 
@@ -19,6 +19,9 @@ use super::proto::{DeleteRangeResponse, KeyValue, RangeResponse, TxnResponse};
 use super::range::{MESSAGE_BYTES_MAX, Tail};
 use super::status::{self, Code, Status};
 use super::wire::{self, Answer, Wire};
+
+/// Records are encoded in pieces of about this size, which stay in the processor's cache until they are sent.
+const PIECE_BYTES: usize = 64 << 10;
 
 /// A field's number in protobuf, and its name in JSON.
 type Field = (u32, &'static str);
@@ -46,7 +49,17 @@ pub(super) struct Parts(VecDeque<Part>);
 
 enum Part {
     Bytes(Vec<u8>),
-    Tail { tail: Box<Tail>, field: u32, is_first: bool },
+    /// They take so many bytes in protobuf.
+    Records {
+        records: VecDeque<KeyValue>,
+        field: u32,
+        bytes: usize,
+    },
+    Tail {
+        tail: Box<Tail>,
+        field: u32,
+        is_first: bool,
+    },
 }
 
 pub(super) trait Splice: Answer {
@@ -69,7 +82,9 @@ impl Tails {
 
 impl<A: Splice> Reply for Listing<A> {
     fn into_response(mut self, wire: Wire) -> Response {
-        if self.tails.tails.is_empty() {
+        if self.tails.tails.is_empty()
+            && (wire == Wire::Json || self.answer.encoded_len() <= PIECE_BYTES)
+        {
             return (self.answer, self.budget).into_response(wire);
         }
         let failure =
@@ -99,14 +114,14 @@ impl<A: Splice> Reply for Listing<A> {
 impl Splice for RangeResponse {
     fn splice(mut self, wire: Wire, tails: &mut Tails) -> Parts {
         let records = std::mem::take(&mut self.kvs);
-        Parts::with_records(wire, &self, (2, "kvs"), &records, tails.take())
+        Parts::with_records(wire, &self, (2, "kvs"), records, tails.take())
     }
 }
 
 impl Splice for DeleteRangeResponse {
     fn splice(mut self, wire: Wire, tails: &mut Tails) -> Parts {
         let records = std::mem::take(&mut self.prev_kvs);
-        Parts::with_records(wire, &self, (3, "prev_kvs"), &records, tails.take())
+        Parts::with_records(wire, &self, (3, "prev_kvs"), records, tails.take())
     }
 }
 
@@ -163,19 +178,21 @@ impl Parts {
         wire: Wire,
         message: &impl Answer,
         field: Field,
-        records: &[KeyValue],
+        records: Vec<KeyValue>,
         tail: Option<Box<Tail>>,
     ) -> Self {
         if records.is_empty() && tail.is_none() {
             return Self::of(wire, message);
         }
         let mut parts = Self::open(wire, message, field);
-        parts.push(encode_records(wire, field.0, records, true));
-        parts.0.extend(tail.map(|tail| Part::Tail {
-            tail,
-            field: field.0,
-            is_first: records.is_empty(),
-        }));
+        let (field, is_first) = (field.0, records.is_empty());
+        if wire == Wire::Grpc {
+            let bytes = message::encoded_len_repeated(field, &records);
+            parts.0.push_back(Part::Records { records: records.into(), field, bytes });
+        } else {
+            parts.push(encode_records(wire, field, &records, true));
+        }
+        parts.0.extend(tail.map(|tail| Part::Tail { tail, field, is_first }));
         parts.close(wire)
     }
 
@@ -196,13 +213,21 @@ impl Parts {
     fn bytes(&self) -> usize {
         let bytes = |part: &Part| match part {
             Part::Bytes(bytes) => bytes.len(),
+            Part::Records { bytes, .. } => *bytes,
             Part::Tail { tail, .. } => tail.bytes,
         };
         self.0.iter().map(bytes).sum()
     }
 
     fn bytes_in_memory(&self) -> usize {
-        self.0.iter().map(|part| if let Part::Bytes(bytes) = part { bytes.len() } else { 0 }).sum()
+        let bytes = |part: &Part| match part {
+            Part::Bytes(bytes) => bytes.len(),
+            Part::Records { records, bytes, .. } => {
+                bytes + records.capacity() * size_of::<KeyValue>()
+            }
+            Part::Tail { .. } => 0,
+        };
+        self.0.iter().map(bytes).sum()
     }
 
     async fn next(&mut self, wire: Wire) -> Result<Option<Bytes>, Status> {
@@ -211,6 +236,19 @@ impl Parts {
                 None => return Ok(None),
                 Some(Part::Bytes(bytes)) if bytes.is_empty() => {}
                 Some(Part::Bytes(bytes)) => return Ok(Some(std::mem::take(bytes).into())),
+                Some(Part::Records { records, .. }) if records.is_empty() => {}
+                Some(Part::Records { records, field, bytes }) => {
+                    let mut piece = Vec::with_capacity(PIECE_BYTES.min(*bytes));
+                    while let Some(record) = records.front()
+                        && (piece.is_empty()
+                            || piece.len() + message::encoded_len(*field, record) <= PIECE_BYTES)
+                    {
+                        message::encode(*field, record, &mut piece);
+                        records.pop_front();
+                    }
+                    *bytes -= piece.len();
+                    return Ok(Some(piece.into()));
+                }
                 Some(Part::Tail { tail, .. }) if tail.bytes == 0 => {}
                 Some(Part::Tail { tail, field, is_first }) => {
                     let budget = MemoryBudget::for_page().await?;

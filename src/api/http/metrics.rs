@@ -100,6 +100,8 @@ fn gauges(it: &Status) -> Vec<Figure> {
 fn counters(it: &Counters) -> Vec<Figure> {
     vec![
         ("one_phase_commits", it.one_phase_commits, "This peer's transactions that the order alone decided."),
+        ("optimistic_commits", it.optimistic_commits, "Those of them that needed no votes because their keys were read beforehand."),
+        ("optimistic_misses", it.optimistic_misses, "This peer's transactions whose keys were written after that reading."),
         ("paxos_commits", it.paxos_commits, "Transactions that it decided as the leader of a Paxos Commit."),
         ("takeovers", it.takeovers, "Those of them that it took over."),
         ("resolved_by_log", it.resolved_by_log, "Outcomes that it logged, because votes or acceptors were lost."),

@@ -31,6 +31,15 @@ impl Quota {
     }
 
     pub(in crate::node) fn measure(self, directory: &Path) -> io::Result<DiskSpace> {
+        self.measure_with(directory, Self::taken_bytes(directory)?)
+    }
+
+    /// This is for a caller that knows the [taken bytes](Self::taken_bytes) already.
+    pub(in crate::node) fn measure_with(
+        self,
+        directory: &Path,
+        used: u64,
+    ) -> io::Result<DiskSpace> {
         let disk = rustix::fs::statvfs(directory)?;
         // Some file systems do not tell their size.
         let bytes = |blocks: u64| {
@@ -38,7 +47,6 @@ impl Quota {
         };
         let (mut total, mut free_bytes) = (bytes(disk.f_blocks), bytes(disk.f_bavail));
         if let Some(bytes_max) = self.bytes_max {
-            let used = Self::taken_bytes(directory)?;
             (total, free_bytes) =
                 (total.min(bytes_max), free_bytes.min(bytes_max.saturating_sub(used)));
         }

@@ -97,6 +97,8 @@ impl Core {
             isolation: catalog.prefixes().iter().map(rule).collect(),
             counters: Counters {
                 one_phase_commits: counters.one_phase_commits,
+                optimistic_commits: counters.optimistic_commits,
+                optimistic_misses: counters.optimistic_misses,
                 paxos_commits: counters.paxos_commits,
                 takeovers: counters.takeovers,
                 resolved_by_log: counters.resolved_by_log,

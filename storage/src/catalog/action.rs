@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::catalog::{Isolation, Profile};
 use crate::model::{Key, Keys, LeaseId, Level, SlotSet};
-use crate::txn::{Outcome, Txn};
+use crate::txn::{Facts, Outcome, Txn};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Action {
@@ -90,6 +90,13 @@ pub enum Action {
     /// The write at the horizon, which is this revision, replaced a great deal. That may go too,
     /// although a watch can then no longer start there.
     Collect(Revision),
+    /// A transaction that needs no votes if its observation still holds when it is delivered.
+    Optimistic {
+        /// This comes first, so that the root can tell it by the second byte.
+        is_interactive: bool,
+        proposal: Proposal,
+        observation: Observation,
+    },
 }
 
 impl Action {
@@ -120,7 +127,8 @@ impl Action {
             | Self::LowSpace(_)
             | Self::Drain(..)
             | Self::GiveUp(..)
-            | Self::Collect(_) => Level::SECOND,
+            | Self::Collect(_)
+            | Self::Optimistic { .. } => Level::SECOND,
         }
     }
 
@@ -129,8 +137,28 @@ impl Action {
         matches!(self, Self::Drain(_, own) | Self::GiveUp(_, own) if *own != epoch)
     }
 
+    /// Returns the action that logs a transaction.
+    pub(crate) fn of(proposal: Proposal, observation: Option<Observation>) -> Self {
+        match (observation, proposal.txn.read_set().is_some()) {
+            (Some(observation), is_interactive) => {
+                Self::Optimistic { is_interactive, proposal, observation }
+            }
+            (None, true) => Self::Interactive(proposal),
+            (None, false) => Self::Transact(proposal),
+        }
+    }
+
+    pub fn txn(&self) -> Option<&Arc<Txn>> {
+        match self {
+            Self::Transact(proposal)
+            | Self::Interactive(proposal)
+            | Self::Optimistic { proposal, .. } => Some(&proposal.txn),
+            _ => None,
+        }
+    }
+
     pub(crate) fn is_interactive(encoded: &[u8]) -> bool {
-        encoded.first() == Some(&1)
+        matches!(encoded, [1, ..] | [26, 1, ..])
     }
 }
 
@@ -163,6 +191,13 @@ pub struct Proposal {
     pub acceptors: Vec<MemberId>,
     /// With a revision by which, as the origin knew, the key had not been used for this request.
     pub key: Option<(RequestKey, Revision)>,
+}
+
+/// What all the slots that decide a transaction said of it, as of a revision before its own.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Observation {
+    pub at: Revision,
+    pub facts: Facts,
 }
 
 /// Lets a request be repeated without being applied twice.
@@ -198,6 +233,33 @@ impl Change {
             zone: self.zone.unwrap_or(profile.zone),
             root_priority: self.root_priority.unwrap_or(profile.root_priority),
             ..profile
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use pulsetree_base::codec;
+
+    use super::*;
+    use crate::txn::ReadSet;
+
+    #[test]
+    fn an_interactive_transaction_is_told_by_its_first_bytes() {
+        let (at, plain) = (Revision(1), Txn::of(Vec::new()).unwrap());
+        let read_set = ReadSet {
+            snapshot: at,
+            reads: Vec::new(),
+            sealed_after: at,
+            reservation: LeaseId::NONE,
+            may_backdate: false,
+        };
+        for txn in [plain.clone().with_read_set(read_set).unwrap(), plain].map(Arc::new) {
+            for observation in [None, Some(Observation { at, facts: Facts::default() })] {
+                let proposal = Proposal { txn: txn.clone(), acceptors: Vec::new(), key: None };
+                let bytes = codec::encode(&Action::of(proposal, observation));
+                assert_eq!(Action::is_interactive(&bytes), txn.read_set().is_some());
+            }
         }
     }
 }

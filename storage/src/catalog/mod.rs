@@ -6,6 +6,7 @@ mod leases;
 mod member;
 mod membership;
 mod placement;
+mod recent_writes;
 mod refusal;
 mod requests;
 mod reservations;
@@ -17,13 +18,15 @@ use bytes::Bytes;
 use pulsetree_base::{MemberId, codec};
 use pulsetree_pulse::{Revision, Snapshot, Summary};
 use pulsetree_quorum::{Configuration, Voters};
+use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-pub use action::{Action, Change, LeaseOp, Proposal, RequestKey, Secret};
+pub use action::{Action, Change, LeaseOp, Observation, Proposal, RequestKey, Secret};
 use isolation::Marks;
 pub use isolation::{Isolation, Prefixes};
 pub use leases::{Lease, Leases};
 pub use member::{Member, Profile, Replicas};
+use recent_writes::RecentWrites;
 pub use refusal::Refusal;
 pub(crate) use requests::Admission;
 use requests::Requests;
@@ -32,7 +35,7 @@ pub use reservations::Reservations;
 pub use ring::{Holding, Ring};
 
 use crate::model::{Keys, LeaseId, Level, SlotSet};
-use crate::txn::{Failure, ReadPoint, Txn};
+use crate::txn::{Facts, Failure, Op, ReadPoint, Txn};
 
 /// How many rotations of the token a peer can miss and still know newer members by it.
 const TOKENS_MAX: usize = 32;
@@ -69,6 +72,9 @@ pub struct Catalog {
     marks: Marks,
     #[serde(skip)]
     later: Later,
+    /// It is kept from the first optimistic transaction on, and is encoded after `later`.
+    #[serde(skip)]
+    recent_writes: Option<RecentWrites>,
 }
 
 /// What came after level 1. It is encoded after the rest, and at level 1 not at all.
@@ -114,6 +120,7 @@ impl Catalog {
             tokens: BTreeMap::new(),
             leases: Leases::inherited(leases, revision),
             later: Later::default(),
+            recent_writes: None,
         };
         catalog.raise(level);
         let summary = Summary::founding(Configuration::Stable(catalog.voters()), revision);
@@ -124,17 +131,18 @@ impl Catalog {
         let mut bytes = codec::encode(self);
         if self.level() > Level::FIRST {
             codec::encode_into(&self.later, &mut bytes);
+            codec::encode_into(&self.recent_writes, &mut bytes);
         }
         bytes.into()
     }
 
     pub fn decode(bytes: &[u8]) -> Result<Self, codec::Malformed> {
-        let (mut catalog, rest): (Self, _) = codec::decode_front(bytes)?;
-        if !rest.is_empty() {
-            catalog.later = Some(codec::decode_stored::<Later>(rest)?)
-                .filter(|it| it.level > Level::FIRST)
-                .unwrap_or_default();
+        let (mut catalog, mut rest): (Self, _) = codec::decode_front(bytes)?;
+        let later: Later = take_section(&mut rest)?;
+        if later.level > Level::FIRST {
+            (catalog.later, catalog.recent_writes) = (later, take_section(&mut rest)?);
         }
+        codec::decode::<()>(rest)?;
         catalog.leases.is_ticking = catalog.level() >= Level::SECOND;
         Ok(catalog)
     }
@@ -280,6 +288,32 @@ impl Catalog {
             || self.members.get(&id).is_some_and(|m| m.checkpoint < holding.released)
     }
 
+    /// Whether the log shows that no key which the outcome depends on was written after `at`.
+    pub(crate) fn is_unwritten_after(&self, at: Revision, txn: &Txn) -> bool {
+        match &self.recent_writes {
+            _ if at >= self.last_write => true,
+            Some(recent) => txn.deciding_keys().all(|keys| recent.is_unwritten_after(at, &keys)),
+            None => false,
+        }
+    }
+
+    /// Takes the observation of an optimistic transaction, just before that is admitted. Returns its
+    /// facts if they still hold.
+    pub(crate) fn confirm(&mut self, txn: &Txn, observation: Observation) -> Option<Facts> {
+        self.recent_writes.get_or_insert_with(|| RecentWrites::after(self.last_write));
+        self.is_unwritten_after(observation.at, txn).then_some(observation.facts)
+    }
+
+    /// The action at `revision` may write these keys.
+    fn note_write(&mut self, revision: Revision, written: impl IntoIterator<Item = Keys>) {
+        self.last_write = revision;
+        if let Some(recent) = &mut self.recent_writes {
+            for keys in written {
+                recent.note(revision, &keys);
+            }
+        }
+    }
+
     /// Takes a delivered transaction.
     pub(crate) fn admit(
         &mut self,
@@ -296,7 +330,7 @@ impl Catalog {
             None => Admission::New,
         };
         if admission == Admission::New {
-            self.last_write = revision;
+            self.note_write(revision, txn.ops().filter_map(Op::writes));
             self.leases.attach(txn);
             self.marks.leave(&self.prefixes, revision, txn);
         }
@@ -318,7 +352,7 @@ impl Catalog {
         self.last_work = revision;
         let ended = self.leases.apply(revision, id, lease_op)?;
         let scope = ended.inspect(|_| self.reservations.remove(id)).and_then(|ended| ended.scope());
-        Ok(scope.inspect(|_| self.last_write = revision))
+        Ok(scope.inspect(|scope| self.note_write(revision, [scope.clone()])))
     }
 
     /// Takes an entry that ends the transaction at `ended`. Returns whether it is the one that counts.
@@ -344,6 +378,7 @@ impl Catalog {
         match action {
             Action::Transact(_)
             | Action::Interactive(_)
+            | Action::Optimistic { .. }
             | Action::Resolve { .. }
             | Action::Lease(..) => {
                 unreachable!("these have their own calls")
@@ -453,6 +488,10 @@ impl Catalog {
         let lowest = accountable.map(|(_, member)| member.checkpoint).min();
         self.floor = self.floor.max(lowest.unwrap_or_default());
         self.resolved = self.resolved.split_off(&self.floor.next());
+        if let Some(recent) = &mut self.recent_writes {
+            // This keeps the checkpoints of a quiet cluster small.
+            recent.forget_through(self.floor);
+        }
         while self.horizons.keys().nth(1).is_some_and(|&set_at| set_at <= self.floor) {
             self.horizons.pop_first();
         }
@@ -465,13 +504,22 @@ impl Catalog {
     }
 }
 
+/// Decodes the next of the parts that follow the catalog of level 1. One that is missing is empty.
+fn take_section<T: DeserializeOwned + Default>(rest: &mut &[u8]) -> Result<T, codec::Malformed> {
+    if rest.is_empty() {
+        return Ok(T::default());
+    }
+    let section;
+    (section, *rest) = codec::decode_front(rest)?;
+    Ok(section)
+}
+
 #[cfg(test)]
 mod tests {
     use std::sync::Arc;
 
     use super::*;
     use crate::model::Key;
-    use crate::txn::Op;
 
     #[test]
     fn a_catalog_with_every_table_full_fits_a_frame() {
@@ -484,6 +532,7 @@ mod tests {
             Level::LATEST,
         );
         let mut catalog = Catalog::decode(&base.state).unwrap();
+        catalog.recent_writes = Some(RecentWrites::after(Revision(first)));
         let mut revisions = (first + 1..).map(Revision);
         let mut apply = |catalog: &mut Catalog, action| {
             let revision = revisions.next().unwrap();

@@ -12,6 +12,8 @@ pub(super) const MESSAGE_COST: Cost = 8;
 const PART_SHARE: Cost = 64;
 /// A range is short if it takes only this fraction of a full budget.
 const RANGE_SHARE: Cost = 6;
+/// A read with at least this limit gets only the budget of a short range.
+const PAGE_KEYS_MIN: u32 = 256;
 
 /// One part of a turn. Each has a budget of its own, so that no other part can starve it.
 #[derive(Clone, Copy, Default)]
@@ -71,7 +73,11 @@ impl Budget {
     }
 
     pub fn run(self, task: &Task, store: &Store) -> Result<Option<Finding>, StoreError> {
-        store.try_read(self.of(task.txn()), |reader| task.run(reader))
+        // Such a page is either short or far too long, and a longer attempt would only be wasted.
+        let is_page = matches!(task, Task::Answer { .. })
+            && task.txn().ops().any(|op| op.limit() >= Some(PAGE_KEYS_MIN));
+        let budget = if is_page { self.least_of(task.txn()) } else { self.of(task.txn()) };
+        store.try_read(budget, |reader| task.run(reader))
     }
 
     /// Where a read goes for which this was not enough.

@@ -23,10 +23,7 @@ pub fn interleave(origins: &[Vec<&Bytes>]) -> Option<(Vec<usize>, u64)> {
     {
         return None;
     }
-    let decode = |action: &&Bytes| match codec::decode(action) {
-        Ok(Action::Transact(proposal) | Action::Interactive(proposal)) => Some(proposal.txn),
-        _ => None,
-    };
+    let decode = |action: &&Bytes| codec::decode::<Action>(action).ok()?.txn().cloned();
     let txns: Vec<Vec<_>> =
         origins.iter().map(|actions| actions.iter().map(decode).collect()).collect();
     let sequences: Vec<Vec<_>> =

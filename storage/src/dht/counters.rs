@@ -7,6 +7,10 @@ use serde::{Deserialize, Serialize};
 pub struct Counters {
     /// Its own transactions that the order alone decided.
     pub one_phase_commits: u64,
+    /// How many of those would have needed votes, had they not carried their facts.
+    pub optimistic_commits: u64,
+    /// Its own transactions whose facts were overtaken by a write, so that they needed votes after all.
+    pub optimistic_misses: u64,
     /// Transactions that it decided as the leader of a Paxos Commit.
     pub paxos_commits: u64,
     /// How many of those it decided in a ballot of its own.

@@ -73,6 +73,7 @@ impl Gathers {
     ) {
         assert!(!query.slots.is_empty(), "a query of no slots needs no replica");
         let is_limited = matches!(purpose, Purpose::Request(_))
+            && query.want != Want::Facts
             && cx.catalog.level() >= Level::SECOND
             && !query.txn.footprint().read.is_empty();
         let gather = Gather {
@@ -314,7 +315,7 @@ impl Gather {
         };
         let changes =
             Changes::merge(self.parts.drain(..).filter_map(|part| Some(part.share?.changes)));
-        Some(Gathered { outcome, results, changes, at: self.query.point.after, delivered })
+        Some(Gathered { facts, outcome, results, changes, at: self.query.point.after, delivered })
     }
 
     /// `None` if some replica guessed another path and must be asked again.

@@ -13,7 +13,7 @@ use super::request::{Error, Lost, Reply};
 use super::task::ReadJob;
 use crate::catalog::Action;
 use crate::store::Changes;
-use crate::txn::{OpResult, Outcome};
+use crate::txn::{Facts, OpResult, Outcome};
 
 /// What the DHT wants of whoever drives it.
 #[derive(Debug)]
@@ -60,6 +60,7 @@ pub(super) enum Purpose {
 
 /// What the replicas' answers to a query add up to.
 pub(super) struct Gathered {
+    pub facts: Facts,
     pub outcome: Outcome,
     pub results: Result<Vec<OpResult>, Lost>,
     pub changes: Changes,

@@ -35,6 +35,8 @@ pub struct Policy {
     pub level_max: Level,
     /// With this many Paxos Commits open on a LAN, a member sends only the votes that are needed.
     pub thrifty_commits: usize,
+    /// Whether this member tries to decide its transactions without votes, by logging their facts.
+    pub is_optimistic: bool,
     /// About the most memory that tentative transactions may take.
     pub backlog_bytes: usize,
     /// How long an aborted tentative transaction is kept.
@@ -57,6 +59,7 @@ impl Default for Policy {
             inline_cost: 4096,
             level_max: Level::LATEST,
             thrifty_commits: 8,
+            is_optimistic: true,
             backlog_bytes: 192 << 20,
             aborted_for: Duration::from_secs(30 * 24 * 3600),
         }

@@ -41,7 +41,7 @@ impl Request {
     }
 
     /// Returns the request in a form that every member at `level` understands.
-    pub(super) fn fit_to_level(mut self, level: Level) -> Self {
+    pub(super) fn understood_at(mut self, level: Level) -> Self {
         if let Self::Transact { txn, .. }
         | Self::ReadLocal(txn)
         | Self::ReadBy(txn, _)

@@ -14,7 +14,7 @@ use crate::catalog::{Action, Admission, Catalog};
 use crate::disk::{DiskError, LogFile, Manifest, SlotState, StoreFile, Stored};
 use crate::model::{Cursor, Key, Slot, SlotSet, Version};
 use crate::store::Store;
-use crate::txn::{Op, ReadPoint, Stride, Txn};
+use crate::txn::{Facts, Op, ReadPoint, Stride, Txn};
 
 const STRIDE: Stride = Stride { keys: 4096, bytes: 8 << 20 };
 
@@ -167,7 +167,7 @@ impl Salvage {
             is_log_complete: false,
         };
         let mut aborted = BTreeSet::new();
-        (salvage.catalog, salvage.revision) = salvage.replay(&mut aborted, |_, _| Ok(()))?;
+        (salvage.catalog, salvage.revision) = salvage.replay(&mut aborted, |_, _, _| Ok(()))?;
         salvage.aborted = aborted;
         // Every majority meets the survivors unless the others are a majority by themselves.
         let ours: MemberSet = salvage.survivors.iter().map(|survivor| survivor.member).collect();
@@ -182,11 +182,12 @@ impl Salvage {
         Ok(salvage)
     }
 
-    /// Shows `visit` each transaction that is no repeat, and notes those that were aborted.
+    /// Shows `visit` each transaction that is no repeat, with its facts if the log has them. It also
+    /// notes the transactions that were aborted.
     fn replay(
         &self,
         aborted: &mut BTreeSet<Revision>,
-        mut visit: impl FnMut(&Txn, ReadPoint) -> Result<(), DiskError>,
+        mut visit: impl FnMut(&Txn, ReadPoint, Option<Facts>) -> Result<(), DiskError>,
     ) -> Result<(Catalog, Revision), DiskError> {
         let (first, best) = (&self.survivors[self.first], &self.survivors[self.best]);
         let (mut catalog, mut last) = (first.catalog.clone(), first.revision());
@@ -206,7 +207,13 @@ impl Salvage {
                 match codec::decode(bytes).map_err(|error| DiskError::Damaged(error.to_string()))? {
                     Action::Transact(proposal) | Action::Interactive(proposal) => {
                         if let (point, Admission::New) = catalog.admit(revision, &proposal) {
-                            visit(&proposal.txn, point)?;
+                            visit(&proposal.txn, point, None)?;
+                        }
+                    }
+                    Action::Optimistic { proposal, observation, .. } => {
+                        let facts = catalog.confirm(&proposal.txn, observation);
+                        if let (point, Admission::New) = catalog.admit(revision, &proposal) {
+                            visit(&proposal.txn, point, facts)?;
                         }
                     }
                     Action::Resolve { revision: resolved, outcome } => {
@@ -220,7 +227,7 @@ impl Salvage {
                         if let Ok(Some(scope)) = catalog.lease(revision, id, lease_op) {
                             let txn = Txn::of(vec![Op::Release(scope, id)])
                                 .expect("a stem is a valid prefix");
-                            visit(&txn, catalog.point(revision.previous()))?;
+                            visit(&txn, catalog.point(revision.previous()), None)?;
                         }
                     }
                     action if action.is_void_in(pulse.position.epoch) => {}
@@ -248,7 +255,7 @@ impl Salvage {
                 .collect()
         };
         let mut undecidable = 0;
-        self.replay(&mut BTreeSet::new(), |txn, point| {
+        self.replay(&mut BTreeSet::new(), |txn, point, logged| {
             let footprint = txn.footprint();
             let oldest = txn.read_set().map_or(point.after, |_| point.horizon);
             let written =
@@ -256,13 +263,19 @@ impl Salvage {
             if written.is_empty() || self.aborted.contains(&point.after.next()) {
                 return Ok(());
             }
-            if !slots_where(&|survivor| survivor.catalog.collectable() <= oldest)
-                .covers(footprint.deciding)
-            {
-                undecidable += 1;
-            } else if let Ok(path) = txn
-                .decide(&seeder.store.read(|store| txn.observe(store, point, SlotSet::ALL))?, point)
-            {
+            let readable = slots_where(&|survivor| survivor.catalog.collectable() <= oldest);
+            let facts = match logged {
+                _ if readable.covers(footprint.deciding) => {
+                    seeder.store.read(|store| txn.observe(store, point, SlotSet::ALL))?
+                }
+                // Logged facts may rest on a transaction that has been left out.
+                Some(facts) if undecidable == 0 => facts,
+                _ => {
+                    undecidable += 1;
+                    return Ok(());
+                }
+            };
+            if let Ok(path) = txn.decide(&facts, point) {
                 let mut rest = Some(Key::new());
                 while let Some(from) = rest {
                     let effects = seeder

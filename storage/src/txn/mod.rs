@@ -256,6 +256,23 @@ impl Txn {
         })
     }
 
+    /// Returns a transaction that has the same facts, but carries no values to write.
+    pub(crate) fn without_written_values(&self) -> Self {
+        self.with_each_op(|op| {
+            if let Op::Put { value, .. }
+            | Op::Set { value: Some(value), .. }
+            | Op::Update { update: Update::Append(value), .. } = op
+            {
+                *value = Bytes::new();
+            }
+        })
+    }
+
+    /// Whether its outcome depends on any stored value or revision, other than through its read set.
+    pub(crate) fn has_conditions(&self) -> bool {
+        self.guards().next().is_some() || self.counters().next().is_some()
+    }
+
     fn with_each_op(&self, change: impl Fn(&mut Op)) -> Self {
         let mut txn = self.clone();
         for op in txn.0.iter_mut().flat_map(|it| it.then.iter_mut().chain(&mut it.otherwise)) {

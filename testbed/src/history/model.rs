@@ -122,22 +122,33 @@ impl Model {
         let clause = &txn.clauses()[usize::from(index)];
         run.seen.extend(clause.guards.iter().map(|guard| guard.keys.clone()));
         for op in if self.holds(txn, index, after) { &clause.then } else { &clause.otherwise } {
-            if let Op::Read { keys, revision: None, .. } | Op::Delete(keys) = op {
+            if let Op::Read { keys, revision: None, .. }
+            | Op::Scan { keys, revision: None, .. }
+            | Op::Delete(keys) = op
+            {
                 run.seen.push(keys.clone());
             }
             let result = match op {
-                Op::Read { revision: Some(revision), .. } if *revision > after => {
+                Op::Read { revision: Some(revision), .. }
+                | Op::Scan { revision: Some(revision), .. }
+                    if *revision > after =>
+                {
                     return Err(Failure::FutureRevision(after));
                 }
-                Op::Read { keys, limit, revision, with_values } => {
+                Op::Read { keys, limit, revision, with_values }
+                | Op::Scan { keys, limit, revision, with_values } => {
                     let mut records =
                         select(revision.map_or(&run.state, |revision| self.at(revision)), keys);
-                    let more = records.len() > *limit as usize;
+                    let (count, more) = (records.len() as u64, records.len() > *limit as usize);
                     records.truncate(*limit as usize);
                     for record in records.iter_mut().filter(|_| !with_values) {
                         record.value.clear();
                     }
-                    OpResult::Read { records, more }
+                    if matches!(op, Op::Scan { .. }) {
+                        OpResult::Scanned { records, more, count }
+                    } else {
+                        OpResult::Read { records, more }
+                    }
                 }
                 Op::Put { key, value } => {
                     put(&mut run.state, key, value.clone(), LeaseId::NONE, after.next());
@@ -162,7 +173,7 @@ impl Model {
                         records.map(|record| Record { value: Bytes::new(), ..record }).collect();
                     OpResult::Read { records, more: false }
                 }
-                Op::Release(..) | Op::Scan { .. } => unreachable!("no simulated client sends it"),
+                Op::Release(..) => unreachable!("no simulated client sends it"),
                 Op::Delete(keys) => {
                     let doomed = select(&run.state, keys);
                     run.state.retain(|_, record| !doomed.contains(record));

@@ -43,6 +43,7 @@ pub fn run(seed: u64) -> Report {
             ..Path::default()
         });
     }
+    let scans = world.cores().all(|founder| founder.dht().catalog().level() >= Level::SECOND);
     let mut tentative_clients = TentativeClients::default();
     tentative_clients.pause_max = rng
         .choice([None, None, Some(60), Some(400)])
@@ -66,6 +67,7 @@ pub fn run(seed: u64) -> Report {
     }
     let mut workload = Workload::new(rng.u64(..), rng.usize(2..12));
     workload.leases = rng.i64(-2..=3).max(0);
+    workload.scans = scans;
     workload.is_bulky = rng.u8(0..5) == 0;
     workload.interactive = rng.choice([0, 2, 5, 8]).expect("not empty");
     workload.isolates = workload.interactive > 0 && rng.u8(0..3) > 0;
@@ -151,6 +153,7 @@ fn conditions(rng: &mut fastrand::Rng) -> Conditions {
         inline_cost: rng.choice([0, 40, 640, 4096]).expect("not empty"),
         level_max: if rng.u8(0..3) == 0 { Level::FIRST } else { Level::LATEST },
         thrifty_commits: rng.choice([0, 0, 1, usize::MAX]).expect("not empty"),
+        is_optimistic: rng.u8(0..3) > 0,
         backlog_bytes: rng.choice([20_000, 1 << 20, 1 << 20]).expect("not empty"),
         ..Policy::default()
     };
@@ -204,8 +207,7 @@ pub(super) fn check(
         _ => None,
     });
     let puts = world.agreement.actions().filter_map(|(revision, _, action)| {
-        let Action::Interactive(proposal) = action else { return None };
-        let keys = proposal.txn.clauses()[0]
+        let keys = action.txn().filter(|txn| txn.read_set().is_some())?.clauses()[0]
             .then
             .iter()
             .filter_map(|op| if let Op::Put { key, .. } = op { Some(key.clone()) } else { None });
@@ -247,6 +249,8 @@ fn report(world: &World, clients: &Clients, rollbacks: u64) -> Report {
         ("requests unknown", verdicts(|verdict| matches!(verdict, Verdict::Unknown))),
         ("requests repeated", clients.repeats),
         ("one-phase commits", world.count(|counters| counters.one_phase_commits)),
+        ("optimistic commits", world.count(|counters| counters.optimistic_commits)),
+        ("optimistic misses", world.count(|counters| counters.optimistic_misses)),
         ("Paxos commits", world.count(|counters| counters.paxos_commits)),
         ("Paxos commits during handoff", world.count(|counters| counters.during_handoff)),
         ("Paxos commits taken over", world.count(|counters| counters.takeovers)),

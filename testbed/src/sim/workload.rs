@@ -31,6 +31,8 @@ pub struct Workload {
     pub isolates: bool,
     /// Whether some values are larger than a write to the store, and ranges have hundreds of keys.
     pub is_bulky: bool,
+    /// Whether some reads count their ranges, which every peer must be at level 2 for.
+    pub scans: bool,
 }
 
 impl Workload {
@@ -46,6 +48,7 @@ impl Workload {
             interactive: 0,
             isolates: false,
             is_bulky: false,
+            scans: false,
         }
     }
 
@@ -71,6 +74,14 @@ impl Workload {
         } else {
             Kind::Read
         };
+        if self.scans && matches!(kind, Kind::Read | Kind::Write(_)) {
+            for op in &mut clauses[0].then {
+                // With so small a limit, no replica sends less than a whole page.
+                if let Op::Read { keys, limit: limit @ ..=4, revision, with_values } = op.clone() {
+                    *op = Op::Scan { keys, limit, revision, with_values };
+                }
+            }
+        }
         (Arc::new(clauses.try_into().expect("the workload is valid")), kind)
     }
 

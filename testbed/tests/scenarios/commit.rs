@@ -7,7 +7,7 @@ use crate::support::*;
 
 /// Five peers, a key on D and a key on E. B, which holds neither, will be the origin.
 fn setup() -> (World, [String; 2]) {
-    let world = cluster(&[1; 5], 1);
+    let world = cluster_in(pessimistic(), &[1; 5], 1);
     let keys = [D, E].map(|replica| key_held_by(&world, &[replica]));
     (world, keys)
 }
@@ -45,7 +45,7 @@ fn an_acceptor_answers_only_after_its_flush() {
 
 #[test]
 fn an_acceptor_takes_over_from_a_dead_leader_and_keeps_its_commit() {
-    let mut world = cluster(&[1; 5], 1);
+    let mut world = cluster_in(pessimistic(), &[1; 5], 1);
     let keys = [C, D, E].map(|replica| key_held_by(&world, &[replica]));
     let not_acceptors = Rc::new(RefCell::new(vec![C, D, E]));
     let seen = not_acceptors.clone();
@@ -97,7 +97,7 @@ fn an_undecided_write_holds_up_only_its_own_keys() {
 #[test]
 fn lost_acceptors_neither_block_nor_reverse_a_commit() {
     // A alone is a majority, so the cluster outlives the acceptors.
-    let mut world = cluster(&[9, 1, 1, 1, 1, 1, 1], 1);
+    let mut world = cluster_in(pessimistic(), &[9, 1, 1, 1, 1, 1, 1], 1);
     let [d, e] = [D, E].map(|replica| key_held_by(&world, &[replica]));
     world.partition(&[A, B, C, D, E]);
     world.run_for(3 * SECOND);
@@ -113,7 +113,7 @@ fn lost_acceptors_neither_block_nor_reverse_a_commit() {
 
 #[test]
 fn a_stalled_leader_cannot_abort_what_has_committed_and_been_forgotten() {
-    let mut world = cluster(&[1; 5], 1);
+    let mut world = cluster_in(pessimistic(), &[1; 5], 1);
     let witness = world.join(
         A,
         pulsetree_storage::catalog::Profile { witness: true, ..profile("w", 0) },
@@ -144,7 +144,7 @@ fn a_stalled_leader_cannot_abort_what_has_committed_and_been_forgotten() {
 
 #[test]
 fn a_returning_peer_learns_a_chain_of_decisions_that_only_disks_remember() {
-    let mut world = cluster(&[1; 5], 3);
+    let mut world = cluster_in(pessimistic(), &[1; 5], 3);
     let keys: Vec<String> = (0..8).map(|index| format!("key{index}")).collect();
     let write = add(&keys.iter().map(String::as_str).collect::<Vec<_>>());
     world.crash(E, Crash::Kill);
@@ -185,7 +185,7 @@ fn a_repeat_that_overtakes_an_abort_is_not_told_done() {
 
 #[test]
 fn overload_is_refused_at_once() {
-    let mut world = cluster(&[1, 1, 1], 3);
+    let mut world = cluster_in(pessimistic(), &[1, 1, 1], 3);
     for member in [A, B, C] {
         world.stall_disk(member, SECOND);
     }
@@ -200,7 +200,7 @@ fn overload_is_refused_at_once() {
 
 #[test]
 fn an_attempt_that_was_stuck_for_longer_than_the_window_is_not_applied_again() {
-    let mut world = cluster(&[1, 1, 1], 3);
+    let mut world = cluster_in(pessimistic(), &[1, 1, 1], 3);
     let keyed = keyed(add(&["n"]));
     world.partition(&[B]);
     assert_eq!(world.call(B, keyed.clone()), Err(Error::Timeout));
@@ -213,7 +213,7 @@ fn an_attempt_that_was_stuck_for_longer_than_the_window_is_not_applied_again() {
 
 #[test]
 fn votes_are_recovered_although_what_the_transaction_reads_has_fallen_below_the_horizon() {
-    let mut conditions = Conditions::default();
+    let mut conditions = pessimistic();
     conditions.tuning.policy.retention = 30 * SECOND;
     let mut world = cluster_in(conditions, &[1; 5], 1);
     let [d, e] = [D, E].map(|replica| key_held_by(&world, &[replica]));
@@ -238,7 +238,7 @@ fn votes_are_recovered_although_what_the_transaction_reads_has_fallen_below_the_
 
 /// Five peers with three copies of each key, and a transaction in which all of them could vote.
 fn setup_thrift(thrifty_commits: usize) -> (World, Request) {
-    let mut conditions = Conditions::default();
+    let mut conditions = pessimistic();
     conditions.tuning.policy.thrifty_commits = thrifty_commits;
     (cluster_in(conditions, &[1; 5], 3), add(&["a", "b", "c", "d", "e", "f"]))
 }

@@ -2,6 +2,7 @@
 
 mod anomalies;
 mod budgets;
+mod census;
 mod commit;
 mod copies;
 mod hostile;
@@ -11,6 +12,7 @@ mod leases;
 mod levels;
 mod links;
 mod offline;
+mod optimism;
 mod order;
 mod replicas;
 mod sickness;

@@ -40,6 +40,13 @@ pub fn cluster(weights: &[u32], replicas: u16) -> World {
     cluster_in(Conditions::default(), weights, replicas)
 }
 
+/// Under these, every transaction that spans peers goes through Paxos Commit.
+pub fn pessimistic() -> Conditions {
+    let mut conditions = Conditions::default();
+    conditions.tuning.policy.is_optimistic = false;
+    conditions
+}
+
 pub fn txn(ops: Vec<Op>) -> Request {
     Request::Transact { txn: Arc::new(Txn::of(ops).unwrap()), key: None }
 }

@@ -15,7 +15,7 @@ use crate::dht::replica::{Decision, Job, Replica};
 use crate::disk::StoreError;
 use crate::model::{LeaseId, Level};
 use crate::store::{Cost, cost_of_bytes};
-use crate::txn::Op;
+use crate::txn::{Facts, Op};
 
 /// What the delivery of an action costs, besides its reads and its bytes.
 const ACTION_COST: Cost = 16;
@@ -124,7 +124,14 @@ impl Dht {
         let is_mine = entry.origin == self.cx.me;
         let verdict = match action {
             Action::Transact(proposal) | Action::Interactive(proposal) => {
-                return Ok(self.deliver_transaction(entry, proposal)?);
+                return Ok(self.deliver_transaction(entry, proposal, None)?);
+            }
+            Action::Optimistic { proposal, observation, .. } => {
+                let facts = self.cx.catalog.confirm(&proposal.txn, observation);
+                if entry.own.is_some() {
+                    self.origin.note_observation(&mut self.out, facts.is_some());
+                }
+                return Ok(self.deliver_transaction(entry, proposal, facts)?);
             }
             Action::Resolve { revision: ended, outcome } => {
                 if self.cx.catalog.resolve(entry.revision, ended, outcome.is_none()) {
@@ -150,19 +157,23 @@ impl Dht {
         Ok(())
     }
 
+    /// With `facts`, which are those of all its slots, it needs neither votes nor reads to be decided.
     fn deliver_transaction(
         &mut self,
         Entry { revision, origin, own }: Entry,
         proposal: Proposal,
+        facts: Option<Facts>,
     ) -> Result<(), StoreError> {
         let Self { cx, out, store, replica, .. } = self;
         let is_overtaken =
             proposal.txn.read_set().is_some_and(|it| it.snapshot < cx.catalog.last_write());
         let (point, admission) = cx.catalog.admit(revision, &proposal);
         let (ring, footprint) = (cx.catalog.ring(), proposal.txn.footprint());
-        let is_one_phase = plan::is_one_phase(ring, footprint);
+        let outcome = facts.map(|facts| proposal.txn.decide(&facts, point));
+        let is_one_phase = outcome.is_some() || plan::is_one_phase(ring, footprint);
         if let Some(ticket) = own {
-            let ordering = Ordering { admission, point, is_one_phase, is_overtaken };
+            let outcome = outcome.clone();
+            let ordering = Ordering { admission, point, is_one_phase, outcome, is_overtaken };
             self.origin.handle_ordered(cx, out, ticket, ordering);
         }
         if admission != Admission::New {
@@ -174,7 +185,8 @@ impl Dht {
         let (budget, written) = (cx.budget(store), cx.holding().written() & footprint.written);
         if is_one_phase {
             out.counters.one_phase_commits += u64::from(origin == cx.me);
-            let job = Job { txn, point, decision: Decision::Local(footprint.deciding) };
+            let decision = outcome.map_or(Decision::Local(footprint.deciding), Decision::Known);
+            let job = Job { txn, point, decision };
             return if written.is_empty() {
                 Ok(())
             } else {

@@ -144,7 +144,7 @@ impl Dht {
     /// Starts a request, which gets exactly one [`Output::Reply`]: within five seconds, or within
     /// [`DEADLINE_MAX`](super::DEADLINE_MAX) if it waits for long work that is getting on.
     pub fn submit(&mut self, now: Time, id: RequestId, request: Request) {
-        let request = request.fit_to_level(self.cx.catalog.level());
+        let request = request.understood_at(self.cx.catalog.level());
         self.origin.submit(&mut self.out, now, id, request);
     }
 

@@ -1,5 +1,6 @@
 //! Seeing this member's own clients' requests through.
 
+mod optimism;
 mod ordered;
 #[cfg(test)]
 mod tests;
@@ -25,6 +26,7 @@ use super::server::Local;
 use crate::catalog::{Action, LeaseOp, Proposal, Refusal};
 use crate::model::{SLOTS, Slot, SlotSet};
 use crate::txn::{Facts, ReadPoint, Txn};
+use optimism::{Observing, Odds};
 pub(super) use ordered::Ordering;
 use throttle::Throttle;
 
@@ -64,6 +66,7 @@ pub(super) struct Origin {
     /// Repeats that wait for this member to deliver as much as the replicas had.
     behind: Vec<RequestId>,
     throttle: Throttle,
+    odds: Odds,
 }
 
 struct Pending {
@@ -74,10 +77,11 @@ struct Pending {
     rewrites: usize,
     stage: Stage,
     gather: Option<TaskId>,
+    observing: Observing,
 }
 
 /// A read goes from `Waiting` to `Reading`, through `Syncing` if it is linearizable. A write goes
-/// from `Waiting` through `Proposed` to `Ordered`.
+/// from `Waiting` through `Proposed` to `Ordered`. Before that it may be `Observing` once.
 enum Stage {
     /// It has not started, or could not start and will be tried again.
     Waiting,
@@ -85,6 +89,8 @@ enum Stage {
     Syncing,
     /// It waits for the replicas.
     Reading,
+    /// It waits for its facts, and goes on without them at this time.
+    Observing { until: Time },
     /// It waits to be delivered.
     Proposed(Ticket),
     /// It has been delivered, and waits for its decision or its results.
@@ -140,7 +146,8 @@ impl Origin {
             return out.outputs.push_back(Output::Reply(id, Err(Error::Overloaded)));
         }
         let (since, deadline, stage) = (now, now + DEADLINE, Stage::Waiting);
-        let pending = Pending { request, since, deadline, rewrites: 0, stage, gather: None };
+        let (gather, observing) = Default::default();
+        let pending = Pending { request, since, deadline, rewrites: 0, stage, gather, observing };
         assert!(self.requests.insert(id, pending).is_none(), "each request has an id of its own");
         self.unstarted.push(id);
     }
@@ -266,6 +273,9 @@ impl Origin {
             {
                 return Err(Error::NoSpace);
             }
+            Request::Transact { txn, .. } if self.observe(cx, out, local, id, &txn) => {
+                return Ok(Self::observing(cx));
+            }
             Request::Transact { txn, key } => {
                 self.throttle.admit(cx, local, &txn, self.rewrites)?;
                 let Self { requests, rewrites, .. } = self;
@@ -277,9 +287,7 @@ impl Origin {
                     footprint.is_some_and(|footprint| !footprint.deciding.is_empty());
                 let acceptors = if may_need_votes { choose_acceptors(cx, id) } else { Vec::new() };
                 let key = key.map(|key| (key, cx.catalog.unused_at(key, &txn)));
-                let action =
-                    if txn.read_set().is_some() { Action::Interactive } else { Action::Transact };
-                action(Proposal { txn, acceptors, key })
+                Action::of(Proposal { txn, acceptors, key }, self.take_observation(id))
             }
             Request::Administer(Action::Raise(level)) if level <= cx.catalog.level() => {
                 let revision = cx.catalog.last_write();
@@ -367,7 +375,8 @@ impl Origin {
                 // This member had all the facts, so its results are those of the right path.
                 let (outcome, results) =
                     (query.txn.decide(&facts, point), results.ok_or(Lost::TooLarge));
-                let gathered = Gathered { outcome, results, changes, at: point.after, delivered };
+                let gathered =
+                    Gathered { facts, outcome, results, changes, at: point.after, delivered };
                 self.handle_gathered(cx, out, id, Ok(gathered));
             }
             None => pending.gather = Some(out.gather(Purpose::Request(id), query)),
@@ -391,21 +400,25 @@ impl Origin {
     /// Retries the waiting requests and ends the overdue ones.
     pub fn attend(&mut self, cx: &Context, out: &mut Outbox) {
         let is_cut_off = !cx.reaches_majority && cx.now - cx.view_changed_at >= GRACE;
-        let mut ended = Vec::new();
+        let (mut ended, mut impatient) = (Vec::new(), Vec::new());
         self.unstarted.clear();
         for (&id, pending) in &self.requests {
             let is_overdue = cx.now >= pending.deadline;
             match pending.stage {
                 Stage::Waiting if is_overdue => ended.push((id, Error::Overloaded)),
                 Stage::Waiting => self.unstarted.push(id),
+                Stage::Observing { until } if cx.now >= until && !is_overdue => impatient.push(id),
                 Stage::Syncing if is_cut_off || (is_overdue && !cx.is_primary) => {
                     ended.push((id, Error::NoPrimary))
                 }
                 _ if !is_overdue => {}
                 Stage::Syncing => ended.push((id, Error::Unanswered)),
-                Stage::Reading => ended.push((id, Error::Unavailable)),
+                Stage::Reading | Stage::Observing { .. } => ended.push((id, Error::Unavailable)),
                 Stage::Proposed(_) | Stage::Ordered(_) => ended.push((id, Error::Timeout)),
             }
+        }
+        for id in impatient {
+            self.end_observing(out, id, None);
         }
         if !ended.is_empty() {
             for (id, error) in ended {

@@ -3,13 +3,13 @@
 use pulsetree_pulse::{Revision, Ticket};
 
 use super::{Ordered, Origin, Stage};
-use crate::catalog::{Action, Admission, Refusal};
+use crate::catalog::{Action, Admission, Observation, Refusal};
 use crate::dht::context::Context;
 use crate::dht::ids::RequestId;
 use crate::dht::message::Wait;
 use crate::dht::outbox::{Event, Gathered, Outbox};
 use crate::dht::request::{Error, Lost, Reply, Request};
-use crate::store::Changes;
+
 use crate::txn::{Failure, OpResult, Outcome, ReadPoint, Txn};
 
 /// What the log has made of a transaction.
@@ -17,6 +17,8 @@ pub(in crate::dht) struct Ordering {
     pub admission: Admission,
     pub point: ReadPoint,
     pub is_one_phase: bool,
+    /// This is known if it carried facts that still hold.
+    pub outcome: Option<Outcome>,
     /// Whether it is interactive, and another write was ordered since its snapshot.
     pub is_overtaken: bool,
 }
@@ -28,7 +30,7 @@ impl Origin {
         cx: &Context,
         out: &mut Outbox,
         ticket: Ticket,
-        Ordering { admission, point, is_one_phase, is_overtaken }: Ordering,
+        Ordering { admission, point, is_one_phase, outcome, is_overtaken }: Ordering,
     ) {
         let Some(id) = self.by_ticket.remove(&ticket) else { return };
         // A repeat cannot lead the first attempt's commit, so it lets a replica wait for that.
@@ -51,9 +53,14 @@ impl Origin {
             certain_at: revision,
         }));
         self.by_revision.insert((revision, id));
-        if !awaits_decision
-            || pending.request.txn().is_some_and(|txn| !txn.footprint().read.is_empty())
-        {
+        let txn = pending.request.txn().expect("it was ordered as a transaction");
+        let reads = |outcome: &Outcome| {
+            outcome.as_ref().is_ok_and(|path| txn.walk(path).any(|op| op.reads().is_some()))
+        };
+        if let Some(outcome) = outcome.filter(|it| admission == Admission::New && !reads(it)) {
+            let gathered = without_reads(txn, outcome, revision);
+            self.handle_gathered(cx, out, id, Ok(gathered));
+        } else if !awaits_decision || !txn.footprint().read.is_empty() {
             self.evaluate(cx, out, None, id, point, wait);
         }
     }
@@ -89,6 +96,10 @@ impl Origin {
         gathered: Result<Gathered, Lost>,
     ) {
         let Some(pending) = self.requests.get_mut(&id) else { return };
+        if let Stage::Observing { .. } = pending.stage {
+            let found = gathered.ok().map(|Gathered { at, facts, .. }| Observation { at, facts });
+            return self.end_observing(out, id, found);
+        }
         // A compaction has overtaken the read while it waited. A later revision will do as well.
         if let (Request::Transact { .. }, Stage::Reading, Err(Lost::Compacted)) =
             (&pending.request, &pending.stage, &gathered)
@@ -189,7 +200,8 @@ impl Origin {
 pub fn without_reads(txn: &Txn, outcome: Outcome, at: Revision) -> Gathered {
     let results =
         outcome.iter().flat_map(|path| txn.walk(path).map(|op| op.blank_result(path))).collect();
-    Gathered { outcome, results: Ok(results), changes: Changes::default(), at, delivered: at }
+    let (facts, changes) = Default::default();
+    Gathered { facts, outcome, results: Ok(results), changes, at, delivered: at }
 }
 
 fn answer(

@@ -43,8 +43,13 @@ impl Asked {
 
     fn deliver(&mut self, is_one_phase: bool) {
         let point = self.cx.catalog.point(START.previous());
-        let ordering =
-            Ordering { admission: Admission::New, point, is_one_phase, is_overtaken: false };
+        let ordering = Ordering {
+            admission: Admission::New,
+            point,
+            is_one_phase,
+            outcome: None,
+            is_overtaken: false,
+        };
         self.origin.handle_ordered(&self.cx, &mut self.out, Ticket(0), ordering);
     }
 }

@@ -156,8 +156,10 @@ fn merge(
         following = cursor.peek_next()?.map(|(first, _)| first.value().to_vec());
         let (view, mut kept) = (block.as_ref().map(Block::view), 0);
         let mut keep_until = |merged: &mut Run, (end, is_replaced): (usize, bool)| {
-            for view in view.iter() {
-                (kept..end).for_each(|at| merged.push_entry(view.entry(at)));
+            if let Some(view) = view {
+                for at in kept..end {
+                    merged.push_entry(view.entry(at));
+                }
             }
             kept = end + usize::from(is_replaced);
         };

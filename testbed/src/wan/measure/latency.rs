@@ -37,8 +37,10 @@ pub(super) fn run(bench: &mut Bench) -> Result<()> {
     for (place, ratio) in PLACES.iter().zip(ratios) {
         bench.judge(&format!("round trips of a cross-slot transaction {place}"), ratio, 3.2);
     }
-    let by_paxos: u64 = testbed.statuses()?.iter().map(|peer| peer.counters.paxos_commits).sum();
-    note("share of them that needed Paxos Commit", by_paxos as f64 / (5 * SAMPLES) as f64);
+    let statuses = testbed.statuses()?;
+    let spanning: u64 =
+        statuses.iter().map(|it| it.counters.paxos_commits + it.counters.optimistic_commits).sum();
+    note("share of them that no one peer could decide", spanning as f64 / (5 * SAMPLES) as f64);
     Ok(())
 }
 
