@@ -7,7 +7,7 @@ fn main() {}
 fn main() -> Result<(), Box<dyn std::error::Error>> {
     const DIRECTORY: &str = "src/api/etcd/proto";
     println!("cargo::rerun-if-changed={DIRECTORY}");
-    let files = ["cluster", "kv", "lease", "lock", "maintenance", "watch"]
+    let files = ["auth", "cluster", "kv", "lease", "lock", "maintenance", "watch"]
         .map(|name| format!("{name}.proto"));
     let descriptors = protox::compile(files, [DIRECTORY])?;
     let mut json = pbjson_build::Builder::new();

@@ -1,7 +1,7 @@
 //! What to do about an error of the storage, in terms of the commands and of the HTTP API. The storage
 //! knows of neither, and says only what is wrong.
 
-use pulsetree_storage::catalog::Refusal;
+use pulsetree_storage::catalog::{AccountRefusal, Denial, Refusal};
 use pulsetree_storage::dht::Error;
 
 /// The error's message, followed by any advice.
@@ -9,6 +9,9 @@ pub(crate) fn explain(error: &Error) -> String {
     let advice = match error {
         Error::NoPrimary => {
             "; try another peer. Here only local reads (--read local, or read=local) and tentative writes work"
+        }
+        Error::Denied(Denial::Anonymous) => {
+            "; set PULSETREE_CREDENTIAL to what `pulsetree user add` printed, or on the peer's own machine give its --data"
         }
         Error::LogFull => "; see `pulsetree status`",
         Error::Timeout => ", so repeat it only with an Idempotency-Key",
@@ -25,6 +28,15 @@ pub(crate) fn explain_refusal(refusal: &Refusal) -> String {
     let advice = match refusal {
         Refusal::NameTaken(_) => {
             "; choose another with --name, or use --rejoin if this machine is that peer and lost its data"
+        }
+        Refusal::Absent(_) => "; start it or remove it first",
+        Refusal::Account(AccountRefusal::NoUser(_)) => "; see `pulsetree user list`",
+        Refusal::Account(AccountRefusal::UserExists(_)) => {
+            "; `pulsetree user rotate` makes a new credential for it"
+        }
+        Refusal::Account(AccountRefusal::NoRole(_)) => "; see `pulsetree role list`",
+        Refusal::Account(AccountRefusal::PermissionNotGranted(_)) => {
+            "; see `pulsetree user list` or `role list`"
         }
         Refusal::NoSuchMember => "; see `pulsetree peer list`",
         Refusal::LastCopy(_) => {

@@ -3,20 +3,23 @@
 //! After a line that names the format come frames, each a length of four bytes (little-endian) and
 //! an encoded value: a [`Header`], then `Some(record)` for each key, then `None`. The file ends
 //! with the SHA-256 of all before it. In format 2, zeros ahead of that checksum fill the file up to a
-//! multiple of 512 bytes, because `etcdctl snapshot save` accepts no other length.
+//! multiple of 512 bytes, because `etcdctl snapshot save` accepts no other length. Format 3 is
+//! format 2 with one more frame after the header, for the users and the cluster's CA.
 
 use std::io::{self, Read, Write};
+use std::num::NonZeroU16;
 
 use pulsetree_base::codec;
 use pulsetree_overlay::net::append_frame;
 use pulsetree_pulse::Revision;
-use pulsetree_storage::catalog::Replicas;
+use pulsetree_storage::catalog::{Replicas, Security};
 use pulsetree_storage::model::{LeaseId, Record};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
 const MAGIC: &[u8] = b"pulsetree backup ";
+const GZIP_MAGIC: &[u8] = b"\x1f\x8b";
 const SECTOR_BYTES: usize = 512;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -24,6 +27,8 @@ pub(crate) enum Format {
     /// Every release reads this one.
     Plain,
     Padded,
+    /// This is used only if the cluster has users or a CA.
+    WithUsers,
 }
 
 impl Format {
@@ -32,12 +37,13 @@ impl Format {
         match self {
             Self::Plain => b"1\n",
             Self::Padded => b"2\n",
+            Self::WithUsers => b"3\n",
         }
     }
 
     /// What comes between so many bytes and the checksum.
     fn padding(self, bytes: usize) -> Vec<u8> {
-        let end = if self == Self::Padded { bytes.next_multiple_of(SECTOR_BYTES) } else { bytes };
+        let end = if self == Self::Plain { bytes } else { bytes.next_multiple_of(SECTOR_BYTES) };
         vec![0; end - bytes]
     }
 }
@@ -48,6 +54,21 @@ pub(crate) struct Header {
     pub replicas: Replicas,
     /// Each with its seconds.
     pub leases: Vec<(LeaseId, u64)>,
+    #[serde(skip)]
+    pub security: Security,
+}
+
+impl Header {
+    /// `replicas` is as in the status.
+    pub fn new(
+        revision: Revision,
+        replicas: Option<u16>,
+        leases: Vec<(LeaseId, u64)>,
+        security: Security,
+    ) -> Self {
+        let replicas = replicas.and_then(NonZeroU16::new).map_or(Replicas::All, Replicas::Count);
+        Self { revision, replicas, leases, security }
+    }
 }
 
 pub(crate) struct Writer<W> {
@@ -58,9 +79,15 @@ pub(crate) struct Writer<W> {
 }
 
 impl<W: Write> Writer<W> {
+    /// Uses `format` unless that has no place for what the header holds.
     pub fn new(file: W, format: Format, header: &Header) -> io::Result<Self> {
+        let format =
+            if header.security == Security::default() { format } else { Format::WithUsers };
         let mut writer = Self { file, format, hasher: Sha256::new(), length: 0 };
         writer.frame([MAGIC, format.name()].concat(), header)?;
+        if format == Format::WithUsers {
+            writer.frame(Vec::new(), &header.security)?;
+        }
         Ok(writer)
     }
 
@@ -95,6 +122,8 @@ impl<W: Write> Writer<W> {
 pub(crate) enum BadBackup {
     #[error("it is not a pulsetree backup")]
     Foreign,
+    #[error("it is compressed; pipe it in through `gunzip`, and give - as the file")]
+    Compressed,
     #[error("it has a newer format; install a newer pulsetree")]
     Newer,
     #[error("it is cut short or damaged")]
@@ -118,12 +147,18 @@ impl<R: Read> Reader<R> {
         match reader.take(MAGIC.len()) {
             Err(BadBackup::Io(error)) => return Err(BadBackup::Io(error)),
             Ok(magic) if magic == MAGIC => {}
+            Ok(magic) if magic.starts_with(GZIP_MAGIC) => return Err(BadBackup::Compressed),
             _ => return Err(BadBackup::Foreign),
         }
         let name = reader.take(Format::Plain.name().len())?;
-        let known = [Format::Plain, Format::Padded].into_iter().find(|it| name == it.name());
+        let known = [Format::Plain, Format::Padded, Format::WithUsers]
+            .into_iter()
+            .find(|it| name == it.name());
         reader.format = known.ok_or(BadBackup::Newer)?;
-        let header = reader.frame()?;
+        let mut header: Header = reader.frame()?;
+        if reader.format == Format::WithUsers {
+            header.security = reader.frame()?;
+        }
         Ok((reader, header))
     }
 
@@ -174,6 +209,7 @@ mod tests {
     fn any_changed_missing_or_added_byte_is_noticed() {
         check_damage(Format::Plain);
         assert_eq!(check_damage(Format::Padded) % SECTOR_BYTES, 32);
+        assert_eq!(check_damage(Format::WithUsers) % SECTOR_BYTES, 32);
     }
 
     /// Returns the length of the file.
@@ -194,6 +230,7 @@ mod tests {
                 revision: Revision(3),
                 replicas: Replicas::All,
                 leases: vec![(LeaseId(7), 9)],
+                security: Security::default(),
             },
         )
         .unwrap();

@@ -32,7 +32,7 @@
 )]
 
 mod client;
-mod credentials;
+mod material;
 mod text;
 
 #[cfg(feature = "peer")]
@@ -55,14 +55,14 @@ pub mod cli;
 pub mod node;
 #[cfg(feature = "peer")]
 #[doc(hidden)]
-pub use api::etcd::proto as etcd_proto;
+pub use api::etcd::{proto as etcd_proto, routes::paths as etcd_paths};
 
 pub use client::{
-    Attempt, Begin, Change, Client, ClientBuilder, Comparison, Consistency, Counters, Deleted,
-    Error, ErrorCode, ErrorKind, Event, Guard, Isolation, Item, Lease, LeaseId, Op, OpResult, Page,
-    PeerState, PeerStatus, PrefixIsolation, Problem, Range, Severity, Status, Tentative,
-    TentativeId, TentativePage, TentativeResponse, TentativeState, Transaction, Txn, TxnResponse,
-    Watch, Watcher,
+    Access, Attempt, Begin, Change, Client, ClientBuilder, Comparison, Consistency, Counters,
+    Deleted, Error, ErrorCode, ErrorKind, Event, Grants, Guard, Isolation, Item, KeySet, Lease,
+    LeaseId, Op, OpResult, Page, PeerState, PeerStatus, Permission, PrefixIsolation, Problem,
+    Range, Right, Role, Severity, Status, Tentative, TentativeId, TentativePage, TentativeResponse,
+    TentativeState, Transaction, Txn, TxnResponse, User, Watch, Watcher,
 };
 
 /// The page is included here so that its example is compiled.

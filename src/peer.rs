@@ -1,6 +1,6 @@
 //! A whole peer: a [node](crate::node) with the [API](crate::api) in front of it.
 
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 
 use pulsetree_overlay::net::{Roster, Token};
 use tokio::sync::watch;
@@ -36,13 +36,19 @@ pub(crate) async fn run(
     // All that can be refused is claimed before anything is founded or joined.
     let keep_apart = |token: &Token| access.keep_apart_from(token).map_err(BindError::from);
     options.token.iter().chain(&node::read_token(&options.data)).try_for_each(keep_apart)?;
+    let data = options.data.clone();
     let claimed = Claimed::new(options).await?;
     let listener = api::bind(&address, &hosts, &access).await?;
     let member_urls =
         api::etcd::MemberUrls { given: member_urls, is_own_given: !advertised.is_empty() };
     let client_urls = if advertised.is_empty() { vec![listener.url.clone()] } else { advertised };
-    let handle = Arc::new(OnceLock::new());
-    let server = tokio::spawn(api::serve(listener, handle.clone(), member_urls));
+    let local_credential = access.leave_credential(&data, listener.local_url.to_string());
+    let names = hosts
+        .iter()
+        .map(api::HostName::as_str)
+        .chain(client_urls.iter().chain([&listener.url]).map(ClientUrl::host));
+    let names: Vec<String> = names.map(str::to_owned).collect();
+    let server = tokio::spawn(api::serve(listener, member_urls));
 
     tokio::pin!(stop);
     let enrolled = tokio::select! {
@@ -51,9 +57,11 @@ pub(crate) async fn run(
     };
     keep_apart(enrolled.token())?;
     let running = enrolled.start(client_urls, network)?;
-    let handle = handle.get_or_init(|| running.handle().clone());
-    tokio::spawn(keep_tokens_apart(access, handle.roster()));
-    let outcome = running.run_until(stop).await;
+    let handle = running.handle().clone();
+    tokio::spawn(keep_tokens_apart(access.clone(), handle.roster()));
+    tokio::spawn(async move { api::attach(&access, handle, &names).await });
+    // The file goes while the directory is still locked, so that a later peer's file is never removed.
+    let outcome = running.run_until(async { drop((stop.await, local_credential)) }).await;
     server.abort();
     Ok(outcome?)
 }

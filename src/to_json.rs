@@ -50,7 +50,7 @@ fn guard(guard: &model::Guard) -> json::Guard {
 fn op(txn: &model::Txn, op: &model::Op) -> Option<json::Op> {
     Some(match op {
         model::Op::Read { keys: Keys::One(key), .. } => crate::Op::get(key).0,
-        model::Op::Read { keys, limit, .. } => {
+        model::Op::Read { keys, limit, with_values, .. } => {
             let Span { prefix, prefix_base64, start, start_base64, end, end_base64, .. } =
                 span_of(keys);
             let limit = Some(*limit);
@@ -62,6 +62,7 @@ fn op(txn: &model::Txn, op: &model::Op) -> Option<json::Op> {
                 end,
                 end_base64,
                 limit,
+                keys_only: (!with_values).then_some(true),
                 ..Default::default()
             })
         }

@@ -35,6 +35,9 @@ impl Origin {
 }
 
 impl ClusterId {
+    /// This is what a peer claims while it has no cluster.
+    pub const NONE: Self = Self([0; 16]);
+
     pub fn generate(origin: Origin, since_1970: Duration) -> Self {
         let mut bytes: [u8; 16] = random();
         bytes[7..10].copy_from_slice(&origin.tag());
@@ -47,6 +50,10 @@ impl ClusterId {
             [Origin::Empty, Origin::Data].into_iter().find(|it| it.tag() == self.0[7..10])?;
         let millis = self.0[10..].iter().fold(0, |sum, &byte| sum << 8 | u64::from(byte));
         Some((origin, Duration::from_millis(millis)))
+    }
+
+    pub fn began_empty(self) -> bool {
+        matches!(self.founding(), Some((Origin::Empty, _)))
     }
 
     /// Whether this cluster began lately, on an empty directory, and after `other`. It never holds

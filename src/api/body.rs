@@ -4,6 +4,8 @@ use std::time::Duration;
 
 use axum::body::Body;
 use axum::http::{HeaderName, HeaderValue};
+use axum::http::{Request, Version};
+use axum::response::{IntoResponse, Response};
 use bytes::Bytes;
 use http_body_util::BodyExt;
 use pulsetree_storage::dht;
@@ -39,4 +41,16 @@ pub(super) async fn discard(mut body: Body) {
         }
     };
     let _ = tokio::time::timeout(DISCARD_TIMEOUT, read).await;
+}
+
+/// Anybody may make a few calls, so all pending connections together must take little memory.
+pub(super) const OPEN_BYTES_MAX: usize = 8 << 10;
+
+/// Answers a request without keeping its body.
+pub(super) fn refuse(request: Request<Body>, refusal: impl IntoResponse) -> Response {
+    // Dropping the body would reset the stream, and curl would report that instead of the answer.
+    if request.version() == Version::HTTP_2 {
+        tokio::spawn(discard(request.into_body()));
+    }
+    refusal.into_response()
 }

@@ -1,7 +1,8 @@
 //! The client port, on which a peer serves its HTTP API, etcd's API and the dashboard.
 //!
 //! `server` accepts connections, asks `admission` who is calling, and passes each request to `http`
-//! or to `etcd`. Both turn it into the one transaction model, and ask the core through a [`Handle`].
+//! or to `etcd`. Both turn it into the one transaction model, and ask the core through a
+//! [`Handle`] that acts for that caller.
 
 mod admission;
 mod body;
@@ -10,19 +11,24 @@ pub(crate) mod etcd;
 mod http;
 mod server;
 
-use std::sync::{Arc, OnceLock};
-
 use crate::node::Handle;
-pub(crate) use admission::access::{Access, Settings, TlsFiles};
+pub(crate) use admission::access::{Access, Settings, Tls};
+pub(crate) use admission::local::LOCAL_CREDENTIAL;
+pub(crate) use admission::secrets::own_certificate;
 pub(crate) use server::{BindError, HostName, Listener, bind};
 
-pub(crate) async fn serve(
-    listener: Listener,
-    handle: Arc<OnceLock<Handle>>,
-    member_urls: etcd::MemberUrls,
-) {
-    let etcd = etcd::Etcd::new(handle.clone(), member_urls);
-    let peer = http::Peer::new(handle, listener.access.clone());
-    let routes = http::routes::router(peer.clone());
-    tokio::join!(server::run(listener, routes, etcd), peer.tend_sessions());
+pub(crate) async fn serve(listener: Listener, member_urls: etcd::MemberUrls) {
+    let etcd = etcd::Etcd::new(listener.access.clone(), member_urls);
+    let service = http::Service::new(listener.access.clone());
+    let routes = http::routes::router(service.clone());
+    tokio::join!(server::run(listener, routes, etcd), service.tend_sessions());
+}
+
+/// Lets requests through to the peer, which has joined, and then looks after its certificate. `names`
+/// are those that the operator has given for it.
+pub(crate) async fn attach(access: &Access, handle: Handle, names: &[String]) {
+    let handle = access.handle.get_or_init(|| handle);
+    if access.is_encrypted() {
+        admission::authority::tend_certificate(access, handle, names).await;
+    }
 }

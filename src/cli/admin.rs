@@ -1,6 +1,6 @@
-//! The commands that need the cluster token.
+//! `pulsetree invite` and `peer`, and what all the commands for administration share.
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::time::Duration;
 
 use clap::{ArgGroup, Args, Subcommand};
@@ -8,15 +8,15 @@ use pulsetree_overlay::net::{Address, Token};
 use serde_json::json;
 
 use super::input::TokenSource;
-use super::start::DATA_DEFAULT;
+use super::target::DATA_OF_SERVICE;
 use super::{Exit, Failure, Target, status};
+use crate::client::Operator;
 use crate::client::json::PeerChange;
 use crate::node::{check_label, read_token};
 use crate::text::{printable, shell_word};
-use crate::{Client, PeerStatus, Status};
+use crate::{PeerStatus, Status};
 
-/// Where the Debian package keeps its data and its settings.
-const DATA_OF_SERVICE: &str = "/var/lib/pulsetree";
+/// Where the Debian package keeps its settings.
 const SETTINGS_OF_SERVICE: &str = "/etc/default/pulsetree";
 const POLL_INTERVAL: Duration = Duration::from_millis(100);
 /// How many addresses of other peers an invitation has.
@@ -28,27 +28,39 @@ pub(super) struct Admin {
     pub target: Target,
     #[command(flatten)]
     token: TokenSource,
-    /// A peer's data directory, to read the cluster token from. If the default has none, that of the service is tried
-    #[arg(long, env = "PULSETREE_DATA", value_name = "DIR", default_value = DATA_DEFAULT)]
-    data: PathBuf,
 }
 
 impl Admin {
-    pub async fn connect(&self) -> Result<(Client, Token, Status), Failure> {
+    /// With a credential, the command acts as that user, unless it is also given the cluster token.
+    pub fn operator(&self) -> Result<Operator, Failure> {
+        let token = match self.token.read()? {
+            None if self.target.access.credential.read()?.is_some() => None,
+            None if self.target.access.has_certificate() => self.stored_token().ok(),
+            None => Some(self.stored_token()?),
+            token => token,
+        };
+        Ok(Operator { client: self.target.client()?, token })
+    }
+
+    /// Also makes sure that the cluster can be administered.
+    pub async fn connect(&self) -> Result<(Operator, Status), Failure> {
+        let operator = self.operator()?;
+        let status = operator.status().await?;
+        Ok((operator, status))
+    }
+
+    /// For the commands that no user may run without the cluster token.
+    pub async fn connect_with_token(&self) -> Result<(Operator, Token, Status), Failure> {
         let token = self.token.read()?.map_or_else(|| self.stored_token(), Ok)?;
-        let client = self.target.client()?;
-        let status = client.status_as_administrator(&token).await?;
-        Ok((client, token, status))
+        let operator = Operator { client: self.target.client()?, token: Some(token.clone()) };
+        let status = operator.status().await?;
+        Ok((operator, token, status))
     }
 
     fn stored_token(&self) -> Result<Token, Failure> {
-        let (data, service) = (&self.data, Path::new(DATA_OF_SERVICE));
-        let may_be_service = data == Path::new(DATA_DEFAULT) && service.exists();
-        read_token(data).or_else(|| read_token(service).filter(|_| may_be_service)).ok_or_else(|| {
-            let sudo = if may_be_service { "for the service use sudo, or else " } else { "" };
-            Failure::usage(format!(
-                "this needs the cluster token, and {data:?} has none; {sudo}give the peer's --data, or --token-file"
-            ))
+        self.target.directories().find_map(read_token).ok_or_else(|| {
+            let sudo = if self.target.directories().count() > 1 { "for the service use sudo, or else " } else { "" };
+            Failure::usage(format!("this needs the cluster token, and none can be read in {:?}; {sudo}give the peer's --data, or --token-file", self.target.data))
         })
     }
 }
@@ -64,7 +76,7 @@ pub(super) struct Invite {
 
 impl Invite {
     pub async fn run(self) -> Result<Exit, Failure> {
-        let (_, token, status) = self.admin.connect().await?;
+        let (_, token, status) = self.admin.connect_with_token().await?;
         let addresses = ways_in(&status);
         if addresses.is_empty() {
             return Err(Failure::not_done("the peer is still joining; try again shortly"));
@@ -77,7 +89,12 @@ impl Invite {
         }
         let bootstrap: Vec<String> =
             addresses.into_iter().map(|address| address.shortened().to_string()).collect();
-        let command = join_command(token.reveal(), &bootstrap.join(","), self.service);
+        let command = join_command(
+            token.reveal(),
+            &bootstrap.join(","),
+            status.certificate_automatic,
+            self.service,
+        );
         if !self.service && Path::new(DATA_OF_SERVICE).exists() {
             tracing::info!(
                 "this runs a peer in the foreground; for the package's service, use --service"
@@ -90,10 +107,11 @@ impl Invite {
     }
 }
 
-fn join_command(token: &str, bootstrap: &str, is_service: bool) -> String {
+fn join_command(token: &str, bootstrap: &str, has_tls: bool, is_service: bool) -> String {
     if !is_service {
         let [token, bootstrap] = [token, bootstrap].map(shell_word);
-        return format!("PULSETREE_TOKEN={token} pulsetree start --bootstrap {bootstrap}");
+        let tls = if has_tls { " --tls auto" } else { "" };
+        return format!("PULSETREE_TOKEN={token} pulsetree start{tls} --bootstrap {bootstrap}");
     }
     // systemd reads the quotes in its environment files as a shell would.
     let setting = |name, value: &str| {
@@ -101,9 +119,10 @@ fn join_command(token: &str, bootstrap: &str, is_service: bool) -> String {
         shell_word(&format!("PULSETREE_{name}=\"{value}\"")).into_owned()
     };
     format!(
-        r"printf '%s\n' {} {} | sudo tee -a {SETTINGS_OF_SERVICE} >/dev/null && sudo systemctl enable --now pulsetree",
+        r"printf '%s\n' {} {}{} | sudo tee -a {SETTINGS_OF_SERVICE} >/dev/null && sudo systemctl enable --now pulsetree",
         setting("TOKEN", token),
-        setting("BOOTSTRAP", bootstrap)
+        setting("BOOTSTRAP", bootstrap),
+        if has_tls { " PULSETREE_TLS=auto" } else { "" }
     )
 }
 
@@ -164,26 +183,26 @@ impl Peer {
     pub async fn run(self) -> Result<Exit, Failure> {
         match self {
             Self::List(admin) => {
-                let (_, _, status) = admin.connect().await?;
+                let (_, status) = admin.connect().await?;
                 admin.target.report(&json!({ "peers": status.peers }), || list(&status))?;
             }
             Self::Remove { name, no_wait, admin } => {
-                let (client, token, status) = admin.connect().await?;
-                client.administer(&token, &name, None).await?;
-                let is_removed = !no_wait && await_removal(&client, &status, &name).await?;
+                let (operator, status) = admin.connect().await?;
+                operator.change_peer(&name, None).await?;
+                let is_removed = !no_wait && await_removal(&operator, &status, &name).await?;
                 let word = if is_removed { "removed" } else { "removing" };
                 admin.target.report(&json!({ "name": name, "removed": is_removed }), || {
                     format!("{word} {}", printable(&name))
                 })?;
             }
             Self::Set { name, weight, zone, no_zone, root_priority, admin } => {
-                let (client, token, _) = admin.connect().await?;
+                let operator = admin.operator()?;
                 let change = PeerChange {
                     weight,
                     zone: (no_zone || zone.is_some()).then_some(zone),
                     root_priority,
                 };
-                client.administer(&token, &name, Some(&change)).await?;
+                operator.change_peer(&name, Some(&change)).await?;
                 admin
                     .target
                     .report(&json!({ "name": name }), || format!("changed {}", printable(&name)))?;
@@ -212,11 +231,11 @@ fn list(status: &Status) -> String {
 }
 
 /// Returns whether the peer was seen to be gone. The removal goes on whether or not anyone waits.
-async fn await_removal(client: &Client, before: &Status, name: &str) -> Result<bool, Failure> {
+async fn await_removal(operator: &Operator, before: &Status, name: &str) -> Result<bool, Failure> {
     let mut has_said = false;
     let started = std::time::Instant::now();
     loop {
-        match client.status().await {
+        match operator.status().await {
             Ok(status) if status.peers.iter().all(|peer| peer.name != name) => return Ok(true),
             Ok(status) if status.primary || status.weight_connected * 2 > status.weight_total => {}
             // A peer stops when it has been removed, but for other reasons too.

@@ -93,7 +93,7 @@ impl Demo {
             "\nThe tree:\n{}",
             status::tree(&Client::new([&first.api])?.status().await?)
         ))?;
-        suggest(first, last)?;
+        suggest(directory, first, last)?;
         std::future::pending().await
     }
 }
@@ -208,7 +208,7 @@ async fn transfer(first: &Peer, last: &Peer) -> Result<(), Failure> {
     Ok(())
 }
 
-fn suggest(first: &Peer, last: &Peer) -> Result<(), Failure> {
+fn suggest(directory: &Path, first: &Peer, last: &Peer) -> Result<(), Failure> {
     let program = std::env::args().next().unwrap_or_default();
     let (program, one, other) = (shell_word(&program), &first.api, &last.api);
     print_line(&format!(
@@ -219,8 +219,12 @@ fn suggest(first: &Peer, last: &Peer) -> Result<(), Failure> {
          curl http://{other}/v1/kv/greeting\n  \
          kill -9 {pid}    # {name}; the rest go on if they are a majority\n  \
          {program} status --api {other}\n\n\
+         Administration needs a peer's data directory, which also tells where that peer listens:\n  \
+         {program} peer list --data {data}\n  \
+         {program} backup demo.backup --data {data}\n\n\
          The dashboard is at http://{other}/\n\
          Ctrl-C stops the peers and deletes their data.",
+        data = shell_word(&directory.join(&last.name).to_string_lossy()),
         pid = first.process.id().unwrap_or_default(),
         name = first.name,
     ))

@@ -5,21 +5,34 @@ use std::io::Write;
 use std::process::ExitCode;
 
 use super::log::Format;
-use crate::credentials::Unusable;
+use crate::material::Unusable;
 use crate::{ErrorCode, ErrorKind, text};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Exit {
-    Done = 0,
+    Done,
     /// A guard was false, or a key is missing.
-    No = 1,
-    /// The same code as clap's own.
-    Usage = 2,
-    NotDone = 3,
-    Unknown = 4,
+    No,
+    Usage,
+    NotDone,
+    Unknown,
+    /// The code of the program that `lock` ran.
+    Passed(u8),
 }
 
 impl Exit {
+    fn code(self) -> u8 {
+        match self {
+            Self::Done => 0,
+            Self::No => 1,
+            // This is clap's own code too.
+            Self::Usage => 2,
+            Self::NotDone => 3,
+            Self::Unknown => 4,
+            Self::Passed(code) => code,
+        }
+    }
+
     pub fn done_if(condition: bool) -> Self {
         if condition { Self::Done } else { Self::No }
     }
@@ -27,7 +40,7 @@ impl Exit {
 
 impl From<Exit> for ExitCode {
     fn from(exit: Exit) -> Self {
-        Self::from(exit as u8)
+        Self::from(exit.code())
     }
 }
 
@@ -62,7 +75,7 @@ impl Failure {
 
     pub fn report(self, format: Format) -> Exit {
         if format == Format::Json && tracing::enabled!(tracing::Level::ERROR) {
-            tracing::error!(exit_code = self.exit as u8, "{}", self.message);
+            tracing::error!(exit_code = self.exit.code(), "{}", self.message);
             return self.exit;
         }
         let label = if self.exit == Exit::No { "" } else { "error: " };

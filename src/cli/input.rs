@@ -1,14 +1,14 @@
 //! Reading what users give in files and on standard input.
 
 use std::fs::File;
-use std::io::Read;
+use std::io::{IsTerminal, Read};
 use std::path::{Path, PathBuf};
 
 use clap::Args;
 use pulsetree_overlay::net::Token;
 
 use super::Failure;
-use crate::credentials::Source;
+use crate::material::Source;
 
 /// Reads a file, or with `None` standard input, refusing one that is longer than `bytes_max`.
 pub(super) fn read(path: Option<&Path>, bytes_max: usize) -> Result<Vec<u8>, Failure> {
@@ -16,7 +16,12 @@ pub(super) fn read(path: Option<&Path>, bytes_max: usize) -> Result<Vec<u8>, Fai
     let failed = |error| Failure::usage(format!("cannot read {name}: {error}"));
     let source: Box<dyn Read> = match path {
         Some(path) => Box::new(File::open(path).map_err(failed)?),
-        None => Box::new(std::io::stdin()),
+        None => {
+            if std::io::stdin().is_terminal() {
+                super::remark("reading from the terminal; end with Ctrl-D on a line of its own");
+            }
+            Box::new(std::io::stdin())
+        }
     };
     let mut bytes = Vec::new();
     source.take(bytes_max as u64 + 1).read_to_end(&mut bytes).map_err(failed)?;

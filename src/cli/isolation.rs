@@ -47,13 +47,11 @@ impl Command {
                     Level::Interval => Isolation::Interval,
                 };
                 let rule = PrefixIsolation { prefix: prefix.into_encoded_bytes(), isolation };
-                let (client, token, _) = admin.connect().await?;
-                client.isolate(&token, &rule).await?;
+                admin.operator()?.isolate(&rule).await?;
                 admin.target.report(&rule, || line(&rule))?;
             }
             Self::Unset { prefix, admin } => {
-                let (client, token, _) = admin.connect().await?;
-                client.unset_isolation(&token, prefix.as_encoded_bytes()).await?;
+                admin.operator()?.unset_isolation(prefix.as_encoded_bytes()).await?;
                 let done = || {
                     format!(
                         "\"{}\" has no isolation of its own",

@@ -12,7 +12,7 @@ use crate::client::json;
 use crate::client::protocol::BODY_BYTES_MAX;
 use crate::client::unexpected;
 use crate::text::printable;
-use crate::{Client, Consistency, Deleted, Item, LeaseId, Op, OpResult, Page, Range};
+use crate::{Client, Consistency, Item, LeaseId, Op, OpResult, Page, Range};
 
 const PAGE_ITEMS: u32 = 1000;
 
@@ -25,6 +25,9 @@ pub(super) struct Put {
     /// Delete the key when this lease ends
     #[arg(long, value_name = "ID", allow_negative_numbers = true, conflicts_with = "tentative")]
     lease: Option<i64>,
+    /// Delete the key after this long, such as 30s or 5m, through a lease of its own
+    #[arg(long, value_name = "TIME", value_parser = super::lease::ttl, conflicts_with_all = ["lease", "tentative"])]
+    ttl: Option<std::time::Duration>,
     #[command(flatten)]
     mode: tentative::Mode,
     #[command(flatten)]
@@ -40,6 +43,14 @@ impl Put {
         let (client, key) = (self.target.client()?, self.key.as_encoded_bytes());
         if self.mode.tentative {
             return tentative::write(&self.target, Op::put(key, value)).await;
+        }
+        if let Some(ttl) = self.ttl {
+            let lease = client.grant(ttl).await?.id;
+            let revision = client.put_leased(key, value, lease).await?;
+            self.target.report(&json!({ "revision": revision, "lease": lease }), || {
+                format!("revision {revision}, lease {lease}")
+            })?;
+            return Ok(Exit::Done);
         }
         let revision = match self.lease {
             Some(lease) => client.put_leased(key, value, LeaseId(lease)).await?,
@@ -91,6 +102,9 @@ pub(super) struct Get {
     /// List all keys that start with KEY, each with a tab and its value
     #[arg(long)]
     prefix: bool,
+    /// List the keys without their values
+    #[arg(long, requires = "prefix")]
+    keys_only: bool,
     /// List at most this many keys
     #[arg(long, value_name = "N", requires = "prefix")]
     limit: Option<std::num::NonZeroU32>,
@@ -134,13 +148,19 @@ impl Get {
     /// Pages through one snapshot, printing as it goes.
     async fn list(&self, client: &Client, prefix: &[u8]) -> Result<Exit, Failure> {
         let mut range = self.revision.into_iter().fold(Range::prefix(prefix), Range::revision);
+        if self.keys_only {
+            range = range.keys_only();
+        }
         let (mut left, mut is_first) = (self.limit.map_or(u32::MAX, Into::into), true);
         loop {
             let page = client.range(&range.clone().limit(left.min(PAGE_ITEMS))).await?;
             left = left.saturating_sub(page.items.len() as u32);
             let next = range.next(&page).filter(|_| left > 0);
             let text = match self.target.json {
-                true => json_piece(&page, is_first, next.is_none()),
+                true => json_piece(&page, self.keys_only, is_first, next.is_none()),
+                false if self.keys_only => {
+                    page.items.iter().map(|item| printable(&item.key) + "\n").collect()
+                }
                 false => page.items.iter().map(|item| item_line(item) + "\n").collect(),
             };
             print(text.as_bytes())?;
@@ -151,8 +171,15 @@ impl Get {
 }
 
 /// One page's part of a single JSON object that holds them all.
-fn json_piece(page: &Page, is_first: bool, is_last: bool) -> String {
-    let items: Vec<String> = page.items.iter().map(|item| json!(item).to_string()).collect();
+fn json_piece(page: &Page, keys_only: bool, is_first: bool, is_last: bool) -> String {
+    let write = |item: &Item| {
+        let mut fields = json!(item);
+        if let Some(fields) = fields.as_object_mut().filter(|_| keys_only) {
+            fields.retain(|name, _| !name.starts_with("value"));
+        }
+        fields.to_string()
+    };
+    let items: Vec<String> = page.items.iter().map(write).collect();
     let opening = match is_first {
         true => format!("{{\"revision\":{},\"items\":[", page.revision),
         false => if items.is_empty() { "" } else { "," }.to_owned(),
@@ -168,35 +195,6 @@ pub(super) fn item_line(item: &Item) -> String {
         printable(&item.value),
         if item.tentative { "\ttentative" } else { "" }
     )
-}
-
-#[derive(Args)]
-pub(super) struct Del {
-    key: OsString,
-    /// Delete all keys that start with KEY, at one revision
-    #[arg(long)]
-    prefix: bool,
-    #[command(flatten)]
-    mode: tentative::Mode,
-    #[command(flatten)]
-    target: Target,
-}
-
-impl Del {
-    pub async fn run(self) -> Result<Exit, Failure> {
-        let key = self.key.as_encoded_bytes();
-        let op = if self.prefix { Op::delete_prefix(key) } else { Op::delete(key) };
-        if self.mode.tentative {
-            return tentative::write(&self.target, op).await;
-        }
-        let (revision, OpResult::Delete { deleted }) = self.target.client()?.one(op).await? else {
-            return Err(unexpected().into());
-        };
-        self.target.report(&Deleted { revision, deleted }, || {
-            format!("deleted {deleted}, revision {revision}")
-        })?;
-        Ok(Exit::done_if(deleted > 0))
-    }
 }
 
 #[derive(Args)]

@@ -48,7 +48,7 @@ pub(super) struct Named {
 }
 
 /// A bare number is seconds.
-fn ttl(text: &str) -> Result<Duration, &'static str> {
+pub(super) fn ttl(text: &str) -> Result<Duration, &'static str> {
     period(text).or_else(|_| period(&format!("{text}s")))
 }
 
@@ -103,7 +103,7 @@ async fn show(id: LeaseId, target: &Target) -> Result<(), Failure> {
     })
 }
 
-/// Returns only when the lease is gone.
+/// Returns only when the lease is gone, or may no longer be renewed.
 async fn keep_alive(client: &Client, lease: Lease) -> Error {
     let interval = Duration::from_secs(lease.ttl) / 3;
     let mut pause = interval;
@@ -111,7 +111,12 @@ async fn keep_alive(client: &Client, lease: Lease) -> Error {
         tokio::time::sleep(pause).await;
         pause = match client.renew(lease.id).await {
             Ok(_) => interval,
-            Err(error) if error.error_code() == ErrorCode::NoSuchLease => return error,
+            Err(error)
+                if error.error_code() == ErrorCode::NoSuchLease
+                    || error.error_code() == ErrorCode::PermissionDenied =>
+            {
+                return error;
+            }
             Err(error) => {
                 if pause == interval {
                     tracing::warn!(

@@ -1,22 +1,28 @@
 //! The command line.
 
 mod access;
+mod accounts;
 mod admin;
-
+mod arguments;
+mod backup;
+mod config;
+mod credential;
+mod delete;
 mod demo;
 mod exit;
 mod input;
 mod isolation;
 mod keys;
 mod lease;
+mod lock;
 mod log;
 mod maintenance;
 mod manual;
 mod output;
 mod rescue;
-
 mod start;
 mod status;
+mod target;
 mod tentative;
 mod token;
 mod transfer;
@@ -25,12 +31,13 @@ mod watch;
 use std::io::{IsTerminal, Write};
 use std::process::ExitCode;
 
-use clap::{Args, Parser, Subcommand};
+use clap::{Parser, Subcommand};
 use tokio::signal::unix::{SignalKind, signal};
 
 use crate::node::{NetworkThread, block_on};
-use crate::{Client, text};
+use crate::text;
 use exit::{Exit, Failure};
+use target::Target;
 
 const EXIT_CODES: &str = "Exit codes: 0 done; 1 a guard was false or a key is missing; 2 usage error; \
     3 not done; 4 outcome unknown.";
@@ -52,6 +59,9 @@ struct Cli {
         hide_short_help = true
     )]
     log_format: log::Format,
+    /// A TOML file with options of `start`, such as name = "first". Other commands take only `data` from it
+    #[arg(long, global = true, env = "PULSETREE_CONFIG", value_name = "FILE", display_order = 899)]
+    config: Option<std::path::PathBuf>,
 }
 
 #[derive(Subcommand)]
@@ -65,7 +75,7 @@ enum Command {
     /// Print a key's value, or all keys with a prefix
     Get(keys::Get),
     /// Delete a key, or all keys with a prefix
-    Del(keys::Del),
+    Del(delete::Del),
     /// Add to the integer in a key, and print the sum
     Add(keys::Add),
     /// Run a transaction written as JSON
@@ -75,18 +85,33 @@ enum Command {
     /// Make, renew, list or end leases, whose keys go when they run out
     #[command(subcommand)]
     Lease(lease::Command),
+    /// Run a program while holding a lock
+    Lock(lock::Lock),
     /// See what became of writes that were made with --tentative
     #[command(subcommand)]
     Tentative(tentative::Command),
     /// Show what is wrong, how many failures the cluster can take, and the tree
-    Status(Target),
+    Status(status::Show),
     /// Write keys out as JSON Lines, as of one revision
     Export(transfer::Export),
     /// Put the keys of a JSON Lines file, or of a running etcd
     Import(Box<transfer::Import>),
+    /// Add, list, change or remove users, and print their credentials
+    #[command(subcommand)]
+    User(accounts::UserCommand),
+    /// Add, list, change or remove roles, which several users can have
+    #[command(subcommand)]
+    Role(accounts::RoleCommand),
+    /// Show who you are, or enable or disable users
+    #[command(subcommand)]
+    Auth(accounts::AuthCommand),
+    /// Write a credential out as files and variables for etcdctl, curl, Python or Kubernetes
+    Credential(credential::Unpack),
     /// List, change or remove peers
     #[command(subcommand)]
     Peer(admin::Peer),
+    /// Change the number of copies of each key
+    Replicas(maintenance::SetReplicas),
     /// Choose between strict and interval isolation, by prefix
     #[command(subcommand)]
     Isolation(isolation::Command),
@@ -98,9 +123,9 @@ enum Command {
     #[command(subcommand)]
     Token(token::Command),
     /// Save all keys, as of one revision, from a running cluster
-    Backup(rescue::Backup),
+    Backup(Box<backup::Backup>),
     /// Make a new cluster's first peer from a backup
-    Restore(rescue::Restore),
+    Restore(backup::Restore),
     /// Make a new cluster from stopped survivors, after a majority is lost for good
     Recover(rescue::Recover),
     /// Run a cluster on this machine to try things on
@@ -111,43 +136,10 @@ enum Command {
     Man(manual::Man),
 }
 
-/// The options of every command that talks to a peer.
-#[derive(Args)]
-struct Target {
-    /// Peers' API addresses, tried in turn: host:port or https://host:port
-    #[arg(
-        long,
-        env = "PULSETREE_API",
-        value_name = "ADDR",
-        value_delimiter = ',',
-        default_value = "127.0.0.1:7401"
-    )]
-    api: Vec<String>,
-    /// Print the result as JSON
-    #[arg(long, env = "PULSETREE_JSON", value_parser = clap::builder::BoolishValueParser::new())]
-    json: bool,
-    #[command(flatten)]
-    access: access::ClientAccess,
-}
-
-impl Target {
-    fn client(&self) -> Result<Client, Failure> {
-        self.access.client(&self.api)
-    }
-
-    /// Prints `value` as JSON if that was asked for, and otherwise the line for people.
-    fn report(
-        &self,
-        value: &impl serde::Serialize,
-        line: impl FnOnce() -> String,
-    ) -> Result<(), Failure> {
-        print_line(&if self.json { serde_json::json!(value).to_string() } else { line() })
-    }
-}
-
 pub fn main() -> ExitCode {
-    let Cli { command, log_format } = Cli::parse();
+    let Cli { command, log_format, .. } = arguments::parse();
     log::start(log_format);
+    arguments::warn_of_unknown_variables();
     let outcome =
         block_on(async |network| run(command, network).await).map_err(Failure::not_done).flatten();
     outcome.unwrap_or_else(|failure| failure.report(log_format)).into()
@@ -165,7 +157,13 @@ async fn run(command: Command, network: NetworkThread) -> Result<Exit, Failure> 
         Command::Watch(watch) => watch.run().await,
         Command::Lease(lease) => lease.run().await,
         Command::Tentative(tentative) => tentative.run().await,
-        Command::Status(target) => status::run(&target).await,
+        Command::Status(status) => status.run().await,
+        Command::Lock(lock) => lock.run().await,
+        Command::User(user) => user.run().await,
+        Command::Role(role) => role.run().await,
+        Command::Auth(auth) => auth.run().await,
+        Command::Credential(credential) => credential.run(),
+        Command::Replicas(replicas) => replicas.run().await,
         Command::Export(export) => export.run().await,
         Command::Import(import) => import.run().await,
         Command::Peer(peer) => peer.run().await,
@@ -207,6 +205,19 @@ fn print_to_reader(bytes: &[u8]) -> Result<bool, Failure> {
         }
         outcome => Ok(outcome.is_ok()),
     }
+}
+
+/// Asks on standard error. Only the word yes confirms.
+fn is_confirmed(question: &str) -> bool {
+    let mut answer = String::new();
+    write!(std::io::stderr(), "{question} Type yes: ").is_ok()
+        && std::io::stdin().read_line(&mut answer).is_ok()
+        && answer.trim().eq_ignore_ascii_case("yes")
+}
+
+/// Tells the user something beside the result.
+fn remark(line: &str) {
+    let _ = writeln!(std::io::stderr(), "{line}");
 }
 
 /// Catches `kinds` from now on, and returns a future for the first to arrive.

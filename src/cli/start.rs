@@ -26,6 +26,7 @@ use crate::node::{
 use crate::peer::{self, ApiOptions, PeerError};
 
 pub(super) const DATA_DEFAULT: &str = "./pulsetree-data";
+const API_PORT: &str = "7401";
 const DISK_BYTES_MIN: u64 = 32 << 20;
 
 #[derive(Args)]
@@ -37,7 +38,7 @@ pub(super) struct Start {
     #[arg(long, env = "PULSETREE_NAME", value_parser = check_label)]
     name: Option<String>,
     /// Where to listen for peers: host:port (TCP and QUIC) or a multiaddr; repeatable [default: port 7400 on all interfaces]
-    #[arg(long, env = "PULSETREE_LISTEN", value_name = "ADDR", value_delimiter = ',')]
+    #[arg(long, env = "PULSETREE_LISTEN", value_name = "ADDR", value_delimiter = ',', value_parser = Address::to_listen_on)]
     listen: Vec<Address>,
     /// Where other peers can reach this one, such as a DNS name or a forwarded port; repeatable [default: the addresses that it finds]
     #[arg(long, env = "PULSETREE_ADVERTISE", value_name = "ADDR", value_delimiter = ',', value_parser = advertised)]
@@ -45,9 +46,9 @@ pub(super) struct Start {
     /// Announce this peer, and find the others, on the local network
     #[arg(long, env = "PULSETREE_MDNS", value_parser = BoolishValueParser::new())]
     mdns: bool,
-    /// Where to listen for clients, and to serve the dashboard
-    #[arg(long, env = "PULSETREE_API", value_name = "ADDR", default_value = "127.0.0.1:7401")]
-    api: String,
+    /// Where to listen for clients, and to serve the dashboard: host:port, :port for all interfaces, or a port [default: 127.0.0.1:7401, or :7401 with --tls auto]
+    #[arg(long, env = "PULSETREE_API", value_name = "ADDR")]
+    api: Option<String>,
     /// A further name under which the API is reached, such as that of a proxy in front of it; repeatable
     #[arg(long, env = "PULSETREE_API_HOST", value_name = "NAME", value_delimiter = ',')]
     api_host: Vec<HostName>,
@@ -60,6 +61,9 @@ pub(super) struct Start {
     /// Any peer of the cluster: host, host:port, a multiaddr, or `mdns` for one on the local network; repeatable. Without one, an empty directory founds a cluster
     #[arg(long, env = "PULSETREE_BOOTSTRAP", value_name = "ADDR", value_delimiter = ',')]
     bootstrap: Vec<Bootstrap>,
+    /// Found the cluster together, once this many empty peers with the same token and the same --bootstrap list have met
+    #[arg(long, env = "PULSETREE_EXPECT", value_name = "N", requires = "bootstrap", value_parser = clap::value_parser!(u8).range(1..))]
+    expect: Option<u8>,
     #[command(flatten)]
     token: TokenSource,
     /// How much this peer's vote counts; 0 never votes [default: 1]
@@ -74,7 +78,7 @@ pub(super) struct Start {
     /// The higher, the more this peer is preferred as root [default: 0]
     #[arg(long, env = "PULSETREE_ROOT_PRIORITY", value_name = "N", allow_negative_numbers = true)]
     root_priority: Option<i32>,
-    /// Copies of each key, set when founding [default: 3]
+    /// Copies of each key, when founding; `pulsetree replicas` changes it later [default: 3]
     #[arg(long, env = "PULSETREE_REPLICAS", value_name = "N|all", value_parser = replicas)]
     replicas: Option<Replicas>,
     /// Keep a local copy of the keys with this prefix, for use while cut off; repeatable
@@ -161,6 +165,12 @@ impl Start {
                 "--advertise-api takes at most {CLIENT_URLS_MAX} URLs"
             )));
         }
+        // These two would be taken for settings that protect or mirror something.
+        for name in ["PULSETREE_API_TOKEN", "PULSETREE_MIRROR"] {
+            if std::env::var_os(name).is_some_and(|value| value.is_empty()) {
+                tracing::warn!("{name} is empty, and so counts as unset");
+            }
+        }
         let stop = signalled([SignalKind::interrupt(), SignalKind::terminate()])?;
         if self.stop_with_stdin {
             std::thread::spawn(|| {
@@ -185,6 +195,7 @@ impl Start {
             mdns: self.mdns,
 
             bootstrap: self.bootstrap,
+            expect: self.expect.map(Into::into),
             rejoin: self.rejoin,
             tuning: Tuning { fan_out: self.fan_out.get().into(), policy, mirrors: self.mirror },
             quota: Quota { bytes_max: self.disk_max, reserve_bytes: self.disk_reserve },
@@ -196,7 +207,7 @@ impl Start {
             replicas: self.replicas,
         };
         let api = ApiOptions {
-            address: self.api,
+            address: self.api.unwrap_or_else(|| API_PORT.to_owned()),
             hosts: self.api_host,
             advertised: self.advertise_api,
             member_urls: self.member_url,

@@ -6,10 +6,27 @@ use super::{Exit, Failure, Target};
 use crate::text::{counted, printable};
 use crate::{PeerState, PeerStatus, Problem, Severity, Status};
 
-pub(super) async fn run(target: &Target) -> Result<Exit, Failure> {
-    let status = target.client()?.status().await?;
-    target.report(&status, || format!("{}\n\n{}", summary(&status), tree(&status)))?;
-    Ok(Exit::Done)
+#[derive(clap::Args)]
+pub(super) struct Show {
+    /// Exit with 1 if there is an error or a warning
+    #[arg(long)]
+    check: bool,
+    /// Exit with 1 only if this peer cannot serve, because it is outside the primary component
+    #[arg(long, conflicts_with = "check")]
+    ready: bool,
+    #[command(flatten)]
+    target: Target,
+}
+
+impl Show {
+    pub async fn run(self) -> Result<Exit, Failure> {
+        let Self { check, ready, target } = self;
+        let status = target.client()?.status().await?;
+        target.report(&status, || format!("{}\n\n{}", summary(&status), tree(&status)))?;
+        let is_well =
+            status.primary && status.problems.iter().all(|it| it.severity == Severity::Notice);
+        Ok(Exit::done_if((is_well || !check) && (status.primary || !ready)))
+    }
 }
 
 fn summary(status: &Status) -> String {

@@ -10,6 +10,7 @@ use super::admin::Admin;
 use super::input::TokenSource;
 use super::{Exit, Failure};
 use crate::ErrorKind;
+use crate::client::Operator;
 
 #[derive(Subcommand)]
 pub(super) enum Command {
@@ -28,14 +29,15 @@ impl Command {
         let Self::Rotate { new_token_file, admin } = self;
         let given = new_token_file.map(|path| TokenSource::file(path).read()).transpose()?;
         let new = given.flatten().unwrap_or_else(Token::generate);
-        let (client, old, _) = admin.connect().await?;
+        let (operator, old, _) = admin.connect_with_token().await?;
         if new.matches(&old) {
             return Err(Failure::usage("the new token is the same as the old one"));
         }
-        match client.rotate_token(&old, &new).await {
+        let successor = Operator { client: operator.client.clone(), token: Some(new.clone()) };
+        match operator.rotate_token(&new).await {
             Ok(()) => {}
             // A repeat is refused if the first attempt worked.
-            Err(_) if client.status_as_administrator(&new).await.is_ok() => {}
+            Err(_) if successor.status().await.is_ok() => {}
             Err(error) if error.kind() == ErrorKind::Unknown => {
                 let advice = "the file `token` in a peer's data directory shows which token holds";
                 return Err(Failure::new(Exit::Unknown, format!("{error}; {advice}")));

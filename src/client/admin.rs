@@ -1,72 +1,108 @@
 //! The requests for administration, which only the commands make.
 
+use std::num::{NonZeroU16, NonZeroU32};
+
+use bytes::Bytes;
 use hyper::Method;
 use pulsetree_overlay::net::Token;
+use serde::de::{DeserializeOwned, IgnoredAny};
 
 use super::json::{self, PeerChange};
 use super::transport::{Call, Effect};
-use super::{Client, Error, PrefixIsolation, Status, path};
+use super::{Client, Error, ErrorCode, PrefixIsolation, Status, path};
 
-impl Client {
-    /// The status of a peer that accepts `token`.
-    pub(crate) async fn status_as_administrator(&self, token: &Token) -> Result<Status, Error> {
-        let call = Call::new(Method::GET, "/v1/admin/status".to_owned(), Effect::None);
-        self.call(Call { token: Some(token.reveal().to_owned()), ..call }).await
+/// A client with the cluster token, or one whose user has the rights that it needs.
+pub(crate) struct Operator {
+    pub client: Client,
+    pub token: Option<Token>,
+}
+
+impl Operator {
+    /// Fails unless the caller may administer.
+    pub async fn status(&self) -> Result<Status, Error> {
+        self.call(Call::new(Method::GET, "/v1/admin/status".to_owned(), Effect::None)).await
+    }
+
+    pub async fn backup_settings(&self) -> Result<json::BackupSettings, Error> {
+        match self
+            .call(Call::new(Method::GET, "/v1/backup/settings".to_owned(), Effect::None))
+            .await
+        {
+            // The first release has neither this route nor users.
+            Err(error) if error.error_code() == ErrorCode::NoSuchRoute => {
+                Ok(json::BackupSettings {
+                    replicas: self.status().await?.replicas,
+                    users_base64: None,
+                })
+            }
+            outcome => outcome,
+        }
     }
 
     /// Changes a peer, or with `None` starts to remove it.
-    pub(crate) async fn administer(
-        &self,
-        token: &Token,
-        name: &str,
-        change: Option<&PeerChange>,
-    ) -> Result<(), Error> {
+    pub async fn change_peer(&self, name: &str, change: Option<&PeerChange>) -> Result<(), Error> {
         let method = if change.is_some() { Method::PATCH } else { Method::DELETE };
-        let call = Call::new(method, path("/v1/admin/peers/", name), Effect::Repeatable);
-        let body = change.map(json::encode).unwrap_or_default();
-        self.transport
-            .call(Call { token: Some(token.reveal().to_owned()), body, ..call })
-            .await
-            .map(drop)
+        self.change(
+            method,
+            &path("/v1/admin/peers/", name),
+            change.map(json::encode).unwrap_or_default(),
+        )
+        .await
     }
 
-    pub(crate) async fn raise_level(
-        &self,
-        token: &Token,
-        level: std::num::NonZeroU32,
-    ) -> Result<(), Error> {
-        let call = Call::new(Method::PUT, "/v1/admin/level".to_owned(), Effect::Repeatable);
-        let body = json::encode(&json::NewLevel { level });
-        self.transport
-            .call(Call { token: Some(token.reveal().to_owned()), body, ..call })
-            .await
-            .map(drop)
+    pub async fn raise_level(&self, level: NonZeroU32) -> Result<(), Error> {
+        self.change(Method::PUT, "/v1/admin/level", json::encode(&json::NewLevel { level })).await
     }
 
-    pub(crate) async fn rotate_token(&self, old: &Token, new: &Token) -> Result<(), Error> {
-        let call = Call::new(Method::PUT, "/v1/admin/token".to_owned(), Effect::Repeatable);
-        let body = json::encode(&json::NewToken { token: new.reveal().to_owned() });
-        self.transport
-            .call(Call { token: Some(old.reveal().to_owned()), body, ..call })
-            .await
-            .map(drop)
+    pub async fn set_replicas(&self, replicas: Option<NonZeroU16>) -> Result<(), Error> {
+        self.change(
+            Method::PUT,
+            "/v1/admin/replicas",
+            json::encode(&json::NewReplicas { replicas }),
+        )
+        .await
     }
 
-    pub(crate) async fn isolate(&self, token: &Token, rule: &PrefixIsolation) -> Result<(), Error> {
-        let call = Call::new(Method::PUT, "/v1/admin/isolation".to_owned(), Effect::Repeatable);
-        self.transport
-            .call(Call { token: Some(token.reveal().to_owned()), body: json::encode(rule), ..call })
-            .await
-            .map(drop)
+    pub async fn replace_authority(&self) -> Result<(), Error> {
+        self.change(Method::POST, "/v1/admin/ca", Bytes::new()).await
     }
 
-    pub(crate) async fn unset_isolation(&self, token: &Token, prefix: &[u8]) -> Result<(), Error> {
-        let prefix = percent_encoding::percent_encode(prefix, percent_encoding::NON_ALPHANUMERIC);
-        let call = Call::new(
-            Method::DELETE,
-            format!("/v1/admin/isolation?prefix={prefix}"),
-            Effect::Repeatable,
-        );
-        self.transport.call(Call { token: Some(token.reveal().to_owned()), ..call }).await.map(drop)
+    pub async fn rotate_token(&self, new: &Token) -> Result<(), Error> {
+        self.change(
+            Method::PUT,
+            "/v1/admin/token",
+            json::encode(&json::NewToken { token: new.reveal().to_owned() }),
+        )
+        .await
+    }
+
+    pub async fn isolate(&self, rule: &PrefixIsolation) -> Result<(), Error> {
+        self.change(Method::PUT, "/v1/admin/isolation", json::encode(rule)).await
+    }
+
+    pub async fn unset_isolation(&self, prefix: &[u8]) -> Result<(), Error> {
+        self.change(Method::DELETE, &path("/v1/admin/isolation?prefix=", prefix), Bytes::new())
+            .await
+    }
+
+    async fn change(&self, method: Method, path: &str, body: Bytes) -> Result<(), Error> {
+        self.call::<IgnoredAny>(Call {
+            body,
+            ..Call::new(method, path.to_owned(), Effect::Repeatable)
+        })
+        .await
+        .map(drop)
+    }
+
+    async fn call<T: DeserializeOwned>(&self, call: Call) -> Result<T, Error> {
+        self.client
+            .call(Call { token: self.token.as_ref().map(|it| it.reveal().to_owned()), ..call })
+            .await
+    }
+}
+
+impl Client {
+    pub(crate) async fn identity(&self) -> Result<json::Identity, Error> {
+        self.call(Call::new(Method::GET, "/v1/auth".to_owned(), Effect::None)).await
     }
 }

@@ -13,9 +13,9 @@ use hyper_util::client::legacy::connect::HttpConnector;
 use rustls::{AlertDescription, CertificateError, ClientConfig, InvalidMessage};
 use tower_service::Service;
 
-use super::protocol::is_local;
+use super::protocol::{is_local, with_host};
 use super::{Error, ErrorCode, ErrorKind};
-use crate::credentials::explain;
+use crate::material::explain;
 
 const PORT_DEFAULT: u16 = 7401;
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
@@ -25,7 +25,7 @@ const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(6);
 
 /// A peer's API address.
 #[derive(Debug)]
-pub(super) struct Endpoint {
+pub(crate) struct Endpoint {
     scheme: Scheme,
     authority: Authority,
 }
@@ -42,9 +42,10 @@ impl Endpoint {
             Some(("https", bare)) => (Some(Scheme::HTTPS), bare),
             _ => (prefers_tls.then_some(Scheme::HTTPS), address.trim()),
         };
-        let authority = authority(bare.trim_end_matches('/')).ok_or_else(|| {
-            invalid(format!("{address:?} is not an API address; expected host:port"))
-        })?;
+        let authority =
+            authority(&with_host(bare.trim_end_matches('/'), "127.0.0.1")).ok_or_else(|| {
+                invalid(format!("{address:?} is not an API address; expected host:port"))
+            })?;
         if scheme.is_none() && has_token && !is_local(authority.host()) {
             return Err(invalid(format!(
                 "write https://{authority}, or http://{authority} to send the token or password unencrypted"
@@ -59,6 +60,15 @@ impl Endpoint {
 
     pub fn is_local(&self) -> bool {
         is_local(self.authority.host())
+    }
+
+    /// Whether both name the same port of this machine, or are written alike.
+    pub fn is_same_place(&self, other: &Self) -> bool {
+        let is_here = |it: &Self| {
+            ["localhost", "127.0.0.1", "0.0.0.0", "[::1]", "[::]"].contains(&it.authority.host())
+        };
+        self.authority == other.authority
+            || (is_here(self) && is_here(other) && self.authority.port() == other.authority.port())
     }
 
     pub fn url(&self, path: &str) -> String {
@@ -89,8 +99,13 @@ impl Endpoint {
             rustls::Error::InvalidCertificate(
                 CertificateError::UnknownIssuer | CertificateError::BadSignature,
             ) => format!(
-                "the certificate of {self} is not from a trusted CA; give its CA with --tls-ca"
+                "the certificate of {self} is not from a trusted CA; give its CA with --tls-ca, or a current credential"
             ),
+            rustls::Error::InvalidCertificate(CertificateError::ApplicationVerificationFailure) => {
+                format!(
+                    "{self} is not the peer of this data directory; start that peer, or give another --data"
+                )
+            }
             error @ rustls::Error::InvalidCertificate(_) => {
                 format!("the certificate of {self} is not trusted: {}", explain(error))
             }
@@ -172,5 +187,8 @@ mod tests {
         assert!(url("a.example:1", false).unwrap_err().to_string().contains("unencrypted"));
         assert!(!url("https://me:secret@a", true).unwrap_err().to_string().contains("secret"));
         assert!(url("ftp://a.example", true).is_err());
+        for port in ["7", ":7"] {
+            assert_eq!(url(port, false).unwrap(), "http://127.0.0.1:7");
+        }
     }
 }

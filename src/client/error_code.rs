@@ -35,9 +35,11 @@ codes! {
     FutureRevision = "future_revision", Some(400);
     /// Plain HTTP was sent to a port that speaks TLS.
     TlsRequired = "tls_required", Some(400);
-    /// The API token or the client certificate is missing or wrong.
+    /// The credential, the API token or the client certificate is missing or wrong.
     Unauthenticated = "unauthenticated", Some(401);
-    /// A request for administration lacks the right cluster token.
+    /// The user may not do this.
+    PermissionDenied = "permission_denied", Some(403);
+/// A request for administration lacks the right cluster token.
     WrongToken = "wrong_token", Some(403);
     /// The request used a host name that the peer does not know as its own.
     ForeignHost = "foreign_host", Some(403);
@@ -49,6 +51,10 @@ codes! {
     NoSuchLease = "no_such_lease", Some(404);
     /// The cluster has no peer of that name.
     NoSuchPeer = "no_such_peer", Some(404);
+    /// There is no user of that name.
+    NoSuchUser = "no_such_user", Some(404);
+    /// There is no role of that name.
+    NoSuchRole = "no_such_role", Some(404);
     /// The API has no such path.
     NoSuchRoute = "no_such_route", Some(404);
     /// The peer has not heard of that tentative transaction.
@@ -109,6 +115,8 @@ codes! {
     Stopping = "stopping", Some(503);
     /// The peer follows a root, but gets no answers from the log. Only a health check says this.
     Stuck = "stuck", Some(503);
+    /// The peer's TLS certificate has expired. Only a health check says this.
+    CertificateExpired = "certificate_expired", Some(503);
     /// The peer did not learn the outcome in time, or cannot report it.
     Unknown = "unknown", Some(504);
     /// The client could not connect to any peer.

@@ -37,7 +37,7 @@ pub(crate) enum Fault {
 impl Grpc {
     /// Calls the builder's first address, with its certificates.
     pub fn new(builder: &ClientBuilder, has_secret: bool) -> Result<Self, super::Error> {
-        let (servers, mut tls) = builder.endpoints(has_secret)?;
+        let (servers, mut tls) = builder.endpoints(None, has_secret)?;
         tls.alpn_protocols = vec![b"h2".to_vec()];
         let http =
             Client::builder(TokioExecutor::new()).http2_only(true).build(Connector::new(tls));

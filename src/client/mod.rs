@@ -1,9 +1,11 @@
 //! The async client.
 
+mod accounts;
 #[cfg(feature = "peer")]
 mod admin;
 mod builder;
-mod connect;
+pub(crate) mod connect;
+pub(crate) mod credential;
 mod error;
 mod error_code;
 #[cfg(feature = "peer")]
@@ -16,6 +18,7 @@ mod status;
 mod tentative;
 mod transaction;
 mod transport;
+pub(crate) mod trust;
 mod txn;
 mod watch;
 
@@ -25,6 +28,9 @@ use bytes::Bytes;
 use hyper::Method;
 use serde::de::DeserializeOwned;
 
+pub use accounts::{Access, Grants, KeySet, Permission, Right, Role, User};
+#[cfg(feature = "peer")]
+pub(crate) use admin::Operator;
 pub use builder::ClientBuilder;
 pub use error::{Error, ErrorKind};
 pub use error_code::ErrorCode;
@@ -68,6 +74,11 @@ impl Client {
     /// `https://host:port`. It trusts the system's CAs, and does not connect until the first request.
     pub fn new(addresses: impl IntoIterator<Item = impl AsRef<str>>) -> Result<Self, Error> {
         Self::builder(addresses).build()
+    }
+
+    /// Takes the line that `pulsetree user add` printed, which has the addresses, the CA and the user's token.
+    pub fn from_credential(credential: impl AsRef<[u8]>) -> Result<Self, Error> {
+        ClientBuilder::new(Vec::new()).credential(credential).build()
     }
 
     /// As [`Client::new`], for peers that have their own CA, or need a token or a client certificate.

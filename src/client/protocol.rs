@@ -32,3 +32,10 @@ pub(crate) fn is_local(host: &str) -> bool {
     host.eq_ignore_ascii_case("localhost")
         || address.is_ok_and(|ip| ip.is_loopback() || ip.is_unspecified())
 }
+
+/// Puts `host` before an address that is only a port, with or without its colon.
+pub(crate) fn with_host(address: &str, host: &str) -> String {
+    let port = address.strip_prefix(':').unwrap_or(address);
+    let is_port = !port.is_empty() && port.bytes().all(|byte| byte.is_ascii_digit());
+    if is_port { format!("{host}:{port}") } else { address.to_owned() }
+}

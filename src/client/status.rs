@@ -60,6 +60,14 @@ pub struct Status {
     pub disk_stalled: bool,
     /// How much more its data directory can take, once that has been measured.
     pub disk_free_bytes: Option<u64>,
+    /// What its data directory takes.
+    pub disk_taken_bytes: u64,
+    /// For how much longer its TLS certificate is valid, if it has one. This is negative once it has expired.
+    pub certificate_seconds_left: Option<i64>,
+    /// Whether it makes its own TLS certificate, with the cluster's CA.
+    pub certificate_automatic: bool,
+    /// Whether every client must show which user it is, unless it has the API token or a client CA's certificate.
+    pub users_enabled: bool,
     /// With less than this free, its disk counts as full.
     pub disk_reserve_bytes: u64,
     /// Whether writes that take more space are refused, because disks are full.

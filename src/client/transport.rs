@@ -203,10 +203,14 @@ impl Transport {
                         return Ok((index, body));
                     }
                     // Without a key, a refusal may be the very effect of an attempt whose answer was lost.
-                    // And one that is kept waiting by a reservation says nothing of earlier attempts.
+                    // And a reservation, or a lost permission, says nothing of earlier attempts.
                     Err(Failure::Final(error)) => {
                         let is_unsure = |earlier: &Error| {
-                            (key.is_none() || error.error_code() == ErrorCode::Reserved)
+                            (key.is_none()
+                                || matches!(
+                                    error.error_code(),
+                                    ErrorCode::Reserved | ErrorCode::PermissionDenied
+                                ))
                                 && earlier.kind() == ErrorKind::Unknown
                         };
                         return Err(worst.filter(is_unsure).unwrap_or(error));

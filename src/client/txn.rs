@@ -130,7 +130,7 @@ impl Op {
     pub fn range(range: &Range) -> Self {
         let ((prefix, prefix_base64), (after, after_base64)) =
             (Blob::split(&range.prefix), range.after.as_ref().map(Blob::split).unwrap_or_default());
-        let Range { limit, revision, .. } = *range;
+        let Range { limit, revision, keys_only, .. } = *range;
         Self(json::Op::Range(json::Range {
             prefix,
             prefix_base64,
@@ -138,6 +138,7 @@ impl Op {
             after_base64,
             limit,
             revision,
+            keys_only: keys_only.then_some(true),
             ..Default::default()
         }))
     }
@@ -210,6 +211,7 @@ pub struct Range {
     revision: Option<u64>,
     /// Whether the revision only keeps it in the snapshot of an earlier page.
     is_pinned: bool,
+    keys_only: bool,
 }
 
 impl Range {
@@ -234,6 +236,12 @@ impl Range {
     #[must_use]
     pub fn revision(self, revision: u64) -> Self {
         Self { revision: Some(revision), ..self }
+    }
+
+    /// Leaves the values out, so that those of the items are empty.
+    #[must_use]
+    pub fn keys_only(self) -> Self {
+        Self { keys_only: true, ..self }
     }
 
     /// The range that follows `page` in the same snapshot, if there is more.

@@ -127,8 +127,12 @@ impl Watcher {
                 Some(Ok(change)) if change.events.is_empty() => heard_at = Instant::now(),
                 Some(Ok(change)) => return Ok(change),
                 Some(Err(error))
-                    if error.error_code() == ErrorCode::Compacted
-                        || heard_at.elapsed() > OUTAGE_MAX =>
+                    if matches!(
+                        error.error_code(),
+                        ErrorCode::Compacted
+                            | ErrorCode::PermissionDenied
+                            | ErrorCode::Unauthenticated
+                    ) || heard_at.elapsed() > OUTAGE_MAX =>
                 {
                     return Err(error);
                 }

@@ -55,6 +55,11 @@ impl ClientUrl {
         }
     }
 
+    /// An IPv6 address is in brackets.
+    pub fn host(&self) -> &str {
+        &self.host
+    }
+
     fn ip(&self) -> Option<IpAddr> {
         self.host.trim_matches(['[', ']']).parse().ok()
     }
@@ -63,7 +68,7 @@ impl ClientUrl {
         self.ip().is_some_and(|ip| ip.is_unspecified())
     }
 
-    pub(super) fn is_loopback(&self) -> bool {
+    pub fn is_loopback(&self) -> bool {
         self.host == "localhost" || self.ip().is_some_and(|ip| ip.to_canonical().is_loopback())
     }
 

@@ -2,13 +2,14 @@
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::{Duration, UNIX_EPOCH};
 
 use bytes::Bytes;
 use pulsetree_base::{MemberId, Time};
 use pulsetree_overlay::ClusterId;
 use pulsetree_overlay::net::{Event, Incoming, Link, Roster, Token, Transport, append_frame};
+use pulsetree_pulse::Revision;
 use pulsetree_storage::dht::{Error, Fault, ReadDone, Reply, Request, RequestId, WatchId};
 use pulsetree_storage::tentative::{self, Accepted};
 use pulsetree_storage::txn::Txn;
@@ -24,6 +25,7 @@ use super::core::{Core, Frame, Output, reports};
 use super::join;
 use super::network_thread::NetworkThread;
 use super::readers::Readers;
+use super::rules::Rules;
 use crate::Status;
 
 /// The most inputs in one turn.
@@ -36,7 +38,8 @@ pub(super) enum Input {
     Network(Event<Frame>),
     /// More inputs wait in the queue of questions.
     Questions,
-    Request(Request, Asker),
+    /// With the last restriction of the accounts that it was checked against, if it was checked.
+    Request(Request, Option<Revision>, Asker),
     Tentative(Arc<Txn>, TentativeAsker),
     Inspect(Box<dyn FnOnce(&mut Driver) + Send>),
     Disk(Result<DiskEvent, DataError>),
@@ -109,9 +112,11 @@ pub(super) struct Driver {
     requests: u64,
     stop_by: Option<Time>,
     rootless_since: watch::Sender<Option<Instant>>,
+    rules: watch::Sender<Arc<Rules>>,
     revision: Arc<AtomicU64>,
     epoch: Arc<AtomicU64>,
     turns: Arc<AtomicU64>,
+    has_replayed: Arc<AtomicBool>,
     /// Whom to tell when each watcher has news.
     pub wakers: HashMap<WatchId, mpsc::UnboundedSender<WatchId>>,
 }
@@ -120,9 +125,12 @@ pub(super) struct Driver {
 #[derive(Clone)]
 pub(super) struct Standing {
     pub rootless_since: watch::Receiver<Option<Instant>>,
+    pub rules: watch::Receiver<Arc<Rules>>,
     pub revision: Arc<AtomicU64>,
     pub epoch: Arc<AtomicU64>,
     pub turns: Arc<AtomicU64>,
+    /// Whether, since its start, it has once been a member with nothing left to deliver.
+    pub has_replayed: Arc<AtomicBool>,
 }
 
 struct Outgoing {
@@ -145,6 +153,9 @@ impl Driver {
     ) -> Self {
         Self {
             roster: watch::Sender::new(roster(&core, Time::ZERO, &membership)),
+            rules: watch::Sender::new(Arc::new(Rules::new(
+                core.dht().catalog().security().clone(),
+            ))),
             core,
             membership,
             client_urls,
@@ -165,6 +176,7 @@ impl Driver {
             stop_by: None,
             rootless_since: watch::Sender::new(Some(Instant::now())),
             revision: Arc::default(),
+            has_replayed: Arc::default(),
             epoch: Arc::default(),
             turns: Arc::default(),
             wakers: HashMap::new(),
@@ -178,10 +190,16 @@ impl Driver {
     pub fn standing(&self) -> Standing {
         Standing {
             rootless_since: self.rootless_since.subscribe(),
+            rules: self.rules.subscribe(),
             revision: self.revision.clone(),
             epoch: self.epoch.clone(),
             turns: self.turns.clone(),
+            has_replayed: self.has_replayed.clone(),
         }
+    }
+
+    pub fn is_member(&self) -> bool {
+        self.core.dht().catalog().members().contains_key(&self.membership.member)
     }
 
     pub fn now(&self) -> Time {
@@ -235,6 +253,7 @@ impl Driver {
             }
             self.core.turn(now)?;
             self.follow_catalog(now)?;
+            self.follow_root();
             self.dispatch();
             if now - self.roster_at >= ROSTER_INTERVAL {
                 self.roster_at = now;
@@ -303,7 +322,12 @@ impl Driver {
                     self.handle(now, question)?;
                 }
             }
-            Input::Request(request, asker) => self.submit(now, request, asker),
+            Input::Request(_, Some(checked_at), asker)
+                if checked_at < self.core.dht().catalog().security().accounts.restricted =>
+            {
+                self.answer(asker, Err(Error::Restricted))
+            }
+            Input::Request(request, _, asker) => self.submit(now, request, asker),
             Input::Tentative(_, asker) if self.stop_by.is_some() => {
                 drop(asker.send(Err(Error::Stopping.into())))
             }
@@ -361,11 +385,17 @@ impl Driver {
         }
     }
 
-    /// Takes up rotations and removals. That comes before any answer of the turn, since whoever gets
+    /// Takes up rotations, removals and changes to the accounts. That comes before any answer of the turn, since whoever gets
     /// one may rely on them.
     fn follow_catalog(&mut self, now: Time) -> Result<(), DataError> {
         let (catalog, Membership { keyring, removed, .. }) =
             (self.core.dht().catalog(), &mut self.membership);
+        let (security, rules) = (catalog.security(), self.rules.borrow().clone());
+        if !Arc::ptr_eq(&security.accounts, &rules.security.accounts)
+            || security.authority != rules.security.authority
+        {
+            self.rules.send_replace(Arc::new(Rules::new(security.clone())));
+        }
         let before = (keyring.generation(), removed.len());
         for (&generation, secret) in catalog.tokens().range(before.0.saturating_add(1)..) {
             tracing::info!("the cluster token has been rotated");
@@ -385,6 +415,17 @@ impl Driver {
 
     fn dispatch(&mut self) {
         self.turns.fetch_add(1, Ordering::Relaxed);
+        if !self.has_replayed.load(Ordering::Relaxed)
+            && self.is_member()
+            && self
+                .core
+                .order()
+                .summary()
+                .is_some_and(|it| it.revision <= self.core.dht().delivered())
+            && !self.core.order().has_delivery()
+        {
+            self.has_replayed.store(true, Ordering::Release);
+        }
         self.revision.store(self.core.dht().catalog().last_write().0, Ordering::Release);
         if self.core.dht().is_primary() {
             self.epoch.store(self.core.order().epoch().0, Ordering::Relaxed);
@@ -435,16 +476,21 @@ impl Driver {
         }
     }
 
-    /// Passes changes on to the network and the log.
+    /// Passes changes on to the network.
     fn observe(&mut self, now: Time) -> Result<(), Halt> {
         let roster = roster(&self.core, now, &self.membership);
         if roster.removed.contains(self.core.me()) {
             return Err(Halt::Removed);
         }
         self.roster.send_replace(roster);
+        Ok(())
+    }
+
+    /// Notes whether there is a root. That comes before any answer that could show one.
+    fn follow_root(&mut self) {
         let is_primary = self.core.dht().is_primary();
         if is_primary == self.rootless_since.borrow().is_none() {
-            return Ok(());
+            return;
         }
         self.rootless_since.send_replace((!is_primary).then(Instant::now));
         if self.stop_by.is_none() {
@@ -458,7 +504,6 @@ impl Driver {
                 ),
             }
         }
-        Ok(())
     }
 }
 

@@ -1,19 +1,26 @@
 //! Finding out which cluster a starting peer belongs to: it resumes, joins one or founds one.
 
+use std::time::Duration;
+
+use bytes::Bytes;
 use pulsetree_overlay::Origin;
-use pulsetree_overlay::net::{Identity, Token};
+use pulsetree_overlay::net::{Bootstrap, Identity, Listeners, Token, serve_lobby};
 use pulsetree_pulse::Revision;
 use pulsetree_storage::catalog::{Catalog, Change, Profile, Replicas};
 
 use super::data::{self, DataError, Directory, Files, Membership};
+use super::founders::Candidate;
 use super::join::{self, check_label};
 use super::options::{Options, StartError};
+use super::rival::Rival;
 
+const RIVAL_TIMEOUT: Duration = Duration::from_secs(1);
 const REPLICAS_DEFAULT: Replicas = Replicas::Count(std::num::NonZeroU16::new(3).unwrap());
 
 pub(super) async fn enrol(
     directory: &Directory,
     options: &Options,
+    listeners: &mut Listeners,
 ) -> Result<(Files, Membership), StartError> {
     if options.rejoin {
         return rejoin(directory, options).await;
@@ -21,12 +28,20 @@ pub(super) async fn enrol(
     let files = directory.open()?;
     if let Some(membership) = files.membership()? {
         tracing::info!(name = membership.profile.name, cluster = %membership.cluster, data = ?directory.whole_path(), "resuming");
+        if let Some(rival) = Rival::of(&files, &membership, options)? {
+            // It goes on looking later, so an address that is slow to answer need not hold up the start.
+            tokio::time::timeout(RIVAL_TIMEOUT, rival.look()).await.unwrap_or(Ok(()))?;
+        }
         warn_of_ignored(options, &membership, &files)?;
         return Ok((files, membership));
     }
     let identity = files.identity()?;
     let request = request(options, None)?;
-    if options.bootstrap.is_empty() {
+    let joined = match options.bootstrap[..] {
+        [] => None,
+        _ => join_or_stand(&identity, options, &request, listeners).await?,
+    };
+    let Some((membership, base, peer_table)) = joined else {
         let membership = found(&files, request.profile(identity.key(), None), options)?;
         tracing::info!(
             name = membership.profile.name,
@@ -35,14 +50,43 @@ pub(super) async fn enrol(
             "founded a new cluster; `pulsetree invite` shows how to add a peer"
         );
         return Ok((files, membership));
-    }
-    let token = options.token.as_ref().ok_or_else(no_token)?;
-    let (membership, base, peer_table) =
-        join::join(&identity, token, &options.bootstrap, &request).await?;
+    };
     files.enrol(&membership, base, &peer_table)?;
     tracing::info!(name = membership.profile.name, cluster = %membership.cluster, "joined the cluster");
     warn_of_ignored(options, &membership, &files)?;
     Ok((files, membership))
+}
+
+/// Returns `None` if it falls to this peer to found the cluster.
+async fn join_or_stand(
+    identity: &Identity,
+    options: &Options,
+    request: &join::Request,
+    listeners: &mut Listeners,
+) -> Result<Option<join::Joined>, StartError> {
+    let token = options.token.as_ref().ok_or_else(|| match options.expect {
+ Some(_) => StartError::Usage("with --expect, all peers need the same cluster token from the start: give --token-file or PULSETREE_TOKEN; `openssl rand -hex 24` makes a good one".into()),
+ None => no_token(),
+ })?;
+    let addresses = Vec::from_iter(options.bootstrap.iter().filter_map(|place| match place {
+        Bootstrap::At(address) if !address.is_quic() => Some(address),
+        _ => None,
+    }));
+    if options.expect.is_some() && addresses.len() < options.bootstrap.len() {
+        return Err(StartError::Usage("with --expect, --bootstrap must list the peers as host or host:port, and not by mDNS or QUIC alone".into()));
+    }
+    let candidate = Candidate::new(
+        identity,
+        options.expect,
+        !options.witness && options.weight.is_none_or(|it| it.0 > 0),
+    );
+    let answer = |request: Bytes| candidate.answer(&request);
+    tokio::select! {
+        biased;
+        error = serve_lobby(identity, token, listeners, answer) => Err(error.into()),
+        joined = join::join(identity, token, &options.bootstrap, request) => Ok(Some(joined?)),
+        () = candidate.await_turn(token, &addresses) => Ok(None),
+    }
 }
 
 fn found(files: &Files, profile: Profile, options: &Options) -> Result<Membership, StartError> {
@@ -119,7 +163,8 @@ fn request(options: &Options, old_name: Option<String>) -> Result<join::Request,
         name: name.map_err(|advice| StartError::Usage(advice.into()))?,
         settings: Change { weight, zone: options.zone.clone().map(Some), root_priority },
         witness,
-        replace: rejoin,
+        // With one configuration for all, nobody can add --rejoin for the peer that has lost its disk.
+        replace: rejoin || options.expect.is_some(),
         level: options.tuning.policy.level_max,
     })
 }
@@ -153,14 +198,6 @@ fn warn_of_ignored(
     for (option, _) in differences.into_iter().filter(|(_, differs)| *differs) {
         tracing::warn!(
             "ignoring {option}, which differs from what this peer and its cluster were set up with"
-        );
-    }
-    if !options.bootstrap.is_empty()
-        && catalog.issued() == 1
-        && membership.member == Catalog::FOUNDER
-    {
-        tracing::warn!(
-            "this directory has a cluster of its own, so --bootstrap joins no other. If this peer is meant to found its cluster, as after `recover`, leave --bootstrap out. To join another cluster instead, give another --data"
         );
     }
     Ok(())

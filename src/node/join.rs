@@ -79,7 +79,7 @@ enum Answer {
 }
 
 /// With where the joiner's log starts, and what is known of the other members.
-type Joined = (Membership, Snapshot, PeerTable);
+pub(super) type Joined = (Membership, Snapshot, PeerTable);
 
 #[derive(Debug, thiserror::Error)]
 #[error("cannot join through {address}: {cause}")]
@@ -144,7 +144,9 @@ async fn ask(
     let (mut pause, mut retries, reported) = (RETRY_MIN, 0, Mutex::new(BTreeSet::new()));
     let report = |cause: String| {
         let mut reported = reported.lock().expect("no panic holds the lock");
-        if reported.len() < REPORTS_MAX && reported.insert(cause.clone()) {
+        // Peers that are set up alike list themselves.
+        let is_expected = request.replace && cause == net::OWN_ADDRESS;
+        if !is_expected && reported.len() < REPORTS_MAX && reported.insert(cause.clone()) {
             let cause = text::printable(cause);
             tracing::warn!("cannot join through {address} yet, and will keep trying: {cause}");
         }
@@ -185,6 +187,11 @@ async fn ask(
         tokio::time::sleep(pause).await;
         pause = RETRY_MAX.min(pause * 2);
     }
+}
+
+/// The answer that makes a joiner ask again.
+pub(super) fn later(cause: &str) -> Bytes {
+    codec::encode(&Answer::Later(cause.to_owned())).into()
 }
 
 /// The action that admits the peer with `key`, or else the answer to give it.

@@ -7,6 +7,7 @@
 //! | `client_url` | Where clients reach a peer |
 //! | `core` | The state machine, which the simulator drives too |
 //! | `status` | What the core says of itself and of its cluster |
+//! | `rules`, `activity` | What each caller may do; the recent past, for the dashboard |
 //! | `data` | The data directory and its files |
 //! | `join`, `rebuild` | Getting into a cluster: through a running peer, or from a backup or survivors |
 //! | `disks`, `backlog`, `readers` | The threads that write the files and that run long reads |
@@ -15,8 +16,9 @@
 //! | `disk_monitor` | Measurements of the disk |
 //! | `handle` | How other threads reach the core |
 //! | `narrate` | The task that logs problems |
-//! | `options`, `enrol`, `start` | Starting and stopping all of these |
+//! | `options`, `founders`, `rival`, `enrol`, `start` | Starting and stopping all of these |
 
+mod activity;
 mod backlog;
 mod client_url;
 mod core;
@@ -25,6 +27,7 @@ mod disk_monitor;
 mod disks;
 mod driver;
 mod enrol;
+mod founders;
 mod handle;
 mod join;
 mod narrate;
@@ -32,6 +35,8 @@ mod network_thread;
 mod options;
 mod readers;
 mod rebuild;
+mod rival;
+mod rules;
 mod start;
 mod status;
 
@@ -39,11 +44,13 @@ pub use self::core::{
     Boot, Core, DiskSpace, Frame, LogJob, Message, Output, Receipt, Tuning, keyspace,
 };
 pub(crate) use client_url::{CLIENT_URLS_MAX, ClientUrl};
-pub(crate) use data::{Quota, read_token};
+pub(crate) use data::{Quota, is_in_use, read_token};
+pub(crate) use disk_monitor::DiskUsage;
 pub(crate) use enrol::host_name;
 pub(crate) use handle::{Handle, Watchers};
 pub(crate) use join::check_label;
 pub(crate) use network_thread::{NetworkThread, block_on};
 pub(crate) use options::{Options, StartError};
 pub(crate) use rebuild::{Founding, Recovery};
+pub(crate) use rules::{Principal, Subject, check_account_name};
 pub(crate) use start::Claimed;

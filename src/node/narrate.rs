@@ -1,8 +1,10 @@
-//! Telling the log how joining goes, and of problems that last. A sound peer says nothing.
+//! Telling the log how joining goes, and of problems that last. A sound peer says nothing. The same
+//! looks at the status feed the record of recent activity.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use super::activity::Totals;
 use super::handle::Handle;
 use crate::text::counted;
 use crate::{PeerState, Severity, Status};
@@ -24,9 +26,20 @@ struct Narrator {
 /// `is_new` means that the peer has founded or joined its cluster in this run.
 pub(super) async fn narrate(handle: Handle, is_new: bool) {
     let mut narrator = Narrator { catching_up: is_new.then_some(0), ..Narrator::default() };
+    handle.activity.note_event(Severity::Notice, "This peer started.");
+    let mut before = None;
     loop {
         tokio::time::sleep(INTERVAL).await;
         if let Ok(status) = handle.status().await {
+            let [reads, writes] = handle.meters.durations();
+            handle.activity.note_totals(Totals {
+                actions: status.counters.actions_delivered,
+                reads,
+                writes,
+            });
+            if let Some(before) = before.replace(status.clone()) {
+                handle.activity.note_changes(&before, &status);
+            }
             narrator.tell_progress(&status);
             narrator.tell_problems(status);
         }

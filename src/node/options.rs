@@ -22,6 +22,8 @@ pub(crate) struct Options {
 
     pub bootstrap: Vec<Bootstrap>,
     pub token: Option<Token>,
+    /// How many empty peers found the cluster between them.
+    pub expect: Option<usize>,
     pub rejoin: bool,
     pub tuning: Tuning,
     pub quota: Quota,
@@ -46,6 +48,10 @@ pub(crate) enum StartError {
     Join(#[from] JoinError),
     #[error("{0}. If the disk is sound, the data is damaged. {REJOIN}")]
     Unreadable(Fault),
+    #[error(
+        "the data directory {0:?} has a cluster of its own, with only this peer in it, but --bootstrap and the token are those of another cluster. To join that one, start once with --rejoin, which sets the keys here aside, or give an empty --data. To go on alone, leave --bootstrap out"
+    )]
+    OwnCluster(PathBuf),
     #[error(transparent)]
     Halt(Halt),
     #[error("the peer failed, or its disk kept it from stopping in order")]

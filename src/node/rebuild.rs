@@ -6,7 +6,7 @@ use std::time::{SystemTime, UNIX_EPOCH};
 use pulsetree_overlay::Origin;
 use pulsetree_overlay::net::Token;
 use pulsetree_pulse::Revision;
-use pulsetree_storage::catalog::{Catalog, Profile, Replicas};
+use pulsetree_storage::catalog::{Catalog, Profile, Replicas, Security};
 use pulsetree_storage::disk::DiskError;
 use pulsetree_storage::model::{LeaseId, Level, Record};
 use pulsetree_storage::rebuild::{Salvage, Seeder, Survivor};
@@ -79,6 +79,7 @@ impl Founding {
         self,
         profile: Profile,
         replicas: Replicas,
+        security: Security,
         token: Token,
         last: Revision,
     ) -> Result<Founded, RebuildError> {
@@ -92,7 +93,7 @@ impl Founding {
         let revision = Revision(last.0.saturating_add(REVISION_GAP).max(micros));
         let profile = Profile { key: files.identity()?.key(), ..profile };
         let base = Catalog::founding(profile.clone(), replicas, revision, &leases, Level::LATEST);
-        files.found(Origin::Data, profile, &token, base)?;
+        files.found(Origin::Data, profile, &token, Catalog::inherit(base, security))?;
         files.write_token(&token)?;
         drop(files);
         let set_aside = directory.set_aside()?;
@@ -149,9 +150,16 @@ impl Recovery {
         let profile =
             Profile { weight: old.weight.max(pulsetree_quorum::Weight(1)), witness: false, ..old };
         let (replicas, last) = (salvage.catalog.replicas(), salvage.revision);
+        let security = salvage.catalog.security().clone();
         drop(salvage);
         Ok((
-            founding.finish(profile, replicas, membership.keyring.current().clone(), last)?,
+            founding.finish(
+                profile,
+                replicas,
+                security,
+                membership.keyring.current().clone(),
+                last,
+            )?,
             salvaged.undecidable,
         ))
     }

@@ -1,7 +1,6 @@
 //! Starting a node's threads and tasks, and stopping them. It goes from [`Claimed`] through
 //! [`Enrolled`] to [`Running`].
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use pulsetree_base::Time;
@@ -16,14 +15,16 @@ use super::disk_monitor::DiskMonitor;
 use super::disks::Disks;
 use super::driver::{Driver, Halt, Input};
 use super::enrol::enrol;
-use super::handle::Handle;
+use super::handle::{Handle, Shared};
 use super::narrate::narrate;
 use super::network_thread::NetworkThread;
 use super::options::{Options, StartError};
 use super::readers::Readers;
+use super::rival::Rival;
 
 const INPUTS_MAX: usize = 8192;
 const CALLS_MAX: usize = 256;
+const RIVAL_INTERVAL: Duration = Duration::from_secs(2);
 /// This lets the last answers and frames out before the process ends.
 const LINGER: Duration = Duration::from_millis(30);
 /// A stalled disk must not keep the process from ending.
@@ -47,6 +48,7 @@ pub(crate) struct Enrolled {
 
 pub(crate) struct Running {
     handle: Handle,
+    rival: Option<Rival>,
     network: Network,
     end: oneshot::Receiver<Result<(), Halt>>,
     files: Files,
@@ -63,9 +65,10 @@ impl Claimed {
     }
 
     /// Resumes, founds or joins. Joining goes on trying until a peer answers.
-    pub async fn enrol(self) -> Result<Enrolled, StartError> {
+    pub async fn enrol(mut self) -> Result<Enrolled, StartError> {
         let is_new = self.options.rejoin || data::read_token(&self.options.data).is_none();
-        let (files, membership) = enrol(&self.directory, &self.options).await?;
+        let (files, membership) =
+            enrol(&self.directory, &self.options, &mut self.listeners).await?;
         Ok(Enrolled { claimed: self, files, membership, is_new })
     }
 }
@@ -84,6 +87,7 @@ impl Enrolled {
         self.files.write_token(self.token())?;
         let Self { claimed: Claimed { options, directory, listeners }, files, membership, is_new } =
             self;
+        let rival = Rival::of(&files, &membership, &options)?;
         let offline = directory.open_offline(membership.cluster)?;
         let mut boot = files.boot(&membership, &offline)?;
         boot.contact = reports::with_client_urls(boot.contact, &client_urls);
@@ -110,15 +114,20 @@ impl Enrolled {
             calls,
         };
         let network = Network::start::<Frame, Input>(config, inputs.clone())?;
-        let handle = Handle {
+        let handle = Handle::new(Shared {
             inputs,
             questions,
-            asked: Arc::default(),
+            asked: Default::default(),
             roster: driver.roster(),
             standing: driver.standing(),
             disk: DiskMonitor::new(directory.whole_path(), options.quota, files.clone()),
-            meters: Arc::default(),
-        };
+            meters: Default::default(),
+            audit: Default::default(),
+            strangers: Default::default(),
+            refreshed: Default::default(),
+            activity: Default::default(),
+            certificate_expiry: Default::default(),
+        });
         let (ended, end) = oneshot::channel();
         let thread = std::thread::Builder::new().name("core".to_owned());
         let run = move || ended.send(driver.run(received, network_thread));
@@ -126,7 +135,7 @@ impl Enrolled {
         tokio::spawn(narrate(handle.clone(), is_new));
         tokio::spawn(handle.clone().announce_questions());
         tokio::spawn(handle.clone().watch_disk());
-        Ok(Running { handle, network, end, files, _directory: directory })
+        Ok(Running { handle, rival, network, end, files, _directory: directory })
     }
 }
 
@@ -140,6 +149,10 @@ impl Running {
         let outcome = tokio::select! {
             outcome = &mut self.end => outcome.ok(),
             () = self.network.failed() => None,
+            error = find_rival(self.rival.as_ref(), &self.handle) => {
+                self.handle.disk.close();
+                return Err(error);
+            }
             () = stop => {
                 tracing::info!("stopping; this peer stays in the cluster");
                 let stopped = async {
@@ -154,6 +167,19 @@ impl Running {
         self.handle.disk.close();
         outcome.ok_or(StartError::Stuck)?.map_err(|halt| explain(&self.files, halt))
     }
+}
+
+/// Returns only if this peer is alone, and a bootstrap address has led to another cluster.
+async fn find_rival(rival: Option<&Rival>, handle: &Handle) -> StartError {
+    if let Some(rival) = rival {
+        while handle.roster().borrow().keys.len() <= 1 {
+            if let Err(error) = rival.look().await {
+                return error;
+            }
+            tokio::time::sleep(RIVAL_INTERVAL).await;
+        }
+    }
+    std::future::pending().await
 }
 
 /// Marks a directory that must not be started from again, and says what the operator can do.

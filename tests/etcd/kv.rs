@@ -85,7 +85,7 @@ async fn bad_requests_get_the_statuses_of_etcd_and_change_nothing() {
 
     let call = async |method| peer.call::<Done>(method, &Empty {}).await;
     assert_status(call("etcdserverpb.Cluster/MemberAdd").await, 12, "pulsetree invite");
-    assert_status(call("etcdserverpb.Auth/UserAdd").await, 12, "--api-token-file");
+    assert_status(call("etcdserverpb.Auth/UserAdd").await, 3, "user name is empty");
     assert_status(call("etcdserverpb.Maintenance/Downgrade").await, 12, "--max-level");
     assert_status(call("etcdserverpb.Auth/Authenticate").await, 9, "not enabled");
 }

@@ -15,4 +15,5 @@ mod maintenance;
 mod programs;
 mod proxy;
 mod support;
+mod users;
 mod watches;

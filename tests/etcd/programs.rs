@@ -102,6 +102,24 @@ async fn jetcd_works() {
     assert_eq!(soon(lines).await, ["fault: restart all"]);
 }
 
+/// Left out are the calls that add and remove members, tokens that the test signs itself, and an
+/// alarm that needs etcd's own quota. `TestAuthority` is about something else.
+#[tokio::test]
+#[ignore = "needs Go"]
+async fn the_tests_of_users_and_roles_that_etcd_has_for_etcdctl_pass() {
+    let chosen = [
+        "-test.run",
+        "^Test(Auth|User|Role|RootRole)|Auth$",
+        "-test.skip",
+        "^TestAuth(MemberAdd|MemberRemove|JWTOnly|Alarm|ority)$|Downgrade",
+    ];
+    let mut tests = go_tests("auth.test", &chosen);
+    tests.env("ETCDCTL", installed("etcdctl"));
+    let passed = pass(&mut cluster(3).await, tests).await;
+    println!("{passed} passed");
+    assert!(passed > 50, "{passed}");
+}
+
 /// The first four take each write's revision to be the last plus one. The fifth wants an error from a
 /// watch that starts at the compacted revision, where etcd has lost the previous value and we have not.
 const NOT_FOR_US: [&str; 2] = [

@@ -153,3 +153,32 @@ async fn the_files_of_every_format_open_whole() {
         assert_whole(&restore(&cluster.path().join("backup")).await.client()).await;
     }
 }
+
+/// These files are of one peer with `--tls auto`, which had restored a fixture's backup and was then
+/// given the user `shop`, with the credential that is beside them and the password `secret`.
+#[tokio::test]
+async fn users_and_the_ca_survive_in_a_data_directory_and_in_a_backup_of_the_third_format() {
+    let mut cluster = Cluster::empty(BINARY);
+    tar::Archive::new(GzDecoder::new(File::open(path("users")).unwrap()))
+        .unpack(cluster.path())
+        .unwrap();
+    let credential = std::fs::read(cluster.path().join("credential")).unwrap();
+    cluster.add(&[]);
+    let mut restored = restore(&cluster.path().join("backup")).await;
+    let login = http(
+        &restored.peers[0],
+        "POST /v1/login",
+        &[],
+        r#"{"name": "shop", "password": "secret"}"#,
+    );
+    assert_eq!(login.status, 200);
+    for peer in [&mut cluster.peers[0], &mut restored.peers[0]] {
+        peer.kill();
+        peer.arguments = vec!["--tls".into(), "auto".into()];
+        peer.start();
+        let shop = Client::builder([&peer.api]).credential(&credential).build().unwrap();
+        eventually("the user is served", async || shop.get("a").await.ok()).await;
+        assert_whole(&shop).await;
+        assert_eq!(shop.put("a", "").await.unwrap_err().code(), "permission_denied");
+    }
+}

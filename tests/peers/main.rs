@@ -1,10 +1,13 @@
 //! Tests of real `pulsetree` processes on loopback.
 
 mod api;
+mod authority;
+mod backups;
 mod bank;
 mod commands;
 mod connections;
 mod disks;
+mod everyday;
 mod examples;
 mod export;
 mod failures;
@@ -12,6 +15,7 @@ mod fixtures;
 mod founders;
 mod heavy;
 mod interactive;
+mod locks;
 mod membership;
 mod observing;
 mod offline;
@@ -19,6 +23,7 @@ mod openapi;
 mod pki;
 mod refusals;
 mod rescue;
+mod settings;
 mod sickness;
 mod sites;
 mod space;
@@ -27,4 +32,5 @@ mod tls;
 mod tokens;
 mod transfers;
 mod upgrade;
+mod users;
 mod watches;

@@ -62,7 +62,10 @@ async fn the_status_counts_the_failures_left_and_says_what_to_do() {
 async fn too_few_copies_limit_the_failures_as_too_few_votes_do() {
     let cluster = Cluster::start(BINARY, &[&["--replicas", "1"], &[], &[]]).await;
     let status = cluster.client().status().await.unwrap();
-    assert!(status.failures_tolerated == 0 && status.problems[0].advice.contains("--replicas 1"));
+    assert!(
+        status.failures_tolerated == 0
+            && status.problems[0].advice.contains("pulsetree replicas 3")
+    );
 }
 
 #[tokio::test]

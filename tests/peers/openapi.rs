@@ -186,6 +186,19 @@ async fn every_operation_answers_as_described() {
         json!({"prefix": "s/", "isolation": "interval"}),
     );
     api.expect(200, "PATCH /v1/admin/peers/{name}", "peer1", json!({"zone": "west"}));
+    api.expect(200, "PUT /v1/admin/replicas", "", json!({"replicas": null}));
+    let grants = json!({"permissions": [{"prefix": "a", "access": "read"}], "rights": ["monitor"], "roles": []});
+    api.expect(200, "POST /v1/roles", "", json!({"name": "r", "grants": grants}));
+    api.expect(
+        200,
+        "POST /v1/users",
+        "",
+        json!({"name": "r", "grants": grants, "password": "p", "enable": false}),
+    );
+    api.expect(200, "POST /v1/login", "", json!({"name": "r", "password": "p"}));
+    api.expect(200, "PATCH /v1/roles/{name}", "r", json!({"revoke": grants}));
+    api.expect(200, "PATCH /v1/users/{name}", "r", json!({"grant": grants, "password": null}));
+    api.expect(200, "PUT /v1/auth", "", json!({"enabled": false}));
     for request in [
         "GET /v1/leases",
         "GET /v1/leases/{id}",
@@ -195,6 +208,12 @@ async fn every_operation_answers_as_described() {
         "GET /v1/status",
         "GET /v1/admin/status",
         "GET /v1/ring",
+        "GET /v1/activity",
+        "GET /v1/auth",
+        "GET /v1/backup/settings",
+        "GET /v1/users",
+        "GET /v1/roles",
+        "POST /v1/admin/ca",
         "GET /metrics",
         "GET /health",
         "GET /livez",
@@ -205,6 +224,11 @@ async fn every_operation_answers_as_described() {
         "DELETE /v1/admin/isolation?prefix=s/",
     ] {
         api.expect(200, request, "7", none());
+    }
+    for request in
+        ["POST /v1/users/{name}/rotate", "DELETE /v1/users/{name}", "DELETE /v1/roles/{name}"]
+    {
+        api.expect(200, request, "r", none());
     }
     api.expect(200, "DELETE /v1/admin/peers/{name}", "peer1", none());
     api.expect(200, "PUT /v1/admin/token", "", json!({"token": "another token for this test"}));

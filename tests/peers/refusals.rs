@@ -37,7 +37,7 @@ async fn a_wrong_token_no_token_and_a_taken_name_are_refused() {
 
 #[tokio::test]
 async fn a_peer_of_another_cluster_is_refused_even_with_the_same_token() {
-    let (ours, mut theirs) = (filled(1).await, cluster(1).await);
+    let (ours, mut theirs) = (filled(1).await, cluster(2).await);
     theirs.peers[0].kill();
     theirs.peers[0].arguments = vec!["--bootstrap".into(), ours.peers[0].listen.clone()];
     theirs.peers[0].start();
@@ -48,6 +48,7 @@ async fn a_peer_of_another_cluster_is_refused_even_with_the_same_token() {
         .await;
     }
     assert_unharmed(&ours, 1).await;
+    theirs.await_steady().await;
     assert!(items(&theirs.client(), "").await.is_empty());
 }
 

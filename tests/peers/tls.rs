@@ -64,8 +64,12 @@ async fn only_the_api_token_opens_the_api_and_only_the_cluster_token_administers
     let bearer = format!("Authorization: bearer {API_TOKEN}");
     let as_cluster_token = format!("Pulsetree-Token: {}", BASE64_STANDARD.encode(API_TOKEN));
     assert_eq!(http(peer, "GET /v1/admin/status", &[&bearer, &as_cluster_token], "").status, 403);
-    command(&cluster, "peer list").assert_failure(3, "needs the API token");
-    assert!(command(&cluster, "peer list --api-token-file token").success().contains("peer0"));
+    write(&cluster, "cluster-token", TOKEN);
+    let list = "peer list --data elsewhere --token-file cluster-token";
+    command(&cluster, list).assert_failure(3, "needs the API token");
+    assert!(
+        command(&cluster, &format!("{list} --api-token-file token")).success().contains("peer0")
+    );
 }
 
 #[tokio::test]
@@ -151,8 +155,8 @@ async fn bad_settings_are_refused_before_anything_is_founded() {
         (&loopback, "--api-token-file same", "must differ from the cluster token"),
         (&format!("https://{loopback}"), "", "wrong scheme"),
         (&everywhere, "", "no encryption or authentication"),
-        (&everywhere, TLS, "no authentication; give --api-token-file"),
-        (&everywhere, "--api-token-file token", "no encryption; give --tls-cert"),
+        (&everywhere, TLS, "no authentication; give --tls auto; or --require-auth"),
+        (&everywhere, "--api-token-file token", "no encryption; give --tls auto; or --tls-cert"),
     ] {
         let peer = &cluster.peers[0];
         let mut start = cluster.command(["start", "--stop-with-stdin", "--api", api]);
@@ -270,4 +274,54 @@ async fn no_secret_is_logged_or_shown() {
         assert!(!shown.contains(secret), "{secret}");
         assert!(!shown.contains(as_numbers.trim_matches(['[', ']'])), "{secret}");
     }
+}
+
+#[tokio::test]
+async fn a_certificate_is_the_user_that_it_names_and_others_keep_their_full_access() {
+    let (mut cluster, authority) = prepare();
+    launch(&mut cluster, &format!("{TLS} --tls-client-ca ca --api-token-file token"), "true");
+    let named = |name: &str| {
+        let identity =
+            authority.issue_with(|it| it.distinguished_name.push(rcgen::DnType::CommonName, name));
+        showing(trusting(&cluster, &authority), &identity)
+    };
+    let (ann, other) = (named("ann").build().unwrap(), named("other").build().unwrap());
+    serving(&ann).await;
+    let credential = command(&cluster, "user add ann --write ann/ --tls-ca ca").success();
+    for client in [&ann, &Client::from_credential(&credential).unwrap()] {
+        client.put("ann/a", "").await.unwrap();
+        assert_eq!(client.put("b", "").await.unwrap_err().code(), "permission_denied");
+    }
+    other.put("b", "").await.unwrap();
+    trusting(&cluster, &authority)
+        .api_token(API_TOKEN)
+        .build()
+        .unwrap()
+        .put("b", "")
+        .await
+        .unwrap();
+    command(&cluster, "user remove ann").success();
+    assert_not_done(named("ann"), "unauthenticated", "revoked").await;
+    assert_not_done(named("other").credential(credential), "unauthenticated", "revoked").await;
+}
+
+#[tokio::test]
+async fn an_expired_certificate_is_a_problem_that_the_commands_on_its_machine_still_show() {
+    let (mut cluster, authority) = prepare();
+    let Identity { certificate, key } =
+        authority.issue_with(|it| it.not_after = rcgen::date_time_ymd(2001, 1, 1));
+    write(&cluster, "cert", certificate);
+    write(&cluster, "key", key);
+    launch(&mut cluster, &format!("{TLS} --api-token-file token"), "true");
+    cluster.await_steady().await;
+    let checked = command(&cluster, "status --check");
+    assert!(checked.code == 1 && checked.out.contains("certificate has expired"), "{checked:?}");
+    command(&cluster, "invite").success();
+    command(&cluster, "backup copy").success();
+
+    let Identity { certificate, key } = authority.issue();
+    write(&cluster, "cert", certificate);
+    write(&cluster, "key", key);
+    reload(&cluster.peers[0]).await;
+    assert!(!command(&cluster, "status").success().contains("certificate"));
 }

@@ -37,7 +37,7 @@ async fn transfers_through_five_peers_survive_killing_the_root_and_then_everyone
     })
     .await;
     let pause = killed.elapsed();
-    println!("{paxos} by Paxos Commit, {one_phase} in one phase; commits resumed after {pause:?}");
+    println!("{paxos} by Paxos Commit; commits resumed after {pause:?}");
     assert!(pause < Duration::from_secs(3));
     load.advance(200).await;
 

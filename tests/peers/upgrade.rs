@@ -39,7 +39,7 @@ async fn await_level(cluster: &Cluster, level: u32) {
 #[ignore = "needs the released binary; run .ci/upgrade"]
 async fn five_peers_of_the_first_release_are_upgraded_under_load() {
     let released =
-        PathBuf::from(std::env::var_os("PULSETREE_RELEASED").expect("PULSETREE_RELEASED names it"));
+        PathBuf::from(std::env::var_os("RELEASED_PULSETREE").expect("RELEASED_PULSETREE names it"));
     let mut cluster =
         Cluster::start(&released, &[["--fan-out", "1", "--retention", "2s"].as_slice(); 5]).await;
     let (bank, mut load) = Bank::open(&cluster).await;

@@ -13,7 +13,8 @@ const HOSTS: [&str; 6] = ["first", "second", "third", "office", "old-laptop", "e
 
 /// What the text around a block takes for granted, by some words of that block. A section that
 /// starts no peer, and is not listed, gets one.
-const SCENES: [(&str, &str); 8] = [
+const SCENES: [(&str, &str); 9] = [
+    ("pulsetree backup -", "pulsetree start"),
     ("pulsetree del logs/", "pulsetree start; pulsetree put logs/1 old"),
     ("--rejoin", "pulsetree start; pulsetree invite"),
     ("pulsetree backup", "pulsetree start; pulsetree put a 1"),
@@ -56,29 +57,63 @@ fn script(blocks: &[&str]) -> String {
     script.replace(".example", ".test")
 }
 
+fn hosts() -> Testbed {
+    let hosts = HOSTS.map(|name| format!("{{ name = '{name}' }}")).join(",");
+    let topology = Topology::parse(format!("default = {{ round_trip_ms = 0 }}\nhost = [{hosts}]"));
+    Testbed::empty(Network::up(topology.unwrap()).unwrap(), BINARY).unwrap()
+}
+
+/// Runs the script on the first host, in an empty directory.
+fn succeeds(testbed: &Testbed, script: &str) -> bool {
+    let (namespaces, directory) =
+        (testbed.network.namespace("first").unwrap(), tempfile::tempdir().unwrap());
+    let shell = testbed.network.spawn("first", Path::new("bash"), |command| {
+        command.args(["-c", &format!("{}\n{script}", include_str!("manual.sh"))]);
+        command.current_dir(directory.path()).env("BINARY", BINARY);
+        command.env("NAMESPACES", namespaces.strip_suffix("first").unwrap());
+    });
+    shell.unwrap().wait().unwrap().success()
+}
+
 #[test]
 #[ignore = "needs root, curl, openssl and etcdctl"]
 fn the_commands_of_the_readme_and_the_docs_work() {
     let source = Path::new(env!("CARGO_MANIFEST_DIR"));
     let docs = fs::read_dir(source.join("docs")).unwrap().map(|entry| entry.unwrap().path());
-    let hosts = HOSTS.map(|name| format!("{{ name = '{name}' }}")).join(",");
-    let topology = Topology::parse(format!("default = {{ round_trip_ms = 0 }}\nhost = [{hosts}]"));
-    let testbed = Testbed::empty(Network::up(topology.unwrap()).unwrap(), BINARY).unwrap();
-    let namespaces = testbed.network.namespace("first").unwrap();
-    let mut count = 0;
+    let (testbed, mut count) = (hosts(), 0);
     for path in
         docs.chain([source.join("README.md")]).filter(|it| it.extension() == Some("md".as_ref()))
     {
-        for blocks in sections(&fs::read_to_string(&path).unwrap()) {
-            let (script, directory) = (script(&blocks), tempfile::tempdir().unwrap());
-            let shell = testbed.network.spawn("first", Path::new("bash"), |command| {
-                command.args(["-c", &format!("{}\n{script}", include_str!("manual.sh"))]);
-                command.current_dir(directory.path()).env("BINARY", BINARY);
-                command.env("NAMESPACES", namespaces.strip_suffix("first").unwrap());
-            });
-            assert!(shell.unwrap().wait().unwrap().success(), "in {path:?}:\n{script}");
+        for script in sections(&fs::read_to_string(&path).unwrap()).iter().map(|it| script(it)) {
+            assert!(succeeds(&testbed, &script), "in {path:?}:\n{script}");
             count += 1;
         }
     }
     assert!(count > 15, "only {count} sections have commands");
+}
+
+/// Two of the five commands are the line that `invite` prints, on the second and third host.
+#[test]
+#[ignore = "needs root, curl and python3"]
+fn after_five_commands_of_the_readme_an_application_on_a_fourth_host_can_only_read() {
+    let readme = include_str!("../../README.md");
+    let blocks =
+        sections(readme).into_iter().find(|it| it[0].starts_with("cargo install")).unwrap();
+    let (setup, add_user) = (blocks[1], blocks[2].trim());
+    assert_eq!((setup.lines().count(), add_user.lines().count()), (2, 1));
+    let script = format!(
+        r#"{setup}
+        credential=$({add_user})
+        pulsetree put config/colour red
+        elsewhere() {{ env -C testbed PULSETREE_CREDENTIAL="$credential" ip netns exec "${{NAMESPACES}}office" "$@"; }}
+        [ "$(elsewhere "$BINARY" get config/colour)" = red ]
+        [[ $(elsewhere "$BINARY" put config/colour blue 2>&1 || true) = *permission_denied* ]]
+        eval "$(elsewhere "$BINARY" credential python)"
+        [[ $PULSETREE_URL = https://* ]]
+        request=$(elsewhere "$BINARY" credential python | sed -n 's/^# //p' | sed s,KEY,config/colour,)
+        elsewhere python3 -c "import os, ssl, urllib.request; $request"
+        stop first
+        await elsewhere "$BINARY" get config/colour"#
+    );
+    assert!(succeeds(&hosts(), &script));
 }

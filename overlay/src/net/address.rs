@@ -1,6 +1,6 @@
 //! Addresses as people write them, and the ports that a peer listens on.
 
-use std::net::{IpAddr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::str::FromStr;
 use std::{fmt, io};
 
@@ -43,7 +43,7 @@ pub(super) fn socket_of(address: &Multiaddr) -> Option<SocketAddr> {
     Address::from_multiaddr(address).ok()?.socket()
 }
 
-/// `host`, `host:port` (both meaning TCP and QUIC) or a multiaddr.
+/// `host`, `host:port`, a port of this machine (all meaning TCP and QUIC) or a multiaddr.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Address {
     host: String,
@@ -63,7 +63,9 @@ impl FromStr for Address {
         if text.starts_with('/') {
             return Self::from_multiaddr(&text.parse().map_err(|_| BadAddress)?);
         }
-        let (host, port) = if let Ok(socket) = text.parse::<SocketAddr>() {
+        let (host, port) = if let Some(port) = bare_port(text) {
+            (Ipv4Addr::LOCALHOST.to_string(), port)
+        } else if let Ok(socket) = text.parse::<SocketAddr>() {
             (socket.ip().to_string(), socket.port())
         } else if let Ok(ip) = text.trim_matches(['[', ']']).parse::<IpAddr>() {
             (ip.to_string(), PORT_DEFAULT)
@@ -83,7 +85,24 @@ impl FromStr for Address {
     }
 }
 
+/// Reads `7400` or `:7400`.
+fn bare_port(text: &str) -> Option<u16> {
+    text.strip_prefix(':').unwrap_or(text).parse().ok()
+}
+
 impl Address {
+    /// Reads an address to listen on. A port alone then means all interfaces, and not loopback.
+    pub fn to_listen_on(text: &str) -> Result<Self, BadAddress> {
+        bare_port(text.trim()).map_or_else(
+            || text.parse(),
+            |port| Ok(Self { host: Ipv4Addr::UNSPECIFIED.to_string(), port, only: None }),
+        )
+    }
+
+    pub fn host(&self) -> &str {
+        &self.host
+    }
+
     pub(super) fn from_multiaddr(address: &Multiaddr) -> Result<Self, BadAddress> {
         let parts: Vec<_> =
             address.iter().filter(|part| !matches!(part, Protocol::P2p(_))).collect();
@@ -217,6 +236,8 @@ mod tests {
             ("db1", "db1:7400"),
             (" db1.example:9 ", "db1.example:9"),
             ("::1", "[::1]:7400"),
+            (":9", "127.0.0.1:9"),
+            ("9", "127.0.0.1:9"),
             ("[::1]", "[::1]:7400"),
             ("[::1]:9", "[::1]:9"),
             ("/ip4/127.0.0.1/udp/9/quic-v1", "/ip4/127.0.0.1/udp/9/quic-v1"),
@@ -224,7 +245,7 @@ mod tests {
         ] {
             assert_eq!(written.parse::<Address>().unwrap().to_string(), meant);
         }
-        for bad in ["", ":9", "db1:port", "db1:70000", "http://db1", "/ip4/127.0.0.1", "a b"] {
+        for bad in ["", ":", "db1:port", "db1:70000", "http://db1", "/ip4/127.0.0.1", "a b"] {
             assert!(bad.parse::<Address>().is_err(), "{bad}");
         }
     }

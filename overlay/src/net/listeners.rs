@@ -26,7 +26,7 @@ impl ListenError {
 ///
 /// libp2p sets `SO_REUSEPORT`, so it would share a TCP port with another peer without a word.
 #[derive(Default)]
-pub struct Listeners(Vec<(Multiaddr, Socket)>);
+pub struct Listeners(Vec<(Multiaddr, Option<Socket>)>);
 
 impl Listeners {
     /// With no addresses: the default port on all interfaces, IPv6 included if the machine has it.
@@ -74,9 +74,19 @@ impl Listeners {
             }
             // After port 0, QUIC takes the port that TCP was given.
             at = socket.local_addr()?.as_socket().unwrap_or(at);
-            self.0.push((transport.at(at), socket));
+            self.0.push((transport.at(at), Some(socket)));
         }
         Ok(())
+    }
+
+    /// Lets go of the TCP ports, and returns them. A UDP port would not be free again in time.
+    pub(super) fn lend_tcp(&mut self) -> Vec<Multiaddr> {
+        let tcp = self.0.iter_mut().filter(|(address, _)| Transport::of(address) == Transport::Tcp);
+        tcp.map(|(address, socket)| {
+            *socket = None;
+            address.clone()
+        })
+        .collect()
     }
 
     pub(super) fn release(self) -> Vec<Multiaddr> {

@@ -87,6 +87,11 @@ impl Keyring {
         &self.current
     }
 
+    /// Whether the token is the current one, or one that this has replaced.
+    pub fn has_had(&self, token: &Token) -> bool {
+        self.earlier.values().chain([&self.current]).any(|it| it.matches(token))
+    }
+
     pub fn generation(&self) -> u32 {
         self.generation
     }

@@ -40,13 +40,17 @@ pub(in crate::api) struct Pending {
     requests: AtomicUsize,
 }
 
+/// What counts as one source. One IPv6 machine commonly has a whole /64.
+pub(super) fn network_of(address: IpAddr) -> IpAddr {
+    match address.to_canonical() {
+        IpAddr::V6(address) => Ipv6Addr::from_bits(address.to_bits() >> 64 << 64).into(),
+        address => address,
+    }
+}
+
 impl PendingConnections {
     pub fn enter(&self, address: IpAddr) -> Pending {
-        // One IPv6 machine commonly has a whole /64.
-        let source = match address.to_canonical() {
-            IpAddr::V6(address) => Ipv6Addr::from_bits(address.to_bits() >> 64 << 64).into(),
-            address => address,
-        };
+        let source = network_of(address);
         let mut entries = self.entries();
         let crowded = match entries.by_source.get_key_value(&source) {
             Some(own) if own.1.len() >= PENDING_PER_SOURCE_MAX => Some(own),

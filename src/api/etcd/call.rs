@@ -1,5 +1,6 @@
 //! Taking one call from its request to its answer, or to its stream of answers.
 
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -20,6 +21,8 @@ use super::status::{self, Status};
 use super::wire::{Answer, Question, Wire};
 use super::{Etcd, Node};
 use crate::api::admission::caller::Caller;
+use crate::api::admission::need::Need;
+use crate::node::Principal;
 
 /// How long this peer may lack a root before calls that require a leader fail. An election, or
 /// finding the root after a start, takes less.
@@ -35,6 +38,9 @@ pub(super) struct Call {
     /// Looks a gRPC message over before it is decoded.
     vet: fn(&[u8]) -> Result<(), Status>,
     may_wait: bool,
+    principal: Principal,
+    source: Option<IpAddr>,
+    need: Need,
 }
 
 /// What a stream was admitted with. It ends when that no longer admits.
@@ -80,7 +86,21 @@ impl Call {
         let requires_leader = headers.get(name).map(HeaderValue::as_bytes) == Some(b"true");
         let mut inbox = Inbox::new(wire, body);
         inbox.compression = Compression::of(headers);
-        Self { etcd, wire, inbox, requires_leader, vet: |_| Ok(()), may_wait: false }
+        Self {
+            etcd,
+            wire,
+            inbox,
+            requires_leader,
+            vet: |_| Ok(()),
+            may_wait: false,
+            principal: Principal::Master("a call that is open to all"),
+            source: None,
+            need: Need::Nothing,
+        }
+    }
+
+    pub fn made_by(self, principal: Principal, source: IpAddr, need: Need) -> Self {
+        Self { principal, source: Some(source), need, ..self }
     }
 
     pub fn vetted(self, vet: fn(&[u8]) -> Result<(), Status>) -> Self {
@@ -184,7 +204,9 @@ impl Call {
 
     // A body is not `Sync`, so a future that is sent between threads cannot share the call.
     async fn node(&mut self) -> Result<Arc<Node>, Status> {
-        let node = self.etcd.node().await?;
+        let own = self.etcd.node().await?;
+        let node = Arc::new(own.on_behalf_of(self.principal.clone(), self.source));
+        self.need.check(&node.handle).await?;
         if self.requires_leader {
             find_leader(&mut node.handle.rootless_since()).await?;
         }
@@ -220,7 +242,7 @@ impl<S: Source> Flow<S> {
         };
         let Some(item) = item else { return Ok(None) };
         if let Some(Pass { caller, token }) = &self.pass {
-            caller.check_token(token.as_deref())?;
+            caller.identify(token.as_deref()).map_err(|denied| caller.refuse(denied))?;
         }
         let budget = MemoryBudget::on_stream(prost::Message::encoded_len(&item)).await;
         Ok(Some(budget.hold(self.wire.encode_item(&item))))

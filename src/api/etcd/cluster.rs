@@ -1,4 +1,4 @@
-//! What clients ask in order to connect: the version, a token and the member list.
+//! What clients ask in order to connect: the version and the member list.
 
 use std::str::FromStr;
 use std::sync::Arc;
@@ -12,12 +12,10 @@ use sha2::{Digest, Sha256};
 
 use super::Node;
 
-use super::proto::{
-    AuthenticateRequest, AuthenticateResponse, Member, MemberListRequest, MemberListResponse,
-};
-use super::status::{self, Status};
+use super::proto::{Member, MemberListRequest, MemberListResponse};
+use super::status::Status;
 use crate::PeerStatus;
-use crate::api::admission::caller::{Caller, Denied};
+
 use crate::api::http::json_response;
 use crate::node::ClientUrl;
 
@@ -64,25 +62,6 @@ pub(in crate::api) async fn version() -> Response {
         etcdserver: SERVER_VERSION,
         etcdcluster: CLUSTER_VERSION,
     })
-}
-
-/// The password is the API token, and is handed back as the token: so it holds at every peer that
-/// has the same one, and nothing need be remembered.
-pub(super) fn authenticate(
-    node: &Node,
-    caller: &Caller,
-    request: AuthenticateRequest,
-) -> Result<AuthenticateResponse, Status> {
-    if caller.check_token(None).is_ok() {
-        return Err(status::NO_AUTHENTICATION);
-    }
-    match caller.check_token(Some(request.password.as_bytes())) {
-        Ok(()) => {
-            Ok(AuthenticateResponse { header: node.latest_header(), token: request.password })
-        }
-        Err(Denied::WrongToken) => Err(status::WRONG_PASSWORD),
-        Err(denied) => Err(denied.into()),
-    }
 }
 
 /// How this client reached the peer, which is known to work for it.

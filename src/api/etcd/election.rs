@@ -98,11 +98,9 @@ impl Observer {
             match self.events.next() {
                 Some(event) if event.is_deletion() => break,
                 Some(event) => return Ok(Some(event.record)),
-                None => match watch.next().await.ok_or(status::STOPPED)? {
-                    (_, Notice::Events(batch)) => {
-                        self.events = Vec::from(&*batch.events).into_iter()
-                    }
-                    (_, Notice::Compacted(_)) => break,
+                None => match watch.next().await.ok_or(status::STOPPED)?.1? {
+                    Notice::Events(batch) => self.events = Vec::from(&*batch.events).into_iter(),
+                    Notice::Compacted(_) => break,
                 },
             }
         }

@@ -3,8 +3,10 @@
 use std::sync::Arc;
 
 use pulsetree_pulse::Revision;
+use pulsetree_storage::catalog::Refusal;
 use pulsetree_storage::dht::{self, Error, Lost, Reply};
 use pulsetree_storage::model::Keys;
+use pulsetree_storage::txn::Failure;
 use pulsetree_storage::txn::{OpResult, Txn};
 
 use super::budget::{MemoryBudget, weight};
@@ -99,7 +101,15 @@ fn is_serializable(request: &TxnRequest) -> bool {
 
 pub(super) async fn compact(node: Arc<Node>, request: CompactionRequest) -> Result<Done, Status> {
     let revision = request.revision.try_into().map_err(|_| status::COMPACTED)?;
-    Ok(node.done(node.handle.compact(Revision(revision)).await?))
+    match node.handle.compact(Revision(revision)).await {
+        // A new cluster's history starts at the first revision, which etcd does not count as compacted.
+        Err(Error::Refused(Refusal::Revision(Failure::Compacted(Revision(1)))))
+            if revision == 1 =>
+        {
+            Ok(node.done(node.handle.revision()))
+        }
+        outcome => Ok(node.done(outcome?)),
+    }
 }
 
 /// A transaction's results, which become responses in the order in which its requests were lowered.

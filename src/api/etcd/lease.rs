@@ -66,7 +66,7 @@ pub(super) async fn list(
     node: Arc<Node>,
     _: Empty,
 ) -> Result<(LeaseLeasesResponse, MemoryBudget), Status> {
-    let leases = node.handle.leases().await?;
+    let leases = node.handle.all_leases().await?;
     let (leases, mut budget): (Vec<_>, _) =
         (leases.iter().map(|it| Lease { id: it.id.0 }).collect(), MemoryBudget::default());
     budget.grow(size_of_val(leases.as_slice()))?;

@@ -113,8 +113,8 @@ pub(super) async fn await_change(
         set.add(Watch::new(keys, Some(revision.next()), false)?).await?;
     }
     loop {
-        match set.next().await.ok_or(status::STOPPED)? {
-            (_, Notice::Events(batch)) if batch.events.is_empty() => {}
+        match set.next().await.ok_or(status::STOPPED)?.1? {
+            Notice::Events(batch) if batch.events.is_empty() => {}
             _ => return Ok(()),
         }
     }

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use pulsetree_pulse::Revision;
+use pulsetree_storage::catalog::Right;
 use pulsetree_storage::model::Keys;
 use tokio::sync::Mutex;
 use tokio::time::{Instant, sleep};
@@ -63,6 +64,9 @@ fn alarms(status: &crate::Status) -> Vec<AlarmMember> {
 }
 
 pub(super) async fn alarm(node: Arc<Node>, request: AlarmRequest) -> Result<AlarmResponse, Status> {
+    if request.action != i32::from(AlarmAction::Get) {
+        node.handle.require(Right::Administer).await?;
+    }
     let mut alarms = alarms(&node.handle.status().await?);
     alarms.retain(|it| request.alarm == i32::from(AlarmType::None) || it.alarm == request.alarm);
     match request.action.try_into().map_err(Status::malformed)? {
@@ -82,6 +86,7 @@ pub(super) async fn alarm(node: Arc<Node>, request: AlarmRequest) -> Result<Alar
 pub(super) async fn defragment(node: Arc<Node>, _: Empty) -> Result<Done, Status> {
     // A caller that gives up leaves its work running, so the turn is held by the work.
     static TURN: Mutex<()> = Mutex::const_new(());
+    node.handle.note_deed("asked to defragment this peer");
     let (turn, handle) = (TURN.lock().await, node.handle.clone());
     let work = tokio::task::spawn_blocking(move || (handle.give_space_back(), turn).0);
     work.await.map_err(|_| status::STOPPED)?.map_err(|error| Status::new(Code::Unknown, error))?;
@@ -120,6 +125,8 @@ pub(super) async fn move_leader(
     node: Arc<Node>,
     request: MoveLeaderRequest,
 ) -> Result<Done, Status> {
+    // The hand-over does not go through the log, which would notice a lost right.
+    node.handle.require_now(Right::Administer).await?;
     let mut status = node.handle.status().await?;
     let own = root(&status).filter(|root| root.name == status.name).ok_or(status::NOT_LEADER)?;
     let is_fit = |peer: &&PeerStatus| {
@@ -132,6 +139,7 @@ pub(super) async fn move_leader(
         return Err(Status::new(Code::FailedPrecondition, message));
     }
     if target.name != own.name {
+        node.handle.note_deed(&format!("asked to move the root to {:?}", target.name));
         node.handle.hand_over(target.name.clone()).await?;
     }
     let deadline = Instant::now() + HANDOVER_TIMEOUT;

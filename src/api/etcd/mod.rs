@@ -3,6 +3,7 @@
 //! gRPC is framed here, on HTTP bodies, so that both encodings share every handler and every
 //! limit on memory, and an idle stream keeps no buffers.
 
+mod auth;
 mod budget;
 mod call;
 mod cluster;
@@ -18,7 +19,7 @@ mod maintenance;
 mod outline;
 mod range;
 mod range_stream;
-mod routes;
+pub(crate) mod routes;
 mod selection;
 mod snapshot;
 mod splice;
@@ -36,14 +37,16 @@ pub mod proto {
     include!(concat!(env!("OUT_DIR"), "/etcd.serde.rs"));
 }
 
-use std::sync::{Arc, OnceLock};
+use std::net::IpAddr;
+use std::sync::Arc;
 
 use pulsetree_pulse::Revision;
 use pulsetree_storage::dht::{Error, Reply, Request};
 use pulsetree_storage::txn::Txn;
 use tokio::sync::OnceCell;
 
-use crate::node::Handle;
+use super::Access;
+use crate::node::{Handle, Principal};
 pub(super) use cluster::version;
 pub(crate) use cluster::{MemberUrl, MemberUrls};
 use proto::{Done, ResponseHeader};
@@ -51,41 +54,49 @@ use status::Status;
 pub(super) use wire::Wire;
 
 pub(super) struct Etcd {
-    handle: Arc<OnceLock<Handle>>,
-    member_urls: MemberUrls,
-    node: OnceCell<Arc<Node>>,
+    access: Arc<Access>,
+    member_urls: Arc<MemberUrls>,
+    node: OnceCell<Node>,
 }
 
 /// The peer, once it has joined, with the numbers by which etcd's clients know it.
 struct Node {
+    /// It acts for the caller.
     handle: Handle,
     cluster_id: u64,
     member_id: u64,
-    member_urls: MemberUrls,
+    member_urls: Arc<MemberUrls>,
 }
 
 impl Etcd {
-    pub fn new(handle: Arc<OnceLock<Handle>>, member_urls: MemberUrls) -> Arc<Self> {
-        Arc::new(Self { handle, member_urls, node: OnceCell::new() })
+    pub fn new(access: Arc<Access>, member_urls: MemberUrls) -> Arc<Self> {
+        Arc::new(Self { access, member_urls: member_urls.into(), node: OnceCell::new() })
     }
 
-    async fn node(&self) -> Result<Arc<Node>, Status> {
+    async fn node(&self) -> Result<&Node, Status> {
         if let Some(node) = self.node.get() {
-            return Ok(node.clone());
+            return Ok(node);
         }
         let introduce = async || {
-            let handle = self.handle.get().ok_or(status::STARTING)?.clone();
+            let handle = self.access.handle.get().ok_or(status::STARTING)?.clone();
             let status = handle.status().await?;
             let [cluster_id, member_id] =
                 [&status.cluster_id, &status.peer_id].map(cluster::number);
-            let member_urls = self.member_urls.clone();
-            Ok(Arc::new(Node { handle, cluster_id, member_id, member_urls }))
+            Ok(Node { handle, cluster_id, member_id, member_urls: self.member_urls.clone() })
         };
-        Box::pin(self.node.get_or_try_init(introduce)).await.cloned()
+        Box::pin(self.node.get_or_try_init(introduce)).await
     }
 }
 
 impl Node {
+    fn on_behalf_of(&self, principal: Principal, source: Option<IpAddr>) -> Self {
+        Self {
+            handle: self.handle.on_behalf_of(principal, source),
+            member_urls: self.member_urls.clone(),
+            ..*self
+        }
+    }
+
     fn header(&self, revision: Revision) -> Option<ResponseHeader> {
         let &Self { cluster_id, member_id, .. } = self;
         let (revision, raft_term) = (signed(revision), self.handle.epoch());

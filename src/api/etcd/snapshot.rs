@@ -1,11 +1,10 @@
 //! The Snapshot call, which streams a pulsetree backup.
 
-use std::num::NonZeroU16;
 use std::sync::Arc;
 
 use bytes::Bytes;
 use pulsetree_pulse::Revision;
-use pulsetree_storage::catalog::Replicas;
+
 use pulsetree_storage::model::Keys;
 
 use super::budget::MemoryBudget;
@@ -36,9 +35,9 @@ impl Snapshot {
         let (walk, revision) = kv::walk(&node, selection, false).await?;
         // These come after the revision is fixed, so that only leases which have ended since are missing.
         let leases = node.handle.leases().await?.iter().map(|it| (it.id, it.seconds)).collect();
-        let copies = node.handle.status().await?.replicas.and_then(NonZeroU16::new);
-        let header =
-            Header { revision, replicas: copies.map_or(Replicas::All, Replicas::Count), leases };
+        let (replicas, security) =
+            (node.handle.status().await?.replicas, node.handle.security_for_backup().await?);
+        let header = Header::new(revision, replicas, leases, security);
         let writer = Writer::new(Vec::new(), Format::Padded, &header).expect(INFALLIBLE);
         Ok(Self { node, walk, revision, writer: Some(writer), unsent: Bytes::new() })
     }

@@ -8,7 +8,7 @@ use std::fmt::Display;
 
 use axum::http::StatusCode;
 use pulsetree_pulse::Revision;
-use pulsetree_storage::catalog::Refusal;
+use pulsetree_storage::catalog::{AccountRefusal, Denial, Refusal};
 use pulsetree_storage::dht::{Error, Lost};
 use pulsetree_storage::txn::{Failure, Invalid};
 
@@ -22,6 +22,7 @@ pub(super) enum Code {
     InvalidArgument = 3,
     DeadlineExceeded = 4,
     NotFound = 5,
+    PermissionDenied = 7,
     ResourceExhausted = 8,
     FailedPrecondition = 9,
     OutOfRange = 11,
@@ -64,12 +65,20 @@ pub(super) const STOPPED: Status = fixed(Unavailable, "etcdserver: server stoppe
 pub(super) const TIMEOUT: Status = fixed(Unavailable, "etcdserver: request timed out");
 pub(super) const OVERLOADED: Status = fixed(ResourceExhausted, "etcdserver: too many requests");
 const NO_SPACE: Status = fixed(ResourceExhausted, "etcdserver: mvcc: database space exceeded");
-const NO_TOKEN: Status = fixed(InvalidArgument, "etcdserver: user name is empty");
+pub(super) const NO_TOKEN: Status = fixed(InvalidArgument, "etcdserver: user name is empty");
 const WRONG_TOKEN: Status = fixed(Unauthenticated, "etcdserver: invalid auth token");
 pub(super) const WRONG_PASSWORD: Status =
     fixed(InvalidArgument, "etcdserver: authentication failed, invalid user ID or password");
 pub(super) const NO_AUTHENTICATION: Status =
     fixed(FailedPrecondition, "etcdserver: authentication is not enabled");
+pub(super) const FORBIDDEN: Status = fixed(PermissionDenied, "etcdserver: permission denied");
+pub(super) const EMPTY_ROLE: Status = fixed(InvalidArgument, "etcdserver: role name is empty");
+pub(super) const NO_PERMISSION_GIVEN: Status =
+    fixed(InvalidArgument, "etcdserver: permission not given");
+pub(super) const PERMISSION_NOT_GRANTED: Status =
+    fixed(FailedPrecondition, "etcdserver: permission is not granted to the role");
+pub(super) const BAD_MANAGEMENT: Status =
+    fixed(InvalidArgument, "etcdserver: invalid auth management");
 pub(super) const NOT_LEADER: Status = fixed(FailedPrecondition, "etcdserver: not leader");
 pub(super) const BAD_SUCCESSOR: Status =
     fixed(FailedPrecondition, "etcdserver: bad leader transferee");
@@ -129,6 +138,7 @@ impl Status {
             InvalidArgument | FailedPrecondition | OutOfRange => StatusCode::BAD_REQUEST,
             DeadlineExceeded => StatusCode::GATEWAY_TIMEOUT,
             NotFound => StatusCode::NOT_FOUND,
+            PermissionDenied => StatusCode::FORBIDDEN,
             ResourceExhausted => StatusCode::TOO_MANY_REQUESTS,
             Unimplemented => StatusCode::NOT_IMPLEMENTED,
             Unavailable => StatusCode::SERVICE_UNAVAILABLE,
@@ -142,8 +152,14 @@ impl From<Error> for Status {
         match error {
             Error::NoPrimary => NO_LEADER,
             Error::Unavailable | Error::Aborted | Error::Stalled => UNHEALTHY,
-            Error::Overloaded | Error::Throttled | Error::Reserved => OVERLOADED,
+            Error::Overloaded | Error::Throttled | Error::Reserved | Error::Restricted => {
+                OVERLOADED
+            }
             Error::NoSpace => NO_SPACE,
+            Error::Denied(Denial::Anonymous) => NO_TOKEN,
+            Error::Denied(Denial::Revoked) => WRONG_TOKEN,
+            Error::Denied(Denial::Forbidden(..)) => FORBIDDEN,
+            Error::Refused(Refusal::Account(refusal)) => refusal.into(),
             Error::Stopping => STOPPED,
             Error::Timeout | Error::Unanswered => TIMEOUT,
             Error::Failed(failure) | Error::Refused(Refusal::Revision(failure)) => failure.into(),
@@ -160,6 +176,26 @@ impl From<Error> for Status {
             }
             Error::Unreported(..) => Self::new(Unknown, error),
         }
+    }
+}
+
+impl From<AccountRefusal> for Status {
+    fn from(refusal: AccountRefusal) -> Self {
+        let message = match refusal {
+            AccountRefusal::UserExists(_) => "etcdserver: user name already exists",
+            AccountRefusal::NoUser(_) => "etcdserver: user name not found",
+            AccountRefusal::RoleExists(_) => "etcdserver: role name already exists",
+            AccountRefusal::NoRole(_) => "etcdserver: role name not found",
+            AccountRefusal::RoleNotGranted(_) => "etcdserver: role is not granted to the user",
+            AccountRefusal::NoRootUser => "etcdserver: root user does not exist",
+            AccountRefusal::NoRootRole => "etcdserver: root user does not have root role",
+            AccountRefusal::PermissionNotGranted(_) | AccountRefusal::RightNotGranted => {
+                return PERMISSION_NOT_GRANTED;
+            }
+            AccountRefusal::RootNeeded => return BAD_MANAGEMENT,
+            AccountRefusal::TooMany => return Self::new(ResourceExhausted, refusal),
+        };
+        fixed(FailedPrecondition, message)
     }
 }
 
@@ -193,8 +229,9 @@ impl From<Denied> for Status {
     fn from(denied: Denied) -> Self {
         match denied {
             // At these two, a client that has a password authenticates again.
-            Denied::NoToken | Denied::Neither => NO_TOKEN,
-            Denied::WrongToken => WRONG_TOKEN,
+            Denied::NoToken | Denied::Neither | Denied::NoCredential => NO_TOKEN,
+            Denied::WrongToken | Denied::WrongCredential | Denied::Basic => WRONG_TOKEN,
+            Denied::Starting => STARTING,
             Denied::NoCertificate => {
                 Self::new(Unauthenticated, "this peer needs a client certificate")
             }

@@ -7,7 +7,8 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures::future::OptionFuture;
 use pulsetree_pulse::Revision;
-use pulsetree_storage::dht::{Notice, Watch, WatchId};
+use pulsetree_storage::catalog::Denial;
+use pulsetree_storage::dht::{Error, Notice, Watch, WatchId};
 use tokio::time::{Instant, sleep_until};
 
 use super::call::Source;
@@ -26,6 +27,7 @@ const GATEWAY_SILENCE_MAX: Duration = Duration::from_secs(30);
 const NO_ID: i64 = -1;
 const EMPTY_RANGE: &str = "mvcc: watcher range is empty";
 const DUPLICATE_ID: &str = "mvcc: duplicate watch ID provided on the WatchStream";
+const FORBIDDEN: &str = "rpc error: code = PermissionDenied desc = etcdserver: permission denied";
 const LARGE_REVISION: &str = "pulsetree: the events of one revision take more than 64 MiB";
 
 pub(super) struct WatchStream {
@@ -63,20 +65,20 @@ impl Source for WatchStream {
             let silence = (self.inbox.wire == Wire::Json)
                 .then(|| Box::pin(sleep_until(silent_since + GATEWAY_SILENCE_MAX)));
             tokio::select! {
-            request = self.inbox.next::<WatchRequest>(), if !self.inbox.is_ended() => {
-                               match request?.and_then(|request| request.request) {
-                                   Some(Request::CreateRequest(request)) => Box::pin(self.create(request)).await?,
-                                   Some(Request::CancelRequest(request)) => self.cancel(request.watch_id, "", 0),
-                                   Some(Request::ProgressRequest(_)) => self.rounds_owed += 1,
-                                   None => {}
-                               }
-                           }
-                           notice = self.set.next() => self.handle_notice(notice.ok_or(status::STOPPED)?)?,
-                           Some(()) = OptionFuture::from(self.tick.map(sleep_until)) => self.handle_tick(),
-                           Some(()) = OptionFuture::from(silence) => {
-                               (self.rounds_owed, silent_since) = (1, Instant::now());
-                           }
-                       }
+                request = self.inbox.next::<WatchRequest>(), if !self.inbox.is_ended() => {
+                    match request?.and_then(|request| request.request) {
+                        Some(Request::CreateRequest(request)) => Box::pin(self.create(request)).await?,
+                        Some(Request::CancelRequest(request)) => self.cancel(request.watch_id, "", 0),
+                        Some(Request::ProgressRequest(_)) => self.rounds_owed += 1,
+                        None => {}
+                    }
+                }
+                notice = self.set.next() => self.handle_notice(notice.ok_or(status::STOPPED)?)?,
+                Some(()) = OptionFuture::from(self.tick.map(sleep_until)) => self.handle_tick(),
+                Some(()) = OptionFuture::from(silence) => {
+                    (self.rounds_owed, silent_since) = (1, Instant::now());
+                }
+            }
         }
     }
 }
@@ -90,9 +92,15 @@ impl WatchStream {
 
     async fn create(&mut self, request: WatchCreateRequest) -> Result<(), Status> {
         let mut response = WatchResponse { created: true, ..Default::default() };
-        match self.check(&request) {
-            Ok(watch) => {
-                let (inner, revision) = self.set.add(watch).await?;
+        let added = match self.check(&request) {
+            Ok(watch) => match self.set.add(watch).await {
+                Err(Error::Denied(Denial::Forbidden(..))) => Err(FORBIDDEN.to_owned()),
+                added => Ok(added?),
+            },
+            Err(reason) => Err(reason),
+        };
+        match added {
+            Ok((inner, revision)) => {
                 let id = if request.watch_id == 0 { self.unused_id() } else { request.watch_id };
                 let start = given(request.start_revision).map_or(revision, Revision::previous);
                 self.watchers.insert(inner, Box::new(Watcher::new(id, &request, start)));
@@ -160,12 +168,17 @@ impl WatchStream {
         });
     }
 
-    fn handle_notice(&mut self, (inner, notice): (WatchId, Notice)) -> Result<(), Status> {
+    fn handle_notice(
+        &mut self,
+        (inner, notice): (WatchId, Result<Notice, Error>),
+    ) -> Result<(), Status> {
         let Some(watcher) = self.watchers.get_mut(&inner) else { return Ok(()) };
         let id = watcher.id;
         match notice {
-            Notice::Compacted(oldest) => self.cancel(id, "", signed(oldest)),
-            Notice::Events(batch) => match watcher.take(&batch, &self.node, &mut self.outbox) {
+            Err(Error::Denied(Denial::Forbidden(..))) => self.cancel(id, FORBIDDEN, 0),
+            Err(error) => return Err(error.into()),
+            Ok(Notice::Compacted(oldest)) => self.cancel(id, "", signed(oldest)),
+            Ok(Notice::Events(batch)) => match watcher.take(&batch, &self.node, &mut self.outbox) {
                 Ok(()) => {
                     if let Some(round) =
                         self.round.as_mut().filter(|it| it.revision <= watcher.through)

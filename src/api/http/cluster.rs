@@ -1,13 +1,13 @@
 //! The routes for status and administration.
 
 use axum::extract::State;
-use axum::http::{HeaderMap, Method, Uri};
+use axum::http::{Method, Uri};
 use axum::response::Response;
 use base64::prelude::{BASE64_STANDARD, Engine};
 use pulsetree_overlay::net::Token;
 use pulsetree_pulse::Revision;
 use pulsetree_quorum::Weight;
-use pulsetree_storage::catalog::{self, Action, Change, Refusal, Secret};
+use pulsetree_storage::catalog::{self, Action, Change, Refusal, Replicas, Secret};
 use pulsetree_storage::dht;
 use pulsetree_storage::model::{Keys, Level};
 use pulsetree_storage::txn::{Failure, check_keys};
@@ -15,10 +15,10 @@ use pulsetree_storage::txn::{Failure, check_keys};
 use super::error::ApiError;
 use super::request::{self, Received, path_tail};
 use super::{Peer, json_response, with_json};
+use crate::api::admission::authority::new_authority;
 use crate::client::json::{self, Compaction, NewLevel, NewToken, PeerChange};
-use crate::client::protocol::CLUSTER_TOKEN;
-use crate::node::{Handle, check_label};
-use crate::{ErrorCode, Isolation, PrefixIsolation, text};
+use crate::node::check_label;
+use crate::{Isolation, PrefixIsolation, text};
 
 const TOKEN_BYTES: std::ops::RangeInclusive<usize> = 16..=1024;
 
@@ -54,20 +54,48 @@ pub(super) async fn compact(
 
 pub(super) async fn admin_level(
     State(peer): State<Peer>,
-    Received(parts, payload): Received,
+    Received(_, payload): Received,
 ) -> Result<Response, ApiError> {
-    let handle = authorize_change(&peer, &parts.headers).await?;
+    let handle = peer.handle()?;
     let NewLevel { level } = json::parse(&payload.bytes, "an object with `level`")?;
     handle.administer(Action::Raise(Level(level.get()))).await?;
     Ok(json_response(&json::Empty {}))
 }
 
-pub(super) async fn admin_status(
+pub(super) async fn activity(State(peer): State<Peer>) -> Result<Response, ApiError> {
+    Ok(with_json(request::hold(json::encode(&peer.handle()?.activity().await?))?))
+}
+
+pub(super) async fn backup_settings(State(peer): State<Peer>) -> Result<Response, ApiError> {
+    let handle = peer.handle()?;
+    let security = handle.security_for_backup().await?;
+    let users_base64 = (security != Default::default())
+        .then(|| BASE64_STANDARD.encode(pulsetree_base::codec::encode(&security)));
+    Ok(json_response(&json::BackupSettings {
+        replicas: handle.status().await?.replicas,
+        users_base64,
+    }))
+}
+
+pub(super) async fn admin_replicas(
     State(peer): State<Peer>,
-    headers: HeaderMap,
+    Received(_, payload): Received,
 ) -> Result<Response, ApiError> {
-    authorize(&peer, &headers)?;
-    Ok(json_response(&peer.status().await?))
+    let json::NewReplicas { replicas } = json::parse(&payload.bytes, "an object with `replicas`")?;
+    peer.handle()?
+        .administer(Action::Replicate(
+            replicas.map_or(Replicas::All, Replicas::Count),
+            Default::default(),
+        ))
+        .await?;
+    Ok(json_response(&json::Empty {}))
+}
+
+pub(super) async fn admin_authority(State(peer): State<Peer>) -> Result<Response, ApiError> {
+    peer.handle()?
+        .administer(Action::Authority { authority: new_authority(), replace: true })
+        .await?;
+    Ok(json_response(&json::Empty {}))
 }
 
 /// PATCH changes a peer, and DELETE starts to remove it.
@@ -75,7 +103,7 @@ pub(super) async fn admin_peer(
     State(peer): State<Peer>,
     Received(parts, payload): Received,
 ) -> Result<Response, ApiError> {
-    let handle = authorize_change(&peer, &parts.headers).await?;
+    let handle = peer.handle()?;
     let name = String::from_utf8_lossy(&path_tail(&parts.uri, "/v1/admin/peers/")).into_owned();
     let member =
         handle.member_named(name).await?.ok_or(dht::Error::Refused(Refusal::NoSuchMember))?;
@@ -96,23 +124,23 @@ pub(super) async fn admin_peer(
 
 pub(super) async fn admin_token(
     State(peer): State<Peer>,
-    Received(parts, payload): Received,
+    Received(_, payload): Received,
 ) -> Result<Response, ApiError> {
-    let handle = authorize_change(&peer, &parts.headers).await?;
+    let handle = peer.handle()?;
     // The parser's message could quote the secret.
     let NewToken { token } = serde_json::from_slice(&payload.bytes)
         .map_err(|_| r#"the body must be {"token": "the new token"}"#)?;
     let token = check_token(&token)?;
-    peer.access.keep_apart_from(&token).map_err(|error| error.to_string())?;
+    peer.service.access.keep_apart_from(&token).map_err(|error| error.to_string())?;
     handle.administer(Action::Rotate(Secret(token.reveal().to_owned()))).await?;
     Ok(json_response(&json::Empty {}))
 }
 
 pub(super) async fn admin_isolation(
     State(peer): State<Peer>,
-    Received(parts, payload): Received,
+    Received(_, payload): Received,
 ) -> Result<Response, ApiError> {
-    let handle = authorize_change(&peer, &parts.headers).await?;
+    let handle = peer.handle()?;
     let PrefixIsolation { prefix, isolation } =
         json::parse(&payload.bytes, "an object with `prefix` and `isolation`")?;
     check_keys(&Keys::prefix(&prefix))?;
@@ -128,9 +156,8 @@ pub(super) async fn admin_isolation(
 pub(super) async fn admin_unset_isolation(
     State(peer): State<Peer>,
     uri: Uri,
-    headers: HeaderMap,
 ) -> Result<Response, ApiError> {
-    let handle = authorize_change(&peer, &headers).await?;
+    let handle = peer.handle()?;
     let prefix = request::Parameters::parse(&uri, &["prefix"])?
         .bytes("prefix")
         .ok_or("give the `prefix` to unset")?;
@@ -146,26 +173,4 @@ fn check_token(text: &str) -> Result<Token, String> {
     let (least, most) = TOKEN_BYTES.into_inner();
     let advice = || format!("a new token needs {least} to {most} bytes, on one line");
     Token::new(text).filter(is_fit).ok_or_else(advice)
-}
-
-/// A peer that lags may still take a token that has been replaced, so it catches up first.
-async fn authorize_change<'a>(peer: &'a Peer, headers: &HeaderMap) -> Result<&'a Handle, ApiError> {
-    peer.handle()?
-        .catch_up()
-        .await
-        .map(drop)
-        .or_else(|error| authorize(peer, headers).and(Err(error.into())))?;
-    authorize(peer, headers)
-}
-
-fn authorize<'a>(peer: &'a Peer, headers: &HeaderMap) -> Result<&'a Handle, ApiError> {
-    let handle = peer.handle()?;
-    let decoded =
-        request::header(headers, CLUSTER_TOKEN)?.and_then(|text| BASE64_STANDARD.decode(text).ok());
-    let token = decoded.and_then(|bytes| Token::new(std::str::from_utf8(&bytes).ok()?));
-    if !token.is_some_and(|token| handle.is_cluster_token(&token)) {
-        let message = "this needs the cluster token, and the one given is missing or wrong; give --token-file or the peer's --data";
-        return Err(ApiError::new(ErrorCode::WrongToken, message));
-    }
-    Ok(handle)
 }

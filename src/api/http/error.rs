@@ -2,7 +2,7 @@
 
 use axum::http::{HeaderValue, StatusCode, header};
 use axum::response::{IntoResponse, Response};
-use pulsetree_storage::catalog::Refusal;
+use pulsetree_storage::catalog::{AccountRefusal, Denial, Refusal};
 use pulsetree_storage::dht::{Error, Lost};
 use pulsetree_storage::txn::{Failure, Invalid};
 
@@ -15,11 +15,12 @@ pub(in crate::api) struct ApiError {
     code: ErrorCode,
     message: String,
     read: Option<Box<Span>>,
+    is_token_wrong: bool,
 }
 
 impl ApiError {
     pub fn new(code: ErrorCode, message: impl ToString) -> Self {
-        Self { code, message: message.to_string(), read: None }
+        Self { code, message: message.to_string(), read: None, is_token_wrong: false }
     }
 
     pub fn status(&self) -> StatusCode {
@@ -69,7 +70,7 @@ impl From<Error> for ApiError {
             Error::Stalled => ErrorCode::DiskStalled,
             Error::NoSpace => ErrorCode::NoSpace,
             Error::Unavailable | Error::Unanswered => ErrorCode::Unavailable,
-            Error::Overloaded | Error::Throttled => ErrorCode::Overloaded,
+            Error::Overloaded | Error::Throttled | Error::Restricted => ErrorCode::Overloaded,
             Error::Stopping => ErrorCode::Stopping,
             Error::LogFull => ErrorCode::LogFull,
             Error::Reserved => ErrorCode::Reserved,
@@ -93,6 +94,11 @@ impl From<Error> for ApiError {
             Error::Unreadable(Lost::TooLarge) => ErrorCode::TooLarge,
             Error::Refused(Refusal::NoSuchMember) => ErrorCode::NoSuchPeer,
             Error::Refused(Refusal::LevelTooLow(..)) => ErrorCode::LevelTooLow,
+            Error::Denied(Denial::Forbidden(..)) => ErrorCode::PermissionDenied,
+            Error::Denied(Denial::Anonymous) => ErrorCode::Unauthenticated,
+            Error::Denied(Denial::Revoked) => return Denied::WrongCredential.into(),
+            Error::Refused(Refusal::Account(AccountRefusal::NoUser(_))) => ErrorCode::NoSuchUser,
+            Error::Refused(Refusal::Account(AccountRefusal::NoRole(_))) => ErrorCode::NoSuchRole,
             Error::Refused(_) => ErrorCode::Refused,
             Error::KeyReused => ErrorCode::IdempotencyKeyReused,
             Error::Superseded => ErrorCode::Superseded,
@@ -102,24 +108,36 @@ impl From<Error> for ApiError {
     }
 }
 
-impl IntoResponse for Denied {
-    fn into_response(self) -> Response {
-        let challenge = HeaderValue::from_static(match self {
-            Self::WrongToken => r#"Bearer realm="pulsetree", error="invalid_token""#,
-            _ => r#"Bearer realm="pulsetree""#,
-        });
-        let error = ApiError::new(ErrorCode::Unauthenticated, self);
-        ([(header::WWW_AUTHENTICATE, challenge)], error).into_response()
+impl From<Denied> for ApiError {
+    fn from(denied: Denied) -> Self {
+        let code = if denied == Denied::Starting {
+            ErrorCode::NoPrimary
+        } else {
+            ErrorCode::Unauthenticated
+        };
+        Self {
+            is_token_wrong: matches!(denied, Denied::WrongToken | Denied::WrongCredential),
+            ..Self::new(code, denied)
+        }
     }
 }
 
 impl IntoResponse for ApiError {
     fn into_response(self) -> Response {
-        let status = self.status();
+        let (status, is_token_wrong) = (self.status(), self.is_token_wrong);
         let mut response = super::json_response(&self.into_body());
         *response.status_mut() = status;
         if status == StatusCode::SERVICE_UNAVAILABLE {
             response.headers_mut().insert(header::RETRY_AFTER, 1.into());
+        } else if status == StatusCode::UNAUTHORIZED {
+            let challenge = if is_token_wrong {
+                r#"Bearer realm="pulsetree", error="invalid_token""#
+            } else {
+                r#"Bearer realm="pulsetree""#
+            };
+            response
+                .headers_mut()
+                .insert(header::WWW_AUTHENTICATE, HeaderValue::from_static(challenge));
         }
         response
     }

@@ -81,6 +81,7 @@ fn op(op: json::Op, clauses: &mut Vec<Clause>) -> Result<model::Op, ApiError> {
                 Blob::optional("after", range.after, range.after_base64)?,
                 range.limit,
                 range.revision,
+                range.keys_only == Some(true),
             )
         }
         json::Op::Put(fields) => put(
@@ -128,13 +129,14 @@ pub(super) fn page(
     after: Option<Bytes>,
     limit: Option<u32>,
     revision: Option<u64>,
+    keys_only: bool,
 ) -> model::Op {
     let keys = after.into_iter().fold(keys, |keys, after| keys.after(&after));
     model::Op::Read {
         keys,
         limit: limit.unwrap_or(LIMIT_DEFAULT),
         revision: revision.map(Revision),
-        with_values: true,
+        with_values: !keys_only,
     }
 }
 
@@ -148,9 +150,6 @@ pub(super) fn keys(
         (Some(key), None, None, None) => Ok(Keys::One(key)),
         (None, Some(prefix), None, None) => Ok(Keys::prefix(&prefix)),
         (None, None, Some(start), end) => Ok(Keys::Range { start, end }),
-        _ => Err(
-            "name the keys by exactly one of `key`, `prefix`, and `start` with or without `end`"
-                .into(),
-        ),
+        _ => Err(json::ONE_KIND_OF_KEYS.into()),
     }
 }

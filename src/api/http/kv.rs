@@ -33,7 +33,7 @@ pub(super) async fn put(
     if tentative::is_asked(&parameters, &parts.headers)? {
         return write_key_tentatively(&peer, &parts.headers, &key, op).await;
     }
-    if let Some(id) = transactions::named(&parameters)? {
+    if let Some(id) = transactions::named(&peer, &parameters)? {
         return buffer(&peer, &parts.headers, id, op).await;
     }
     let Reply { revision, .. } = write_key(&peer, &parts.headers, &key, op).await?;
@@ -55,7 +55,7 @@ pub(super) async fn delete(
     if tentative::is_asked(&parameters, &parts.headers)? {
         return write_key_tentatively(&peer, &parts.headers, &key, op).await;
     }
-    if let Some(id) = transactions::named(&parameters)? {
+    if let Some(id) = transactions::named(&peer, &parameters)? {
         return buffer(&peer, &parts.headers, id, op).await;
     }
     let reply = write_key(&peer, &parts.headers, &key, op).await?;
@@ -156,15 +156,22 @@ pub(super) async fn range(
     State(peer): State<Peer>,
     request: Request,
 ) -> Result<Response, ApiError> {
-    let parameters =
-        Parameters::parse(request.uri(), &["prefix", "limit", "after", "revision", "read", "txn"])?;
+    let parameters = Parameters::parse(
+        request.uri(),
+        &["prefix", "limit", "after", "keys_only", "revision", "read", "txn"],
+    )?;
     drop(request);
     let (keys, revision) = (
         Keys::prefix(&parameters.bytes("prefix").unwrap_or_default()),
         parameters.number("revision")?,
     );
-    let op =
-        from_json::page(keys, parameters.bytes("after"), parameters.number("limit")?, revision);
+    let op = from_json::page(
+        keys,
+        parameters.bytes("after"),
+        parameters.number("limit")?,
+        revision,
+        parameters.flag("keys_only")?,
+    );
     let (latest, records, more) = read(&peer, &parameters, op).await?;
     let items = records.into_iter().map(to_json::item).collect();
     Ok(with_json(request::hold(json::encode(&Page {
@@ -179,7 +186,7 @@ async fn read(
     parameters: &Parameters,
     op: Op,
 ) -> Result<(Revision, Vec<Record>, bool), ApiError> {
-    let (revision, result) = match transactions::named(parameters)? {
+    let (revision, result) = match transactions::named(peer, parameters)? {
         Some(id) => {
             let (snapshot, mut results) = transactions::extend(peer, id, vec![op]).await?;
             (snapshot, results.pop().flatten())
@@ -203,7 +210,7 @@ pub(super) async fn txn(
 ) -> Result<Response, ApiError> {
     let parameters = Parameters::parse(&parts.uri, &["read", "txn", "mode"])?;
     let is_tentative = tentative::is_asked(&parameters, &parts.headers)?;
-    if let Some(id) = transactions::named(&parameters)? {
+    if let Some(id) = transactions::named(&peer, &parameters)? {
         return transactions::run(&peer, id, &payload.bytes).await;
     }
     let consistency = parameters.consistency()?;
@@ -225,7 +232,7 @@ async fn transact(
 ) -> Result<Reply, ApiError> {
     let request = match consistency {
         Consistency::Linearizable => {
-            dht::Request::Transact { key: request_key(headers, &txn)?, txn }
+            dht::Request::Transact { key: request_key(peer, headers, &txn)?, txn }
         }
         _ if !txn.is_read_only() => {
             return Err(
@@ -238,13 +245,22 @@ async fn transact(
     Ok(peer.handle()?.request(request).await?)
 }
 
-fn request_key(headers: &HeaderMap, txn: &Txn) -> Result<Option<RequestKey>, ApiError> {
+fn request_key(
+    peer: &Peer,
+    headers: &HeaderMap,
+    txn: &Txn,
+) -> Result<Option<RequestKey>, ApiError> {
     let sequence = request::header(headers, IDEMPOTENCY_SEQUENCE)?;
     let sequence = sequence.map(|text| request::number(IDEMPOTENCY_SEQUENCE, text)).transpose()?;
     match request::header(headers, IDEMPOTENCY_KEY)? {
         None if sequence.is_none() => Ok(None),
         Some(name) if (1..=IDEMPOTENCY_KEY_BYTES_MAX).contains(&name.len()) => {
-            Ok(Some(RequestKey::new(name, sequence.unwrap_or(0), txn)))
+            // Each user has keys of its own, so that none can learn or spoil the outcome of another's request.
+            let owner = peer
+                .handle()?
+                .user_id()
+                .map_or(Vec::new(), |id| [&[0], &id.to_le_bytes()[..]].concat());
+            Ok(Some(RequestKey::new(&[&owner, name].concat(), sequence.unwrap_or(0), txn)))
         }
         _ => Err(format!("{IDEMPOTENCY_KEY} needs 1 to {IDEMPOTENCY_KEY_BYTES_MAX} bytes").into()),
     }

@@ -3,28 +3,42 @@
 use axum::extract::State;
 use axum::http::header;
 use axum::response::{IntoResponse, Response};
+use prometheus::proto::MetricFamily;
 use prometheus::{GaugeVec, IntCounter, Opts, Registry, TEXT_FORMAT, TextEncoder};
 
 use super::Peer;
 use super::error::ApiError;
+use crate::node::DiskUsage;
 use crate::{Counters, PeerStatus, Status};
 
 pub(super) async fn metrics(State(peer): State<Peer>) -> Result<Response, ApiError> {
     let (status, requests) = (peer.status().await?, peer.handle()?.meters.gather());
-    let text = Sheet::of(&status).and_then(|Sheet(registry)| {
-        TextEncoder::new().encode_to_string(&[registry.gather(), requests].concat())
+    // This lists the open files, of which there may be thousands.
+    let process = tokio::task::spawn_blocking(process).await.unwrap_or_default();
+    let text = Sheet::of(&status, peer.handle()?.disk_usage()).and_then(|Sheet(registry)| {
+        TextEncoder::new().encode_to_string(&[registry.gather(), requests, process].concat())
     });
     let text = text.expect("the names are valid and distinct");
     Ok(([(header::CONTENT_TYPE, TEXT_FORMAT)], text).into_response())
+}
+
+/// The usual `process_*` metrics, which only Linux gives.
+fn process() -> Vec<MetricFamily> {
+    #[cfg(target_os = "linux")]
+    return prometheus::core::Collector::collect(
+        &prometheus::process_collector::ProcessCollector::for_self(),
+    );
+    #[cfg(not(target_os = "linux"))]
+    Vec::new()
 }
 
 /// One status as metrics.
 struct Sheet(Registry);
 
 impl Sheet {
-    fn of(status: &Status) -> prometheus::Result<Self> {
+    fn of(status: &Status, disk: DiskUsage) -> prometheus::Result<Self> {
         let sheet = Self(Registry::new_custom(Some("pulsetree".to_owned()), None)?);
-        for (name, value, help) in gauges(status) {
+        for (name, value, help) in gauges(status, disk) {
             sheet.gauge(name, help, [], [([], value as f64)])?;
         }
         for (name, value, help) in counters(&status.counters) {
@@ -32,6 +46,13 @@ impl Sheet {
             counter.inc_by(value);
             sheet.0.register(Box::new(counter))?;
         }
+        let left = status.certificate_seconds_left.map(|seconds| ([], seconds as f64));
+        sheet.gauge(
+            "certificate_seconds_left",
+            "Until this peer's TLS certificate expires, if it has one.",
+            [],
+            left,
+        )?;
         let Status { name, cluster_id, version, problems, peers, .. } = status;
         let (labels, values) = (["name", "cluster", "version"], [name, cluster_id, version]);
         sheet.gauge("info", "Always 1.", labels, [(values.map(String::as_str), 1.0)])?;
@@ -68,7 +89,7 @@ impl Sheet {
 type Figure = (&'static str, u64, &'static str);
 
 #[rustfmt::skip]
-fn gauges(it: &Status) -> Vec<Figure> {
+fn gauges(it: &Status, disk: DiskUsage) -> Vec<Figure> {
     let is_root = it.root.as_ref() == Some(&it.name);
     vec![
         ("primary", it.primary.into(), "1 if this peer is in the primary component."),
@@ -86,7 +107,10 @@ fn gauges(it: &Status) -> Vec<Figure> {
         ("slots_moving", it.slots_moving, "Slots that are being copied to some peer."),
         ("disk_stalled", it.disk_stalled.into(), "1 if this peer's disk is not finishing its writes."),
         ("disk_free_bytes", it.disk_free_bytes.unwrap_or_default(), "How much more this peer's data directory can take."),
+        ("disk_taken_bytes", disk.taken_bytes, "The size of this peer's data directory."),
+        ("disk_needed_bytes", disk.needed_bytes, "That size, without the free pages inside its files."),
         ("disk_reserve_bytes", it.disk_reserve_bytes, "With less than this free, its disk counts as full."),
+        ("users_enabled", it.users_enabled.into(), "1 if clients must show who they are."),
         ("level", it.level.into(), "What all peers of the cluster understand."),
         ("log_bytes", it.log_bytes, "The part of the log that some peer still needs."),
         ("log_limit_bytes", it.log_bytes_max, "Beyond this, writes are refused."),

@@ -1,11 +1,15 @@
 //! pulsetree's own HTTP API.
 //!
-//! `routes` names the handler of each path. A handler reads its request with `request`, converts it
-//! with `from_json`, asks the core through a [`Handle`], and converts the reply with `to_json`.
+//! `routes` names the handler of each path, and what `gate` must ask of its callers. A handler reads its
+//! request with `request`, converts it with `from_json`, asks the core through a [`Handle`], and converts
+//! the reply with `to_json`.
 
+mod accounts;
 mod cluster;
 pub(super) mod error;
 mod from_json;
+mod gate;
+mod grants;
 mod kv;
 mod leases;
 mod metrics;
@@ -19,45 +23,68 @@ mod tentative;
 mod transactions;
 mod watch;
 
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 
 use axum::http::header;
 use axum::response::{IntoResponse, Response};
 
 use super::Access;
-use crate::ErrorCode;
+use super::admission::caller::{Caller, Denied};
 use crate::client::json;
-use crate::node::Handle;
+use crate::node::{Handle, Principal};
 use error::ApiError;
 use sessions::Sessions;
 
-/// The peer behind the API, once it has joined.
-#[derive(Clone)]
-pub(super) struct Peer {
-    handle: Arc<OnceLock<Handle>>,
+/// What all requests share.
+pub(super) struct Service {
     access: Arc<Access>,
-    sessions: Arc<Sessions>,
+    sessions: Sessions,
 }
 
-impl Peer {
-    pub fn new(handle: Arc<OnceLock<Handle>>, access: Arc<Access>) -> Self {
-        Self { handle, access, sessions: Arc::default() }
+/// Who sends a request. The server adds it to each.
+#[derive(Clone)]
+pub(super) struct Visit {
+    pub caller: Arc<Caller>,
+    pub verdict: Result<Principal, Denied>,
+}
+
+/// The peer, as one request may use it.
+#[derive(Clone)]
+pub(super) struct Peer {
+    service: Arc<Service>,
+    caller: Arc<Caller>,
+    /// It acts for the caller. There is none until the peer has joined.
+    handle: Option<Handle>,
+}
+
+impl Service {
+    pub fn new(access: Arc<Access>) -> Arc<Self> {
+        Arc::new(Self { access, sessions: Sessions::default() })
     }
 
     /// Looks after the open interactive transactions, and never returns.
     pub async fn tend_sessions(&self) {
-        self.sessions.tend(&self.handle).await
+        self.sessions.tend(&self.access.handle).await
+    }
+}
+
+impl Peer {
+    async fn status(&self) -> Result<crate::Status, ApiError> {
+        let (status, certificate_automatic) =
+            (self.handle()?.status().await?, self.service.access.is_automatic());
+        Ok(crate::Status {
+            transactions_open: self.sessions().count() as u64,
+            certificate_automatic,
+            ..status
+        })
     }
 
-    async fn status(&self) -> Result<crate::Status, ApiError> {
-        let status = self.handle()?.status().await?;
-        Ok(crate::Status { transactions_open: self.sessions.count() as u64, ..status })
+    fn sessions(&self) -> &Sessions {
+        &self.service.sessions
     }
 
     fn handle(&self) -> Result<&Handle, ApiError> {
-        let message =
-            "this peer is still starting or joining its cluster; see its log, or try another peer";
-        self.handle.get().ok_or_else(|| ApiError::new(ErrorCode::NoPrimary, message))
+        self.handle.as_ref().ok_or_else(|| Denied::Starting.into())
     }
 }
 

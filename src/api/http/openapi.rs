@@ -7,6 +7,8 @@ use schemars::generate::SchemaSettings;
 use schemars::{JsonSchema, Schema, SchemaGenerator};
 use serde_json::{Map, Value, json};
 
+use super::gate::Gate;
+use crate::api::admission::need::Need;
 use crate::client::json;
 use crate::client::protocol::CLUSTER_TOKEN;
 
@@ -25,7 +27,7 @@ pub(super) struct Operation {
     pub request: Option<(Body, bool)>,
     /// Each status of success, with what it means and its body.
     pub answers: Vec<(u16, &'static str, Body)>,
-    pub credentials: Credentials,
+    pub gate: Gate,
 }
 
 #[derive(Clone, Copy)]
@@ -33,16 +35,6 @@ pub(super) enum Body {
     Json(fn(&mut SchemaGenerator) -> Schema),
     /// A body of this media type.
     Other(&'static str),
-}
-
-/// What a caller must show.
-#[derive(Clone, Copy)]
-pub(super) enum Credentials {
-    Nothing,
-    /// The API token, if the peer has one.
-    ApiToken,
-    /// The cluster token, besides any API token.
-    ClusterToken,
 }
 
 #[derive(Clone, Copy)]
@@ -126,13 +118,23 @@ impl Operation {
             operation["responses"][status.to_string()] =
                 json!({"description": description, "content": body.describe(schemas)});
         }
-        operation["security"] = match self.credentials {
-            Credentials::Nothing => json!([]),
-            Credentials::ApiToken => json!([{}, {"apiToken": []}]),
-            Credentials::ClusterToken => {
+        operation["security"] = match self.gate {
+            Gate::Client(Need::Nothing) => json!([]),
+            Gate::Client(_) => json!([{}, {"apiToken": []}]),
+            Gate::Operator(_) => {
+                json!([{"clusterToken": []}, {"clusterToken": [], "apiToken": []}, {"apiToken": []}])
+            }
+            Gate::ClusterToken => {
                 json!([{"clusterToken": []}, {"clusterToken": [], "apiToken": []}])
             }
         };
+        if let Gate::Client(Need::Right(right)) | Gate::Operator(right) = self.gate {
+            operation["description"] = format!(
+                "A user needs the right to {}.",
+                format!("{right:?}").to_lowercase().replace("backup", "back up")
+            )
+            .into();
+        }
         operation
     }
 }
@@ -160,7 +162,7 @@ pub(super) fn describe(operations: impl IntoIterator<Item = Operation>) -> Value
         "paths": paths,
         "components": {
             "securitySchemes": {
-                "apiToken": {"type": "http", "scheme": "bearer", "description": "It is needed if the peer has an API token."},
+                "apiToken": {"type": "http", "scheme": "bearer", "description": "A user's credential or token, or the peer's API token."},
                 "clusterToken": {"type": "apiKey", "in": "header", "name": CLUSTER_TOKEN, "description": "The cluster token, in base64."},
             },
             "responses": {
@@ -193,6 +195,7 @@ macro_rules! sent_as {
 sent_as! {
     crate::Item => json::Item,
     crate::LeaseId => i64,
+    crate::Permission => json::Permission,
     crate::PrefixIsolation => json::Rule,
     crate::TentativeId => String,
     crate::Txn => json::Txn,

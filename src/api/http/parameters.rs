@@ -19,7 +19,7 @@ const fn header(name: &'static str, kind: Kind, description: &'static str) -> Pa
 pub const KEY: Parameter =
     path("key", "The key, percent-encoded. It may have 4 KiB, and may contain slashes.");
 pub const ID: Parameter = path("id", "The id, as the peer gave it out.");
-pub const NAME: Parameter = path("name", "The peer's name, percent-encoded.");
+pub const NAME: Parameter = path("name", "The name, percent-encoded.");
 
 pub const PREFIX: Parameter = query("prefix", Text, "Only the keys that start with this.");
 pub const LIMIT: Parameter = query(
@@ -28,6 +28,7 @@ pub const LIMIT: Parameter = query(
     "The most keys. A page also ends at about 4 MiB.",
 );
 pub const AFTER: Parameter = query("after", Text, "Only the keys after this one.");
+pub const KEYS_ONLY: Parameter = query("keys_only", Flag, "Leave the values empty.");
 pub const REVISION: Parameter =
     query("revision", Integer, "Read the data as it was at this revision.");
 pub const READ: Parameter = query(

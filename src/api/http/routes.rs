@@ -1,7 +1,7 @@
-//! Every route of the HTTP API, with its handler and its description. The router and
+//! Every route of the HTTP API, with its gate, its handler and its description. The router and
 //! `/openapi.json` are both made from this one table.
 
-use std::sync::LazyLock;
+use std::sync::{Arc, LazyLock};
 
 use axum::Router;
 use axum::handler::Handler;
@@ -9,14 +9,18 @@ use axum::http::{Method, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use axum::routing::{MethodFilter, MethodRouter, get, on};
 use bytes::Bytes;
+use pulsetree_storage::catalog::Right;
 use schemars::JsonSchema;
 
 use super::error::ApiError;
-use super::openapi::{self, Body, Credentials, Operation, Parameter};
+use super::gate::{Gate, Guarded};
+use super::openapi::{self, Body, Operation, Parameter};
 use super::parameters::*;
 use super::{
-    Peer, cluster, kv, leases, metrics, probes, tentative, transactions, watch, with_json,
+    Peer, Service, accounts, cluster, kv, leases, metrics, probes, tentative, transactions, watch,
+    with_json,
 };
+use crate::api::admission::need::Need;
 use crate::api::{dashboard, etcd};
 use crate::client::json::{self, Empty, Written};
 use crate::{
@@ -24,13 +28,21 @@ use crate::{
     TxnResponse,
 };
 
+/// Load balancers have no credentials, etcd's clients choose by the version how to get theirs, and the
+/// dashboard's own files hold no data.
+const ANYBODY: Gate = Gate::Client(Need::Nothing);
+const ADMITTED: Gate = Gate::Client(Need::Admission);
+const MONITOR: Gate = Gate::Client(Need::Right(Right::Monitor));
+const ADMINISTER: Gate = Gate::Client(Need::Right(Right::Administer));
+const OPERATOR: Gate = Gate::Operator(Right::Administer);
+
 const BYTES: Body = Body::Other("application/octet-stream");
 
 static OPENAPI: LazyLock<Bytes> =
     LazyLock::new(|| json::encode(&openapi::describe(table().map(|route| route.operation))));
 
 fn table() -> impl Iterator<Item = Route> {
-    [keys(), interactive(), tentative(), leases(), administration(), monitoring()]
+    [keys(), interactive(), tentative(), leases(), accounts(), administration(), monitoring()]
         .into_iter()
         .flatten()
 }
@@ -38,23 +50,23 @@ fn table() -> impl Iterator<Item = Route> {
 fn keys() -> Vec<Route> {
     let key = "/v1/kv/{*key}";
     vec![
-        route(Method::GET, "/v1/kv", kv::range, "list", "Read a page of keys, in order")
-            .with(&[PREFIX, LIMIT, AFTER, REVISION, READ, TXN]).gives::<Page>(),
-        route(Method::GET, key, kv::get, "get", "Read a value")
+        route(ADMITTED, Method::GET, "/v1/kv", kv::range, "list", "Read a page of keys, in order")
+            .with(&[PREFIX, LIMIT, AFTER, KEYS_ONLY, REVISION, READ, TXN]).gives::<Page>(),
+        route(ADMITTED, Method::GET, key, kv::get, "get", "Read a value")
             .with(&[KEY, READ, REVISION, TXN]).answers(200, "The raw value. The ETag is its modify revision.", BYTES),
-        route(Method::PUT, key, kv::put, "put", "Set a key")
+        route(ADMITTED, Method::PUT, key, kv::put, "put", "Set a key")
             .with(&[KEY, LEASE, TXN, MODE, IF_MATCH, IF_NONE_MATCH, IDEMPOTENCY_KEY, IDEMPOTENCY_SEQUENCE])
             .reads(BYTES, true).gives::<OrBuffered<Written>>().may_be_tentative(),
-        route(Method::DELETE, key, kv::delete, "delete", "Delete a key")
+        route(ADMITTED, Method::DELETE, key, kv::delete, "delete", "Delete a key")
             .with(&[KEY, TXN, MODE, IF_MATCH, IF_NONE_MATCH, IDEMPOTENCY_KEY, IDEMPOTENCY_SEQUENCE])
             .gives::<OrBuffered<Deleted>>().may_be_tentative(),
-        route(Method::POST, "/v1/txn", kv::txn, "transact", "Run a transaction")
+        route(ADMITTED, Method::POST, "/v1/txn", kv::txn, "transact", "Run a transaction")
             .with(&[READ, TXN, MODE, IDEMPOTENCY_KEY, IDEMPOTENCY_SEQUENCE])
             .takes::<json::Txn>().gives::<OrTentative>().may_be_tentative(),
-        route(Method::GET, "/v1/watch", watch::watch, "watch", "Follow changes")
+        route(ADMITTED, Method::GET, "/v1/watch", watch::watch, "watch", "Follow changes")
             .with(&[ONE_KEY, PREFIX, START, END, FROM, PREVIOUS, READ_COMMITTED, LAST_EVENT_ID])
             .answers(200, "An event for each revision, with its puts and deletes; and events named progress and error.", Body::Other("text/event-stream")),
-        route(Method::POST, "/v1/compact", cluster::compact, "compact", "Give up old history")
+        route(ADMITTED, Method::POST, "/v1/compact", cluster::compact, "compact", "Give up old history")
             .takes::<json::Compaction>().answers(200, "The oldest revision that can still be read.", Body::of::<json::Compaction>()),
     ]
 }
@@ -63,13 +75,28 @@ fn interactive() -> Vec<Route> {
     let (all, one, commit) =
         ("/v1/transactions", "/v1/transactions/{id}", "/v1/transactions/{id}/commit");
     vec![
-        route(Method::POST, all, transactions::begin, "begin", "Begin an interactive transaction")
-            .reads(Body::of::<json::Begin>(), false)
-            .gives::<json::Begun>(),
-        route(Method::DELETE, one, transactions::abandon, "abandon", "Abandon a transaction")
-            .with(&[ID])
-            .gives::<Empty>(),
         route(
+            ADMITTED,
+            Method::POST,
+            all,
+            transactions::begin,
+            "begin",
+            "Begin an interactive transaction",
+        )
+        .reads(Body::of::<json::Begin>(), false)
+        .gives::<json::Begun>(),
+        route(
+            ADMITTED,
+            Method::DELETE,
+            one,
+            transactions::abandon,
+            "abandon",
+            "Abandon a transaction",
+        )
+        .with(&[ID])
+        .gives::<Empty>(),
+        route(
+            ADMITTED,
             Method::POST,
             commit,
             transactions::commit,
@@ -86,6 +113,7 @@ fn tentative() -> Vec<Route> {
     let (all, one, retry) = ("/v1/tentative", "/v1/tentative/{id}", "/v1/tentative/{id}/retry");
     vec![
         route(
+            ADMITTED,
             Method::GET,
             all,
             tentative::list,
@@ -94,10 +122,18 @@ fn tentative() -> Vec<Route> {
         )
         .with(&[AFTER_ID, LIMIT_IDS])
         .gives::<TentativePage>(),
-        route(Method::GET, one, tentative::show, "getTentative", "Show a tentative transaction")
-            .with(&[ID])
-            .gives::<Tentative>(),
         route(
+            ADMITTED,
+            Method::GET,
+            one,
+            tentative::show,
+            "getTentative",
+            "Show a tentative transaction",
+        )
+        .with(&[ID])
+        .gives::<Tentative>(),
+        route(
+            ADMITTED,
             Method::DELETE,
             one,
             tentative::dismiss,
@@ -107,6 +143,7 @@ fn tentative() -> Vec<Route> {
         .with(&[ID])
         .gives::<Empty>(),
         route(
+            ADMITTED,
             Method::POST,
             retry,
             tentative::retry,
@@ -122,19 +159,34 @@ fn tentative() -> Vec<Route> {
 fn leases() -> Vec<Route> {
     let (all, one) = ("/v1/leases", "/v1/leases/{id}");
     vec![
-        route(Method::GET, all, leases::list, "listLeases", "List the leases")
+        route(ADMITTED, Method::GET, all, leases::list, "listLeases", "List the leases")
             .with(&[READ_COMMITTED])
             .gives::<json::Leases>(),
-        route(Method::POST, all, leases::grant, "grant", "Make a lease")
+        route(ADMITTED, Method::POST, all, leases::grant, "grant", "Make a lease")
             .takes::<json::Grant>()
             .gives::<Lease>(),
-        route(Method::GET, one, leases::show, "getLease", "Tell how long a lease has left")
-            .with(&[ID])
-            .gives::<Lease>(),
-        route(Method::DELETE, one, leases::revoke, "revoke", "End a lease, and delete its keys")
-            .with(&[ID])
-            .gives::<Written>(),
         route(
+            ADMITTED,
+            Method::GET,
+            one,
+            leases::show,
+            "getLease",
+            "Tell how long a lease has left",
+        )
+        .with(&[ID])
+        .gives::<Lease>(),
+        route(
+            ADMITTED,
+            Method::DELETE,
+            one,
+            leases::revoke,
+            "revoke",
+            "End a lease, and delete its keys",
+        )
+        .with(&[ID])
+        .gives::<Written>(),
+        route(
+            ADMITTED,
             Method::GET,
             "/v1/leases/{id}/keys",
             leases::keys,
@@ -143,31 +195,145 @@ fn leases() -> Vec<Route> {
         )
         .with(&[ID])
         .gives::<json::LeaseKeys>(),
-        route(Method::POST, "/v1/leases/{id}/renew", leases::renew, "renew", "Renew a lease")
-            .with(&[ID])
-            .gives::<Lease>(),
+        route(
+            ADMITTED,
+            Method::POST,
+            "/v1/leases/{id}/renew",
+            leases::renew,
+            "renew",
+            "Renew a lease",
+        )
+        .with(&[ID])
+        .gives::<Lease>(),
+    ]
+}
+
+fn accounts() -> Vec<Route> {
+    let (users, user, roles, role) =
+        ("/v1/users", "/v1/users/{name}", "/v1/roles", "/v1/roles/{name}");
+    vec![
+        route(ADMINISTER, Method::GET, users, accounts::list_users, "listUsers", "List the users")
+            .gives::<json::Users>(),
+        route(ADMINISTER, Method::POST, users, accounts::add_user, "addUser", "Add a user")
+            .takes::<json::NewUser>()
+            .gives::<json::Issued>(),
+        route(
+            ADMINISTER,
+            Method::PATCH,
+            user,
+            accounts::change_user,
+            "changeUser",
+            "Change a user",
+        )
+        .with(&[NAME])
+        .takes::<json::Regrant>()
+        .gives::<Empty>(),
+        route(
+            ADMINISTER,
+            Method::DELETE,
+            user,
+            accounts::remove_user,
+            "removeUser",
+            "Remove a user",
+        )
+        .with(&[NAME])
+        .gives::<Empty>(),
+        route(
+            ADMINISTER,
+            Method::POST,
+            "/v1/users/{name}/rotate",
+            accounts::rotate_user,
+            "rotateUser",
+            "Replace a user's credential",
+        )
+        .with(&[NAME])
+        .gives::<json::Issued>(),
+        route(ADMINISTER, Method::GET, roles, accounts::list_roles, "listRoles", "List the roles")
+            .gives::<json::Roles>(),
+        route(ADMINISTER, Method::POST, roles, accounts::add_role, "addRole", "Add a role")
+            .takes::<json::NewRole>()
+            .gives::<Empty>(),
+        route(
+            ADMINISTER,
+            Method::PATCH,
+            role,
+            accounts::change_role,
+            "changeRole",
+            "Change a role",
+        )
+        .with(&[NAME])
+        .takes::<json::Regrant>()
+        .gives::<Empty>(),
+        route(
+            ADMINISTER,
+            Method::DELETE,
+            role,
+            accounts::remove_role,
+            "removeRole",
+            "Remove a role",
+        )
+        .with(&[NAME])
+        .gives::<Empty>(),
+        route(
+            ADMITTED,
+            Method::GET,
+            "/v1/auth",
+            accounts::identity,
+            "identity",
+            "Tell who the caller is",
+        )
+        .gives::<json::Identity>(),
+        route(
+            ADMINISTER,
+            Method::PUT,
+            "/v1/auth",
+            accounts::set_enabled,
+            "setUsersEnabled",
+            "Enable or disable users",
+        )
+        .takes::<json::Enabled>()
+        .gives::<Empty>(),
+        route(
+            ANYBODY,
+            Method::POST,
+            "/v1/login",
+            accounts::log_in,
+            "logIn",
+            "Get a token for a password",
+        )
+        .takes::<json::Login>()
+        .gives::<json::LoggedIn>(),
     ]
 }
 
 fn administration() -> Vec<Route> {
     let (peer, isolation) = ("/v1/admin/peers/{*name}", "/v1/admin/isolation");
-    let routes = [
+    vec![
         route(
+            OPERATOR,
             Method::GET,
             "/v1/admin/status",
-            cluster::admin_status,
+            cluster::status,
             "adminStatus",
             "Show the status",
         )
         .gives::<Status>(),
-        route(Method::PATCH, peer, cluster::admin_peer, "changePeer", "Change a peer")
+        route(OPERATOR, Method::PATCH, peer, cluster::admin_peer, "changePeer", "Change a peer")
             .with(&[NAME])
             .takes::<json::PeerChange>()
             .gives::<Empty>(),
-        route(Method::DELETE, peer, cluster::admin_peer, "removePeer", "Start to remove a peer")
-            .with(&[NAME])
-            .gives::<Empty>(),
         route(
+            OPERATOR,
+            Method::DELETE,
+            peer,
+            cluster::admin_peer,
+            "removePeer",
+            "Start to remove a peer",
+        )
+        .with(&[NAME])
+        .gives::<Empty>(),
+        route(
+            OPERATOR,
             Method::PUT,
             "/v1/admin/level",
             cluster::admin_level,
@@ -177,6 +343,7 @@ fn administration() -> Vec<Route> {
         .takes::<json::NewLevel>()
         .gives::<Empty>(),
         route(
+            Gate::ClusterToken,
             Method::PUT,
             "/v1/admin/token",
             cluster::admin_token,
@@ -186,6 +353,7 @@ fn administration() -> Vec<Route> {
         .takes::<json::NewToken>()
         .gives::<Empty>(),
         route(
+            OPERATOR,
             Method::PUT,
             isolation,
             cluster::admin_isolation,
@@ -195,6 +363,7 @@ fn administration() -> Vec<Route> {
         .takes::<json::Rule>()
         .gives::<Empty>(),
         route(
+            OPERATOR,
             Method::DELETE,
             isolation,
             cluster::admin_unset_isolation,
@@ -203,14 +372,42 @@ fn administration() -> Vec<Route> {
         )
         .with(&[RULE_PREFIX])
         .gives::<Empty>(),
-    ];
-    routes.map(|route| route.needs(Credentials::ClusterToken)).into()
+        route(
+            OPERATOR,
+            Method::PUT,
+            "/v1/admin/replicas",
+            cluster::admin_replicas,
+            "setReplicas",
+            "Set the number of copies",
+        )
+        .takes::<json::NewReplicas>()
+        .gives::<Empty>(),
+        route(
+            OPERATOR,
+            Method::POST,
+            "/v1/admin/ca",
+            cluster::admin_authority,
+            "replaceCa",
+            "Replace the cluster's CA",
+        )
+        .gives::<Empty>(),
+        route(
+            Gate::Operator(Right::Backup),
+            Method::GET,
+            "/v1/backup/settings",
+            cluster::backup_settings,
+            "backupSettings",
+            "Give what a backup has besides keys",
+        )
+        .gives::<json::BackupSettings>(),
+    ]
 }
 
 fn monitoring() -> Vec<Route> {
     let description = async || with_json(OPENAPI.clone());
     vec![
         route(
+            MONITOR,
             Method::GET,
             "/v1/status",
             cluster::status,
@@ -218,39 +415,80 @@ fn monitoring() -> Vec<Route> {
             "Show this peer's view of the cluster",
         )
         .gives::<Status>(),
-        route(Method::GET, "/v1/ring", cluster::ring, "ring", "Show which peer holds which slots")
-            .gives::<json::Ring>(),
-        route(Method::GET, "/metrics", metrics::metrics, "metrics", "Give metrics for Prometheus")
-            .answers(200, "The metrics.", Body::Other("text/plain")),
         route(
+            MONITOR,
+            Method::GET,
+            "/v1/ring",
+            cluster::ring,
+            "ring",
+            "Show which peer holds which slots",
+        )
+        .gives::<json::Ring>(),
+        route(
+            MONITOR,
+            Method::GET,
+            "/v1/activity",
+            cluster::activity,
+            "activity",
+            "Show the last minutes at this peer",
+        )
+        .gives::<json::Activity>(),
+        route(
+            MONITOR,
+            Method::GET,
+            "/metrics",
+            metrics::metrics,
+            "metrics",
+            "Give metrics for Prometheus",
+        )
+        .answers(200, "The metrics.", Body::Other("text/plain")),
+        route(
+            ANYBODY,
             Method::GET,
             "/health",
             probes::health,
             "health",
             "Succeed only if this peer can serve",
         )
-        .gives::<json::Health>()
-        .needs(Credentials::Nothing),
-        route(Method::GET, "/livez", probes::alive, "alive", "Succeed unless this peer is stuck")
-            .answers(200, "The word ok.", Body::Other("text/plain"))
-            .needs(Credentials::Nothing),
-        route(Method::GET, "/readyz", probes::ready, "ready", "Succeed only if a read works here")
-            .answers(200, "The word ok.", Body::Other("text/plain"))
-            .needs(Credentials::Nothing),
+        .gives::<json::Health>(),
         route(
+            ANYBODY,
+            Method::GET,
+            "/livez",
+            probes::alive,
+            "alive",
+            "Succeed unless this peer is stuck",
+        )
+        .answers(200, "The word ok.", Body::Other("text/plain")),
+        route(
+            ANYBODY,
+            Method::GET,
+            "/readyz",
+            probes::ready,
+            "ready",
+            "Succeed only if a read works here",
+        )
+        .answers(200, "The word ok.", Body::Other("text/plain")),
+        route(
+            ANYBODY,
             Method::GET,
             "/version",
             etcd::version,
             "etcdVersion",
             "Give the version of etcd's API",
         )
-        .gives::<json::EtcdVersion>()
-        .needs(Credentials::Nothing),
-        route(Method::GET, "/openapi.json", description, "describe", "Give this description")
-            .gives::<serde_json::Map<String, serde_json::Value>>(),
-        route(Method::GET, "/", dashboard::file, "dashboard", "Show the dashboard")
-            .answers(200, "The page.", Body::Other("text/html"))
-            .needs(Credentials::Nothing),
+        .gives::<json::EtcdVersion>(),
+        route(
+            ADMITTED,
+            Method::GET,
+            "/openapi.json",
+            description,
+            "describe",
+            "Give this description",
+        )
+        .gives::<serde_json::Map<String, serde_json::Value>>(),
+        route(ANYBODY, Method::GET, "/", dashboard::file, "dashboard", "Show the dashboard")
+            .answers(200, "The page.", Body::Other("text/html")),
     ]
 }
 
@@ -274,10 +512,11 @@ enum OrTentative {
 
 struct Route {
     operation: Operation,
-    handler: MethodRouter<Peer>,
+    handler: MethodRouter<Arc<Service>>,
 }
 
 fn route<T: 'static>(
+    gate: Gate,
     method: Method,
     path: &'static str,
     handler: impl Handler<T, Peer>,
@@ -293,9 +532,9 @@ fn route<T: 'static>(
         parameters: &[],
         request: None,
         answers: Vec::new(),
-        credentials: Credentials::ApiToken,
+        gate,
     };
-    Route { operation, handler: on(filter, handler) }
+    Route { operation, handler: on(filter, Guarded(gate, handler)) }
 }
 
 impl Route {
@@ -329,28 +568,28 @@ impl Route {
             Body::of::<TentativeResponse>(),
         )
     }
-
-    fn needs(mut self, credentials: Credentials) -> Self {
-        self.operation.credentials = credentials;
-        self
-    }
 }
 
-pub(in crate::api) fn router(peer: Peer) -> Router {
+pub(in crate::api) fn router(service: Arc<Service>) -> Router {
     // These are no part of the API. The first only says that a key must not be empty.
     let others = [
-        ("/v1/kv/", get(kv::get).put(kv::put).delete(kv::delete)),
-        ("/dashboard/{file}", get(dashboard::file)),
+        (
+            "/v1/kv/",
+            get(Guarded(ADMITTED, kv::get))
+                .put(Guarded(ADMITTED, kv::put))
+                .delete(Guarded(ADMITTED, kv::delete)),
+        ),
+        ("/dashboard/{file}", get(Guarded(ANYBODY, dashboard::file))),
         // etcd also has a route for each of its single checks.
-        ("/livez/serializable_read", get(probes::alive)),
-        ("/readyz/serializable_read", get(probes::started)),
-        ("/readyz/data_corruption", get(probes::started)),
-        ("/readyz/non_learner", get(probes::started)),
-        ("/readyz/linearizable_read", get(probes::ready)),
+        ("/livez/serializable_read", get(Guarded(ANYBODY, probes::alive))),
+        ("/readyz/serializable_read", get(Guarded(ANYBODY, probes::started))),
+        ("/readyz/data_corruption", get(Guarded(ANYBODY, probes::started))),
+        ("/readyz/non_learner", get(Guarded(ANYBODY, probes::started))),
+        ("/readyz/linearizable_read", get(Guarded(ANYBODY, probes::ready))),
     ];
     let routes = table().map(|route| (route.operation.path, route.handler)).chain(others);
     let routes = routes.fold(Router::new(), |router, (path, methods)| router.route(path, methods));
-    routes.fallback(async || no_such_route()).with_state(peer)
+    routes.fallback(Guarded(ADMITTED, async || no_such_route())).with_state(service)
 }
 
 pub(in crate::api) fn no_such_route() -> ApiError {

@@ -26,7 +26,11 @@ const RENEWAL_INTERVAL: Duration = Duration::from_millis(700);
 static ROOM: Semaphore = Semaphore::const_new(64 << 20);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(super) struct SessionId(pub u128);
+pub(super) struct SessionId {
+    pub number: u128,
+    /// The user who began it. To any other, it does not exist.
+    pub owner: Option<u64>,
+}
 
 #[derive(Default)]
 pub(super) struct Sessions(Mutex<Table>);
@@ -79,12 +83,16 @@ impl Sessions {
 
     pub fn open(
         &self,
+        owner: Option<u64>,
         snapshot: Revision,
         reservation: LeaseId,
         idle_max: Duration,
     ) -> Result<SessionId, Error> {
-        let (id, now, mut table) =
-            (SessionId(u128::from_le_bytes(random())), Instant::now(), self.table());
+        let (id, now, mut table) = (
+            SessionId { number: u128::from_le_bytes(random()), owner },
+            Instant::now(),
+            self.table(),
+        );
         if table.open.len() >= OPEN_MAX {
             return Err(Error::Overloaded);
         }
@@ -173,7 +181,9 @@ impl Entry {
 
     /// If this fails, the reservation runs out.
     fn release(&mut self, handle: &Handle) {
-        if let Some(((lease, _), handle)) = self.reservation.take().map(|it| (it, handle.clone())) {
+        if let Some(((lease, _), handle)) =
+            self.reservation.take().map(|it| (it, handle.as_master("this peer")))
+        {
             tokio::spawn(async move { handle.revoke(lease).await });
         }
     }

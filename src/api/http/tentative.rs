@@ -5,6 +5,7 @@ use std::sync::Arc;
 use axum::extract::State;
 use axum::http::{HeaderMap, StatusCode, Uri};
 use axum::response::{IntoResponse, Response};
+use pulsetree_storage::dht;
 use pulsetree_storage::tentative::{Accepted, Error, Fate, Id, Report};
 use pulsetree_storage::txn::Txn;
 
@@ -13,6 +14,7 @@ use super::request::{self, Parameters, path_tail};
 use super::{Peer, json_response, with_json};
 use crate::client::json;
 use crate::client::protocol::IDEMPOTENCY_KEY;
+use crate::node::Subject;
 use crate::{
     ErrorCode, OpResult, Tentative, TentativeId, TentativeResponse, TentativeState, to_json,
 };
@@ -84,14 +86,27 @@ async fn named(peer: &Peer, uri: &Uri) -> Result<Report, ApiError> {
     let message =
         "this peer has not heard of that tentative transaction; ask the one that accepted it";
     let report = peer.handle()?.offline(move |offline| offline.report(id)).await?;
-    report.ok_or_else(|| ApiError::new(ErrorCode::NoSuchTentative, message))
+    let report = report.ok_or_else(|| ApiError::new(ErrorCode::NoSuchTentative, message))?;
+    let refusal = |subject: Subject<'_>| subject.forbidden("see that tentative transaction");
+    peer.handle()?
+        .permit(|subject| may_see(subject, &report).then_some(()).ok_or_else(|| refusal(subject)))
+        .await?;
+    Ok(report)
 }
 
-fn describe(Report { id, fate, txn }: Report) -> Tentative {
+/// A user sees the transactions that it could have made. Once one is dropped, only its state is left to see.
+fn may_see(subject: Subject<'_>, report: &Report) -> bool {
+    report.txn.as_ref().is_none_or(|txn| subject.check_txn(txn).is_ok())
+}
+
+fn describe(subject: Subject<'_>, Report { id, fate, txn }: Report) -> Tentative {
     let (state, reason) = match &fate {
         Fate::Tentative { .. } => (TentativeState::Tentative, None),
         Fate::Committed => (TentativeState::Committed, None),
-        Fate::Aborted(reason) => (TentativeState::Aborted, Some(reason.to_string())),
+        Fate::Aborted(reason) => (
+            TentativeState::Aborted,
+            (txn.is_some() || !subject.is_limited()).then(|| reason.to_string()),
+        ),
         Fate::Forgotten => (TentativeState::Forgotten, None),
     };
     let (losing, txn) = (
@@ -102,7 +117,12 @@ fn describe(Report { id, fate, txn }: Report) -> Tentative {
 }
 
 pub(super) async fn show(State(peer): State<Peer>, uri: Uri) -> Result<Response, ApiError> {
-    Ok(with_json(request::hold(json::encode(&describe(named(&peer, &uri).await?)))?))
+    let report = named(&peer, &uri).await?;
+    let shown = peer
+        .handle()?
+        .with_subject(|subject| describe(subject, report))
+        .map_err(dht::Error::from)?;
+    Ok(with_json(request::hold(json::encode(&shown))?))
 }
 
 pub(super) async fn list(State(peer): State<Peer>, uri: Uri) -> Result<Response, ApiError> {
@@ -113,8 +133,15 @@ pub(super) async fn list(State(peer): State<Peer>, uri: Uri) -> Result<Response,
         .filter(|it| (1..=LIMIT_MAX).contains(it));
     let limit = limit.ok_or_else(|| format!("a limit must be from 1 to {LIMIT_MAX}"))?;
     let (reports, next) = peer.handle()?.offline(move |offline| offline.list(after, limit)).await?;
-    let transactions =
-        reports.into_iter().map(|report| describe(Report { txn: None, ..report })).collect();
+    let transactions = peer
+        .handle()?
+        .with_subject(|subject| {
+            let shown = reports
+                .into_iter()
+                .filter(|it| !subject.is_limited() || (it.txn.is_some() && may_see(subject, it)));
+            shown.map(|report| Tentative { txn: None, ..describe(subject, report) }).collect()
+        })
+        .map_err(dht::Error::from)?;
     Ok(json_response(&crate::TentativePage { transactions, next: next.map(TentativeId) }))
 }
 

@@ -47,28 +47,34 @@ pub(super) async fn begin(
         true => (LeaseId::NONE, handle.catch_up().await?),
         false => handle.reserve(keys).await?,
     };
-    let id = peer.sessions.open(snapshot, reservation, Duration::from_secs(timeout))?;
-    Ok(json_response(&json::Begun { id: format!("{:032x}", id.0), revision: snapshot.0 }))
+    let id = peer.sessions().open(
+        handle.user_id(),
+        snapshot,
+        reservation,
+        Duration::from_secs(timeout),
+    )?;
+    Ok(json_response(&json::Begun { id: format!("{:032x}", id.number), revision: snapshot.0 }))
 }
 
 /// The transaction that a request's `txn` parameter names.
-pub(super) fn named(parameters: &Parameters) -> Result<Option<SessionId>, ApiError> {
+pub(super) fn named(peer: &Peer, parameters: &Parameters) -> Result<Option<SessionId>, ApiError> {
     let Some(text) = parameters.bytes("txn") else { return Ok(None) };
     if parameters.bytes("read").is_some() {
         return Err("a transaction reads its own snapshot; leave `read` out".into());
     }
-    parse_id(&text).map(Some)
+    parse_id(peer, &text).map(Some)
 }
 
-fn parse_id(text: &[u8]) -> Result<SessionId, ApiError> {
+fn parse_id(peer: &Peer, text: &[u8]) -> Result<SessionId, ApiError> {
     let number =
         std::str::from_utf8(text).ok().and_then(|text| u128::from_str_radix(text, 16).ok());
-    number.map(SessionId).ok_or_else(not_open)
+    Ok(SessionId { number: number.ok_or_else(not_open)?, owner: peer.handle()?.user_id() })
 }
 
-fn path_id(uri: &Uri) -> Result<SessionId, ApiError> {
+fn path_id(peer: &Peer, uri: &Uri) -> Result<SessionId, ApiError> {
     Parameters::parse(uri, &[])?;
     parse_id(
+        peer,
         path_tail(uri, "/v1/transactions/").split(|&byte| byte == b'/').next().unwrap_or_default(),
     )
 }
@@ -91,7 +97,7 @@ pub(super) async fn extend(
     id: SessionId,
     ops: Vec<Op>,
 ) -> Result<(Revision, Vec<Option<OpResult>>), ApiError> {
-    let mut session = peer.sessions.enter(id).await.ok_or_else(not_open)?;
+    let mut session = peer.sessions().enter(id).await.ok_or_else(not_open)?;
     if session.sealed.is_some() {
         return Err(committing());
     }
@@ -107,6 +113,11 @@ async fn extend_draft(
     mut ops: Vec<Op>,
 ) -> Result<Vec<Option<OpResult>>, ApiError> {
     let (handle, snapshot) = (peer.handle()?, session.draft.snapshot());
+    // The commit is checked too, but a write that cannot be committed should not be taken.
+    if handle.with_subject(|subject| subject.is_limited()) != Ok(false) {
+        let txn = Txn::of(ops.clone())?;
+        handle.permit(|subject| subject.check_txn(&txn)).await?;
+    }
     session.draft.claim(&mut ops);
     let previewed = match session.draft.preview(&ops)? {
         Some(txn) => match handle.request(dht::Request::Preview(Arc::new(txn), snapshot)).await {
@@ -120,7 +131,7 @@ async fn extend_draft(
     };
     let results = session.draft.extend(ops, previewed)?;
     // The draft has changed, so it cannot go on as if this request had not been made.
-    session.reserve_room().inspect_err(|_| peer.sessions.close(handle, id, None))?;
+    session.reserve_room().inspect_err(|_| peer.sessions().close(handle, id, None))?;
     Ok(results)
 }
 
@@ -136,7 +147,7 @@ pub(super) async fn commit(
     State(peer): State<Peer>,
     Received(parts, payload): Received,
 ) -> Result<Response, ApiError> {
-    let (handle, id) = (peer.handle()?, path_id(&parts.uri)?);
+    let (handle, id) = (peer.handle()?, path_id(&peer, &parts.uri)?);
     let answer = |outcome: Result<Revision, Error>| {
         Ok(json_response(&json::Written { revision: outcome?.0 }))
     };
@@ -144,8 +155,8 @@ pub(super) async fn commit(
     let digest = BuildHasherDefault::<DefaultHasher>::new().hash_one(body);
     let check_repeat =
         |first: u64| (body.is_empty() || digest == first).then_some(()).ok_or_else(committing);
-    let Some(mut session) = peer.sessions.enter(id).await else {
-        let (first, outcome) = peer.sessions.outcome(id).ok_or_else(not_open)?;
+    let Some(mut session) = peer.sessions().enter(id).await else {
+        let (first, outcome) = peer.sessions().outcome(id).ok_or_else(not_open)?;
         return check_repeat(first).and_then(|()| answer(outcome));
     };
     let (first, txn) = match session.sealed.clone() {
@@ -158,12 +169,12 @@ pub(super) async fn commit(
     check_repeat(first)?;
     // This is set first, since the client may hang up and take this task with it.
     let was_in_doubt = std::mem::replace(&mut session.is_in_doubt, true);
-    let key = (!txn.is_read_only()).then(|| RequestKey::new(&id.0.to_le_bytes(), 0, &txn));
+    let key = (!txn.is_read_only()).then(|| RequestKey::new(&id.number.to_le_bytes(), 0, &txn));
     let outcome =
         handle.request(dht::Request::Transact { txn, key }).await.map(|reply| reply.revision);
     match &outcome {
         Ok(_) | Err(Error::Failed(_)) => {
-            peer.sessions.close(handle, id, Some((first, outcome.clone())))
+            peer.sessions().close(handle, id, Some((first, outcome.clone())))
         }
         Err(error) => {
             (session.is_in_doubt, session.used_at) =
@@ -188,12 +199,12 @@ async fn seal(
 }
 
 pub(super) async fn abandon(State(peer): State<Peer>, uri: Uri) -> Result<Response, ApiError> {
-    let id = path_id(&uri)?;
-    let session = peer.sessions.enter(id).await.ok_or_else(not_open)?;
+    let id = path_id(&peer, &uri)?;
+    let session = peer.sessions().enter(id).await.ok_or_else(not_open)?;
     if session.is_in_doubt {
         return Err(committing());
     }
-    peer.sessions.close(peer.handle()?, id, None);
+    peer.sessions().close(peer.handle()?, id, None);
     Ok(json_response(&json::Empty {}))
 }
 

@@ -116,7 +116,7 @@ impl Stream {
             tokio::select! {
                 biased;
                 () = sleep_until(self.progress_at) => {}
-                next = self.watchers.next() => return match next.ok_or(Error::Stopping)?.1 {
+                next = self.watchers.next() => return match next.ok_or(Error::Stopping)?.1? {
                     Notice::Events(batch) => Ok(batch),
                     Notice::Compacted(horizon) => Err(Failure::Compacted(horizon).into()),
                 },

@@ -7,14 +7,14 @@ mod socket;
 use std::convert::Infallible;
 use std::fmt::Display;
 use std::io;
-use std::net::SocketAddr;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
 use axum::Router;
 use axum::body::Body;
 use axum::http::{HeaderValue, Request, Version, header};
-use axum::response::{IntoResponse, Response};
+use axum::response::Response;
 use futures::FutureExt;
 use hyper::body::Incoming;
 use hyper::server::conn::http1;
@@ -27,16 +27,18 @@ use tokio::sync::Semaphore;
 use tokio::time::timeout;
 use tokio_rustls::TlsAcceptor;
 
-use super::body::discard;
+use super::body::refuse;
 use crate::api::admission::access::Access;
-use crate::api::admission::caller::Caller;
+use crate::api::admission::caller::{Caller, Denied};
 use crate::api::admission::pending::{self, Pending, PendingConnections};
-use crate::api::dashboard;
+
 use crate::api::etcd::{Etcd, Wire};
-use crate::api::http::routes;
+use crate::api::http::{Visit, routes};
 use crate::client::json::{self, ErrorBody, ErrorDetail};
-use crate::credentials::{self, Unusable};
-use crate::node::ClientUrl;
+use crate::client::protocol::with_host;
+use crate::material::{self, Unusable};
+use crate::node::{ClientUrl, Handle, Principal};
+use futures::future::OptionFuture;
 pub(crate) use sites::HostName;
 use sites::Sites;
 use socket::Socket;
@@ -66,6 +68,8 @@ pub(crate) struct Listener {
     sites: Sites,
     pub(in crate::api) access: Arc<Access>,
     pub url: ClientUrl,
+    /// Where the commands on this machine reach it.
+    pub local_url: ClientUrl,
 }
 
 pub(crate) async fn bind(
@@ -76,21 +80,31 @@ pub(crate) async fn bind(
     let failed = |error| BindError::Io(text.to_owned(), error);
     let (scheme, host) = text.split_once("://").unwrap_or((access.scheme(), text));
     if scheme != access.scheme() {
-        let rule = "it is https:// with --tls-cert and --tls-key, and http:// without";
+        let rule = "it is https:// with --tls auto or --tls-cert, and http:// without";
         return Err(Unusable(format!("--api {text} has the wrong scheme; {rule}")).into());
     }
-    let host = host.trim_end_matches('/');
+    // As elsewhere, `:7401` means all interfaces. A bare port only moves the default.
+    let is_wide = host.starts_with(':') || access.is_automatic();
+    let host =
+        &with_host(host.trim_end_matches('/'), if is_wide { "0.0.0.0" } else { "127.0.0.1" });
     let address = tokio::net::lookup_host(host).await.map_err(failed)?.min();
     let address = address.ok_or_else(|| failed(io::ErrorKind::AddrNotAvailable.into()))?;
     access.check_exposure(address)?;
     let socket = listen(address).map_err(failed)?;
     let address = socket.local_addr().map_err(failed)?;
     tracing::info!("serving clients and the dashboard on {scheme}://{address}");
-    let name = host.rsplit_once(':').map_or(host, |(name, _)| name);
+    let name = host.rsplit_once(':').map_or(&**host, |(name, _)| name);
     let url = ClientUrl::of_listener(access.scheme(), name, address);
     let is_plain_loopback = !access.is_encrypted() && address.ip().to_canonical().is_loopback();
     let sites = Sites::new(hosts.to_vec(), host, is_plain_loopback);
-    Ok(Listener { socket, sites, access: access.clone(), url })
+    let local = match address.ip() {
+        IpAddr::V4(Ipv4Addr::UNSPECIFIED) => Ipv4Addr::LOCALHOST.into(),
+        IpAddr::V6(Ipv6Addr::UNSPECIFIED) => Ipv6Addr::LOCALHOST.into(),
+        ip => ip,
+    };
+    let local_url =
+        ClientUrl::of_listener(access.scheme(), &local.to_string(), (local, address.port()).into());
+    Ok(Listener { socket, sites, access: access.clone(), url, local_url })
 }
 
 fn listen(address: SocketAddr) -> io::Result<TcpListener> {
@@ -148,26 +162,45 @@ impl Server {
         Self { sites, access, routes, etcd, http1, complained: Mutex::default() }
     }
 
-    /// Every request passes here. The body of one that is refused is never kept.
+    /// Every request passes here.
     fn dispatch(
-        &self,
+        self: &Arc<Self>,
         caller: &Arc<Caller>,
         request: Request<Body>,
     ) -> impl Future<Output = Response> + use<> {
-        let verdict = caller.check(request.headers());
+        let verdict = caller.identify(Caller::token(request.headers()));
+        if !matches!(verdict, Err(Denied::WrongCredential)) {
+            return self.route(caller, verdict, request).left_future();
+        }
+        // The credential may be so new that this peer has not heard of it.
+        let (server, caller) = (self.clone(), caller.clone());
+        let again = async move {
+            OptionFuture::from(caller.peer().map(Handle::refresh_rules)).await;
+            server.route(&caller, caller.identify(Caller::token(request.headers())), request).await
+        };
+        again.boxed().right_future()
+    }
+
+    /// The body of a request that is refused is never kept.
+    fn route(
+        &self,
+        caller: &Arc<Caller>,
+        verdict: Result<Principal, Denied>,
+        mut request: Request<Body>,
+    ) -> impl Future<Output = Response> + use<> {
         let is_stranger = caller.waiting().inspect(|entry| entry.count_request()).is_some();
         // A stranger is told to leave, rather than cut off during some later request.
         let is_last = (is_stranger || verdict.is_err()) && request.version() < Version::HTTP_2;
         let wire = Wire::of(&request);
         // Browsers cannot speak gRPC, and its clients put what they like for the host.
         let site = if wire == Some(Wire::Grpc) { Ok(()) } else { self.sites.check(&request) };
-        let answer = match (site, wire, verdict) {
-            (Err(foreign), ..) => Err(refuse(request, foreign)),
-            (_, Some(wire), _) => Ok(self.etcd.serve(wire, caller, verdict, request)),
-            (_, None, Err(denied)) if !is_public(request.uri().path()) => {
-                Err(refuse(request, denied))
+        let answer = match (site, wire) {
+            (Err(foreign), _) => Err(Box::new(refuse(request, foreign))),
+            (_, Some(wire)) => Ok(self.etcd.serve(wire, caller, verdict, request)),
+            (_, None) => {
+                request.extensions_mut().insert(Visit { caller: caller.clone(), verdict });
+                Ok(self.routes.call(request).map(|Ok(it)| routes::explain(it)).boxed())
             }
-            _ => Ok(self.routes.call(request).map(|Ok(it)| routes::explain(it)).boxed()),
         };
         async move {
             let mut response = match answer {
@@ -185,7 +218,7 @@ impl Server {
 
     /// A connection that fails is its client's affair.
     async fn attend(
-        &self,
+        self: &Arc<Self>,
         mut stream: TcpStream,
         source: SocketAddr,
         entry: Option<Arc<Pending>>,
@@ -207,7 +240,7 @@ impl Server {
     }
 
     async fn secure(
-        &self,
+        self: &Arc<Self>,
         stream: &mut TcpStream,
         source: SocketAddr,
         entry: Option<Arc<Pending>>,
@@ -219,19 +252,19 @@ impl Server {
         let loaded = self.access.current();
         let (code, message) = match (&loaded.tls, first == [TLS_HANDSHAKE]) {
             (None, false) => {
-                let caller = Caller::new(self.access.clone(), entry, &loaded, None);
+                let caller = Caller::new(self.access.clone(), source.ip(), entry, &loaded, None);
                 return self.speak(stream, caller).await;
             }
             (Some(config), true) => {
                 let handshake = Box::pin(TlsAcceptor::from(config.clone()).accept(stream)).await;
                 let stream = Box::new(handshake.inspect_err(|error| {
                     if let Some(error) = error.get_ref().and_then(|inner| inner.downcast_ref()) {
-                        let cause = credentials::explain(error);
+                        let cause = material::explain(error);
                         self.complain(source, format_args!("the TLS handshake failed: {cause}"));
                     }
                 })?);
                 let chain = stream.get_ref().1.peer_certificates();
-                let caller = Caller::new(self.access.clone(), entry, &loaded, chain);
+                let caller = Caller::new(self.access.clone(), source.ip(), entry, &loaded, chain);
                 return self.speak(stream, caller).await;
             }
             (Some(_), false) => {
@@ -252,7 +285,7 @@ impl Server {
     }
 
     async fn speak(
-        &self,
+        self: &Arc<Self>,
         stream: impl AsyncRead + AsyncWrite + Unpin,
         caller: Arc<Caller>,
     ) -> io::Result<()> {
@@ -277,19 +310,4 @@ impl Server {
             tracing::debug!(%source, "turned a client away: {cause}");
         }
     }
-}
-
-/// Load balancers have no credentials, etcd's clients choose by the version how to get theirs, and
-/// the dashboard's own files hold no data, and ask for the token.
-fn is_public(path: &str) -> bool {
-    let is_probe = matches!(path.split('/').nth(1), Some("livez" | "readyz"));
-    is_probe || matches!(path, "/health" | "/version") || dashboard::has(path)
-}
-
-fn refuse(request: Request<Body>, refusal: impl IntoResponse) -> Box<Response> {
-    // Dropping the body would reset the stream, and curl would report that instead of the answer.
-    if request.version() == Version::HTTP_2 {
-        tokio::spawn(discard(request.into_body()));
-    }
-    Box::new(refusal.into_response())
 }

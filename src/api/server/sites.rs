@@ -16,6 +16,12 @@ use crate::client::protocol::is_local;
 #[derive(Clone)]
 pub(crate) struct HostName(String);
 
+impl HostName {
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+}
+
 impl FromStr for HostName {
     type Err = &'static str;
 

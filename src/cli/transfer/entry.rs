@@ -74,8 +74,10 @@ impl Entry {
                 r#"expected an object on each line, such as {"key": "a", "value": "1"}"#.into()
             );
         }
-        let read: Line = serde_json::from_str(line)
-            .map_err(|error| json::explain(&error).replace(" at line 1 column", " at column"))?;
+        let read: Line = serde_json::from_str(line).map_err(|error| {
+            json::explain(&error).replace(" at line 1 column", " at column")
+                + json::quote_hint(line, &error)
+        })?;
         let lease = match (read.lease.map(|id| id.parse()), read.ttl) {
             (None, None) => None,
             (Some(Ok(0) | Err(_)), _) => {

@@ -18,7 +18,7 @@ use crate::cli::Failure;
 use crate::cli::access::with_tls_files;
 use crate::client::grpc::{Fault, Grpc};
 use crate::client::protocol::LEASE_SECONDS_MAX;
-use crate::{LeaseId, credentials, text};
+use crate::{LeaseId, material, text};
 
 const HEADING: &str = "From etcd";
 
@@ -128,7 +128,7 @@ impl Source {
         let login = |name: &String| {
             let file = self.etcd_password_file.as_deref();
             let source =
-                credentials::Source::choose(file, "PULSETREE_ETCD_PASSWORD").ok_or_else(|| {
+                material::Source::choose(file, "PULSETREE_ETCD_PASSWORD").ok_or_else(|| {
                     Failure::usage(
                         "--etcd-user needs --etcd-password-file or PULSETREE_ETCD_PASSWORD",
                     )

@@ -5,6 +5,8 @@
 pub struct DiskSpace {
     pub free_bytes: u64,
     pub reserve_bytes: u64,
+    /// What the data directory takes.
+    pub taken_bytes: u64,
 }
 
 impl DiskSpace {

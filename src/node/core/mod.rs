@@ -7,6 +7,7 @@ mod disk_space;
 pub mod keyspace;
 mod network;
 pub(super) mod reports;
+mod vitals;
 
 use std::collections::VecDeque;
 use std::net::SocketAddr;
@@ -17,7 +18,7 @@ use pulsetree_base::{MemberId, Time};
 use pulsetree_overlay::Contact;
 use pulsetree_overlay::mesh::{self, Incarnations, Mesh, PeerTable};
 use pulsetree_overlay::net::{Call, Incoming};
-use pulsetree_pulse::{LogWrite, Synchronizer, WriteId};
+use pulsetree_pulse::{LogWrite, Revision, Synchronizer, WriteId};
 use pulsetree_storage::dht::{
     self, AcceptorWrite, Dht, Fault, Policy, ReadDone, ReadJob, Reply, Request, RequestId, WatchId,
 };
@@ -30,6 +31,7 @@ pub use disk_space::DiskSpace;
 use keyspace::{Keyspace, Network, Writes};
 use network::MeshNetwork;
 pub use network::{Frame, Message};
+use vitals::{Answers, Vitals, VitalsMessage};
 
 /// How often what is known of the others is stored, while there are other writes to carry it.
 const PEER_TABLE_INTERVAL: Duration = Duration::from_millis(500);
@@ -42,6 +44,7 @@ pub struct Core {
     network: MeshNetwork,
     keyspace: Keyspace,
     disk_space: Option<DiskSpace>,
+    vitals: Answers,
     /// The receipt of the last job for the log file.
     issued: Receipt,
     peer_table_stored_version: u64,
@@ -124,6 +127,7 @@ impl Core {
             network: MeshNetwork::new(now, me, mesh, &keyspace),
             keyspace,
             disk_space: None,
+            vitals: Answers::default(),
             issued: Receipt { writes: disk_mark.writes, ..Receipt::default() },
             peer_table_stored_version: 0,
             peer_table_stored_at: now,
@@ -180,6 +184,34 @@ impl Core {
         self.dht_mut().set_low_on_space(is_low);
     }
 
+    fn own_vitals(&self, askers: Revision) -> Vitals {
+        let space = self.disk_space.unwrap_or_default();
+        Vitals {
+            version: env!("CARGO_PKG_VERSION").to_owned(),
+            disk_taken_bytes: space.taken_bytes,
+            disk_free_bytes: space.free_bytes,
+            lag: askers.0.saturating_sub(self.dht().catalog().last_write().0),
+        }
+    }
+
+    /// Returns what each peer last said of itself, by name, and asks them all again.
+    pub(super) fn vitals(&mut self, now: Time) -> Vec<(String, Vitals)> {
+        let catalog = self.keyspace.dht().catalog();
+        let last_write = catalog.last_write();
+        if self.vitals.may_ask(now) && catalog.level() >= Level::SECOND {
+            for &member in catalog.members().keys().filter(|&&it| it != self.me) {
+                self.network.mesh.send(member, Message::Vitals(VitalsMessage::Ask(last_write)));
+            }
+        }
+        let own = self.own_vitals(last_write);
+        let of = |id| if id == self.me { Some(&own) } else { self.vitals.of(id) };
+        catalog
+            .members()
+            .iter()
+            .filter_map(|(&id, member)| Some((member.profile.name.clone(), of(id)?.clone())))
+            .collect()
+    }
+
     /// A dial of `member` at this address has worked.
     pub fn note_reached(&mut self, member: MemberId, at: SocketAddr) {
         self.network.mesh.note_reached(member, at);
@@ -215,6 +247,13 @@ impl Core {
             Message::Order(message) => keyspace::Message::Order(message),
             Message::Dht(message) => keyspace::Message::Dht(message),
             Message::Tentative(message) => keyspace::Message::Tentative(message),
+            Message::Vitals(VitalsMessage::Tell(vitals)) => {
+                return self.vitals.note(now, from, vitals);
+            }
+            Message::Vitals(VitalsMessage::Ask(theirs)) => {
+                let answer = VitalsMessage::Tell(self.own_vitals(theirs));
+                return self.network.mesh.send(from, Message::Vitals(answer));
+            }
             Message::Call(call) => {
                 let round_trip = self.network.mesh.round_trip(from).unwrap_or_default();
                 return self.outputs.push_back(Output::Call(Incoming { from, call, round_trip }));

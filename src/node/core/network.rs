@@ -13,6 +13,7 @@ use serde::{Deserialize, Serialize};
 
 use super::keyspace::{self, Keyspace, Network, Topology};
 use super::reports;
+use super::vitals::VitalsMessage;
 
 /// How long a starting member waits for its neighbours to vouch for its disk before it takes part,
 /// beyond the round trips that it takes to make a link.
@@ -27,6 +28,8 @@ pub enum Message {
     Dht(dht::Message),
     Call(Call),
     Tentative(tentative::Message),
+    /// This needs level 2.
+    Vitals(VitalsMessage),
 }
 
 pub type Frame = mesh::Frame<Message>;

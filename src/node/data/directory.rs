@@ -1,7 +1,7 @@
 //! Locking the data directory, and opening, moving and setting aside the files in it.
 
 use std::fs::{self, DirBuilder, File, TryLockError};
-use std::io::{self, Write};
+use std::io::{self, ErrorKind, Write};
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
@@ -72,7 +72,7 @@ impl Directory {
 
     fn lacks(&self, name: &str) -> bool {
         fs::metadata(self.path.join(name))
-            .map_or_else(|e| e.kind() == io::ErrorKind::NotFound, |file| file.len() == 0)
+            .map_or_else(|e| e.kind() == ErrorKind::NotFound, |file| file.len() == 0)
     }
 
     /// A new one gets its name only when it is set up: redb refuses a file that it had only begun.
@@ -152,19 +152,29 @@ impl Directory {
         File::open(&self.path)
             .and_then(|directory| directory.sync_all())
             .map_err(|e| DataError::Io(self.path.clone(), e))?;
-        // A parent that this user may not read was not changed by this user either.
-        File::open(self.path.join(".."))
-            .map_or(Ok(()), |parent| parent.sync_all())
-            .map_err(|e| DataError::Io(self.path.clone(), e))
+        // A parent that this user may not read was not changed by this user either. Nor was one on a
+        // file system that is read-only or has no way to flush, as the root of a container may be.
+        match File::open(self.path.join("..")).map_or(Ok(()), |parent| parent.sync_all()) {
+            Err(error)
+                if !matches!(
+                    error.kind(),
+                    ErrorKind::InvalidInput
+                        | ErrorKind::ReadOnlyFilesystem
+                        | ErrorKind::Unsupported
+                        | ErrorKind::PermissionDenied
+                ) =>
+            {
+                Err(DataError::Io(self.path.clone(), error))
+            }
+            _ => Ok(()),
+        }
     }
 
     /// An empty directory inside this one.
     pub fn fresh_subdirectory(&self, name: &str) -> Result<Self, DataError> {
         let path = self.path.join(name);
         match fs::remove_dir_all(&path) {
-            Err(error) if error.kind() != io::ErrorKind::NotFound => {
-                Err(DataError::Io(path, error))
-            }
+            Err(error) if error.kind() != ErrorKind::NotFound => Err(DataError::Io(path, error)),
             _ => Self::lock(&path),
         }
     }

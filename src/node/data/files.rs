@@ -163,6 +163,10 @@ impl Files {
         })
     }
 
+    pub fn peer_table(&self) -> Result<PeerTable, DataError> {
+        Ok(self.in_log(|log| log.get("book"))?.unwrap_or_default())
+    }
+
     /// Keeps the peer from starting later among members that cannot tell.
     pub fn mark_outdated(&self) -> DataError {
         self.set("outdated", &true).err().unwrap_or_else(|| DataError::Outdated(self.path.clone()))
@@ -194,7 +198,7 @@ impl Files {
         Ok(Boot {
             me: membership.member,
             incarnations,
-            peer_table: self.in_log(|log| log.get("book"))?.unwrap_or_default(),
+            peer_table: self.peer_table()?,
             contact: Contact { key: membership.profile.key.clone(), ..Contact::default() },
             keyspace: keyspace::Boot {
                 log: self.in_log(|log| {

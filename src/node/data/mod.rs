@@ -7,7 +7,7 @@ mod quota;
 
 use std::fs::{self, File, OpenOptions};
 use std::io;
-use std::os::unix::fs::OpenOptionsExt;
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::Path;
 
 use pulsetree_overlay::net::Token;
@@ -34,4 +34,13 @@ fn open_private(path: &Path) -> io::Result<File> {
 /// The token that a peer left in its data directory.
 pub(crate) fn read_token(directory: &Path) -> Option<Token> {
     Token::new(&fs::read_to_string(directory.join(TOKEN)).ok()?)
+}
+
+/// Whether some process has the directory's lock. This looks at Linux's list of locks, since trying to
+/// take the lock could keep a peer from starting.
+pub(crate) fn is_in_use(directory: &Path) -> bool {
+    let Ok(inode) = directory.join(LOCK).metadata().map(|it| format!(":{} ", it.ino())) else {
+        return false;
+    };
+    fs::read_to_string("/proc/locks").map_or(true, |locks| locks.contains(&inode))
 }

@@ -51,6 +51,10 @@ impl Quota {
                 (total.min(bytes_max), free_bytes.min(bytes_max.saturating_sub(used)));
         }
         let usual = (total / 10).clamp(RESERVE_BYTES.0, RESERVE_BYTES.1).min(total / 2);
-        Ok(DiskSpace { free_bytes, reserve_bytes: self.reserve_bytes.unwrap_or(usual) })
+        Ok(DiskSpace {
+            free_bytes,
+            reserve_bytes: self.reserve_bytes.unwrap_or(usual),
+            taken_bytes: used,
+        })
     }
 }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use pulsetree_pulse::Revision;
-use pulsetree_storage::catalog::{Action, LeaseOp, Refusal};
+use pulsetree_storage::catalog::{Access, Action, LeaseOp, Refusal};
 use pulsetree_storage::dht::{Error, LeaseStatus, Lost, Request};
 use pulsetree_storage::model::{Key, Keys, LeaseId};
 use pulsetree_storage::txn::{Op, OpResult, RESULT_BYTES_MAX, Txn};
@@ -67,22 +67,58 @@ impl Handle {
         self.local_leases().await
     }
 
-    /// Lists the leases as far as this peer knows them.
+    /// Lists the leases as far as this peer knows them, except those that can only have keys which the caller may not use.
     pub async fn local_leases(&self) -> Result<Vec<LeaseStatus>, Error> {
+        let leases = self.scoped_leases().await?.into_iter();
+        Ok(self.with_subject(|subject| {
+            let shown =
+                leases.filter(|(_, scope)| scope.as_ref().is_none_or(|it| subject.meets(it)));
+            shown.map(|(lease, _)| lease).collect()
+        })?)
+    }
+
+    /// Lists all the leases, or fails if the caller may not read all their keys, as etcd does.
+    pub async fn all_leases(&self) -> Result<Vec<LeaseStatus>, Error> {
+        self.catch_up().await?;
+        let leases = self.scoped_leases().await?;
+        for (lease, scope) in &leases {
+            if !self.with_subject(|subject| {
+                scope.as_ref().is_none_or(|it| subject.may(Access::Read, it))
+            })? {
+                self.check_lease(lease.id, Access::Read).await?;
+            }
+        }
+        Ok(leases.into_iter().map(|(lease, _)| lease).collect())
+    }
+
+    /// Each comes with keys among which are all that have it.
+    async fn scoped_leases(&self) -> Result<Vec<(LeaseStatus, Option<Keys>)>, Error> {
         let turn = LISTINGS.try_acquire().map_err(|_| Error::Overloaded)?;
         self.inspect(move |driver| {
             let _turn = turn;
             let dht = driver.core.dht();
-            let ids = dht.catalog().leases().iter().map(|(id, _)| id);
-            ids.filter(|&id| !dht.catalog().reservations().has(id))
-                .filter_map(|id| dht.lease(id))
-                .collect()
+            let leases = dht
+                .catalog()
+                .leases()
+                .iter()
+                .filter(|(id, _)| !dht.catalog().reservations().has(*id));
+            leases.filter_map(|(id, lease)| Some((dht.lease(id)?, lease.scope()))).collect()
         })
         .await
     }
 
+    /// Returns keys among which are all that have the lease, as far as this peer knows.
+    pub(super) async fn lease_scope(&self, id: LeaseId) -> Result<Option<Keys>, Error> {
+        self.inspect(move |driver| driver.core.dht().catalog().leases().get(id)?.scope()).await
+    }
+
     /// The keys that have the lease, in order. Beyond 10,000 they are not of one revision.
     pub async fn lease_keys(&self, id: LeaseId) -> Result<Vec<Key>, Error> {
+        let keys = self.as_master("a listing").lease_keys_unchecked(id).await?;
+        self.permit_keys_of(id, &keys, Access::Read).await.map(|()| keys)
+    }
+
+    pub(super) async fn lease_keys_unchecked(&self, id: LeaseId) -> Result<Vec<Key>, Error> {
         self.catch_up().await?;
         let lease =
             self.inspect(move |driver| driver.core.dht().catalog().leases().get(id).cloned());

@@ -2,11 +2,14 @@
 
 use std::time::Duration;
 
+use prometheus::core::Metric;
 use prometheus::proto::MetricFamily;
 use prometheus::{
     Histogram, HistogramVec, IntCounter, IntCounterVec, Registry, histogram_opts, opts,
 };
 use pulsetree_storage::dht::{Error, Reply};
+
+use crate::node::activity::Durations;
 
 /// The buckets are in seconds, and reach from a cached read to the deadline.
 const BUCKETS: [f64; 22] = [
@@ -58,6 +61,17 @@ impl Meters {
         registry.register(Box::new(durations))?;
         registry.register(Box::new(ends))?;
         Ok(Self { registry, reads, writes })
+    }
+
+    /// How long the reads and the writes have taken so far.
+    pub(in crate::node) fn durations(&self) -> [Durations; 2] {
+        [&self.reads, &self.writes].map(|meter| {
+            let metric = meter.durations.metric();
+            let histogram = metric.get_histogram();
+            let buckets =
+                histogram.get_bucket().iter().map(|it| (it.upper_bound(), it.cumulative_count()));
+            buckets.chain([(f64::INFINITY, histogram.get_sample_count())]).collect()
+        })
     }
 
     pub(super) fn note(&self, may_write: bool, outcome: &Result<Reply, Error>, took: Duration) {

@@ -1,13 +1,17 @@
 //! How the API reaches the core.
 
+mod audit;
 mod leases;
 mod meters;
+mod permission;
 mod tentative;
 mod watchers;
 
-use std::sync::Arc;
+use std::net::IpAddr;
+use std::ops::Deref;
 use std::sync::atomic::Ordering;
-use std::time::Duration;
+use std::sync::{Arc, Mutex, PoisonError};
+use std::time::{Duration, SystemTime};
 
 use futures::FutureExt;
 use pulsetree_base::MemberId;
@@ -18,11 +22,16 @@ use pulsetree_storage::dht::{DEADLINE_MAX, Error, Reply, Request};
 use tokio::sync::{Notify, oneshot, watch};
 use tokio::time::{Instant, timeout_at};
 
+use super::activity::Activity;
 use super::data::DataError;
 use super::disk_monitor::{DiskMonitor, DiskUsage};
 use super::driver::{Asker, Driver, Input, Standing};
-use crate::Status;
+use super::rules::Principal;
+use super::status::problems::diagnose;
 use crate::client::json;
+use crate::text::printable;
+use crate::{Severity, Status};
+use audit::Audit;
 use meters::Meters;
 pub(crate) use watchers::Watchers;
 
@@ -33,19 +42,51 @@ const TURN_TIMEOUT: Duration = Duration::from_millis(900);
 const ENQUEUE_TIMEOUT: Duration = Duration::from_millis(500);
 const ENQUEUE_INTERVAL: Duration = Duration::from_millis(5);
 
+/// How often a request is checked again, when restrictions of the accounts keep overtaking it.
+const CHECKS_MAX: usize = 8;
+
+/// A way to the core, whose requests count as those of one caller.
 #[derive(Clone)]
 pub(crate) struct Handle {
+    shared: Arc<Shared>,
+    principal: Principal,
+    source: Option<IpAddr>,
+}
+
+/// What all the handles of a peer have in common.
+pub(crate) struct Shared {
     pub(super) inputs: flume::Sender<Input>,
     /// The core takes these only when it is told to, so that it is woken once for many.
     pub(super) questions: flume::Sender<Input>,
-    pub(super) asked: Arc<Notify>,
+    pub(super) asked: Notify,
     pub(super) roster: watch::Receiver<Roster>,
     pub(super) standing: Standing,
     pub(super) disk: Arc<DiskMonitor>,
-    pub meters: Arc<Meters>,
+    pub meters: Meters,
+    /// Strangers have a quota of their own, so that they cannot crowd the refusals of users out of the log.
+    pub strangers: Audit,
+    pub(super) audit: Audit,
+    /// When the last refresh of the rules began, and how it ended.
+    pub(super) refreshed: tokio::sync::Mutex<Option<(Instant, Result<(), Error>)>>,
+    pub(super) activity: Activity,
+    /// When the API's certificate stops being valid, if it has one.
+    pub certificate_expiry: Mutex<Option<SystemTime>>,
+}
+
+impl Deref for Handle {
+    type Target = Shared;
+
+    fn deref(&self) -> &Shared {
+        &self.shared
+    }
 }
 
 impl Handle {
+    /// Makes the peer's own handle, which may do everything.
+    pub(super) fn new(shared: Shared) -> Self {
+        Self { shared: Arc::new(shared), principal: Principal::Master("this peer"), source: None }
+    }
+
     /// Whether `token` is the cluster token, as far as this peer knows.
     pub fn is_cluster_token(&self, token: &Token) -> bool {
         self.roster.borrow().keyring.current().matches(token)
@@ -82,24 +123,75 @@ impl Handle {
     }
 
     pub async fn administer(&self, action: Action) -> Result<Revision, Error> {
-        self.request(Request::Administer(action)).await.map(|reply| reply.revision)
+        if matches!(action, Action::Lease(..) | Action::Reserve(..)) {
+            return self.request(Request::Administer(action)).await.map(|reply| reply.revision);
+        }
+        // In a task, so that a caller cannot keep it out of the log by hanging up.
+        let handle = self.clone();
+        tokio::spawn(async move { handle.administer_and_log(action).await })
+            .await
+            .map_err(|_| Error::Timeout)?
+    }
+
+    async fn administer_and_log(&self, action: Action) -> Result<Revision, Error> {
+        // Afterwards, the user or the peer that is to be named may be gone.
+        let (user, described) = (self.rules().describe(&self.principal), action.clone());
+        let deed = self
+            .inspect(move |driver| audit::describe(&described, driver.core.dht().catalog()))
+            .await?;
+        let outcome = self.request(Request::Administer(action)).await;
+        match (deed, &outcome) {
+            (Some(deed), Ok(_)) => self.log_deed(&user, &deed),
+            (Some(deed), Err(error)) if error.is_unknown() => {
+                self.log_deed(&user, &format!("{deed}, with an unknown outcome"))
+            }
+            _ => {}
+        }
+        outcome.map(|reply| reply.revision)
+    }
+
+    /// Logs an act of administration that does not go through the cluster's log.
+    pub fn note_deed(&self, deed: &str) {
+        self.log_deed(&self.rules().describe(&self.principal), deed);
+    }
+
+    fn log_deed(&self, user: &str, deed: &str) {
+        let deed = printable(deed);
+        tracing::info!(
+            user,
+            source = self.source.map(tracing::field::display),
+            "administration: {deed}"
+        );
+        self.activity.note_event(Severity::Notice, &format!("{user} {deed}."));
     }
 
     pub async fn request(&self, request: Request) -> Result<Reply, Error> {
         if matches!(&request, Request::Transact { txn, .. } if txn.writes_internal_keys()) {
             return Err(Refusal::InternalKey.into());
         }
-        self.request_unchecked(request).await
+        for _ in 0..CHECKS_MAX {
+            let checked_at = self.standing.rules.borrow().security.accounts.restricted;
+            let outcome = async {
+                self.check(&request).await?;
+                self.submit(request.clone(), Some(checked_at)).await
+            };
+            match outcome.await {
+                Err(Error::Restricted) => {}
+                outcome => return outcome,
+            }
+        }
+        Err(Error::Overloaded)
     }
 
-    pub(super) async fn request_unchecked(&self, request: Request) -> Result<Reply, Error> {
+    /// Gives the core a request that has been checked, or that needs no check.
+    async fn submit(&self, request: Request, checked_at: Option<Revision>) -> Result<Reply, Error> {
         let may_write = match &request {
             Request::Transact { txn, .. } => !txn.is_read_only(),
             Request::ReadLocal(_) | Request::ReadBy(..) | Request::Preview(..) => false,
             Request::Administer(_) => true,
         };
         let (start, input) =
-            (Instant::now(), |answer| Input::Request(request, Asker::Client(answer)));
+            (Instant::now(), |answer| Input::Request(request, checked_at, Asker::Client(answer)));
         let outcome = self.ask(may_write, input).await.and_then(|(outcome, _claim)| outcome);
         self.meters.note(may_write, &outcome, start.elapsed());
         outcome
@@ -157,7 +249,27 @@ impl Handle {
     }
 
     pub async fn status(&self) -> Result<Status, Error> {
-        self.inspect(|driver| driver.status()).await
+        let mut status = self.inspect(|driver| driver.status()).await?;
+        let expiry = *self.certificate_expiry.lock().unwrap_or_else(PoisonError::into_inner);
+        status.certificate_seconds_left =
+            expiry.map(|at| match at.duration_since(SystemTime::now()) {
+                Ok(left) => left.as_secs() as i64,
+                Err(past) => -(past.duration().as_secs() as i64),
+            });
+        Ok(Status { problems: diagnose(&status), ..status })
+    }
+
+    /// Also has the other peers asked about themselves, for the next call.
+    pub async fn activity(&self) -> Result<json::Activity, Error> {
+        let vitals = self.inspect(|driver| driver.core.vitals(driver.now())).await?;
+        let peers = vitals.into_iter().map(|(name, it)| json::PeerVitals {
+            name,
+            version: it.version,
+            disk_taken_bytes: it.disk_taken_bytes,
+            disk_free_bytes: it.disk_free_bytes,
+            lag: it.lag,
+        });
+        Ok(json::Activity { peers: peers.collect(), ..self.activity.report() })
     }
 
     pub async fn ring(&self) -> Result<json::Ring, Error> {

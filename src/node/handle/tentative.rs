@@ -13,6 +13,8 @@ use crate::node::driver::Input;
 impl Handle {
     /// Runs a transaction on committed data and the pending tentative writes.
     pub async fn tentative(&self, txn: Arc<Txn>) -> Result<Accepted, Error> {
+        self.await_replay().await?;
+        self.permit(|subject| subject.check_txn(&txn)).await?;
         self.ask(!txn.is_read_only(), |answer| Input::Tentative(txn, answer)).await?
     }
 
@@ -29,8 +31,6 @@ impl Handle {
         let Some(txn) = self.offline(move |offline| offline.dismissal(id)).await? else {
             return Ok(false);
         };
-        self.request_unchecked(Request::Transact { txn: Arc::new(txn), key: None })
-            .await
-            .map(|_| true)
+        self.submit(Request::Transact { txn: Arc::new(txn), key: None }, None).await.map(|_| true)
     }
 }

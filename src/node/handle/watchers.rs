@@ -1,15 +1,18 @@
 //! The watchers of one client's stream.
 
-use std::collections::{HashSet, VecDeque};
+use std::collections::{HashMap, HashSet, VecDeque};
 use std::sync::{Arc, Mutex, PoisonError};
 
 use pulsetree_pulse::Revision;
+use pulsetree_storage::catalog::Access;
 use pulsetree_storage::dht::{Error, Notice, Watch, WatchId};
+use pulsetree_storage::model::Keys;
 use pulsetree_storage::store::Event;
-use tokio::sync::{mpsc, oneshot};
+use tokio::sync::{mpsc, oneshot, watch};
 
 use super::Handle;
 use crate::node::driver::{Driver, Input};
+use crate::node::rules::Rules;
 
 /// How much is taken from the core at once.
 const TAKEN_WATCHERS_MAX: usize = 1024;
@@ -18,7 +21,11 @@ const TAKEN_BYTES_MAX: usize = 256 << 10;
 /// Nothing is buffered for them unless [`next`](Self::next) is called. Dropping it ends them all.
 pub(crate) struct Watchers {
     handle: Handle,
-    ids: HashSet<WatchId>,
+    /// Each watcher, with its keys.
+    ids: HashMap<WatchId, Keys>,
+    rules: watch::Receiver<Arc<Rules>>,
+    /// The watchers that have lost their permission, and have yet to be told.
+    refused: Vec<(WatchId, Error)>,
     /// The watchers in `ids`, and any that the core opened for a call that was cancelled.
     opened: Arc<Mutex<HashSet<WatchId>>>,
     /// The channel needs no limit: a watcher is in it once at most.
@@ -34,13 +41,27 @@ impl Handle {
     pub fn watchers(&self) -> Watchers {
         let (waker, woken) = mpsc::unbounded_channel();
         let (ids, opened, unsent, taken) = Default::default();
-        Watchers { handle: self.clone(), ids, opened, waker, woken, unsent, taking: None, taken }
+        let (rules, refused) = (self.follow_rules(), Vec::new());
+        Watchers {
+            handle: self.clone(),
+            rules,
+            refused,
+            ids,
+            opened,
+            waker,
+            woken,
+            unsent,
+            taking: None,
+            taken,
+        }
     }
 }
 
 impl Watchers {
     /// Also returns the revision of this peer's last write, after which a watch without a start begins.
     pub async fn add(&mut self, watch: Watch) -> Result<(WatchId, Revision), Error> {
+        let keys = watch.keys().clone();
+        self.handle.permit(|subject| subject.check(Access::Read, &keys)).await?;
         let (waker, (answer, answered)) = (self.waker.clone(), oneshot::channel());
         let opened = self.opened.clone();
         self.unsent.push_back(Input::Inspect(Box::new(move |driver| {
@@ -53,13 +74,13 @@ impl Watchers {
         })));
         self.flush().await?;
         let (id, revision) = answered.await.map_err(|_| Error::Stopping)??;
-        self.ids.insert(id);
+        self.ids.insert(id, keys);
         Ok((id, revision))
     }
 
     /// Nothing more is heard of it.
     pub fn remove(&mut self, id: WatchId) {
-        if self.ids.remove(&id) {
+        if self.ids.remove(&id).is_some() {
             self.opened.lock().unwrap_or_else(PoisonError::into_inner).remove(&id);
             self.tell(move |driver| unwatch(driver, id));
         }
@@ -72,14 +93,22 @@ impl Watchers {
     }
 
     /// Waits for news of any watcher. `None` means that the peer is stopping. It is safe to cancel.
-    pub async fn next(&mut self) -> Option<(WatchId, Notice)> {
+    /// A watcher whose caller may no longer read its keys gets an error, and is ended.
+    pub async fn next(&mut self) -> Option<(WatchId, Result<Notice, Error>)> {
         loop {
+            // The core publishes new rules before it gives out any event that is later than they are.
+            if self.rules.has_changed().ok()? {
+                self.review();
+            }
+            if let Some((id, error)) = self.refused.pop() {
+                return Some((id, Err(error)));
+            }
             while let Some((id, notice)) = self.taken.pop_front() {
-                if self.ids.contains(&id) {
+                if self.ids.contains_key(&id) {
                     if let Notice::Compacted(_) = notice {
                         self.remove(id);
                     }
-                    return Some((id, notice));
+                    return Some((id, Ok(notice)));
                 }
             }
             self.flush().await.ok()?;
@@ -89,11 +118,24 @@ impl Watchers {
                 self.taken = taken.ok()?.into();
                 continue;
             }
-            let (mut ids, mut standing) = (Vec::new(), self.handle.rootless_since());
+            let mut ids = Vec::new();
             tokio::select! {
                 _ = self.woken.recv_many(&mut ids, TAKEN_WATCHERS_MAX) => self.take(ids),
-                _ = standing.wait_for(|_| false) => return None,
+                changed = self.rules.changed() => changed.ok().map(|()| self.review())?,
             }
+        }
+    }
+
+    /// Ends the watchers that the rules no longer allow.
+    fn review(&mut self) {
+        self.rules.mark_unchanged();
+        let check =
+            |keys| self.handle.with_subject(|subject| subject.check(Access::Read, keys)).flatten();
+        let refused: Vec<_> =
+            self.ids.iter().filter_map(|(&id, keys)| Some((id, check(keys).err()?))).collect();
+        for (id, denial) in refused {
+            self.remove(id);
+            self.refused.push((id, self.handle.refuse(denial)));
         }
     }
 

@@ -1,6 +1,6 @@
 //! What a peer reports of itself and the cluster.
 
-mod problems;
+pub(super) mod problems;
 mod resilience;
 mod tolerance;
 
@@ -82,6 +82,10 @@ impl Core {
             slots_moving: tolerance.slots_moving as u64,
             disk_stalled: self.is_disk_stalled(now),
             disk_free_bytes: self.disk_space().map(|space| space.free_bytes),
+            disk_taken_bytes: self.disk_space().unwrap_or_default().taken_bytes,
+            certificate_seconds_left: None,
+            certificate_automatic: false,
+            users_enabled: catalog.security().accounts.is_enabled,
             disk_reserve_bytes: self.disk_space().unwrap_or_default().reserve_bytes,
             no_space: dht.refuses_growth(),
             throttled: dht.is_throttling(),

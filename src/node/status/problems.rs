@@ -7,9 +7,12 @@ use crate::text::counted;
 use crate::{PeerState, PeerStatus, Problem, Severity, Status};
 
 const NAMES_MAX: usize = 5;
+const DAY_SECONDS: i64 = 24 * 3600;
+/// A certificate with fewer days left than this draws a warning.
+const CERTIFICATE_DAYS_MIN: i64 = 7;
 
 /// The worst first.
-pub(super) fn diagnose(status: &Status) -> Vec<Problem> {
+pub(in crate::node) fn diagnose(status: &Status) -> Vec<Problem> {
     let checks = [
         majority,
         lost_keys,
@@ -17,6 +20,7 @@ pub(super) fn diagnose(status: &Status) -> Vec<Problem> {
         progress,
         growth,
         log,
+        certificate,
         other_disks,
         space,
         pace,
@@ -126,6 +130,28 @@ fn log(status: &Status) -> Option<Problem> {
     Some(problem(code, severity, message, advice))
 }
 
+fn certificate(status: &Status) -> Option<Problem> {
+    let advice = "Replace the file in --tls-cert and send the peer SIGHUP, or let it make its own with --tls auto.";
+    let (code, severity, message) = match status.certificate_seconds_left? {
+        ..=0 => (
+            "certificate_expired",
+            Severity::Error,
+            "This peer's TLS certificate has expired or is not valid yet, so clients refuse it."
+                .to_owned(),
+        ),
+        left if left < CERTIFICATE_DAYS_MIN * DAY_SECONDS => {
+            let days = counted((left / DAY_SECONDS + 1).unsigned_abs(), "day");
+            (
+                "certificate_expiring",
+                Severity::Warning,
+                format!("This peer's TLS certificate expires within {days}."),
+            )
+        }
+        _ => return None,
+    };
+    Some(problem(code, severity, message, advice))
+}
+
 fn other_disks(status: &Status) -> Option<Problem> {
     let names = names(status, |peer| peer.disk_stalled && peer.peer_id != status.peer_id)?;
     let message = format!("Writes are not finishing on the disk of {names}.");
@@ -187,7 +213,7 @@ fn fragility(status: &Status) -> Option<Problem> {
     } else if status.peers.len() < 3 {
         "Use three peers or more; `pulsetree invite` shows how to add one."
     } else if status.replicas == Some(1) {
-        "It was founded with --replicas 1. For more, make a backup and restore it with --replicas 3."
+        "It keeps one copy of each key. For more, run `pulsetree replicas 3`."
     } else if replicas < 2 {
         "Add a peer that is not a witness."
     } else {
@@ -248,6 +274,9 @@ mod tests {
         assert_eq!(codes(|it| (it.peers[1].disk_full, it.no_space) = (true, true)), "no_space");
         assert_eq!(codes(|it| it.level_held_back_by = vec![String::new()]), "level_held_back");
         assert_eq!(codes(|it| it.log_bytes = 50), "log_filling");
+        assert_eq!(codes(|it| it.certificate_seconds_left = Some(0)), "certificate_expired");
+        assert_eq!(codes(|it| it.certificate_seconds_left = Some(60)), "certificate_expiring");
+        assert_eq!(codes(|it| it.certificate_seconds_left = Some(8 * DAY_SECONDS)), "");
         assert_eq!(
             codes(|it| (it.log_bytes, it.disk_stalled) = (101, true)),
             "disk_stalled log_full"

@@ -2,12 +2,12 @@
 
 use std::sync::Arc;
 
-use pulsetree_base::MemberId;
+use pulsetree_base::{MemberId, codec};
 use pulsetree_pulse::{Epoch, Revision};
 use pulsetree_quorum::Weight;
 use serde::{Deserialize, Serialize};
 
-use crate::catalog::{Isolation, Profile};
+use crate::catalog::{Authority, Edit, Isolation, Profile, Replicas};
 use crate::model::{Key, Keys, LeaseId, Level, SlotSet};
 use crate::txn::{Facts, Outcome, Txn};
 
@@ -97,6 +97,16 @@ pub enum Action {
         proposal: Proposal,
         observation: Observation,
     },
+    /// All the edits take effect, or none does.
+    EditAccounts(Vec<Edit>),
+    /// Gives the cluster its certificate authority. Without `replace`, one that it has stays.
+    Authority {
+        authority: Authority,
+        replace: bool,
+    },
+    /// Each slot is to have so many copies from now on. Its origin fills in the epoch in which it saw that all
+    /// replicas were there, and it counts only in that epoch.
+    Replicate(Replicas, Epoch),
 }
 
 impl Action {
@@ -128,13 +138,68 @@ impl Action {
             | Self::Drain(..)
             | Self::GiveUp(..)
             | Self::Collect(_)
-            | Self::Optimistic { .. } => Level::SECOND,
+            | Self::Optimistic { .. }
+            | Self::EditAccounts(_)
+            | Self::Authority { .. }
+            | Self::Replicate(..) => Level::SECOND,
         }
     }
 
     /// Whether it is to be passed over in a pulse of this epoch.
     pub fn is_void_in(&self, epoch: Epoch) -> bool {
-        matches!(self, Self::Drain(_, own) | Self::GiveUp(_, own) if *own != epoch)
+        matches!(self, Self::Drain(_, own) | Self::GiveUp(_, own) | Self::Replicate(_, own) if *own != epoch)
+    }
+
+    /// Whether a client can ask for it, so that it needs that client's permission.
+    pub(crate) fn is_checked(&self) -> bool {
+        match self {
+            Self::Lease(_, lease_op) => !matches!(lease_op, LeaseOp::Lapse(_)),
+            Self::Transact(_)
+            | Self::Interactive(_)
+            | Self::Optimistic { .. }
+            | Self::Compact(_)
+            | Self::Change { .. }
+            | Self::Leave(_)
+            | Self::Rotate(_)
+            | Self::Isolate(..)
+            | Self::Reserve(..)
+            | Self::Raise(_)
+            | Self::EditAccounts(_)
+            | Self::Authority { .. }
+            | Self::Replicate(..) => true,
+            Self::Resolve { .. }
+            | Self::Checkpointed(_)
+            | Self::Follow { .. }
+            | Self::Ready { .. }
+            | Self::Stale(_)
+            | Self::Return
+            | Self::Expire(_)
+            | Self::JoinAtFirstLevel { .. }
+            | Self::Remove(_)
+            | Self::Elapse(_)
+            | Self::Join { .. }
+            | Self::Tick { .. }
+            | Self::LowSpace(_)
+            | Self::Drain(..)
+            | Self::GiveUp(..)
+            | Self::Collect(_) => false,
+        }
+    }
+
+    /// Encodes it for the log. `checked_at` is the last restriction of the accounts that its origin
+    /// knew of. It follows the action, unless there has been none.
+    pub(crate) fn encode(&self, checked_at: Revision) -> Vec<u8> {
+        let mut bytes = codec::encode(self);
+        if self.is_checked() && checked_at > Revision(0) {
+            codec::encode_into(&checked_at, &mut bytes);
+        }
+        bytes
+    }
+
+    /// Decodes an entry of the log into its action, and the restriction that it was checked at.
+    pub fn decode(bytes: &[u8]) -> Result<(Self, Revision), codec::Malformed> {
+        let (action, rest) = codec::decode_front(bytes)?;
+        Ok((action, if rest.is_empty() { Revision(0) } else { codec::decode(rest)? }))
     }
 
     /// Returns the action that logs a transaction.
@@ -213,7 +278,7 @@ impl RequestKey {
     /// last is remembered, so a busy client costs no more than an idle one.
     pub fn new(name: &[u8], sequence: u64, txn: &Txn) -> Self {
         use xxhash_rust::xxh3::{xxh3_64, xxh3_128};
-        let digest = xxh3_64(&pulsetree_base::codec::encode(txn));
+        let digest = xxh3_64(&codec::encode(txn));
         Self { id: xxh3_128(name).to_le_bytes(), sequence, digest }
     }
 }
@@ -239,8 +304,6 @@ impl Change {
 
 #[cfg(test)]
 mod tests {
-    use pulsetree_base::codec;
-
     use super::*;
     use crate::txn::ReadSet;
 

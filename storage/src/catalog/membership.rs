@@ -4,7 +4,7 @@ use pulsetree_base::MemberId;
 use pulsetree_pulse::Revision;
 use pulsetree_quorum::Weight;
 
-use super::{Catalog, Change, Member, Profile, Refusal};
+use super::{Catalog, Change, Member, Profile, Refusal, Replicas};
 use crate::model::{Level, SlotSet};
 
 impl Catalog {
@@ -116,6 +116,11 @@ impl Catalog {
             self.ring.forget(id);
             self.replan(revision);
         }
+    }
+
+    pub(super) fn replicate(&mut self, revision: Revision, replicas: Replicas) {
+        self.replicas = replicas;
+        self.replan(revision);
     }
 
     fn check_other_voter(&self, id: MemberId) -> Result<(), Refusal> {

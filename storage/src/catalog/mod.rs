@@ -1,5 +1,6 @@
 //! The metadata that every member keeps: a function of the log, and of nothing else.
 
+mod accounts;
 mod action;
 mod isolation;
 mod leases;
@@ -11,16 +12,21 @@ mod refusal;
 mod requests;
 mod reservations;
 mod ring;
+mod sections;
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 
-use bytes::Bytes;
-use pulsetree_base::{MemberId, codec};
+use pulsetree_base::MemberId;
 use pulsetree_pulse::{Revision, Snapshot, Summary};
 use pulsetree_quorum::{Configuration, Voters};
-use serde::de::DeserializeOwned;
+
 use serde::{Deserialize, Serialize};
 
+pub use accounts::{
+    Access, AccountRefusal, Accounts, Authority, Denial, Digest, Edit, Password, ROOT, Right, Role,
+    TokenDigests, User,
+};
 pub use action::{Action, Change, LeaseOp, Observation, Proposal, RequestKey, Secret};
 use isolation::Marks;
 pub use isolation::{Isolation, Prefixes};
@@ -72,9 +78,18 @@ pub struct Catalog {
     marks: Marks,
     #[serde(skip)]
     later: Later,
-    /// It is kept from the first optimistic transaction on, and is encoded after `later`.
+    /// It is kept from the first optimistic transaction on.
     #[serde(skip)]
     recent_writes: Option<RecentWrites>,
+    #[serde(skip)]
+    security: Security,
+}
+
+/// What decides who may use the cluster. A backup carries it to the next cluster.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Security {
+    pub accounts: Arc<Accounts>,
+    pub authority: Option<Arc<Authority>>,
 }
 
 /// What came after level 1. It is encoded after the rest, and at level 1 not at all.
@@ -121,30 +136,28 @@ impl Catalog {
             leases: Leases::inherited(leases, revision),
             later: Later::default(),
             recent_writes: None,
+            security: Security::default(),
         };
         catalog.raise(level);
         let summary = Summary::founding(Configuration::Stable(catalog.voters()), revision);
         Snapshot { summary, state: catalog.encode() }
     }
 
-    pub fn encode(&self) -> Bytes {
-        let mut bytes = codec::encode(self);
-        if self.level() > Level::FIRST {
-            codec::encode_into(&self.later, &mut bytes);
-            codec::encode_into(&self.recent_writes, &mut bytes);
-        }
-        bytes.into()
+    /// Gives a new cluster, whose log starts at `base`, the users and the authority of an earlier one.
+    pub fn inherit(base: Snapshot, security: Security) -> Snapshot {
+        let catalog = Self::decode(&base.state).expect("it has just been founded");
+        assert!(catalog.level() >= Level::SECOND, "level 1 has no place for them");
+        Snapshot { state: Self { security, ..catalog }.encode(), ..base }
     }
 
-    pub fn decode(bytes: &[u8]) -> Result<Self, codec::Malformed> {
-        let (mut catalog, mut rest): (Self, _) = codec::decode_front(bytes)?;
-        let later: Later = take_section(&mut rest)?;
-        if later.level > Level::FIRST {
-            (catalog.later, catalog.recent_writes) = (later, take_section(&mut rest)?);
-        }
-        codec::decode::<()>(rest)?;
-        catalog.leases.is_ticking = catalog.level() >= Level::SECOND;
-        Ok(catalog)
+    pub fn security(&self) -> &Security {
+        &self.security
+    }
+
+    /// Whether the action was checked against accounts that have since lost something. It must then
+    /// be passed over, because its client may no longer be allowed it.
+    pub(crate) fn is_outdated(&self, action: &Action, checked_at: Revision) -> bool {
+        action.is_checked() && checked_at < self.security.accounts.restricted
     }
 
     pub fn level(&self) -> Level {
@@ -412,6 +425,15 @@ impl Catalog {
                 self.later.collected = self.later.collected.max(horizon.min(self.horizon))
             }
             Action::Raise(level) => self.raise(level),
+            Action::EditAccounts(edits) => {
+                let edited = self.security.accounts.edited(revision, edits);
+                self.security.accounts = Arc::new(edited.map_err(Refusal::Account)?);
+            }
+            Action::Authority { authority, replace } => {
+                self.security.authority.take_if(|_| replace);
+                self.security.authority.get_or_insert_with(|| Arc::new(authority));
+            }
+            Action::Replicate(replicas, _) => self.replicate(revision, replicas),
             Action::Tick { from, by } => self.leases.tick(from, by),
             Action::LowSpace(true) if self.members.contains_key(&origin) => {
                 self.later.low_on_space.insert(origin);
@@ -504,19 +526,10 @@ impl Catalog {
     }
 }
 
-/// Decodes the next of the parts that follow the catalog of level 1. One that is missing is empty.
-fn take_section<T: DeserializeOwned + Default>(rest: &mut &[u8]) -> Result<T, codec::Malformed> {
-    if rest.is_empty() {
-        return Ok(T::default());
-    }
-    let section;
-    (section, *rest) = codec::decode_front(rest)?;
-    Ok(section)
-}
-
 #[cfg(test)]
 mod tests {
-    use std::sync::Arc;
+    use bytes::Bytes;
+    use pulsetree_base::codec;
 
     use super::*;
     use crate::model::Key;

@@ -79,6 +79,18 @@ impl Table<'_> {
     }
 
     fn fill(&mut self, slot: Slot, copies: usize) {
+        // The number of copies has been lowered. Those that are not whole yet go first.
+        while self.seats[slot.index()].len() > copies
+            && let Some(site) = self.seats[slot.index()].iter().copied().max_by_key(|&site| {
+                (
+                    self.crowding(slot, site),
+                    !self.sites[site].current.contains(slot),
+                    self.targets[site].len(),
+                )
+            })
+        {
+            self.unseat(slot, site);
+        }
         while self.seats[slot.index()].len() < copies
             && let Some(site) = self.best_newcomer(slot)
         {
@@ -172,6 +184,17 @@ mod tests {
                 targets = new;
             }
         }
+    }
+
+    #[test]
+    fn fewer_copies_stay_balanced_and_in_different_zones() {
+        let zones = ["a", "a", "b", "b", "c", "c"].map(Some);
+        let fewer = replan(&zones, &replan(&zones, &[SlotSet::NONE; 6], 5), 2);
+        for slot in scattered() {
+            let held = Vec::from_iter(replicas(&fewer, slot).map(|site| zones[site]));
+            assert!(held.len() == 2 && held[0] != held[1], "{held:?}");
+        }
+        assert!(fewer.iter().all(|it| (169..=172).contains(&it.len())), "{fewer:?}");
     }
 
     #[test]

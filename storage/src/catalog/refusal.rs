@@ -1,5 +1,6 @@
 use serde::{Deserialize, Serialize};
 
+use super::accounts::AccountRefusal;
 use super::isolation::PREFIXES_MAX;
 use super::leases::LEASES_MAX;
 use crate::model::{LeaseId, Level};
@@ -51,4 +52,8 @@ pub enum Refusal {
         names = if .1.is_empty() { "the root to raise it".to_owned() } else { format!("{:?}", .1) }
     )]
     LevelTooLow(Level, Vec<String>),
+    #[error(transparent)]
+    Account(AccountRefusal),
+    #[error("{0:?} cannot be reached, and might be left with the only copy of some keys")]
+    Absent(String),
 }

@@ -4,7 +4,6 @@
 //! origin's actions are still delivered in its own order.
 
 use bytes::Bytes;
-use pulsetree_base::codec;
 
 use super::ids::RequestId;
 use crate::catalog::Action;
@@ -23,7 +22,7 @@ pub fn interleave(origins: &[Vec<&Bytes>]) -> Option<(Vec<usize>, u64)> {
     {
         return None;
     }
-    let decode = |action: &&Bytes| codec::decode::<Action>(action).ok()?.txn().cloned();
+    let decode = |action: &&Bytes| Action::decode(action).ok()?.0.txn().cloned();
     let txns: Vec<Vec<_>> =
         origins.iter().map(|actions| actions.iter().map(decode).collect()).collect();
     let sequences: Vec<Vec<_>> =

@@ -2,7 +2,6 @@
 
 use std::collections::BTreeMap;
 
-use pulsetree_base::codec;
 use pulsetree_pulse::{Synchronizer, Ticket};
 
 use super::context::Context;
@@ -20,7 +19,7 @@ pub(super) fn propose(
 ) -> Ticket {
     assert!(action.level() <= cx.catalog.level(), "an older peer would stop at it");
     assert_ne!(*action, Action::Raise(Level::FIRST), "the first release would stop at it");
-    let bytes = codec::encode(action);
+    let bytes = action.encode(cx.catalog.security().accounts.restricted);
     meter.add(cost_of_bytes(bytes.len()));
     order.propose(bytes.into())
 }

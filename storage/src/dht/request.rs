@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use pulsetree_pulse::Revision;
 
-use crate::catalog::{Action, LeaseOp, Refusal, RequestKey};
+use crate::catalog::{Action, Denial, LeaseOp, Refusal, RequestKey};
 use crate::model::Level;
 use crate::txn::{Failure, OpResult, Txn};
 
@@ -57,7 +57,7 @@ impl Request {
         matches!(self, Self::Administer(Action::Lease(_, LeaseOp::Renew)))
     }
 
-    pub(super) fn txn(&self) -> Option<&Arc<Txn>> {
+    pub fn txn(&self) -> Option<&Arc<Txn>> {
         match self {
             Self::Transact { txn, .. }
             | Self::ReadLocal(txn)
@@ -114,6 +114,11 @@ pub enum Error {
     Unreadable(Lost),
     #[error(transparent)]
     Refused(#[from] Refusal),
+    #[error("the users or roles were changed meanwhile; try again")]
+    Restricted,
+    /// Whoever drives the DHT checks requests against the accounts. The DHT itself never says this.
+    #[error(transparent)]
+    Denied(#[from] Denial),
     #[error("this idempotency key was used for a different request")]
     KeyReused,
     #[error("this idempotency key has been used with a higher sequence number since")]

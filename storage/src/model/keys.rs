@@ -89,6 +89,11 @@ impl Keys {
         }
     }
 
+    /// Whether these are among the cluster's own keys.
+    pub fn is_internal(&self) -> bool {
+        self.start().starts_with(INTERNAL)
+    }
+
     /// What all of these keys start with.
     pub(crate) fn stem(&self) -> Key {
         let Self::Range { start, end } = self else { return self.start().clone() };

@@ -6,7 +6,7 @@
 
 use std::collections::BTreeSet;
 
-use pulsetree_base::{MemberId, MemberSet, codec};
+use pulsetree_base::{MemberId, MemberSet};
 use pulsetree_pulse::{Archive, Number, Revision, Saved, Snapshot};
 
 use super::Seeder;
@@ -204,7 +204,10 @@ impl Salvage {
                 .pulse(number)
                 .map_err(|error| DiskError::Damaged(error.to_string()))?;
             for (revision, batch, _, bytes) in pulse.actions() {
-                match codec::decode(bytes).map_err(|error| DiskError::Damaged(error.to_string()))? {
+                let (action, checked_at) =
+                    Action::decode(bytes).map_err(|error| DiskError::Damaged(error.to_string()))?;
+                match action {
+                    _ if catalog.is_outdated(&action, checked_at) => {}
                     Action::Transact(proposal) | Action::Interactive(proposal) => {
                         if let (point, Admission::New) = catalog.admit(revision, &proposal) {
                             visit(&proposal.txn, point, None)?;

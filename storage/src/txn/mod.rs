@@ -32,6 +32,7 @@ pub use decide::{Facts, Failure, Outcome, Path};
 pub use draft::Draft;
 pub(crate) use execute::Stride;
 pub use op::Op;
+pub use ranges::Ranges;
 pub(crate) use read_set::READS_MAX;
 pub use read_set::ReadSet;
 pub(crate) use results::merge;
@@ -336,12 +337,24 @@ impl Txn {
     }
 
     /// The leases that it may put keys under, in order.
-    pub(crate) fn leases(&self) -> Vec<LeaseId> {
+    pub fn leases(&self) -> Vec<LeaseId> {
         let mut leases: Vec<_> =
             self.ops().filter_map(Op::attaches).map(|(_, lease)| lease).collect();
         leases.sort();
         leases.dedup();
         leases
+    }
+
+    /// The keys that any of its branches may tell the client about. The count of a deletion is left out.
+    pub fn revealed(&self) -> impl Iterator<Item = Keys> {
+        let read = self.read_set().into_iter().flat_map(|read_set| &read_set.reads);
+        let guarded = self.guards().map(|guard| &guard.keys).chain(read).cloned();
+        guarded.chain(self.ops().filter(|op| !matches!(op, Op::Delete(_))).filter_map(Op::reads))
+    }
+
+    /// The keys that any of its branches may change.
+    pub fn written(&self) -> impl Iterator<Item = Keys> {
+        self.ops().filter_map(Op::writes)
     }
 
     /// The keys that its outcome depends on.

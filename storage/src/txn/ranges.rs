@@ -1,4 +1,4 @@
-//! A set of ranges of keys, for those that a transaction has deleted.
+//! A set of ranges of keys, such as those that a transaction has deleted.
 
 use std::collections::BTreeMap;
 use std::ops::Bound;
@@ -7,7 +7,7 @@ use crate::model::{INTERNAL, Key, Keys};
 
 /// Ranges of keys, kept by their starts. Invariant: none overlaps or touches another.
 #[derive(Default)]
-pub(super) struct Ranges(BTreeMap<Key, Option<Key>>);
+pub struct Ranges(BTreeMap<Key, Option<Key>>);
 
 impl Ranges {
     pub fn insert(&mut self, mut start: Key, mut end: Option<Key>) {

@@ -31,6 +31,8 @@ pub(super) struct Load {
     /// Operations a second, of all clients. Latency then counts from when each was due, so that
     /// a stall cannot hide by holding the next ones back. Without it, they go as fast as they can.
     pub rate: Option<f64>,
+    /// The token of a user, to send with each request.
+    pub token: Option<&'static str>,
 }
 
 /// Keys are drawn at random from as many as it says.
@@ -95,7 +97,10 @@ impl Load {
         let mut channels = Vec::new();
         let count = self.clients.div_ceil(self.clients_per_connection);
         for address in addresses.iter().cycle().take(count.next_multiple_of(addresses.len())) {
-            channels.push(Channel::connect(address).await?);
+            let channel = Channel::connect(address).await?;
+            channels.push(
+                self.token.into_iter().fold(channel, |channel, token| channel.with("token", token)),
+            );
         }
         let clients: JoinSet<_> = (0..self.clients)
             .zip(channels.into_iter().cycle())

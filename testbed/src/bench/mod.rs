@@ -11,6 +11,7 @@ mod papers;
 mod peers;
 mod plot;
 mod soak;
+mod users;
 mod versus;
 pub mod watchers;
 
@@ -86,6 +87,8 @@ enum Part {
     Failover,
     /// Large stores: puts, memory, pages, restarts, disk and copying
     Growth,
+    /// What checking permissions costs puts and reads
+    Users,
     /// Puts on ever more peers
     Peers,
     /// The experiments of the papers. Their WAN needs root
@@ -137,6 +140,7 @@ pub fn run(options: &Options) -> Result<()> {
         for part in parts {
             match part {
                 Part::Growth => growth::run(&mut bench).await?,
+                Part::Users => users::run(&mut bench).await?,
                 Part::Peers => peers::run(&bench).await?,
                 Part::Papers => papers::run(&bench).await?,
                 Part::Soak => soak::run(&bench).await?,
@@ -158,6 +162,7 @@ impl Bench<'_> {
             value_bytes: value_bytes.into(),
             length: Duration::from_secs(seconds.into()),
             rate: None,
+            token: None,
         }
     }
 

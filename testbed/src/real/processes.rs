@@ -124,7 +124,7 @@ impl Cluster {
         eventually("the cluster is steady", async || {
             let mut statuses = Vec::new();
             for peer in self.running() {
-                statuses.push(peer.client().status().await.ok()?);
+                statuses.push(peer.operator().status().await.ok()?);
             }
             let is_steady = statuses.iter().all(|status| {
                 status.primary
@@ -206,6 +206,15 @@ impl Peer {
 
     pub fn client(&self) -> Client {
         Client::new([&self.api]).expect("a valid address")
+    }
+
+    /// A client with full access, through the data directory. The first release leaves nothing there for that.
+    pub fn operator(&self) -> Client {
+        let credential = fs::read(self.data.join("local.credential"));
+        credential.map_or_else(
+            |_| self.client(),
+            |it| Client::from_credential(it).expect("the peer wrote it"),
+        )
     }
 
     pub fn pid(&self) -> u32 {

@@ -3,9 +3,9 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use pulsetree_base::{Incarnation, MemberId, Time, codec};
+use pulsetree_base::{Incarnation, MemberId, Time};
 use pulsetree_pulse::{Number, Position, Pulse, Revision, Ticket};
-use pulsetree_storage::catalog::Action;
+use pulsetree_storage::catalog::{Action, LeaseOp};
 
 use super::disk::Contents;
 
@@ -41,13 +41,28 @@ impl Agreement {
         self.decided.values().next_back().map(|pulse| pulse.revision).unwrap_or_default()
     }
 
-    /// Each decided action, with when it was sealed.
+    /// Each decided action, with when it was sealed. Those of clients are left out if they were checked
+    /// before the last change to the users, which in the simulator always takes something away.
     pub fn actions(&self) -> impl Iterator<Item = (Revision, Time, Action)> {
-        self.decided.values().flat_map(|pulse| {
-            let at = self.sealed_at[&pulse.position];
+        let all = self.decided.values().flat_map(move |pulse| {
             pulse.actions().map(move |(revision, .., bytes)| {
-                (revision, at, codec::decode(bytes).expect("a peer wrote it"))
+                (revision, self.sealed_at[&pulse.position], bytes)
             })
+        });
+        let mut restricted = Revision(0);
+        all.filter_map(move |(revision, at, bytes)| {
+            let (action, checked_at) = Action::decode(bytes).expect("a peer wrote it");
+            let is_clients = match &action {
+                Action::Lease(_, lease_op) => !matches!(lease_op, LeaseOp::Lapse(_)),
+                Action::Isolate(..) | Action::Reserve(..) | Action::EditAccounts(_) => true,
+                action => action.txn().is_some(),
+            };
+            if is_clients && checked_at < restricted {
+                return None;
+            } else if matches!(action, Action::EditAccounts(_)) {
+                restricted = revision;
+            }
+            Some((revision, at, action))
         })
     }
 

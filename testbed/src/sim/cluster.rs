@@ -198,7 +198,11 @@ impl World {
 
     /// Tells a running peer whether its disk is nearly full.
     pub fn fill_disk(&mut self, member: MemberId, is_full: bool) {
-        let space = DiskSpace { free_bytes: if is_full { 0 } else { u64::MAX }, reserve_bytes: 1 };
+        let space = DiskSpace {
+            free_bytes: if is_full { 0 } else { u64::MAX },
+            reserve_bytes: 1,
+            taken_bytes: 0,
+        };
         if let Some(run) = self.run_mut(member) {
             run.core.set_disk_space(space);
         }

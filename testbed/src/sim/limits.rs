@@ -4,7 +4,7 @@
 use std::time::Duration;
 
 use pulsetree::node::{Frame, Message};
-use pulsetree_base::{MemberId, codec};
+use pulsetree_base::MemberId;
 use pulsetree_pulse::Pulse;
 use pulsetree_storage::catalog::Action;
 use pulsetree_storage::model::Level;
@@ -46,7 +46,7 @@ impl World {
     pub(super) fn check_sealed(&self, root: MemberId, pulse: &Pulse) {
         let catalog = self.core(root).expect("it has just taken a turn").dht().catalog();
         for (.., bytes) in pulse.actions() {
-            match codec::decode(bytes) {
+            match Action::decode(bytes).map(|(action, _)| action) {
                 Ok(action) if action.is_void_in(pulse.position.epoch) => {}
                 Ok(Action::Stale(member) | Action::GiveUp(member, _))
                     if self.now() - self.disturbed_at > CONFUSION_MAX

@@ -6,14 +6,14 @@ use std::time::Duration;
 use pulsetree::node::Core;
 use pulsetree_base::{MemberId, Time};
 use pulsetree_quorum::Weight;
-use pulsetree_storage::catalog::{Action, Change, Profile};
+use pulsetree_storage::catalog::{Action, Change, Edit, Profile, Replicas};
 use pulsetree_storage::dht::{Error, Request, RequestId};
 use pulsetree_storage::model::Level;
 
 use super::{Crash, File, SimDisk, World, profile};
 
 const PEERS_MAX: usize = 9;
-const FAULT_KINDS: usize = 20;
+const FAULT_KINDS: usize = 22;
 const OUTAGE: (Duration, Duration) = (Duration::from_millis(10), Duration::from_secs(5));
 
 pub(super) struct Nemesis {
@@ -221,6 +221,22 @@ impl Nemesis {
             18 => {
                 world.fill_disk(victim, true);
                 self.later(world, Repair::MendDisk(victim));
+            }
+            20 => {
+                let count = std::num::NonZeroU16::new(world.rng.u16(0..=4));
+                self.administer(
+                    world,
+                    Action::Replicate(
+                        count.map_or(Replicas::All, Replicas::Count),
+                        Default::default(),
+                    ),
+                );
+            }
+            21 => {
+                // This restricts the accounts, and so outdates the requests that are under way.
+                let edits =
+                    vec![Edit::AddUser("passing".into()), Edit::RemoveUser("passing".into())];
+                self.administer(world, Action::EditAccounts(edits));
             }
             _ => {}
         }

@@ -95,6 +95,7 @@ fn kind(frame: &Frame) -> String {
         Message::Order(inner) => format!("Order/{}", name(inner)),
         Message::Dht(inner) => format!("Dht/{}", name(inner)),
         Message::Call(_) => "Call".to_owned(),
+        Message::Vitals(inner) => format!("Vitals/{}", name(inner)),
         Message::Tentative(inner) => format!("Tentative/{}", name(inner)),
     });
     [Some(name(frame)), inner, step(frame).map(|step| name(step))]

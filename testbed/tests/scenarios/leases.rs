@@ -105,7 +105,7 @@ fn a_lapse_that_a_renewal_overtakes_is_void() {
 
 #[test]
 fn a_revoke_waits_for_an_undecided_put_under_its_lease_and_holds_up_no_other_key() {
-    let mut world = cluster(&[1; 5], 2);
+    let mut world = cluster_in(pessimistic(), &[1; 5], 2);
     let (key, counter) = (key_held_by(&world, &[B, C]), key_held_by(&world, &[D, E]));
     let bystander = format!("key{{{key}}}");
     world.call(A, lease_op(1, LeaseOp::Grant { seconds: 600 })).unwrap();

@@ -1,5 +1,6 @@
 //! Stories told in the simulator: a claim, a setup, a fault and an outcome.
 
+mod accounts;
 mod anomalies;
 mod budgets;
 mod census;

@@ -389,7 +389,7 @@ fn ranges_pass_over_the_outcomes() {
 
 #[test]
 fn a_range_waits_for_an_undecided_write_beyond_the_outcomes() {
-    let world = &mut cluster(&[1; 5], 1);
+    let world = &mut cluster_in(pessimistic(), &[1; 5], 1);
     let ring = world.core(A).unwrap().dht().catalog().ring().clone();
     let holds = |member, key: &[u8]| {
         ring.holding(member).current.contains(pulsetree_storage::model::Slot::of(key))

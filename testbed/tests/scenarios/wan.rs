@@ -55,7 +55,7 @@ fn big_put(index: usize, bytes: usize) -> Request {
 
 #[test]
 fn five_peers_in_a_chain_all_commit_across_slots() {
-    let mut world = cluster(&[1; 5], 2);
+    let mut world = cluster_in(pessimistic(), &[1; 5], 2);
     for (a, b) in
         (0..5_u16).flat_map(|a| (0..5).map(move |b| (a, b))).filter(|(a, b)| a.abs_diff(*b) > 1)
     {

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use pulsetree_base::{MemberId, codec};
+use pulsetree_base::MemberId;
 use pulsetree_pulse::{Delivery, Pulse, Revision, Summary, Synchronizer, Ticket};
 
 use super::Dht;
@@ -105,9 +105,17 @@ impl Dht {
             self.store.meter.add(ACTION_COST + DECODING_PASSES * cost_of_bytes(bytes.len()));
             let is_own = batch.origin == self.cx.me && batch.incarnation == self.cx.incarnation;
             // Skipping it would part this member from those that understand it.
-            let action: Action =
-                codec::decode(bytes).map_err(|cause| Fault::Action { revision, cause })?;
-            if !action.is_void_in(pulse.position.epoch) {
+            let (action, checked_at) =
+                Action::decode(bytes).map_err(|cause| Fault::Action { revision, cause })?;
+            if self.cx.catalog.is_outdated(&action, checked_at) {
+                if is_own {
+                    self.origin.handle_outdated(&mut self.out, ticket);
+                }
+            } else if action.is_void_in(pulse.position.epoch) {
+                if is_own {
+                    self.origin.handle_void(ticket);
+                }
+            } else {
                 self.deliver(
                     Entry { revision, origin: batch.origin, own: is_own.then_some(ticket) },
                     action,

@@ -145,7 +145,7 @@ impl Dht {
     /// [`DEADLINE_MAX`](super::DEADLINE_MAX) if it waits for long work that is getting on.
     pub fn submit(&mut self, now: Time, id: RequestId, request: Request) {
         let request = request.understood_at(self.cx.catalog.level());
-        self.origin.submit(&mut self.out, now, id, request);
+        self.origin.submit(&self.cx, &mut self.out, now, id, request);
     }
 
     /// The message is acted on in the next turn.

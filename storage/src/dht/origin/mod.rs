@@ -48,6 +48,7 @@ const ACCEPTORS_MAX: usize = 7;
 /// - Each request gets exactly one reply, by its deadline.
 /// - A request that may be in the log fails only as "unknown", unless the log has shown its fate.
 /// - A linearizable read sees every write that was acknowledged before it was submitted.
+/// - No request succeeds if a restriction of the accounts comes between its submission and its place in the order.
 /// - `by_ticket` and `by_revision` name only requests that are in the matching stage.
 #[derive(Default)]
 pub(super) struct Origin {
@@ -71,6 +72,8 @@ pub(super) struct Origin {
 
 struct Pending {
     request: Request,
+    /// The last restriction of the accounts when it was submitted.
+    checked_at: Revision,
     since: Time,
     deadline: Time,
     /// Its share of [`Origin::rewrites`].
@@ -118,6 +121,10 @@ impl Origin {
         self.requests.get(&id).map(|pending| &pending.request)
     }
 
+    fn is_outdated(&self, cx: &Context, id: RequestId) -> bool {
+        self.requests.get(&id).is_some_and(|pending| pending.checked_at < restricted(cx))
+    }
+
     pub fn has_unstarted(&self, delivered: Revision) -> bool {
         !self.unstarted.is_empty() || self.synced.front().is_some_and(|(at, _)| *at <= delivered)
     }
@@ -141,13 +148,22 @@ impl Origin {
         self.throttle.review(cx, out, order);
     }
 
-    pub fn submit(&mut self, out: &mut Outbox, now: Time, id: RequestId, request: Request) {
+    pub fn submit(
+        &mut self,
+        cx: &Context,
+        out: &mut Outbox,
+        now: Time,
+        id: RequestId,
+        request: Request,
+    ) {
         if self.requests.len() >= request.share(REQUESTS_MAX) {
             return out.outputs.push_back(Output::Reply(id, Err(Error::Overloaded)));
         }
         let (since, deadline, stage) = (now, now + DEADLINE, Stage::Waiting);
         let (gather, observing) = Default::default();
-        let pending = Pending { request, since, deadline, rewrites: 0, stage, gather, observing };
+        let checked_at = restricted(cx);
+        let pending =
+            Pending { request, checked_at, since, deadline, rewrites: 0, stage, gather, observing };
         assert!(self.requests.insert(id, pending).is_none(), "each request has an id of its own");
         self.unstarted.push(id);
     }
@@ -212,6 +228,9 @@ impl Origin {
         request: Request,
         is_stalled: bool,
     ) -> Result<Stage, Error> {
+        if self.is_outdated(cx, id) {
+            return Err(Error::Restricted);
+        }
         let is_unlogged = matches!(&request, Request::Transact { txn, .. } if is_unlogged(cx, txn));
         // Its reads were of one revision, which was the latest at some time after it began.
         if let Some(read_set) = request.txn().and_then(|txn| txn.read_set()).filter(|_| is_unlogged)
@@ -294,8 +313,11 @@ impl Origin {
                 self.reply(out, id, Ok(Reply { revision, succeeded: true, results: Vec::new() }));
                 return Ok(Stage::Reading);
             }
-            Request::Administer(action) => {
+            Request::Administer(mut action) => {
                 vet::vet(cx, &action, order)?;
+                if let Action::Replicate(_, epoch) = &mut action {
+                    *epoch = order.epoch();
+                }
                 fit_to_level(cx, action)?
             }
         };
@@ -326,6 +348,7 @@ impl Origin {
             local.store.meter.add(MESSAGE_COST);
             // The isolation of its keys may have changed meanwhile.
             match self.request(id).and_then(Request::txn) {
+                _ if self.is_outdated(cx, id) => self.reply(out, id, Err(Error::Restricted)),
                 Some(txn) if !is_unlogged(cx, txn) => self.restart(id),
                 _ => self.read(cx, out, local, id, cx.catalog.last_write(), Wait::Earlier),
             }
@@ -448,6 +471,10 @@ impl Origin {
         });
         out.outputs.push_back(Output::Reply(id, answer));
     }
+}
+
+fn restricted(cx: &Context) -> Revision {
+    cx.catalog.security().accounts.restricted
 }
 
 /// Whether the transaction can be answered without an entry in the log.

@@ -19,6 +19,9 @@ use crate::txn::{Facts, Txn};
 
 /// How long the replicas may take on a LAN. One slow replica cannot hold up a vote in this way.
 const PATIENCE: Duration = Duration::from_millis(150);
+/// Asking saves work and no time, since a vote travels together with the results. So it is not done across
+/// longer round trips than this.
+const ROUND_TRIP_MAX: Duration = Duration::from_millis(10);
 /// Where they could take longer than this, a miss would leave too little time for the vote.
 const PATIENCE_MAX: Duration = Duration::from_secs(1);
 /// A miss costs about as much as a hit saves. So from this many more misses than hits, only one
@@ -92,7 +95,8 @@ impl Origin {
                 pending.observing = Observing::Done(Observation { at, facts: share.facts })
             }
             // Waiting would let the writes that it was put ahead of overtake an interactive transaction.
-            None if txn.read_set().is_some() || patience(cx) > PATIENCE_MAX => {}
+            None if txn.read_set().is_some() => {}
+            None if cx.view.round_trip_max() > ROUND_TRIP_MAX || patience(cx) > PATIENCE_MAX => {}
             None => pending.gather = Some(out.gather(Purpose::Request(id), query)),
         }
         pending.gather.is_some()

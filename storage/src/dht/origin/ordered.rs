@@ -65,6 +65,20 @@ impl Origin {
         }
     }
 
+    /// One of this member's own actions was passed over, because the accounts had been restricted.
+    pub fn handle_outdated(&mut self, out: &mut Outbox, ticket: Ticket) {
+        if let Some(id) = self.by_ticket.remove(&ticket) {
+            self.reply(out, id, Err(Error::Restricted));
+        }
+    }
+
+    /// One of this member's own actions reached the log in a later epoch than it was meant for. It is vetted again.
+    pub fn handle_void(&mut self, ticket: Ticket) {
+        if let Some(id) = self.by_ticket.remove(&ticket) {
+            self.restart(id);
+        }
+    }
+
     pub fn handle_administered(
         &mut self,
         cx: &Context,

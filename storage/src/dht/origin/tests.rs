@@ -19,6 +19,7 @@ impl Asked {
         let ((mut cx, mut out, store), mut origin) = (member(A), Origin::default());
         cx.is_primary = is_primary;
         origin.submit(
+            &cx,
             &mut out,
             cx.now,
             RequestId(1),

@@ -2,15 +2,17 @@
 
 use std::collections::BTreeMap;
 
-use pulsetree_base::MemberSet;
+use pulsetree_base::{MemberSet, codec};
 use pulsetree_pulse::Synchronizer;
 use pulsetree_quorum::{Voters, Weight};
 
-use crate::catalog::{Action, Change, Refusal};
+use crate::catalog::{AccountRefusal, Action, Change, Refusal, Replicas};
 use crate::dht::candidates::may_vote;
 use crate::dht::context::Context;
 use crate::dht::redundancy::is_spare;
 use crate::model::INTERNAL;
+
+const EDITS_BYTES_MAX: usize = 2 << 20;
 
 /// Refuses a change that would stop the cluster, given who is reachable. The catalog refuses
 /// those that are wrong whoever is.
@@ -20,6 +22,18 @@ pub(super) fn vet(cx: &Context, action: &Action, order: &Synchronizer) -> Result
             return Err(Refusal::InternalKey);
         }
         Action::Reserve(_, keys) => return cx.catalog.reservations().check(keys),
+        Action::EditAccounts(_) if codec::encode(action).len() > EDITS_BYTES_MAX => {
+            return Err(Refusal::Account(AccountRefusal::TooMany));
+        }
+        Action::Replicate(Replicas::Count(count), _)
+            if usize::from(count.get()) < cx.catalog.copies_wanted() =>
+        {
+            let mut members = cx.catalog.members().iter();
+            let absent = members.find(|(id, _)| {
+                !cx.view.is_sound(**id) && !cx.catalog.ring().holding(**id).target.is_empty()
+            });
+            return absent.map_or(Ok(()), |(_, it)| Err(Refusal::Absent(it.profile.name.clone())));
+        }
         Action::Leave(member) => (*member, Weight(0)),
         Action::Change { member, change: Change { weight: Some(weight), .. } } => {
             (*member, *weight)

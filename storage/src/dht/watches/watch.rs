@@ -18,6 +18,10 @@ pub struct Watch {
 }
 
 impl Watch {
+    pub fn keys(&self) -> &Keys {
+        &self.keys
+    }
+
     /// The events of `keys` at `from` and later; with `None`, after this member's last write.
     pub fn new(keys: Keys, from: Option<Revision>, with_previous: bool) -> Result<Self, Invalid> {
         let read = Op::Read { keys: keys.clone(), limit: 1, revision: None, with_values: false };

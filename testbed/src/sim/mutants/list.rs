@@ -184,7 +184,7 @@ pub const MUTANTS: &[Mutant] = &[
         name: "evaluate without a budget",
         suspects: "budgets::",
         file: "storage/src/dht/budget.rs",
-        before: "store.try_read(«self.of(task.txn())», |reader|",
+        before: "store.try_read(«budget», |reader| task.run",
         after: "Cost::MAX",
     },
     Mutant {
@@ -281,9 +281,9 @@ pub const MUTANTS: &[Mutant] = &[
     Mutant {
         name: "leave recent writes out of checkpoints",
         suspects: "optimism::",
-        file: "storage/src/catalog/mod.rs",
-        before: "codec::encode_into(&self.recent_writes, &mut bytes);",
-        after: "",
+        file: "storage/src/catalog/sections.rs",
+        before: "codec::encode_into(«&self.recent_writes», &mut bytes);",
+        after: "&None::<u8>",
     },
     Mutant {
         name: "observe without waiting for earlier writes",
@@ -291,6 +291,20 @@ pub const MUTANTS: &[Mutant] = &[
         file: "storage/src/dht/server.rs",
         before: "«txn.deciding_keys()».chain(keys)",
         after: "txn.deciding_keys().filter(|_| *want != Want::Facts)",
+    },
+    Mutant {
+        name: "apply a write that a revocation has overtaken",
+        suspects: "accounts::",
+        file: "storage/src/catalog/mod.rs",
+        before: "checked_at < self.security.accounts.restricted",
+        after: "false",
+    },
+    Mutant {
+        name: "answer a read that a revocation has overtaken",
+        suspects: "accounts::",
+        file: "storage/src/dht/origin/mod.rs",
+        before: "pending.checked_at < restricted(cx)",
+        after: "false",
     },
     Mutant {
         name: "leave a deletion out of the census",

@@ -26,7 +26,7 @@ pub(crate) struct Unusable(pub String);
 
 /// The contents of a file or variable, and what to call it in messages.
 #[derive(Clone)]
-pub(crate) struct Credential {
+pub(crate) struct Material {
     name: String,
     bytes: Vec<u8>,
 }
@@ -38,20 +38,22 @@ pub(crate) enum Source {
 }
 
 impl Source {
-    /// The file if one was given, and otherwise the variable if it is set.
+    /// The file if one was given, and otherwise the variable unless it is unset or empty.
     pub fn choose(file: Option<&Path>, variable: &'static str) -> Option<Self> {
         match file {
             Some(path) => Some(Self::File(path.to_owned())),
-            None => std::env::var_os(variable).map(|_| Self::Variable(variable)),
+            None => std::env::var_os(variable)
+                .filter(|it| !it.is_empty())
+                .map(|_| Self::Variable(variable)),
         }
     }
 
-    pub fn read(&self, what: &str) -> Result<Credential, Unusable> {
+    pub fn read(&self, what: &str) -> Result<Material, Unusable> {
         match self {
-            Self::File(path) => Credential::read_secret(what, path),
+            Self::File(path) => Material::read_secret(what, path),
             Self::Variable(name) => {
                 let value = std::env::var_os(name).unwrap_or_default();
-                Ok(Credential::new(name, value.as_encoded_bytes()))
+                Ok(Material::new(name, value.as_encoded_bytes()))
             }
         }
     }
@@ -63,7 +65,7 @@ pub(crate) fn provider() -> Arc<CryptoProvider> {
     Arc::new(rustls::crypto::ring::default_provider())
 }
 
-impl Credential {
+impl Material {
     pub fn new(name: &str, bytes: &[u8]) -> Self {
         Self { name: name.to_owned(), bytes: bytes.to_owned() }
     }
@@ -74,21 +76,21 @@ impl Credential {
         File::open(path)
             .and_then(|file| file.take(FILE_BYTES_MAX as u64 + 1).read_to_end(&mut bytes))
             .map_err(|error| Unusable(format!("cannot read {name}: {error}")))?;
-        let credential = Self { name, bytes };
-        if credential.bytes.len() > FILE_BYTES_MAX {
-            return Err(credential.fault("is too large"));
+        let material = Self { name, bytes };
+        if material.bytes.len() > FILE_BYTES_MAX {
+            return Err(material.fault("is too large"));
         }
-        Ok(credential)
+        Ok(material)
     }
 
     pub fn read_secret(what: &str, path: &Path) -> Result<Self, Unusable> {
-        let credential = Self::read(what, path)?;
+        let material = Self::read(what, path)?;
         let is_shared =
             |file: std::fs::Metadata| file.is_file() && file.permissions().mode() & 0o044 != 0;
         if path.metadata().is_ok_and(is_shared) {
-            tracing::warn!("{} can be read by other users; `chmod 600` it", credential.name);
+            tracing::warn!("{} can be read by other users; `chmod 600` it", material.name);
         }
-        Ok(credential)
+        Ok(material)
     }
 
     pub fn fault(&self, cause: impl std::fmt::Display) -> Unusable {
@@ -105,14 +107,19 @@ impl Credential {
         self.api_secret().and_then(|_| self.token())
     }
 
+    /// All the text that it holds.
+    pub fn text(&self) -> Result<String, Unusable> {
+        let text = text::decode(&self.bytes)
+            .map_err(|error| Unusable(format!("{}: {error}", self.name)))?;
+        Ok(text.into_owned())
+    }
+
     /// The one line of text that it holds, without the space around that.
-    fn secret(&self) -> Result<String, Unusable> {
+    pub fn secret(&self) -> Result<String, Unusable> {
         if self.bytes.len() > TOKEN_BYTES_MAX {
             return Err(self.fault(format!("is too large; the limit is {TOKEN_BYTES_MAX} bytes")));
         }
-        let text = text::decode(&self.bytes)
-            .map_err(|error| Unusable(format!("{}: {error}", self.name)))?;
-        let token = text.trim().to_owned();
+        let token = self.text()?.trim().to_owned();
         if token.is_empty() {
             return Err(self.fault("is empty"));
         } else if token.contains(text::is_control) {
@@ -150,7 +157,7 @@ impl Credential {
         self.fault("is damaged: a PEM section is cut short or is not base64")
     }
 
-    fn certificates(&self) -> Result<Vec<CertificateDer<'static>>, Unusable> {
+    pub fn certificates(&self) -> Result<Vec<CertificateDer<'static>>, Unusable> {
         let certificates: Vec<_> = CertificateDer::pem_slice_iter(self.pem()?.as_bytes())
             .collect::<Result<_, _>>()
             .map_err(|_| self.damaged())?;

@@ -20,7 +20,15 @@ pub(crate) fn parse<T: DeserializeOwned>(bytes: &[u8], expected: &str) -> Result
     if !text.trim_start().starts_with('{') {
         return Err(format!("malformed JSON: expected {expected}"));
     }
-    serde_json::from_str(&text).map_err(|error| format!("malformed JSON: {}", explain(&error)))
+    serde_json::from_str(&text).map_err(|error| {
+        format!("malformed JSON: {}{}", explain(&error), quote_hint(&text, &error))
+    })
+}
+
+/// Word processors and chat programs replace straight quotes.
+pub(crate) fn quote_hint(text: &str, error: &serde_json::Error) -> &'static str {
+    let is_suspect = !error.is_data() && text.contains(['“', '”', '„', '‘', '’']);
+    if is_suspect { "; it has curly quotes, and JSON takes only straight ones (\")" } else { "" }
 }
 
 /// The parser's message, without the names of Rust's types.
@@ -86,6 +94,17 @@ pub(crate) struct $name {
         }
     };
 }
+
+mod accounts;
+#[cfg(feature = "peer")]
+mod activity;
+
+pub(crate) use accounts::*;
+#[cfg(feature = "peer")]
+pub(crate) use activity::*;
+
+pub(crate) const ONE_KIND_OF_KEYS: &str =
+    "name the keys by exactly one of `key`, `prefix`, and `start` with or without `end`";
 
 /// A transaction has up to 1,024 guards and operations, nested up to 16 deep.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -169,7 +188,7 @@ impl Op {
 
 object!(Get { key: String, key_base64: String, revision: u64 });
 object!(
-    /// Reads a page of keys. `limit` is from 1 to 10,000, and 1,000 by default.
+    /// Reads a page of keys. `limit` is from 1 to 10,000, and 1,000 by default. With `keys_only`, the values are empty.
     Range {
     prefix: String,
     prefix_base64: String,
@@ -180,7 +199,8 @@ object!(
     after: String,
     after_base64: String,
     limit: u32,
-    revision: u64
+    revision: u64,
+    keys_only: bool
 });
 object!(Put { key: String, key_base64: String, value: String, value_base64: String, lease: i64 });
 object!(Add { key: String, key_base64: String; by: i64 });
@@ -441,6 +461,23 @@ pub(crate) struct NewToken {
 #[cfg_attr(feature = "peer", derive(schemars::JsonSchema), schemars(inline))]
 pub(crate) struct NewLevel {
     pub level: std::num::NonZeroU32,
+}
+
+/// The copies of each key. `null` means one on every peer.
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+#[cfg_attr(feature = "peer", derive(schemars::JsonSchema), schemars(inline))]
+pub(crate) struct NewReplicas {
+    #[serde(deserialize_with = "Option::deserialize")]
+    pub replicas: Option<std::num::NonZeroU16>,
+}
+
+/// What a backup has besides keys and leases. `users_base64` is opaque, and has the hashes of the users' secrets.
+#[derive(Serialize, Deserialize)]
+#[cfg_attr(feature = "peer", derive(schemars::JsonSchema), schemars(inline))]
+pub(crate) struct BackupSettings {
+    pub replicas: Option<u16>,
+    pub users_base64: Option<String>,
 }
 
 /// The oldest revision to keep, or that is kept. A request without one means the latest.
