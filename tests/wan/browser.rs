@@ -13,6 +13,9 @@ use tempfile::TempDir;
 use crate::support::*;
 
 const PORT: u16 = 9515;
+const WIDTH: u64 = 1280;
+const HEIGHT: u64 = 900;
+const PHONE_WIDTH: u64 = 390;
 
 pub struct Browser {
     runtime: HostRuntime,
@@ -46,7 +49,7 @@ impl Browser {
             json!({"goog:chromeOptions": options, "goog:loggingPrefs": {"browser": "WARNING"}});
         let started = browser.post("", json!({"capabilities": {"alwaysMatch": wanted}}));
         browser.session += &format!("/{}", started["sessionId"].as_str().unwrap());
-        browser.resize(900);
+        browser.resize(WIDTH, HEIGHT);
         browser.post("/url", json!({ "url": url }));
         browser
     }
@@ -102,21 +105,45 @@ impl Browser {
         until(&format!("{selector} has {words:?}"), probe).unwrap();
     }
 
+    /// Waits until an expression is true.
+    pub fn expect_true(&self, expression: &str) {
+        let probe = || {
+            let value = self.run(&format!("return {expression}"));
+            ensure(value == true, || format!("it is {value}"))
+        };
+        until(expression, probe).unwrap();
+    }
+
+    /// Whether the first element that matches is visible.
+    pub fn shows(&self, selector: &str) -> bool {
+        self.run(&format!("return document.querySelector({})?.checkVisibility()", json!(selector)))
+            == true
+    }
+
     /// With the mouse's own events, so the element must be in reach.
     pub fn click(&self, selector: &str) {
         self.post(&format!("{}/click", self.find(selector)), json!({}));
     }
 
-    /// Types it, and then Enter.
-    pub fn enter(&self, selector: &str, text: &str) {
-        self.post(&format!("{}/clear", self.find(selector)), json!({}));
-        self.post(
-            &format!("{}/value", self.find(selector)),
-            json!({"text": format!("{text}\u{e007}")}),
-        );
+    /// Types after what the field has.
+    pub fn append(&self, selector: &str, text: &str) {
+        self.post(&format!("{}/value", self.find(selector)), json!({ "text": text }));
     }
 
+    /// Types in place of what the field has.
+    pub fn fill(&self, selector: &str, text: &str) {
+        self.post(&format!("{}/clear", self.find(selector)), json!({}));
+        self.append(selector, text);
+    }
+
+    /// Types it, and then Enter.
+    pub fn enter(&self, selector: &str, text: &str) {
+        self.fill(selector, &format!("{text}\u{e007}"));
+    }
+
+    /// Waits until the element is visible.
     fn find(&self, selector: &str) -> String {
+        until(&format!("{selector} shows"), || ensure(self.shows(selector), String::new)).unwrap();
         let found = self.post("/element", json!({"using": "css selector", "value": selector}));
         format!(
             "/element/{}",
@@ -131,25 +158,35 @@ impl Browser {
         own.map(Value::to_string).collect()
     }
 
-    /// Writes `NAME-light.png` and `NAME-dark.png` to `target/tmp`. Returns the two colours of the page.
+    /// Writes `NAME-narrow.png`, `NAME-light.png` and `NAME-dark.png` to `target/tmp`, and checks
+    /// that the page fits a phone. Returns the two colours of the page.
     pub fn photograph(&self, name: &str) -> [Value; 2] {
-        self.resize(self.run("return document.body.offsetHeight").as_u64().unwrap());
+        self.resize(PHONE_WIDTH, HEIGHT);
+        self.expect_true("document.documentElement.scrollWidth <= innerWidth");
+        self.save_picture(&format!("{name}-narrow"), PHONE_WIDTH);
         ["light", "dark"].map(|scheme| {
             self.emulate(
                 "setEmulatedMedia",
                 json!({"features": [{"name": "prefers-color-scheme", "value": scheme}]}),
             );
-            let picture = self.request("GET", "/screenshot", json!({})).unwrap();
-            let path = Path::new(env!("CARGO_TARGET_TMPDIR")).join(format!("{name}-{scheme}.png"));
-            std::fs::write(path, BASE64_STANDARD.decode(picture.as_str().unwrap()).unwrap())
-                .unwrap();
+            self.save_picture(&format!("{name}-{scheme}"), WIDTH);
             self.run("return getComputedStyle(document.body).backgroundColor")
         })
     }
 
-    fn resize(&self, height: u64) {
+    fn save_picture(&self, name: &str, width: u64) {
+        self.resize(width, HEIGHT);
+        let height =
+            self.run("await new Promise(requestAnimationFrame); return document.body.offsetHeight");
+        self.resize(width, height.as_u64().unwrap().max(HEIGHT));
+        let picture = self.request("GET", "/screenshot", json!({})).unwrap();
+        let path = Path::new(env!("CARGO_TARGET_TMPDIR")).join(format!("{name}.png"));
+        std::fs::write(path, BASE64_STANDARD.decode(picture.as_str().unwrap()).unwrap()).unwrap();
+    }
+
+    fn resize(&self, width: u64, height: u64) {
         let metrics =
-            json!({"width": 1280, "height": height, "deviceScaleFactor": 1, "mobile": false});
+            json!({"width": width, "height": height, "deviceScaleFactor": 1, "mobile": false});
         self.emulate("setDeviceMetricsOverride", metrics);
     }
 

@@ -29,17 +29,45 @@ export const byId = (id) => /** @type {HTMLElement} */ (document.getElementById(
 /** @type {(id: string) => HTMLInputElement} */
 export const inputById = (id) => /** @type {HTMLInputElement} */ (byId(id));
 
-/**
- * Leaves what has not changed alone, so that selections and focus outlive a refresh.
- * @param {string} id
- * @param {...Child} children
- */
-export function show(id, ...children) {
-  const [old, fresh] = [byId(id), html("div", {}, ...children)];
-  const isSame = old.childNodes.length === fresh.childNodes.length &&
-    [...old.childNodes].every((node, index) => node.isEqualNode(fresh.childNodes[index]));
-  if (!isSame) old.replaceChildren(...fresh.childNodes);
+/** @type {(old: Element, fresh: Element) => void} */
+function patchChildren(old, fresh) {
+  const [olds, freshes] = [[...old.childNodes], [...fresh.childNodes]];
+  for (const surplus of olds.slice(freshes.length)) surplus.remove();
+  for (const [index, node] of freshes.entries()) {
+    const twin = olds[index];
+    if (twin === undefined) old.append(node);
+    else if (twin.isEqualNode(node)) continue;
+    else if (twin instanceof Element && node instanceof Element && twin.tagName === node.tagName) {
+      for (const name of twin.getAttributeNames()) if (!node.hasAttribute(name)) twin.removeAttribute(name);
+      for (const { name, value } of node.attributes) if (twin.getAttribute(name) !== value) twin.setAttribute(name, value);
+      patchChildren(twin, node);
+    } else twin.replaceWith(node);
+  }
 }
+
+/**
+ * Changes only what differs, so that selections, focus and a click under way outlive a refresh.
+ * @type {(id: string, ...children: Child[]) => void}
+ */
+export const show = (id, ...children) => patchChildren(byId(id), html("div", {}, ...children.filter((child) => child !== "")));
+
+/**
+ * Shows or hides elements by their ids.
+ * @param {Record<string, unknown>} wanted
+ */
+export function display(wanted) {
+  for (const [id, isShown] of Object.entries(wanted)) byId(id).hidden = !isShown;
+}
+
+/** @type {(id: string, act: () => unknown) => void} */
+export const onClick = (id, act) => byId(id).addEventListener("click", act);
+
+/** @type {(id: string, act: () => unknown) => void} */
+export const onSubmit = (id, act) =>
+  byId(id).addEventListener("submit", (event) => {
+    event.preventDefault();
+    act();
+  });
 
 /**
  * Calls `act` with the `data-choice` of whatever is clicked inside the element.
@@ -57,24 +85,20 @@ export function onChoice(id, act) {
 export const table = (headings, rows) =>
   html("table", {},
     html("thead", {}, html("tr", {}, ...headings.map((heading) => html("th", {}, heading)))),
-    html("tbody", {}, ...rows.map((cells) => html("tr", {}, ...cells.map((cell) => html("td", {}, cell))))));
+    html("tbody", {}, ...rows.map((cells) => html("tr", {}, ...cells.map((cell, index) => html("td", { "data-heading": headings[index] }, cell))))));
 
 /** @type {(entries: [tone: string, text: string][]) => HTMLElement} */
 export const legend = (entries) =>
   html("ul", { class: "legend" }, ...entries.map(([tone, text]) => html("li", { class: tone }, text)));
 
+/** @type {(tone: string, text: string) => HTMLElement} */
+export const pill = (tone, text) => html("span", { class: `pill ${tone}` }, text);
+
+/** @type {(text: string) => HTMLElement} */
+export const faint = (text) => html("span", { class: "faint" }, text);
+
 /**
- * Escapes control characters, and those that reverse the direction of the text after them.
- * @type {(text: string) => string}
+ * What stands in place of an empty table.
+ * @type {(text: string) => HTMLElement}
  */
-export const printable = (text) =>
-  text.replace(/[\p{Cc}\u202a-\u202e\u2066-\u2069]/gu, (c) => `\\u{${c.charCodeAt(0).toString(16)}}`);
-
-/** @type {(text: string) => string} */
-export const printableLines = (text) => text.split("\n").map(printable).join("\n");
-
-/** @type {(count: number) => string} */
-export const whole = (count) => Math.round(count).toLocaleString("en");
-
-/** @type {(milliseconds: number) => string} */
-export const time = (milliseconds) => `${milliseconds < 10 ? milliseconds.toFixed(1) : whole(milliseconds)} ms`;
+export const nothing = (text) => html("p", { class: "nothing" }, text);

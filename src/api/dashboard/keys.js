@@ -1,84 +1,88 @@
-// The key browser. It only reads.
+// The list of one folder's keys. It is polled without values, which a watch would send with every change.
 
-import { Refusal, explain, getJson } from "./api.js";
-import { byId, html, inputById, onChoice, printable, printableLines, show, table } from "./dom.js";
+import { mayEditSome, readableParts } from "./access.js";
+import { LOCAL_NOTE, explain } from "./api.js";
+import { fromText, label, prefixSpan, toText } from "./bytes.js";
+import { byId, display, html, inputById, nothing, onClick, onSubmit, show, table } from "./dom.js";
+import { editNew } from "./editor.js";
+import { folderOf, listFolder } from "./folders.js";
+import { whole } from "./format.js";
+import { keysLink, place } from "./place.js";
 
-/** @typedef {{key?: string, key_base64?: string, value?: string, value_base64?: string, mod_revision: number, version: number}} Item */
-/** @typedef {{revision: number, items: Item[], more: boolean}} Page */
-
-const PAGE_KEYS = 15;
-const PREVIEW_CHARACTERS = 200;
-const VALUE_CHARACTERS = 100_000;
-
-/** @type {Page} */
-let page = { revision: 0, items: [], more: false };
-let prefix = "";
-/** Numbers the requests, so that a late answer does not replace a newer one. */
-let asked = 0;
-
-/** @type {(byte: string) => string} */
-const hex = (byte) => byte.charCodeAt(0).toString(16).padStart(2, "0");
-
-/** @type {(text?: string, base64?: string) => string} */
-const readable = (text, base64 = "") => text ?? atob(base64).replace(/[^ -~]/g, (byte) => `\\x${hex(byte)}`);
-
-/** @type {(item: Item) => string} */
-const inQuery = ({ key, key_base64 = "" }) =>
-  key === undefined ? atob(key_base64).replace(/./gs, (byte) => `%${hex(byte)}`) : encodeURIComponent(key);
+/** @import { Bytes } from "./bytes.js" */
+/** @import { Entry, Listing } from "./folders.js" */
 
 /**
- * Without a majority, reads what the peer has.
- * @type {(after: string) => Promise<[Page, string]>}
+ * `starts` has the start of each page up to the one that is shown.
+ * @typedef {{prefix: Bytes, starts: Bytes[], listing: ?Listing, isBusy: boolean}} Shown
  */
-async function read(after) {
-  const path = `v1/kv?limit=${PAGE_KEYS}&prefix=${encodeURIComponent(prefix)}${after}`;
+
+/** @type {?Shown} */
+let shown = null;
+
+/** @type {(folder: Bytes) => HTMLElement[]} */
+function crumbs(folder) {
+  const paths = [...folder.matchAll(/[^/]*\//g)].map(({ 0: name, index }) => [label(name), folder.slice(0, index + name.length)]);
+  return [["All keys", ""], ...paths].map(([name, path]) => html("a", { href: keysLink(path) }, name));
+}
+
+/** @type {(prefix: Bytes, entry: Entry) => (Node | string)[]} */
+function row(prefix, { path, item }) {
+  // A key may have the very name of its folder.
+  const name = label(path.slice(folderOf(prefix).length) || path);
+  if (item === null) return [html("a", { class: "folder", href: keysLink(path), title: name }, name), "", ""];
+  const link = html("a", { class: "key", href: keysLink(prefix, path), title: name, "aria-current": String(path === place().key) }, name);
+  if (item.lease !== undefined) link.append(html("small", {}, " leased"));
+  return [link, whole(item.version), String(item.mod_revision)];
+}
+
+/** @param {Shown} shown */
+function draw({ prefix, starts, listing }) {
+  show("crumbs", ...crumbs(folderOf(prefix)));
+  display({ new: mayEditSome(prefixSpan(folderOf(prefix))), pages: starts.length > 1 || listing?.next });
+  inputById("previous").disabled = starts.length === 1;
+  inputById("next").disabled = !listing?.next;
+  const lack = readableParts(prefixSpan(prefix)).length ? "There are no keys here." : "You may not read any keys here.";
+  show("keys", listing?.entries.length
+    ? table(["Name", "Version", "Revision"], listing.entries.map((entry) => row(prefix, entry)))
+    : nothing(listing ? lack : "…"));
+}
+
+export async function refreshKeys() {
+  const { prefix } = place();
+  if (shown?.prefix !== prefix) {
+    shown = { prefix, starts: [""], listing: null, isBusy: false };
+    inputById("prefix").value = toText(prefix.slice(folderOf(prefix).length)) ?? "";
+  }
+  const own = shown;
+  // A first listing that is under way draws itself as it grows.
+  if (own.listing || !own.isBusy) draw(own);
+  if (own.isBusy) return;
+  own.isBusy = true;
+  /** @param {Listing} listing */
+  const progress = (listing) => shown === own && own.listing === null && draw({ ...own, listing });
   try {
-    return [await getJson(path), ""];
+    own.listing = await listFolder(prefix, own.starts[own.starts.length - 1], own.listing?.reads ?? [], progress);
+    if (shown !== own) return;
+    show("keys-note", own.listing.isLocal ? LOCAL_NOTE : "Live");
+    draw(own);
   } catch (error) {
-    if (!(error instanceof Refusal && error.code === "no_primary")) throw error;
-    return [await getJson(`${path}&read=local`), ", read without a majority, so perhaps old"];
+    if (shown === own) show("keys-note", `Cannot list them now: ${explain(error)}`);
+  } finally {
+    own.isBusy = false;
   }
 }
 
-/** @param {string} after What the query needs for a later page. */
-async function list(after) {
-  const number = ++asked;
-  /** @type {[Page, string]} */
-  const [fresh, note] = await read(after).then(
-    ([found, remark]) => [found, `${found.items.length ? "At" : "None at"} revision ${found.revision}${remark}`],
-    (error) => [{ revision: 0, items: [], more: false }, `Cannot list them: ${explain(error)}`]);
-  if (number !== asked) return;
-  page = fresh;
-  const rows = page.items.map((item, index) => [
-    html("button", { "data-choice": index }, printable(readable(item.key, item.key_base64))),
-    printable(readable(item.value, item.value_base64).slice(0, PREVIEW_CHARACTERS)),
-    String(item.mod_revision),
-  ]);
-  show("keys-note", note);
-  show("keys", rows.length ? table(["Key", "Value", "Revision"], rows) : "");
-  inputById("next").disabled = !page.more;
-  byId("value").hidden = true;
+/** @param {Bytes[]} starts */
+function turnTo(starts) {
+  shown = { prefix: place().prefix, starts, listing: null, isBusy: false };
+  byId("keys").scrollTop = 0;
+  void refreshKeys();
 }
 
-export function listKeys() {
-  prefix = inputById("prefix").value;
-  void list("");
-}
-
-byId("search").addEventListener("submit", (event) => {
-  event.preventDefault();
-  listKeys();
-});
-
-byId("next").addEventListener("click", () => {
-  void list(`&revision=${page.revision}&after=${inQuery(page.items[page.items.length - 1])}`);
-});
-
-onChoice("keys", (index) => {
-  const item = page.items[Number(index)];
-  const value = readable(item.value, item.value_base64);
-  const rest = value.length > VALUE_CHARACTERS ? "\n… `pulsetree get` prints the rest" : "";
-  const heading = `${printable(readable(item.key, item.key_base64))} (version ${item.version})`;
-  show("value", `${heading}\n\n${printableLines(value.slice(0, VALUE_CHARACTERS))}${rest}`);
-  byId("value").hidden = false;
+onClick("next", () => shown?.listing?.next && turnTo([...shown.starts, shown.listing.next]));
+onClick("previous", () => shown && turnTo(shown.starts.slice(0, -1)));
+onClick("new", () => editNew(folderOf(place().prefix)));
+onSubmit("search", () => {
+  location.hash = keysLink(folderOf(place().prefix) + fromText(inputById("prefix").value));
 });

@@ -1,77 +1,102 @@
-// Asks the peer every second while the page is in view, and draws what it says.
+// Shows one view at a time, and keeps it and the header fresh while the page is in sight.
 
-import { Refusal, explain, get, getJson, hasToken, setToken } from "./api.js";
-import { byId, inputById, onChoice, show } from "./dom.js";
-import { listKeys } from "./keys.js";
-import { drawRing } from "./ring.js";
-import { drawStanding, drawSummary } from "./summary.js";
-import { TENTATIVE_PATH, drawTentative } from "./tentative.js";
-import { drawTraffic, noteMetrics } from "./traffic.js";
-import { drawTree } from "./tree.js";
+import { mayMonitor } from "./access.js";
+import { Refusal, ask, explain, isRefusal } from "./api.js";
+import { refreshCluster } from "./cluster.js";
+import { byId, display, show } from "./dom.js";
+import { concealValue, refreshKey } from "./key.js";
+import { refreshKeys } from "./keys.js";
+import { refreshLeases } from "./leases.js";
+import { place } from "./place.js";
+import { isAdmitted, needsSigningIn, readIdentity, refreshIdentity } from "./session.js";
+import { drawStanding, drawStatus, refreshHealth } from "./standing.js";
+import { refreshTentative } from "./tentative.js";
 
 /** @import { Status } from "./api.js" */
-/** @import { Ring } from "./ring.js" */
-/** @import { TentativePage } from "./tentative.js" */
 
-const INTERVAL_MS = 1000;
+const [REST_MIN_MS, REST_MAX_MS] = [1000, 10_000];
+/** A view that is slow to read rests for this many times as long as it took. */
+const REST_FACTOR = 4;
 
-/** @type {?{status: Status, ring: Ring, tentative: TentativePage}} */
-let known = null;
+/**
+ * How each view refreshes itself. That of the cluster does so with the header, whose status it shares.
+ * @type {Record<string, () => unknown>}
+ */
+const VIEWS = {
+  cluster: () => {},
+  keys: () => Promise.all([refreshKeys(), refreshKey()]),
+  leases: refreshLeases,
+  tentative: refreshTentative,
+};
+
 /** @type {?string} */
-let chosen = null;
+let view = null;
 
-function draw() {
-  if (known === null) return;
-  drawSummary(known.status);
-  drawTree(known.status, chosen);
-  drawRing(known.ring, chosen);
-  drawTraffic();
-  drawTentative(known.tentative, known.status.tentative);
+function chooseView() {
+  const offered = Object.keys(VIEWS).filter((name) => name !== "cluster" || mayMonitor());
+  const wanted = offered.find((name) => name === place().view) ?? offered[0];
+  for (const name of Object.keys(VIEWS)) {
+    display({ [`${name}-view`]: name === wanted, [`to-${name}`]: offered.includes(name) });
+    byId(`to-${name}`).setAttribute("aria-current", String(name === wanted));
+  }
+  display({ main: true, views: true });
+  if (wanted === view) return false;
+  view = wanted;
+  void concealValue();
+  return true;
 }
 
-async function refresh() {
-  /** @type {Status} */
-  const status = await getJson("v1/status");
-  /** @type {[Ring, TentativePage, string]} */
-  const [ring, tentative, metrics] = await Promise.all([
-    getJson("v1/ring"),
-    getJson(TENTATIVE_PATH),
-    get("metrics").then((response) => response.text()),
-  ]);
-  if (known === null) listKeys();
-  known = { status, ring, tentative };
-  noteMetrics(metrics);
-  [byId("main").hidden, byId("login").hidden, byId("trouble").hidden] = [false, true, true];
-  byId("main").classList.remove("stale");
-  draw();
-}
+const refreshView = () => isAdmitted() && view !== null && VIEWS[view]();
 
 /** @param {unknown} error */
 function complain(error) {
+  // The session deals with these.
+  if (needsSigningIn() || isRefusal(error, "permission_denied")) return;
   if (!(error instanceof Refusal)) console.warn(error);
-  const needsToken = error instanceof Refusal && error.code === "unauthenticated";
-  byId("login").hidden = !needsToken;
-  byId("trouble").hidden = needsToken && !hasToken();
   byId("main").classList.add("stale");
-  drawStanding("error", needsToken ? "Locked" : "No answer");
-  show("trouble", `${known ? "What is shown is old" : "Nothing to show yet"}: ${explain(error)}.`);
+  drawStanding("error", error instanceof Refusal ? "Not ready" : "No answer");
+  show("trouble", `${view ? "What is shown is old" : "Nothing to show yet"}: ${explain(error)}.`);
+  display({ trouble: true });
 }
 
-async function poll() {
-  if (!document.hidden) await refresh().catch(complain);
-  setTimeout(poll, INTERVAL_MS);
+async function refreshHeader() {
+  if (needsSigningIn()) return;
+  try {
+    if (!isAdmitted()) await readIdentity();
+    if (chooseView()) refreshView();
+    if (mayMonitor()) {
+      /** @type {Status} */
+      const status = await ask("v1/status");
+      drawStatus(status);
+      if (view === "cluster") await refreshCluster(status);
+    } else await refreshHealth();
+    byId("main").classList.remove("stale");
+    display({ trouble: false });
+  } catch (error) {
+    complain(error);
+  }
 }
 
-byId("login").addEventListener("submit", (event) => {
-  event.preventDefault();
-  // A header cannot carry more, and no token has more.
-  setToken(inputById("token").value.trim().replace(/[^ -~]/g, "?"));
-});
+/** @type {(refresh: () => unknown, restFactor: number) => Promise<void>} */
+async function poll(refresh, restFactor) {
+  const started = performance.now();
+  try {
+    if (!document.hidden) await refresh();
+  } finally {
+    const rest = Math.min(REST_MAX_MS, Math.max(REST_MIN_MS, restFactor * (performance.now() - started)));
+    setTimeout(() => poll(refresh, restFactor), rest);
+  }
+}
 
-onChoice("tree-card", (name) => {
-  chosen = name === chosen ? null : name;
-  draw();
+addEventListener("hashchange", () => {
+  if (!isAdmitted()) return;
+  if (chooseView() && view === "cluster") void refreshHeader();
+  refreshView();
 });
-
-addEventListener("resize", draw);
-void poll();
+byId("login").addEventListener("admitted", () => {
+  view = null;
+  void refreshHeader();
+});
+void poll(refreshHeader, 0);
+void poll(refreshView, REST_FACTOR);
+void poll(refreshIdentity, REST_FACTOR);

@@ -20,21 +20,34 @@ fn find(path: &str) -> Option<(&'static str, &'static str)> {
     Some(match path.strip_prefix("/dashboard/")? {
         "style.css" => ("text/css; charset=utf-8", include_str!("style.css")),
         "icon.svg" => ("image/svg+xml", include_str!("icon.svg")),
+        "access.js" => (SCRIPT, include_str!("access.js")),
         "api.js" => (SCRIPT, include_str!("api.js")),
+        "bytes.js" => (SCRIPT, include_str!("bytes.js")),
+        "cluster.js" => (SCRIPT, include_str!("cluster.js")),
         "dom.js" => (SCRIPT, include_str!("dom.js")),
+        "editor.js" => (SCRIPT, include_str!("editor.js")),
+        "events.js" => (SCRIPT, include_str!("events.js")),
+        "folders.js" => (SCRIPT, include_str!("folders.js")),
+        "format.js" => (SCRIPT, include_str!("format.js")),
+        "history.js" => (SCRIPT, include_str!("history.js")),
+        "key.js" => (SCRIPT, include_str!("key.js")),
         "keys.js" => (SCRIPT, include_str!("keys.js")),
+        "leases.js" => (SCRIPT, include_str!("leases.js")),
+        "locks.js" => (SCRIPT, include_str!("locks.js")),
         "main.js" => (SCRIPT, include_str!("main.js")),
+        "notation.js" => (SCRIPT, include_str!("notation.js")),
+        "peers.js" => (SCRIPT, include_str!("peers.js")),
+        "place.js" => (SCRIPT, include_str!("place.js")),
         "ring.js" => (SCRIPT, include_str!("ring.js")),
+        "session.js" => (SCRIPT, include_str!("session.js")),
+        "standing.js" => (SCRIPT, include_str!("standing.js")),
+        "store.js" => (SCRIPT, include_str!("store.js")),
         "summary.js" => (SCRIPT, include_str!("summary.js")),
         "tentative.js" => (SCRIPT, include_str!("tentative.js")),
         "traffic.js" => (SCRIPT, include_str!("traffic.js")),
         "tree.js" => (SCRIPT, include_str!("tree.js")),
         _ => return None,
     })
-}
-
-pub(super) fn has(path: &str) -> bool {
-    find(path).is_some()
 }
 
 pub(super) async fn file(uri: Uri) -> Result<Response, ApiError> {

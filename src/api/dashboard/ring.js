@@ -1,12 +1,13 @@
 // The ring of slots, with the state of each copy.
 
-import { legend, show, svg, whole } from "./dom.js";
+import { legend, show, svg } from "./dom.js";
+import { whole } from "./format.js";
 
 /** @typedef {{name: string, connected: boolean, slots: number[], incoming: number[]}} Holding */
 /** @typedef {{slots: number, copies: number, peers: Holding[]}} Ring */
 
-const SIZE = 300;
-const BAND = 48;
+const SIZE = 250;
+const BAND = 39;
 /** With more copies, each track stands for a share of them. */
 const TRACKS_MAX = 8;
 /** From the inside out. */

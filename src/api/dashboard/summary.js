@@ -1,23 +1,13 @@
-// The header, the headline figures and the problems.
+// The headline figures and the problems.
 
-import { byId, html, show, whole } from "./dom.js";
+import { html, show } from "./dom.js";
+import { whole } from "./format.js";
 
 /** @import { Status } from "./api.js" */
 
-/** @type {(tone: string, text: string) => void} */
-export function drawStanding(tone, text) {
-  byId("standing").className = `pill ${tone}`;
-  show("standing", text);
-}
-
 /** @param {Status} status */
 export function drawSummary(status) {
-  const { name, primary, peers, failures_tolerated: spare } = status;
-  document.title = `${primary ? "" : "⚠ "}${name} · pulsetree`;
-  show("name", name);
-  show("identity", `cluster ${status.cluster_id.slice(0, 8)} · epoch ${status.epoch} · version ${status.version}`);
-  drawStanding(primary ? "good" : "error", primary ? "In the primary component" : "Not in the primary component");
-
+  const { primary, peers, failures_tolerated: spare } = status;
   const reached = peers.filter((peer) => peer.connected).length;
   const tiles = [
     ["Peers reachable", `${reached} of ${peers.length}`, reached < peers.length ? "warning" : ""],
@@ -28,7 +18,7 @@ export function drawSummary(status) {
   ];
   show("tiles", ...tiles.map(([label, figure, tone]) => html("div", { class: tone }, html("dt", {}, label), html("dd", {}, figure))));
   show("problems", ...status.problems.map(({ severity, message, advice }) =>
-    html("p", { class: `problem ${severity}` }, html("strong", {}, message), html("span", {}, ...withCode(advice)))));
+    html("p", { class: `problem ${severity}` }, html("strong", {}, message), " ", html("span", {}, ...withCode(advice)))));
 }
 
 /** @type {(text: string) => (Node | string)[]} */

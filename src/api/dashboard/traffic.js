@@ -1,53 +1,15 @@
-// Throughput and latency, from the differences between readings of /metrics.
+// The graphs of throughput and latency, from the readings that the peer has kept.
 
-import { byId, legend, show, svg, time, whole } from "./dom.js";
+import { byId, legend, show, svg } from "./dom.js";
+import { duration, time, whole } from "./format.js";
 
-/** @typedef {{at: number, values: Map<string, number>}} Reading */
-/** @typedef {{tone: string, name: string, value: (now: Reading, index: number) => ?number}} Series */
+/** @typedef {"actions" | "writes" | "reads" | "write_median_ms" | "write_p99_ms" | "read_median_ms"} Figure */
+/** @typedef {{age_ms: number} & Record<Figure, ?number>} Reading */
+/** @typedef {{tone: string, name: string, figure: Figure}} Series */
 
-const SPAN_MS = 120_000;
-/** Before that, the charts span only the time that the page has been open. */
-const SPAN_MIN_MS = 20_000;
-const LATENCY_READINGS = 5;
+/** The graphs of a peer that has only just started span this long. */
+const SPAN_MIN_MS = 10_000;
 const [HEIGHT, LEFT, TOP] = [130, 50, 8];
-const ACTIONS = "pulsetree_actions_delivered_total";
-const DURATIONS = "pulsetree_request_duration_seconds";
-
-/** @type {Reading[]} */
-let readings = [];
-
-/** @param {string} text In Prometheus's format. */
-export function noteMetrics(text) {
-  const lines = text.split("\n").filter((line) => line.startsWith(ACTIONS) || line.startsWith(DURATIONS));
-  const values = new Map(lines.map((line) => line.split(" ")).map(([name, value]) => [name, Number(value)]));
-  const at = performance.now();
-  const hasRestarted = readings.slice(-1).some((last) => [...values].some(([name, value]) => value < (last.values.get(name) ?? 0)));
-  readings = [...readings.filter((reading) => !hasRestarted && at - reading.at <= SPAN_MS), { at, values }];
-}
-
-/** @type {(name: string, from: Reading, to: Reading) => number} */
-const rise = (name, from, to) => (to.values.get(name) ?? 0) - (from.values.get(name) ?? 0);
-
-/** @type {(name: string) => Series["value"]} */
-const rate = (name) => (now, index) =>
-  index ? (1000 * rise(name, readings[index - 1], now)) / (now.at - readings[index - 1].at) : null;
-
-/**
- * In milliseconds, taking the requests of a bucket to be spread evenly over it.
- * @type {(kind: string, share: number) => Series["value"]}
- */
-const quantile = (kind, share) => (now, index) => {
-  const before = readings[Math.max(0, index - LATENCY_READINGS)];
-  const rank = share * rise(`${DURATIONS}_count{kind="${kind}"}`, before, now);
-  let [low, below] = [0, 0];
-  for (const name of now.values.keys()) {
-    if (rank === 0 || !name.startsWith(`${DURATIONS}_bucket{kind="${kind}"`)) continue;
-    const [high, count] = [Number(name.split('"')[3]), rise(name, before, now)];
-    if (count >= rank) return 1000 * (Number.isFinite(high) ? low + ((high - low) * (rank - below)) / (count - below) : low);
-    [low, below] = [high, count];
-  }
-  return null;
-};
 
 /** The least of 1, 2, 5, 10 and so on that is at least `value`. @type {(value: number) => number} */
 function roundUp(value) {
@@ -55,11 +17,11 @@ function roundUp(value) {
   return power * ([1, 2, 5].find((factor) => factor * power >= value) ?? 10);
 }
 
-/** @type {(id: string, format: (value: number) => string, series: Series[]) => void} */
-function chart(id, format, series) {
-  const [width, end] = [byId(id).clientWidth, readings[readings.length - 1].at];
-  const span = Math.max(SPAN_MIN_MS, end - readings[0].at);
-  const values = series.map(({ value }) => readings.map(value));
+/** @type {(id: string, readings: Reading[], format: (value: number) => string, series: Series[]) => void} */
+function chart(id, readings, format, series) {
+  const [width, end] = [byId(id).clientWidth, readings.at(-1)?.age_ms ?? 0];
+  const span = Math.max(SPAN_MIN_MS, (readings[0]?.age_ms ?? 0) - end);
+  const values = series.map(({ figure }) => readings.map((reading) => reading[figure]));
   const top = roundUp(Math.max(1, ...values.flat().map(Number)));
   /** @type {(value: number) => number} */
   const y = (value) => TOP + (1 - value / top) * (HEIGHT - TOP - 18);
@@ -69,30 +31,31 @@ function chart(id, format, series) {
   ]);
   const lines = values.map((points, line) => {
     const steps = points.map((value, index) => {
-      const x = width - 1 - ((end - readings[index].at) / span) * (width - LEFT - 1);
-      return value === null ? "" : `${typeof points[index - 1] === "number" ? "L" : "M"}${x} ${y(value)}h0`;
+      const x = width - 1 - ((readings[index].age_ms - end) / span) * (width - LEFT - 1);
+      return value === null ? "" : `${typeof points[index - 1] === "number" ? "L" : "M"}${x.toFixed(1)} ${y(value).toFixed(1)}h0`;
     });
     return svg("path", { class: `series ${series[line].tone}`, d: steps.join("") });
   });
   show(id,
     svg("svg", { width, height: HEIGHT, "aria-hidden": "true" }, ...rules, ...lines,
-      svg("text", { class: "faint", x: LEFT, y: HEIGHT - 6 }, `${whole(span / 1000)} s ago`),
+      svg("text", { class: "faint", x: LEFT, y: HEIGHT - 6 }, `${duration(span)} ago`),
       svg("text", { class: "faint end", x: width, y: HEIGHT - 6 }, "now")),
     legend(series.map(({ tone, name }, line) => {
-      const last = values[line][readings.length - 1];
+      const last = values[line].at(-1) ?? null;
       return [tone, `${name} ${last === null ? "–" : format(last)}`];
     })));
 }
 
-export function drawTraffic() {
-  chart("throughput", whole, [
-    { tone: "warning", name: "cluster's log", value: rate(ACTIONS) },
-    { tone: "good", name: "writes here", value: rate(`${DURATIONS}_count{kind="write"}`) },
-    { tone: "moving", name: "reads here", value: rate(`${DURATIONS}_count{kind="read"}`) },
+/** @param {Reading[]} readings The oldest first. */
+export function drawTraffic(readings) {
+  chart("throughput", readings, whole, [
+    { tone: "warning", name: "cluster's log", figure: "actions" },
+    { tone: "good", name: "writes here", figure: "writes" },
+    { tone: "moving", name: "reads here", figure: "reads" },
   ]);
-  chart("latency", time, [
-    { tone: "held", name: "write p99", value: quantile("write", 0.99) },
-    { tone: "good", name: "write median", value: quantile("write", 0.5) },
-    { tone: "moving", name: "read median", value: quantile("read", 0.5) },
+  chart("latency", readings, time, [
+    { tone: "held", name: "write p99", figure: "write_p99_ms" },
+    { tone: "good", name: "write median", figure: "write_median_ms" },
+    { tone: "moving", name: "read median", figure: "read_median_ms" },
   ]);
 }

@@ -1,6 +1,7 @@
 // The spanning tree, from the root on the left to the leaves on the right.
 
-import { byId, html, show, svg, time } from "./dom.js";
+import { byId, html, show, svg } from "./dom.js";
+import { advertisedTime, distance, time } from "./format.js";
 
 /** @import { Peer, Status } from "./api.js" */
 /** @typedef {{peer: Peer, depth: number, row: number, children: Place[]}} Place */
@@ -41,7 +42,6 @@ function arrange(peers) {
 
 /** @type {(status: Status, peer: Peer) => string} */
 function describe(status, peer) {
-  const route = peer.link ? `by ${peer.link.toUpperCase()}` : "relayed";
   const facts = [
     peer.name === status.name && "this peer",
     peer.connected ? peer.name === status.root && "root" : "unreachable",
@@ -51,7 +51,7 @@ function describe(status, peer) {
     peer.witness ? "witness" : `${peer.slots} slots`,
     peer.slots_incoming > 0 && `copying ${peer.slots_incoming} more`,
     peer.zone !== null && `zone ${peer.zone}`,
-    peer.round_trip_ms !== null && `${time(peer.round_trip_ms)} from here, ${route}`,
+    distance(peer),
     ...peer.addresses,
   ];
   return `${peer.name}: ${facts.filter(Boolean).join(" · ")}`;
@@ -59,11 +59,12 @@ function describe(status, peer) {
 
 /**
  * What this peer measures itself is fresher than what the others advertise.
- * @type {(status: Status, parent: Peer, child: Peer) => ?number}
+ * @type {(status: Status, parent: Peer, child: Peer) => string}
  */
 function roundTrip(status, parent, child) {
-  if (parent.name === status.name) return child.round_trip_ms;
-  return child.name === status.name ? parent.round_trip_ms : child.parent_round_trip_ms;
+  const other = parent.name === status.name ? child : child.name === status.name ? parent : null;
+  if (other?.link && other.round_trip_ms) return time(other.round_trip_ms);
+  return child.parent_round_trip_ms === null ? "" : advertisedTime(child.parent_round_trip_ms);
 }
 
 /**
@@ -74,7 +75,7 @@ export function drawTree(status, chosen) {
   const { places, rows } = arrange(status.peers.filter((peer) => peer.connected));
   const isRoomy = rows <= ROOMY_ROWS_MAX;
   byId("cluster").classList.toggle("tall", !isRoomy);
-  const [rowHeight, height] = isRoomy ? [Math.min(84, 340 / rows), 30] : [24, 20];
+  const [rowHeight, height] = isRoomy ? [Math.min(84, 280 / rows), 30] : [24, 20];
   const columns = 1 + Math.max(0, ...places.map(({ depth }) => depth));
   const longest = Math.max(...places.map(({ peer }) => peer.name.length), 6);
   const [narrowest, widest] = [Math.min(longest, NAME_LENGTH_KEPT), longest].map((length) => height + 12 + CHARACTER_WIDTH * length);
@@ -89,10 +90,10 @@ export function drawTree(status, chosen) {
 
   const links = places.flatMap((parent) => parent.children.flatMap((child) => {
     const [[left, from], [right, to]] = [at(parent), at(child)];
-    const [fork, milliseconds] = [left + width + 12, roundTrip(status, parent.peer, child.peer)];
+    const fork = left + width + 12;
     return [
       svg("path", { class: "link", d: `M${left + width} ${from}H${fork}V${to}H${right}` }),
-      svg("text", { class: "faint end", x: right - 5, y: to - 8 }, milliseconds === null ? "" : time(milliseconds)),
+      svg("text", { class: "trip faint end", x: right - 5, y: to - 8 }, roundTrip(status, parent.peer, child.peer)),
     ];
   }));
   const boxes = places.map((place) => {
@@ -118,6 +119,6 @@ export function drawTree(status, chosen) {
   show("absent", ...status.peers.filter((peer) => !peer.connected).map(({ name, weight }) =>
     html("li", {}, html("button", { "data-choice": name }, `${name} · weight ${weight} · unreachable`))));
   const peer = status.peers.find(({ name }) => name === chosen);
-  const colours = status.primary ? "Green peers are in the primary component; blue ones are catching up or leaving." : "Amber peers reach each other, but are not in the primary component.";
+  const colours = status.primary ? "Green peers are ready; blue ones are catching up or leaving." : "Amber peers reach each other, but cannot commit writes.";
   show("chosen", peer ? describe(status, peer) : `${colours} Click one for its details and its slots.`);
 }
