@@ -86,3 +86,18 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: "{{ $labels.instance }} has a majority, but its tentative transactions are not settling."
+
+      - alert: PulsetreeCertificateExpiring
+        expr: pulsetree_problem{code="certificate_expiring"} == 1
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: "The TLS certificate of {{ $labels.instance }} expires within a week. Replace it, and send the peer SIGHUP."
+
+      # If Prometheus checks certificates, it cannot scrape such a peer, and PulsetreePeerDown fires instead.
+      - alert: PulsetreeCertificateExpired
+        expr: pulsetree_problem{code="certificate_expired"} == 1
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: "The TLS certificate of {{ $labels.instance }} has expired or is not valid yet, so clients refuse it."
