@@ -8,8 +8,11 @@ use pulsetree_base::{Incarnation, MemberId, MemberSet, Time};
 use crate::message::{Message, SyncId};
 use crate::pulse::Epoch;
 
-/// How often an idle root starts a round.
+/// How often a root starts a round if nothing asks for one.
 pub(crate) const HEARTBEAT: Duration = Duration::from_millis(200);
+/// It starts them this rarely once the log has stood still for `QUIET_AFTER`.
+pub(crate) const HEARTBEAT_QUIET: Duration = Duration::from_secs(1);
+pub(crate) const QUIET_AFTER: Duration = Duration::from_secs(3);
 /// A root that is reachable counts as failed once it has gone this long without a round. An
 /// unreachable one counts as failed at once.
 const ROOT_TIMEOUT: Duration = Duration::from_millis(2500);
@@ -36,6 +39,10 @@ pub struct View {
     pub round_trip_max: Duration,
     /// How long messages may wait in queues on the way.
     pub lag: Duration,
+    /// The reachable members, the nearest first.
+    pub nearest: Vec<MemberId>,
+    /// Whether to spend messages outside the tree in order to save round trips. All members must understand those.
+    pub has_shortcuts: bool,
 }
 
 impl View {

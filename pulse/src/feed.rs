@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, VecDeque};
 
 use pulsetree_base::{MemberId, Time};
 
-use crate::context::{Context, HEARTBEAT, Outbox};
+use crate::context::{Context, HEARTBEAT, HEARTBEAT_QUIET, Outbox};
 use crate::log::{ArchiveError, Log};
 use crate::message::{Append, Message, Round};
 use crate::pulse::{Epoch, Number};
@@ -122,7 +122,8 @@ impl Feed {
         let (decided, round) = (log.decided(), tally.map_or(Round(0), Tally::round));
         let decidable =
             tally.and_then(|tally| tally.decidable(log, Some(child))).unwrap_or(decided).min(last);
-        let silence_max = if tally.is_some() { 5 * HEARTBEAT } else { 2 * HEARTBEAT };
+        let silence_max =
+            if tally.is_some() { HEARTBEAT_QUIET + 2 * HEARTBEAT } else { 2 * HEARTBEAT };
         let is_overdue = self.sent_at.is_none_or(|at| cx.now - at >= silence_max);
         let has_news = round > self.told_round || decidable > self.told_decided;
         if !pulses.is_empty() {

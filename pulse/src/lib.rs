@@ -24,6 +24,10 @@
 //! after a *round*, begun later than the question, has shown that a majority still follows it.
 //! Rounds double as heartbeats and write nothing.
 //!
+//! **Shortcuts.** Across long round trips, an origin asks the root and enough voters at the same time.
+//! If a majority of the root's configuration has promised no later epoch, that confirms the root as a
+//! round would. Voters also tell the members that are waiting for a pulse directly when they have stored it.
+//!
 //! The tree and the routing of messages come from outside. Messages may be lost, repeated or
 //! reordered; clocks and views affect progress only.
 //!
@@ -39,6 +43,7 @@
 //! | `Election` | Stands for root, and answers other candidates |
 //! | `Feeds` | Sends the log to each child |
 //! | `Follower` | Takes the log from the parent, and acknowledges it |
+//! | `Shortcuts` | Answers probes, and tells waiting members what this one has stored |
 //! | `Tally` | Counts who has stored what, and so decides pulses |
 
 mod context;
@@ -50,8 +55,10 @@ mod log;
 mod message;
 mod origin;
 mod pace;
+mod probes;
 mod pulse;
 mod root;
+mod shortcuts;
 mod synchronizer;
 mod tally;
 #[cfg(test)]
@@ -61,7 +68,7 @@ mod window;
 pub use context::{Output, View};
 pub use interleave::Interleaving;
 pub use log::{Archive, ArchiveError, Head, LogWrite, Saved, WriteId};
-pub use message::{Append, Mark, Message, Poll, Round, SyncId, Violation};
+pub use message::{Append, Mark, Message, Poll, Round, Sealed, SyncId, Violation};
 pub use pulse::{
     Batch, Epoch, Number, Position, Promise, Pulse, Revision, Snapshot, Summary, Ticket,
 };

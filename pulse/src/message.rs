@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use pulsetree_base::{Incarnation, MemberId, MemberSet};
+use pulsetree_quorum::Configuration;
 use serde::{Deserialize, Serialize};
 
 use crate::pulse::{Batch, Epoch, Number, Position, Pulse, Snapshot, counter};
@@ -73,6 +74,41 @@ pub enum Message {
         id: SyncId,
         sealed: Position,
     },
+    /// An origin asks a voter which epoch it has promised, and the root also how far its log has got.
+    Probe {
+        incarnation: Incarnation,
+        id: SyncId,
+    },
+    /// It answers this probe and all the origin's earlier ones. Only an acting root gives `sealed`.
+    Probed {
+        incarnation: Incarnation,
+        id: SyncId,
+        promised: Epoch,
+        /// The number of the last pulse in its log.
+        last: Number,
+        sealed: Option<Box<Sealed>>,
+    },
+    /// A voter tells a waiting member directly that its disk holds the log of this epoch's root up to here.
+    Stored {
+        epoch: Epoch,
+        through: Number,
+    },
+}
+
+impl Message {
+    /// Whether it may be sent only with [`View::has_shortcuts`](crate::View::has_shortcuts), or in answer to one that is.
+    pub fn is_shortcut(&self) -> bool {
+        matches!(self, Self::Probe { .. } | Self::Probed { .. } | Self::Stored { .. })
+    }
+}
+
+/// The end of a root's log, and the configuration that is in force there.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Sealed {
+    pub position: Position,
+    pub configuration: Configuration,
+    /// The later pulses of the log are all of the root's own epoch, and of that configuration.
+    pub settled: Number,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]

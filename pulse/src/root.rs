@@ -7,7 +7,7 @@ use std::time::Duration;
 use pulsetree_base::{Incarnation, MemberId, Time};
 use pulsetree_quorum::{Configuration, Voters};
 
-use crate::context::{Context, HEARTBEAT, Outbox};
+use crate::context::{Context, HEARTBEAT, HEARTBEAT_QUIET, Outbox, QUIET_AFTER};
 use crate::interleave::Interleaver;
 use crate::log::{ArchiveError, Log};
 use crate::message::{Message, Round};
@@ -39,6 +39,8 @@ pub(crate) struct Root {
     /// The first pulse of this epoch.
     first: Position,
     round_at: Time,
+    /// When a pulse was last undecided, or a sync unanswered.
+    active_at: Time,
     confirmed: Round,
     confirmed_at: Time,
     syncs: VecDeque<WaitingSync>,
@@ -79,6 +81,7 @@ impl Root {
             waiting_bytes: 0,
             first: Position { epoch: log.epoch(), number: summary.position.number.next() },
             round_at: cx.now,
+            active_at: cx.now,
             confirmed: Round(0),
             confirmed_at: cx.now,
             syncs: VecDeque::new(),
@@ -176,6 +179,9 @@ impl Root {
         }
         let pulse_held_until = self.seal_waiting(cx, log, tally, interleaver);
         self.advance_handover(cx, out, log, tally);
+        if log.decided() < log.last().number || !self.syncs.is_empty() {
+            self.active_at = cx.now;
+        }
         let round_held_until = self.start_round(cx, tally);
         self.held_until = pulse_held_until.into_iter().chain(round_held_until).min();
     }
@@ -187,9 +193,12 @@ impl Root {
         let held_until = is_asked
             .then(|| self.rounds.hold(cx.now, self.confirmed, next, round_trip_max))
             .flatten();
+        // At a whole multiple, the round shares its packets with the network's own heartbeats.
+        let period =
+            if cx.now - self.active_at < QUIET_AFTER { HEARTBEAT } else { HEARTBEAT_QUIET };
         if (is_asked && held_until.is_none())
             || tally.round() == Round(0)
-            || cx.now - self.round_at >= HEARTBEAT
+            || cx.now >= self.round_at.next_multiple(period)
         {
             tally.note_round(cx.now, next);
             self.round_at = cx.now;

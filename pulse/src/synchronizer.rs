@@ -15,8 +15,10 @@ use crate::interleave::{Interleaver, Interleaving};
 use crate::log::{Archive, ArchiveError, Log, LogWrite, Saved, WriteId};
 use crate::message::{Append, Marks, Message, SyncId, Violation};
 use crate::origin::Origin;
+use crate::probes::Answer;
 use crate::pulse::{Epoch, Number, Position, Pulse, Revision, Snapshot, Summary, Ticket};
 use crate::root::Root;
+use crate::shortcuts::Shortcuts;
 use crate::tally::Tally;
 
 /// How long a write may take before this member stops being, or trying to be, the root.
@@ -26,7 +28,7 @@ const DISK_TIMEOUT: Duration = Duration::from_secs(2);
 ///
 /// A *turn* is: feed any number of inputs; call [`turn`](Self::turn); drain
 /// [`poll_delivery`](Self::poll_delivery) and [`poll_output`](Self::poll_output); issue
-/// [`take_write`](Self::take_write). Take a turn at least every 100 ms, and by
+/// [`take_write`](Self::take_write). Take a turn every 100 ms, or 250 ms while there is a root, and by
 /// [`poll_timeout`](Self::poll_timeout). Inputs that share a turn share messages and flushes.
 ///
 /// Invariants:
@@ -46,6 +48,7 @@ pub struct Synchronizer {
     election: Election,
     feeds: Feeds,
     follower: Follower,
+    shortcuts: Shortcuts,
     tally: Option<Tally>,
     interleaver: Interleaver,
 }
@@ -81,6 +84,7 @@ impl Synchronizer {
             election: Election::new(seed),
             feeds: Feeds::default(),
             follower: Follower::default(),
+            shortcuts: Shortcuts::default(),
             tally: None,
             interleaver: Interleaver::default(),
         }
@@ -183,8 +187,30 @@ impl Synchronizer {
             }
             Message::Synced { incarnation, id, sealed } => {
                 if incarnation == self.cx.incarnation {
-                    self.origin.handle_synced(id, sealed);
+                    self.origin.handle_synced(&self.cx, id, sealed);
                     self.release_syncs();
+                }
+            }
+            Message::Probe { incarnation, id } => {
+                self.shortcuts.handle_probe(&self.cx, from, incarnation, id)
+            }
+            Message::Probed { incarnation, id, promised, last, sealed } => {
+                if incarnation == self.cx.incarnation {
+                    self.origin.handle_probed(
+                        &self.cx,
+                        from,
+                        Answer { id, promised, last },
+                        sealed.map(|it| *it),
+                    );
+                    self.release_syncs();
+                }
+            }
+            Message::Stored { epoch, through } => {
+                // The root must hear of marks only through the tree, where it checks them.
+                if let Some(tally) =
+                    self.tally.as_mut().filter(|_| epoch == self.log.epoch() && self.root.is_none())
+                {
+                    tally.note_stored(from, through);
                 }
             }
         }
@@ -226,6 +252,7 @@ impl Synchronizer {
             return Ok(());
         }
         self.observe_epoch(append.epoch);
+        self.shortcuts.note_append(&self.cx, append);
         let Self { cx, out, log, tally, follower, .. } = self;
         if let Some(root) = append.root {
             let tally = tally.get_or_insert_with(|| Tally::new(cx.now, root));
@@ -297,7 +324,7 @@ impl Synchronizer {
         self.abdicate_if_unfit();
         self.elect()?;
         if let Some(root) = self.root(now) {
-            self.origin.send(&self.cx, &mut self.out, root, self.log.epoch());
+            self.origin.send(&self.cx, &mut self.out, &self.log, root);
             self.route_local();
         }
         if let (Some(root), Some(tally)) = (&mut self.root, &mut self.tally) {
@@ -306,6 +333,10 @@ impl Synchronizer {
         self.count_marks();
         let Self { cx, out, log, tally, .. } = self;
         self.feeds.send(cx, out, log, tally.as_ref())?;
+        self.shortcuts.answer_probes(cx, out, log, self.root.is_some());
+        if let Some(tally) = tally {
+            self.shortcuts.tell_listeners(cx, out, log, tally);
+        }
         match &self.root {
             Some(_) => assert_eq!(tally.as_ref().map(Tally::root), Some(cx.me)),
             None => self.follower.acknowledge(cx, out, log, tally.as_mut()),

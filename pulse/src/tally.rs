@@ -94,6 +94,11 @@ impl Tally {
         }
     }
 
+    /// Takes a voter's own word, which has not come through the tree.
+    pub fn note_stored(&mut self, member: MemberId, stored: Number) {
+        self.raise(member, Mark { stored, round: Round(0) });
+    }
+
     /// Takes the marks that a child has passed up. They go on up with the next acknowledgement.
     pub fn note_from_child(&mut self, cx: &Context, marks: &Marks) {
         for (member, mark) in others(cx, marks) {

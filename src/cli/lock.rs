@@ -196,16 +196,17 @@ async fn supervise(mut child: Child, hold: &mut Hold<'_>, own: &Item) -> Result<
         // A terminal sends its signals to the program too.
         let stop = signalled([SignalKind::terminate()])?;
         let others = signalled([SignalKind::interrupt(), SignalKind::hangup()])?;
-        tokio::select! { status = child.wait() => {
-                       let status = status.map_err(|error| Failure::new(Exit::Unknown, error))?;
-                       let code = status.code().or(status.signal().map(|signal| 128 + signal));
-                       return Ok(Exit::Passed(code.unwrap_or(1) as u8));
-                   }
-                   () = stop => drop(terminate(&child)),
-        () = others => if !has_terminal() { terminate(&child); },
-        () = hold.keep() => break,
-        () = &mut deleted => break,
-               }
+        tokio::select! {
+            status = child.wait() => {
+                let status = status.map_err(|error| Failure::new(Exit::Unknown, error))?;
+                let code = status.code().or(status.signal().map(|signal| 128 + signal));
+                return Ok(Exit::Passed(code.unwrap_or(1) as u8));
+            }
+            () = stop => drop(terminate(&child)),
+            () = others => drop((!has_terminal()).then(|| terminate(&child))),
+            () = hold.keep() => break,
+            () = &mut deleted => break,
+        }
     }
     terminate(&child);
     if timeout_at(hold.renewed_at + hold.ttl.mul_f32(0.9), child.wait()).await.is_err() {

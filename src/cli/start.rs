@@ -1,5 +1,6 @@
 //! `pulsetree start`.
 
+use std::num::NonZeroU64;
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -27,6 +28,7 @@ use crate::peer::{self, ApiOptions, PeerError};
 
 pub(super) const DATA_DEFAULT: &str = "./pulsetree-data";
 const API_PORT: &str = "7401";
+const COPY_RATE_MIN: u64 = 1000;
 const DISK_BYTES_MIN: u64 = 32 << 20;
 
 #[derive(Args)]
@@ -93,6 +95,12 @@ pub(super) struct Start {
     /// How long a peer may be away before its keys are copied elsewhere, while this peer is the root
     #[arg(long, env = "PULSETREE_STALE_AFTER", value_name = "TIME", default_value = "5m", value_parser = period)]
     stale_after: Duration,
+    /// The most that this peer sends each second to peers that copy keys from it, such as 500kB, and the most that it fetches [default: no limit]
+    #[arg(long, env = "PULSETREE_COPY_RATE", value_name = "SIZE", value_parser = copy_rate)]
+    copy_rate: Option<NonZeroU64>,
+    /// How often this peer compares all its keys with other copies in the background, or never
+    #[arg(long, env = "PULSETREE_SCRUB_EVERY", value_name = "TIME", default_value = "24h", value_parser = period_or_never)]
+    scrub_every: Schedule,
     /// The most children that the root has in the tree; other peers have one fewer. The root's setting counts
     #[arg(long, env = "PULSETREE_FAN_OUT", value_name = "N", default_value = "4")]
     fan_out: std::num::NonZeroU8,
@@ -126,6 +134,24 @@ fn size(text: &str) -> Result<u64, &'static str> {
 
 fn disk_size(text: &str) -> Result<u64, &'static str> {
     Some(size(text)?).filter(|&bytes| bytes >= DISK_BYTES_MIN).ok_or("a peer needs at least 32MiB")
+}
+
+fn copy_rate(text: &str) -> Result<NonZeroU64, &'static str> {
+    let bytes = size(text.strip_suffix("/s").unwrap_or(text))?;
+    NonZeroU64::new(bytes)
+        .filter(|_| bytes >= COPY_RATE_MIN)
+        .ok_or("the rate must be at least 1kB a second")
+}
+
+/// The time between two runs of something that can be turned off.
+#[derive(Clone, Copy)]
+struct Schedule(Option<Duration>);
+
+fn period_or_never(text: &str) -> Result<Schedule, String> {
+    if text == "never" {
+        return Ok(Schedule(None));
+    }
+    period(text).map(|it| Schedule(Some(it))).map_err(|cause| format!("{cause}, or never"))
 }
 
 fn level(text: &str) -> Result<Level, String> {
@@ -184,6 +210,8 @@ impl Start {
         let policy = Policy {
             retention: self.retention,
             stale_after: self.stale_after,
+            copy_rate: self.copy_rate,
+            scrub_interval: self.scrub_every.0,
             level_max: self.max_level.unwrap_or(Level::LATEST),
             ..Policy::default()
         };

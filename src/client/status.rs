@@ -56,6 +56,8 @@ pub struct Status {
     pub slots_short: u64,
     /// How many are being copied to some peer.
     pub slots_moving: u64,
+    /// How many of its slots it has found to differ from another copy, where the other copies do not tell which is right.
+    pub slots_differing: u64,
     /// Whether its disk is not finishing its writes.
     pub disk_stalled: bool,
     /// How much more its data directory can take, once that has been measured.
@@ -178,6 +180,10 @@ pub struct Counters {
     pub aborted_for_absence: u64,
     /// Versions that it received by handoff.
     pub versions_copied: u64,
+    /// The times that it has compared all its keys with other copies.
+    pub scrubs: u64,
+    /// Its slots that differed from most other copies, and that it therefore copied anew.
+    pub slots_mended: u64,
     /// The batches of the log that it has delivered.
     pub pulses_delivered: u64,
     /// Transactions, and the cluster's own entries in the log.

@@ -6,9 +6,11 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::{Duration, UNIX_EPOCH};
 
 use bytes::Bytes;
-use pulsetree_base::{MemberId, Time};
+use pulsetree_base::{MemberId, MemberSet, Time};
 use pulsetree_overlay::ClusterId;
-use pulsetree_overlay::net::{Event, Incoming, Link, Roster, Token, Transport, append_frame};
+use pulsetree_overlay::net::{
+    Event, Incoming, Link, Roster, Token, Transport, append_frame, compress,
+};
 use pulsetree_pulse::Revision;
 use pulsetree_storage::dht::{Error, Fault, ReadDone, Reply, Request, RequestId, WatchId};
 use pulsetree_storage::tentative::{self, Accepted};
@@ -45,6 +47,12 @@ pub(super) enum Input {
     Disk(Result<DiskEvent, DataError>),
     Read(Box<ReadDone>),
     Stop,
+}
+
+impl Input {
+    fn is_heartbeat(&self) -> bool {
+        matches!(self, Self::Network(Event::Frames { frames, .. }) if frames.iter().all(|it| matches!(it, Frame::Beat(_))))
+    }
 }
 
 impl From<Event<Frame>> for Input {
@@ -107,6 +115,8 @@ pub(super) struct Driver {
     messages_sent: u64,
     roster: watch::Sender<Roster>,
     roster_at: Time,
+    /// The versions of the peer table and of the catalog that the roster was made from.
+    roster_versions: Option<(u64, u64)>,
     askers: HashMap<RequestId, Asker>,
     tentative_askers: HashMap<RequestId, TentativeAsker>,
     requests: u64,
@@ -170,6 +180,7 @@ impl Driver {
             bytes_sent: 0,
             messages_sent: 0,
             roster_at: Time::ZERO,
+            roster_versions: None,
             askers: HashMap::new(),
             tentative_askers: HashMap::new(),
             requests: 0,
@@ -248,13 +259,21 @@ impl Driver {
         loop {
             let first = network.receive(inputs, self.core.poll_timeout() - self.now());
             let now = self.now();
+            let mut has_news = false;
             for input in first.into_iter().chain(inputs.try_iter()).take(TURN_INPUTS_MAX) {
+                has_news |= !input.is_heartbeat();
                 self.handle(now, input)?;
+            }
+            // An idle peer of a large cluster hears little else.
+            if !has_news && now < self.core.poll_timeout() {
+                self.core.answer_heartbeats()?;
+                self.dispatch(now);
+                continue;
             }
             self.core.turn(now)?;
             self.follow_catalog(now)?;
             self.follow_root();
-            self.dispatch();
+            self.dispatch(now);
             if now - self.roster_at >= ROSTER_INTERVAL {
                 self.roster_at = now;
                 self.observe(now)?;
@@ -385,8 +404,8 @@ impl Driver {
         }
     }
 
-    /// Takes up rotations, removals and changes to the accounts. That comes before any answer of the turn, since whoever gets
-    /// one may rely on them.
+    /// Takes up rotations, removals and changes to the accounts. That comes before any answer of the turn,
+    /// since whoever gets one may rely on them.
     fn follow_catalog(&mut self, now: Time) -> Result<(), DataError> {
         let (catalog, Membership { keyring, removed, .. }) =
             (self.core.dht().catalog(), &mut self.membership);
@@ -413,7 +432,7 @@ impl Driver {
         Ok(())
     }
 
-    fn dispatch(&mut self) {
+    fn dispatch(&mut self, now: Time) {
         self.turns.fetch_add(1, Ordering::Relaxed);
         if !self.has_replayed.load(Ordering::Relaxed)
             && self.is_member()
@@ -457,10 +476,15 @@ impl Driver {
                 Output::Read(job) => self.readers.run(job),
             }
         }
-        for outgoing in self.links.values_mut().filter(|outgoing| !outgoing.frames.is_empty()) {
-            self.core.note_sent(outgoing.frames.len());
-            self.bytes_sent += outgoing.frames.len() as u64;
-            outgoing.link.send(std::mem::take(&mut outgoing.frames));
+        for (&neighbour, outgoing) in self.links.iter_mut().filter(|(_, it)| !it.frames.is_empty())
+        {
+            let mut frames = std::mem::take(&mut outgoing.frames);
+            self.core.note_sent(frames.len());
+            if self.core.should_compress(now, neighbour) {
+                frames = compress(frames);
+            }
+            self.bytes_sent += frames.len() as u64;
+            outgoing.link.send(frames);
         }
         for (asker, outcome) in replies {
             self.answer(asker, outcome);
@@ -478,11 +502,21 @@ impl Driver {
 
     /// Passes changes on to the network.
     fn observe(&mut self, now: Time) -> Result<(), Halt> {
-        let roster = roster(&self.core, now, &self.membership);
-        if roster.removed.contains(self.core.me()) {
+        if self.membership.removed.contains(self.core.me()) {
             return Err(Halt::Removed);
         }
-        self.roster.send_replace(roster);
+        let mesh = self.core.mesh();
+        let versions = (mesh.peer_table_version(), self.core.dht().catalog_version());
+        let is_same = |roster: &Roster| {
+            roster.reachable == mesh.component().members
+                && roster.wanted == wanted(&self.core, &self.membership.removed)
+                && roster.links == mesh.link_states(now)
+        };
+        if self.roster_versions.replace(versions) != Some(versions)
+            || !is_same(&self.roster.borrow())
+        {
+            self.roster.send_replace(roster(&self.core, now, &self.membership));
+        }
         Ok(())
     }
 
@@ -507,6 +541,10 @@ impl Driver {
     }
 }
 
+fn wanted(core: &Core, removed: &MemberSet) -> MemberSet {
+    core.mesh().wanted().iter().filter(|&it| !removed.contains(it)).collect()
+}
+
 fn roster(core: &Core, now: Time, Membership { keyring, removed, .. }: &Membership) -> Roster {
     let (mesh, is_kept) = (core.mesh(), |id: &MemberId| !removed.contains(*id));
     let members = core.dht().catalog().members().iter().filter(|(id, _)| is_kept(id));
@@ -524,7 +562,7 @@ fn roster(core: &Core, now: Time, Membership { keyring, removed, .. }: &Membersh
             .iter()
             .filter_map(|(&id, known)| Some((id, known.reached_at?)))
             .collect(),
-        wanted: mesh.wanted().iter().filter(is_kept).collect(),
+        wanted: wanted(core, removed),
         reachable: mesh.component().members.clone(),
         links: mesh.link_states(now),
     }

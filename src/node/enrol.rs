@@ -65,9 +65,13 @@ async fn join_or_stand(
     listeners: &mut Listeners,
 ) -> Result<Option<join::Joined>, StartError> {
     let token = options.token.as_ref().ok_or_else(|| match options.expect {
- Some(_) => StartError::Usage("with --expect, all peers need the same cluster token from the start: give --token-file or PULSETREE_TOKEN; `openssl rand -hex 24` makes a good one".into()),
- None => no_token(),
- })?;
+        Some(_) => StartError::Usage(
+            "with --expect, all peers need the same cluster token from the start: \
+                 give --token-file or PULSETREE_TOKEN; `openssl rand -hex 24` makes a good one"
+                .into(),
+        ),
+        None => no_token(),
+    })?;
     let addresses = Vec::from_iter(options.bootstrap.iter().filter_map(|place| match place {
         Bootstrap::At(address) if !address.is_quic() => Some(address),
         _ => None,

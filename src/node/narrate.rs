@@ -12,6 +12,8 @@ use crate::{PeerState, Severity, Status};
 const INTERVAL: Duration = Duration::from_secs(1);
 /// A problem is logged when it has been seen this often in a row, so that a restart passes unsaid.
 const SIGHTINGS: u32 = 5;
+/// The status of a large cluster is costly. While nothing happens, so many looks in a row do without it.
+const SPARED_MAX: u32 = 9;
 /// Progress is logged at every so many looks.
 const PROGRESS_LOOKS: u32 = 3;
 
@@ -27,16 +29,26 @@ struct Narrator {
 pub(super) async fn narrate(handle: Handle, is_new: bool) {
     let mut narrator = Narrator { catching_up: is_new.then_some(0), ..Narrator::default() };
     handle.activity.note_event(Severity::Notice, "This peer started.");
-    let mut before = None;
+    let (mut before, mut spared) = (None::<Status>, 0);
     loop {
         tokio::time::sleep(INTERVAL).await;
-        if let Ok(status) = handle.status().await {
-            let [reads, writes] = handle.meters.durations();
-            handle.activity.note_totals(Totals {
-                actions: status.counters.actions_delivered,
-                reads,
-                writes,
-            });
+        let look = handle.inspect(|driver| {
+            (
+                driver.core.dht().counters().actions_delivered,
+                driver.core.mesh().is_quiet(driver.now()) && driver.core.dht().is_primary(),
+            )
+        });
+        let Ok((actions, is_quiet)) = look.await else { continue };
+        let [reads, writes] = handle.meters.durations();
+        handle.activity.note_totals(Totals { actions, reads, writes });
+        let is_as_before =
+            before.as_ref().is_some_and(|it| it.counters.actions_delivered == actions)
+                && narrator.problems.is_empty()
+                && narrator.catching_up.is_none();
+        spared = if is_quiet && is_as_before && spared < SPARED_MAX { spared + 1 } else { 0 };
+        if spared == 0
+            && let Ok(status) = handle.status().await
+        {
             if let Some(before) = before.replace(status.clone()) {
                 handle.activity.note_changes(&before, &status);
             }

@@ -17,7 +17,7 @@ use tokio::sync::watch;
 const WORKERS_MAX: usize = 8;
 const SHUTDOWN_TIMEOUT: Duration = Duration::from_secs(1);
 /// The network's thread takes its tasks back when one turn has lasted from one such look to the next.
-const STANDBY_INTERVAL: Duration = Duration::from_millis(100);
+const STANDBY_INTERVAL: Duration = Duration::from_millis(250);
 /// The load is judged over periods of this length.
 const PERIOD: Duration = Duration::from_millis(50);
 /// The core borrows the tasks while its load is below the first figure, and gives them back above the

@@ -60,7 +60,10 @@ impl Rival {
             .addresses
             .iter()
             .map(|it| canvass(&self.identity, &self.token, it, Bytes::from_static(QUESTION)));
-        let is_rival = |found: &Found| matches!(found, Found::Other(cluster, _) if ![self.cluster, ClusterId::NONE].contains(cluster));
+        let is_rival = |found: &Found| match found {
+            Found::Other(cluster, _) => ![self.cluster, ClusterId::NONE].contains(cluster),
+            _ => false,
+        };
         match futures::future::join_all(asks).await.iter().flat_map(|it| &it.found).any(is_rival) {
             true => Err(StartError::OwnCluster(self.data.clone())),
             false => Ok(()),

@@ -89,3 +89,25 @@ async fn bad_requests_get_the_statuses_of_etcd_and_change_nothing() {
     assert_status(call("etcdserverpb.Maintenance/Downgrade").await, 12, "--max-level");
     assert_status(call("etcdserverpb.Auth/Authenticate").await, 9, "not enabled");
 }
+
+#[tokio::test]
+async fn a_serializable_range_at_a_mirror_asks_no_other_peer() {
+    let cluster = Cluster::start(BINARY, &[&[], &[], &[], &[], &["--mirror", "many/"]]).await;
+    let channel = connect(&cluster.peers[4]).await;
+    fill(&channel, 300, 10).await;
+    let is_current = async || {
+        let status = cluster.peers[4].client().status().await.ok()?;
+        (status.keys < 300 && status.mirror_revision >= Some(status.revision)).then_some(())
+    };
+    eventually("its mirror is current", is_current).await;
+    for peer in &cluster.peers[..4] {
+        peer.freeze();
+    }
+    for (limit, keys) in [(0, 300), (7, 7)] {
+        let page = channel
+            .range(RangeRequest { serializable: true, limit, ..folder("many") })
+            .await
+            .unwrap();
+        assert_eq!((page.kvs.len(), page.count), (keys, 300));
+    }
+}

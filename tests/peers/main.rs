@@ -23,6 +23,7 @@ mod openapi;
 mod pki;
 mod refusals;
 mod rescue;
+mod scrubs;
 mod settings;
 mod sickness;
 mod sites;

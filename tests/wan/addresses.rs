@@ -77,3 +77,52 @@ fn a_cluster_restarts_without_its_bootstrap_peer() {
     let item = testbed.call("home", async |client| client.get("colour").await).wait().unwrap();
     assert_eq!(item.unwrap().value, b"red");
 }
+
+/// Runs commands of `ip` on a host.
+fn ip(testbed: &Testbed, host: &str, commands: impl IntoIterator<Item = String>) {
+    for command in commands {
+        let namespace = testbed.network.namespace(host).unwrap();
+        let status = std::process::Command::new("ip")
+            .args(["-n", &namespace])
+            .args(command.split(' '))
+            .status();
+        assert!(status.unwrap().success(), "{command}");
+    }
+}
+
+#[test]
+#[ignore = "needs root"]
+fn a_host_with_many_bridges_and_a_tunnel_announces_its_real_address_first_and_no_far_end() {
+    let mut testbed = Testbed::empty(Network::up(topology(PUBLIC)).unwrap(), BINARY).unwrap();
+    let bridge = |number| {
+        [
+            format!("link add br-{number} type bridge"),
+            format!("address add 10.{number}.0.1/16 dev br-{number}"),
+            format!("link set br-{number} up"),
+        ]
+    };
+    ip(&testbed, "a", (1..=12).flat_map(bridge));
+    let tunnel = [
+        "link add near type veth peer name far",
+        "address add 172.31.0.1 peer 172.31.0.2 dev near",
+        "link set near up",
+        "link set far up",
+    ];
+    ip(&testbed, "a", tunnel.map(String::from));
+    testbed.start("a").unwrap();
+    let real = testbed.network.address("a").unwrap().to_string();
+    let announced = until("it knows its addresses", || {
+        let addresses = member(&testbed.status("a")?, "a").addresses.clone();
+        ensure(addresses.iter().any(|at| at.contains("172.31.0.1")), || format!("{addresses:?}"))
+            .map(|()| addresses)
+    })
+    .unwrap();
+    assert!(
+        announced[0].contains(&real) && !announced.iter().any(|at| at.contains("172.31.0.2")),
+        "{announced:?}"
+    );
+    for name in ["b", "c"] {
+        testbed.join(name).unwrap();
+    }
+    comes_back(testbed, "a");
+}

@@ -23,7 +23,10 @@ fn narrow_both_ways(network: &Network, others: &[&str], bytes_max: u16) {
 }
 
 fn put_large(testbed: &Testbed, name: &str) -> Result<u64, pulsetree::Error> {
-    testbed.call(name, async |client| client.put("large", [7; 4000]).await).wait()
+    // Any other value would be compressed into a small packet.
+    let mut value = [0; 4000];
+    fastrand::Rng::with_seed(7).fill(&mut value);
+    testbed.call(name, async move |client| client.put("large", value).await).wait()
 }
 
 /// Waits until large writes commit with this link between `far` and the root. Many more must then

@@ -9,6 +9,8 @@ use super::frame::Echo;
 
 /// How often a neighbour is sent a heartbeat.
 pub(super) const BEAT: Duration = Duration::from_millis(200);
+/// How often it is sent one while the mesh is quiet.
+pub(super) const BEAT_QUIET: Duration = Duration::from_millis(500);
 /// How long a neighbour may be silent, beyond what its link explains, before the link counts as down.
 const SILENCE_MAX: Duration = Duration::from_millis(1000);
 /// A link of which nothing is known yet may be silent for this long.
@@ -22,6 +24,10 @@ const SILENCE_GREETED: Duration = Duration::from_secs(6);
 const NEAR: Duration = Duration::from_millis(3);
 /// A round trip counts as longer only if this many samples in a row are. Fewer may be a queue.
 const SAMPLES_TO_RISE: u32 = 50;
+/// Under load it takes more, and they must be alike. Then the round trip may rise by at most `RISE_BUSY_MAX`, which is
+/// less than the queue that a paced transfer keeps. Otherwise a full link would draw a wider window, and so a longer queue.
+const SAMPLES_TO_RISE_BUSY: u32 = 100;
+const RISE_BUSY_MAX: Duration = Duration::from_millis(300);
 /// Longer round trips and lags are not believed.
 pub(super) const DELAY_MAX: Duration = Duration::from_secs(20);
 const UNECHOED_MAX: usize = 100;
@@ -56,12 +62,20 @@ pub(super) struct Link {
     pub to_echo: Option<(Time, Time)>,
     /// The round trip as advertised. It moves only when the measured one is clearly different.
     round_trip: Option<Duration>,
+    /// The round trip, without any rises that were measured under load.
+    unloaded: Duration,
+    /// Whether its last heartbeat said that it is sending much.
+    pub is_busy: bool,
+    /// When it was last sent a heartbeat.
+    pub beat_at: Time,
     /// The least of the samples since the last that agreed with `round_trip`, and their number.
     longer: Option<(Duration, u32)>,
+    /// The same for the samples that were taken under load.
+    longer_busy: Option<(Duration, u32)>,
     /// The latest sample, smoothed.
     pub sample: Duration,
-    /// Heartbeats that were sent while the neighbour could be heard, and are not yet echoed.
-    unechoed: VecDeque<Time>,
+    /// Heartbeats that were sent while the neighbour could be heard, and are not yet echoed, with their periods.
+    unechoed: VecDeque<(Time, Duration)>,
     /// How long frames have lately waited in queues, in either direction.
     pub lag: Duration,
 }
@@ -79,6 +93,10 @@ impl Link {
             needed_at: now,
             to_echo: None,
             round_trip: None,
+            unloaded: Duration::ZERO,
+            is_busy: false,
+            longer_busy: None,
+            beat_at: now,
             longer: None,
             sample: Duration::ZERO,
             unechoed: VecDeque::new(),
@@ -132,6 +150,11 @@ impl Link {
         now - self.heard_at > self.silence_max()
     }
 
+    /// When a link that is alive will be silent, unless it is heard before.
+    pub fn silent_at(&self) -> Option<Time> {
+        self.alive.then(|| self.heard_at + self.silence_max() + Duration::from_millis(1))
+    }
+
     pub fn echo(&self, now: Time) -> Option<Echo> {
         self.to_echo.map(|(sent_at, arrived_at)| Echo { sent_at, held: now - arrived_at })
     }
@@ -140,32 +163,41 @@ impl Link {
     ///
     /// A sample would show a queue only once it had got through. Counting the heartbeats that are
     /// still in it shows the queue as it grows.
-    pub fn note_beat(&mut self, now: Time) {
-        let usual = self.round_trip.unwrap_or(SILENCE_UNMEASURED) + 2 * BEAT;
-        let queued = (BEAT * self.unechoed.len() as u32).saturating_sub(usual);
+    ///
+    /// This one follows the last by `period`. The neighbour's may be as much as `theirs` apart.
+    pub fn note_beat(&mut self, now: Time, period: Duration, theirs: Duration) {
+        let usual = self.round_trip.unwrap_or(SILENCE_UNMEASURED) + 2 * theirs;
+        let queued =
+            self.unechoed.iter().map(|(_, period)| *period).sum::<Duration>().saturating_sub(usual);
         self.lag = queued.max(self.lag * 49 / 50);
-        if now - self.heard_at <= 2 * BEAT && self.unechoed.len() < UNECHOED_MAX {
-            self.unechoed.push_back(now);
+        if now - self.heard_at <= 2 * theirs && self.unechoed.len() < UNECHOED_MAX {
+            self.unechoed.push_back((now, period));
         }
     }
 
-    /// Returns whether the round trip to advertise changed. While an end `is_busy` it never rises,
-    /// or a full link would draw a wider window, and push the root and the tree away.
+    /// Returns whether the round trip to advertise changed. While an end `is_busy`, a longer sample may well be a queue.
     pub fn measure(&mut self, now: Time, Echo { sent_at, held }: Echo, is_busy: bool) -> bool {
         self.probing_since.take_if(|since| sent_at >= *since);
-        self.unechoed.drain(..self.unechoed.partition_point(|&at| at <= sent_at));
+        self.unechoed.drain(..self.unechoed.partition_point(|&(at, _)| at <= sent_at));
         let sample = (now - sent_at).saturating_sub(held).min(DELAY_MAX);
         self.sample = self.round_trip.map_or(sample, |_| (3 * self.sample + sample) / 4);
         let sample = if sample < NEAR { Duration::ZERO } else { sample };
         let moved = match self.round_trip {
-            Some(old) if is_busy && sample > old => None,
             Some(old) if sample > old + NEAR + old / 4 => {
-                let (least, count) = self.longer.unwrap_or((sample, 0));
-                self.longer = Some((least.min(sample), count + 1));
+                let (run, needed) = if is_busy {
+                    (&mut self.longer_busy, SAMPLES_TO_RISE_BUSY)
+                } else {
+                    (&mut self.longer, SAMPLES_TO_RISE)
+                };
+                let (least, count) = run.unwrap_or((sample, 0));
+                *run = Some((least.min(sample), count + 1));
                 // Under wide jitter, the least of a few samples is always above the least of many.
                 let is_clear = |least: &Duration| *least - old > self.sample.saturating_sub(*least);
-                let longer = self.longer.take_if(|(_, count)| *count >= SAMPLES_TO_RISE);
-                longer.map(|(least, _)| least).filter(is_clear)
+                let is_distance = |least: &Duration| {
+                    self.sample <= *least + *least / 8 && *least <= self.unloaded + RISE_BUSY_MAX
+                };
+                let least = run.take_if(|(_, count)| *count >= needed).map(|(least, _)| least);
+                least.filter(|it| is_clear(it) && (!is_busy || is_distance(it)))
             }
             // Queues only ever add to a sample, so a shorter one is believed at once.
             Some(old)
@@ -174,12 +206,16 @@ impl Link {
                 Some(sample)
             }
             Some(_) => {
-                self.longer = None;
+                (self.longer, self.longer_busy) = (None, None);
                 None
             }
             None => Some(sample),
         };
-        moved.inspect(|&moved| (self.round_trip, self.longer) = (Some(moved), None)).is_some()
+        let Some(moved) = moved else { return false };
+        let is_unloaded = self.round_trip.is_none_or(|old| moved > old && !is_busy);
+        self.unloaded = if is_unloaded { moved } else { self.unloaded.min(moved) };
+        (self.round_trip, self.longer, self.longer_busy) = (Some(moved), None, None);
+        true
     }
 }
 
@@ -189,13 +225,42 @@ mod tests {
 
     /// The milliseconds that are advertised after these samples, and how often that changed.
     fn advertised(samples: impl IntoIterator<Item = u64>) -> (u128, usize) {
+        advertised_while(false, samples)
+    }
+
+    fn advertised_while(is_busy: bool, samples: impl IntoIterator<Item = u64>) -> (u128, usize) {
         let mut link = Link { alive: true, ..Link::new(Time::ZERO) };
         let echo = Echo { sent_at: Time::ZERO, held: Duration::from_millis(70) };
         let moves = |&sample: &u64| {
-            link.measure(Time::ZERO + Duration::from_millis(sample + 70), echo, false)
+            link.measure(Time::ZERO + Duration::from_millis(sample + 70), echo, is_busy)
         };
         let changes = samples.into_iter().filter(moves).count();
         (link.advertised().unwrap().as_millis(), changes)
+    }
+
+    #[test]
+    fn under_load_a_longer_path_is_believed_and_a_queue_is_not() {
+        let busy = |later: fn(u64) -> u64| {
+            advertised_while(true, [20].into_iter().chain((0..1000).map(later)))
+        };
+        assert_eq!(busy(|turn| 150 + turn % 9), (150, 2));
+        assert_eq!(busy(|turn| 100 + turn * 37 % 150), (20, 1));
+        assert_eq!(busy(|_| 520), (20, 1));
+        let mut link = Link { alive: true, ..Link::new(Time::ZERO) };
+        for (turn, sample) in [20].into_iter().chain([600; 100]).enumerate() {
+            link.measure(
+                Time::ZERO + Duration::from_millis(sample),
+                Echo { sent_at: Time::ZERO, held: Duration::ZERO },
+                turn % 3 == 0,
+            );
+        }
+        assert_eq!(
+            link.advertised(),
+            Some(Duration::from_millis(600)),
+            "the samples between bursts add up"
+        );
+        // A queue that grows with the window is followed only so far.
+        assert_eq!(busy(|turn| 220 + turn / 100 * 200), (220, 2));
     }
 
     #[test]

@@ -82,7 +82,16 @@ pub struct Mesh<M> {
     survey_at: Time,
     reshape_at: Option<Time>,
     tick_at: Time,
+    /// When the last round of heartbeats was sent.
     beat_at: Time,
+    /// Whether every member expects that heartbeats may be rare.
+    may_be_quiet: bool,
+    is_idle: bool,
+    /// Whether the present tick is a long one.
+    is_dozing: bool,
+    /// When the component's members, its tree or this member's links last changed.
+    reshaped_at: Time,
+    neighbour_busy_until: Time,
     /// Since the last heartbeat.
     sent_bytes: usize,
     /// Until then, what this member has sent may stand in queues.
@@ -146,6 +155,11 @@ impl<M> Mesh<M> {
             reshape_at: None,
             tick_at: now,
             beat_at: now,
+            may_be_quiet: false,
+            is_idle: false,
+            is_dozing: false,
+            reshaped_at: now,
+            neighbour_busy_until: now,
             sent_bytes: 0,
             busy_until: now,
             outputs: VecDeque::new(),
@@ -177,6 +191,14 @@ impl<M> Mesh<M> {
 
     pub fn link_states(&self, now: Time) -> BTreeMap<MemberId, LinkState> {
         self.links.iter().map(|(&to, link)| (to, link.state(now))).collect()
+    }
+
+    /// Whether the link to `member` has passed its test with large packets, and is longer than those of a LAN.
+    pub fn is_long_link(&self, now: Time, member: MemberId) -> bool {
+        self.links.get(&member).is_some_and(|link| {
+            link.state(now) == LinkState::Working
+                && link.advertised().is_some_and(|it| !it.is_zero())
+        })
     }
 
     /// Whether there is a working link to `member`.
@@ -235,6 +257,16 @@ impl<M> Mesh<M> {
         let may_wait = matches!((self.rank, rank), (Rank::Adrift { .. }, Rank::Adrift { .. }));
         self.changed |= rank != self.rank && !may_wait;
         self.rank = rank;
+    }
+
+    /// The first release would take rare heartbeats for a sign of queues.
+    pub fn allow_quiet(&mut self) {
+        self.may_be_quiet = true;
+    }
+
+    /// Says whether the caller can do with a turn every 250 ms, rather than every 100 ms.
+    pub fn set_idle(&mut self, is_idle: bool) {
+        self.is_idle = is_idle;
     }
 
     pub fn set_lame(&mut self, is_lame: bool) {
@@ -382,7 +414,7 @@ impl<M> Mesh<M> {
 
     /// Acts on the inputs and the time. Returns whether the component may have changed.
     pub fn turn(&mut self, now: Time) -> bool {
-        if now >= self.tick_at {
+        if now >= self.tick_due() {
             self.tick(now);
         }
         self.survey_if_due(now)
@@ -398,7 +430,8 @@ impl<M> Mesh<M> {
     }
 
     pub fn poll_timeout(&self) -> Time {
-        if self.changed { self.tick_at.min(self.survey_at) } else { self.tick_at }
+        let tick_due = self.tick_due();
+        if self.changed { tick_due.min(self.survey_at) } else { tick_due }
     }
 
     fn flood(&mut self, advert: Arc<Advert>, source: MemberId) {

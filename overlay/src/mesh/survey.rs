@@ -45,7 +45,18 @@ impl<M> Mesh<M> {
     pub(super) fn survey_if_due(&mut self, now: Time) -> bool {
         if self.changed && now >= self.survey_at {
             self.changed = false;
+            let shape = |mesh: &Self| {
+                (
+                    mesh.component.members.clone(),
+                    mesh.component.tree.clone(),
+                    mesh.adverts[&mesh.me].links.len(),
+                )
+            };
+            let before = shape(self);
             self.survey(false);
+            if shape(self) != before {
+                self.reshaped_at = now;
+            }
             let size = Some(self.adverts.len()).filter(|&size| size > FULL_MESH_MAX);
             self.survey_at = now + PAUSE_PER_MEMBER * size.unwrap_or(0) as u32;
             self.reshape_at = (self.component.anchor == self.me).then(|| now + CALM);

@@ -2,11 +2,13 @@
 
 mod address;
 mod admission;
+mod compression;
 mod dialer;
 mod framing;
 mod gate;
 mod hold_down;
 mod identity;
+mod interfaces;
 mod join;
 mod link;
 mod listeners;
@@ -22,6 +24,7 @@ mod transport;
 
 pub use address::{Address, BadAddress, Bootstrap, Transport};
 pub use admission::Refusal;
+pub use compression::compress;
 pub use framing::append_frame;
 pub use identity::{BadIdentity, Identity, key_to_string};
 pub use join::{Canvass, Found, OWN_ADDRESS, canvass, join};

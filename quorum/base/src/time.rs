@@ -13,6 +13,13 @@ pub struct Time {
 
 impl Time {
     pub const ZERO: Time = Time { micros: 0 };
+
+    /// The first later reading that is a whole multiple of `period`. Timers that are set so fall due together.
+    #[must_use]
+    pub fn next_multiple(self, period: Duration) -> Time {
+        let period = u64::try_from(period.as_micros()).unwrap_or(u64::MAX).max(1);
+        Time { micros: (self.micros - self.micros % period).saturating_add(period) }
+    }
 }
 
 impl Add<Duration> for Time {

@@ -131,6 +131,8 @@ fn counters(it: &Counters) -> Vec<Figure> {
         ("resolved_by_log", it.resolved_by_log, "Outcomes that it logged, because votes or acceptors were lost."),
         ("aborted_for_absence", it.aborted_for_absence, "Transactions that it aborted, because a slot's replicas were all absent."),
         ("versions_copied", it.versions_copied, "Versions that it received by handoff."),
+        ("scrubs", it.scrubs, "Times that it has compared all its keys with other copies."),
+        ("slots_mended", it.slots_mended, "Its slots that differed from most other copies, and were copied anew."),
         ("pulses_delivered", it.pulses_delivered, "Pulses that it has delivered."),
         ("actions_delivered", it.actions_delivered, "The whole cluster's writes, and its own entries in the log."),
         ("sent_bytes", it.bytes_sent, "To other peers, without the transport's overhead."),

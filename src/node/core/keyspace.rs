@@ -102,7 +102,7 @@ pub struct Keyspace {
     fault: Option<StoreError>,
     is_retiring: bool,
     /// The version of the catalog that the views were made from.
-    viewed_version: u64,
+    viewed_version: Option<u64>,
     outputs: VecDeque<Output>,
 }
 
@@ -145,7 +145,7 @@ impl Keyspace {
             offline,
             fault: None,
             is_retiring: false,
-            viewed_version: 0,
+            viewed_version: None,
             outputs,
         })
     }
@@ -266,7 +266,7 @@ impl Keyspace {
     /// Gives the three state machines new views, if the network or the members have changed.
     fn survey(&mut self, now: Time, network: &mut impl Network) {
         let version = self.dht.catalog_version();
-        let is_catalog_new = version != std::mem::replace(&mut self.viewed_version, version);
+        let is_catalog_new = self.viewed_version.replace(version) != Some(version);
         let Some(topology) = network.survey(now, self, is_catalog_new) else { return };
         let Topology {
             round_trips,
@@ -282,6 +282,9 @@ impl Keyspace {
             (round_trips.keys().copied().collect(), self.to_majority(distances));
         let view = dht::View { round_trips, lag, to_majority, stalled, levels };
         let round_trip_max = view.round_trip_max();
+        let has_shortcuts = view.is_wide() && self.dht.catalog().level() >= Level::SECOND;
+        let mut nearest: Vec<_> = view.round_trips.keys().copied().collect();
+        nearest.sort_by_key(|member| view.round_trips[member]);
         self.dht.set_view(now, view);
         self.offline.set_neighbours(neighbours);
         // The token alone makes a link, but the log may bring the next token.
@@ -297,6 +300,8 @@ impl Keyspace {
             candidates,
             round_trip_max,
             lag,
+            nearest,
+            has_shortcuts,
         });
     }
 
@@ -366,7 +371,16 @@ impl Keyspace {
         }
     }
 
-    /// Besides this, it needs a turn every 100 ms.
+    /// Whether nothing is being timed closely: no election, lease, copy or tentative transaction.
+    pub fn is_idle(&self) -> bool {
+        let (catalog, holding) = (self.dht.catalog(), self.dht.catalog().ring().holding(self.me));
+        self.dht.is_primary()
+            && catalog.leases().iter().next().is_none()
+            && holding.target == holding.current
+            && self.offline.unsettled() == 0
+    }
+
+    /// Besides this, it needs a turn every 100 ms, or every 250 ms while it [is idle](Self::is_idle).
     pub fn poll_timeout(&self) -> Option<Time> {
         let all = [
             self.order.poll_timeout(),

@@ -217,6 +217,12 @@ impl Core {
         self.network.mesh.note_reached(member, at);
     }
 
+    /// Whether to compress what goes to this neighbour. On a LAN, that would take longer than it saves.
+    /// The padding that tests a new link must keep its size.
+    pub fn should_compress(&self, now: Time, neighbour: MemberId) -> bool {
+        self.dht().catalog().level() >= Level::SECOND && self.mesh().is_long_link(now, neighbour)
+    }
+
     /// So many bytes were put on links.
     pub fn note_sent(&mut self, bytes: usize) {
         self.network.mesh.note_sent(bytes);
@@ -318,6 +324,11 @@ impl Core {
         }
         self.take_writes(now);
         Ok(())
+    }
+
+    /// This may stand in for a turn that is not due yet, if the only inputs were heartbeats.
+    pub fn answer_heartbeats(&mut self) -> Result<(), Fault> {
+        self.take_mesh_outputs()
     }
 
     fn take_mesh_outputs(&mut self) -> Result<(), Fault> {

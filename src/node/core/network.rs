@@ -8,6 +8,7 @@ use pulsetree_overlay::mesh::{self, Members, Mesh, Rank};
 use pulsetree_overlay::net::Call;
 use pulsetree_pulse::{self as pulse, Epoch};
 use pulsetree_storage::dht::{self, Dht};
+use pulsetree_storage::model::Level;
 use pulsetree_storage::tentative;
 use serde::{Deserialize, Serialize};
 
@@ -80,8 +81,12 @@ impl Network for MeshNetwork {
             None => Rank::Adrift { decided: order.decided().0 },
         });
         self.mesh.set_lame(keyspace.is_disk_stalled(now));
+        self.mesh.set_idle(keyspace.is_idle());
         if is_wanted {
             self.mesh.set_members(members(keyspace.dht()));
+            if keyspace.dht().catalog().level() >= Level::SECOND {
+                self.mesh.allow_quiet();
+            }
         }
         let topology = (self.mesh.turn(now) || is_wanted).then(|| self.topology());
         let is_vetted = |until: &mut Time| now >= *until || self.mesh.is_greeted_by_all();

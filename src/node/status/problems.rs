@@ -21,6 +21,7 @@ pub(in crate::node) fn diagnose(status: &Status) -> Vec<Problem> {
         growth,
         log,
         certificate,
+        difference,
         other_disks,
         space,
         pace,
@@ -152,6 +153,16 @@ fn certificate(status: &Status) -> Option<Problem> {
     Some(problem(code, severity, message, advice))
 }
 
+fn difference(status: &Status) -> Option<Problem> {
+    let message = format!(
+        "This peer's copy of {} differs from another peer's, and the other copies do not tell which is right.",
+        counted(status.slots_differing, "slot")
+    );
+    let advice = "Its log names the other peer. Take a backup, and check both machines' disks and memory. Then start the faulty peer with --rejoin.";
+    (status.slots_differing > 0)
+        .then(|| problem("copies_differ", Severity::Warning, message, advice))
+}
+
 fn other_disks(status: &Status) -> Option<Problem> {
     let names = names(status, |peer| peer.disk_stalled && peer.peer_id != status.peer_id)?;
     let message = format!("Writes are not finishing on the disk of {names}.");
@@ -273,6 +284,7 @@ mod tests {
         assert_eq!(codes(|it| it.peers[1].disk_full = true), "disk_filling");
         assert_eq!(codes(|it| (it.peers[1].disk_full, it.no_space) = (true, true)), "no_space");
         assert_eq!(codes(|it| it.level_held_back_by = vec![String::new()]), "level_held_back");
+        assert_eq!(codes(|it| it.slots_differing = 1), "copies_differ");
         assert_eq!(codes(|it| it.log_bytes = 50), "log_filling");
         assert_eq!(codes(|it| it.certificate_seconds_left = Some(0)), "certificate_expired");
         assert_eq!(codes(|it| it.certificate_seconds_left = Some(60)), "certificate_expiring");

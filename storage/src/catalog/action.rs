@@ -107,6 +107,16 @@ pub enum Action {
     /// Each slot is to have so many copies from now on. Its origin fills in the epoch in which it saw that all
     /// replicas were there, and it counts only in that epoch.
     Replicate(Replicas, Epoch),
+    /// A transaction that is never aborted for absence. Whoever knows its facts therefore knows its outcome.
+    Firm(Proposal),
+    /// Like [`Self::Return`], from a member that has kept outdated copies of these slots.
+    ReturnWith(SlotSet),
+    /// At this revision, the member's copies of these slots differed from most others. It must copy them anew.
+    Condemn {
+        member: MemberId,
+        slots: SlotSet,
+        at: Revision,
+    },
 }
 
 impl Action {
@@ -141,7 +151,10 @@ impl Action {
             | Self::Optimistic { .. }
             | Self::EditAccounts(_)
             | Self::Authority { .. }
-            | Self::Replicate(..) => Level::SECOND,
+            | Self::Replicate(..)
+            | Self::Firm(_)
+            | Self::ReturnWith(_)
+            | Self::Condemn { .. } => Level::SECOND,
         }
     }
 
@@ -166,7 +179,8 @@ impl Action {
             | Self::Raise(_)
             | Self::EditAccounts(_)
             | Self::Authority { .. }
-            | Self::Replicate(..) => true,
+            | Self::Replicate(..)
+            | Self::Firm(_) => true,
             Self::Resolve { .. }
             | Self::Checkpointed(_)
             | Self::Follow { .. }
@@ -182,7 +196,9 @@ impl Action {
             | Self::LowSpace(_)
             | Self::Drain(..)
             | Self::GiveUp(..)
-            | Self::Collect(_) => false,
+            | Self::Collect(_)
+            | Self::ReturnWith(_)
+            | Self::Condemn { .. } => false,
         }
     }
 
@@ -217,6 +233,7 @@ impl Action {
         match self {
             Self::Transact(proposal)
             | Self::Interactive(proposal)
+            | Self::Firm(proposal)
             | Self::Optimistic { proposal, .. } => Some(&proposal.txn),
             _ => None,
         }

@@ -18,10 +18,37 @@ impl Catalog {
         true
     }
 
-    pub(super) fn mark_returned(&mut self, revision: Revision, id: MemberId) {
+    /// The member is given the slots that it has `kept`, as far as that leaves the copies evenly spread.
+    pub(super) fn mark_returned(&mut self, revision: Revision, id: MemberId, kept: SlotSet) {
+        let was_stale = self.members.get(&id).is_some_and(|member| member.stale);
         self.members.entry(id).and_modify(|member| member.stale = false);
         self.later.draining.remove(&id);
-        self.replan(revision);
+        self.replan_around(revision, was_stale.then_some((id, kept)));
+    }
+
+    pub(super) fn condemn(
+        &mut self,
+        revision: Revision,
+        id: MemberId,
+        slots: SlotSet,
+        at: Revision,
+    ) {
+        let slots = self.ring.condemn(revision, id, slots, at);
+        self.condemned.extend((!slots.is_empty()).then_some(((id, revision), slots)));
+    }
+
+    /// The member's slots whose data is wrong if it was stored under a grant from before this revision.
+    pub(crate) fn condemned(&self, id: MemberId) -> impl Iterator<Item = (Revision, SlotSet)> {
+        self.condemned
+            .range((id, Revision(0))..=(id, Revision(u64::MAX)))
+            .map(|(&(_, revision), &slots)| (revision, slots))
+    }
+
+    pub(super) fn forget_mended(&mut self) {
+        self.condemned.retain(|(id, _), slots| {
+            *slots -= self.ring.holding(*id).current;
+            !slots.is_empty() && self.members.contains_key(id)
+        });
     }
 
     /// Whether the other members could hold as many copies as there should be.
@@ -132,6 +159,10 @@ impl Catalog {
     }
 
     fn replan(&mut self, revision: Revision) {
+        self.replan_around(revision, None);
+    }
+
+    fn replan_around(&mut self, revision: Revision, kept: Option<(MemberId, SlotSet)>) {
         let copies = self.copies();
         // A member that is being drained keeps its slots if the others have become too few for them.
         if self.members.keys().filter(|&&id| self.takes_slots(id)).count() < copies {
@@ -140,6 +171,6 @@ impl Catalog {
         let sites = self.members.iter().filter(|(id, _)| self.takes_slots(**id));
         let sites: Vec<_> =
             sites.map(|(&id, member)| (id, member.profile.zone.as_deref())).collect();
-        self.ring.replan(revision, &sites, copies);
+        self.ring.replan(revision, &sites, copies, kept);
     }
 }

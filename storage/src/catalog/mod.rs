@@ -83,6 +83,9 @@ pub struct Catalog {
     recent_writes: Option<RecentWrites>,
     #[serde(skip)]
     security: Security,
+    /// The slots that a member lost at a revision because its data was wrong, until it holds them again.
+    #[serde(skip)]
+    condemned: BTreeMap<(MemberId, Revision), SlotSet>,
 }
 
 /// What decides who may use the cluster. A backup carries it to the next cluster.
@@ -137,6 +140,7 @@ impl Catalog {
             later: Later::default(),
             recent_writes: None,
             security: Security::default(),
+            condemned: BTreeMap::new(),
         };
         catalog.raise(level);
         let summary = Summary::founding(Configuration::Stable(catalog.voters()), revision);
@@ -392,6 +396,7 @@ impl Catalog {
             Action::Transact(_)
             | Action::Interactive(_)
             | Action::Optimistic { .. }
+            | Action::Firm(_)
             | Action::Resolve { .. }
             | Action::Lease(..) => {
                 unreachable!("these have their own calls")
@@ -406,11 +411,16 @@ impl Catalog {
                 }
             }
             Action::Follow { grant, slots } => self.follow(revision, origin, grant, slots),
-            Action::Ready { grant, slots } => self.ring.ready(revision, origin, grant, slots),
+            Action::Ready { grant, slots } => {
+                self.ring.ready(revision, origin, grant, slots);
+                self.forget_mended();
+            }
             Action::Stale(member) | Action::GiveUp(member, _) => {
                 self.mark_stale(revision, member);
             }
-            Action::Return => self.mark_returned(revision, origin),
+            Action::Return => self.mark_returned(revision, origin, SlotSet::NONE),
+            Action::ReturnWith(kept) => self.mark_returned(revision, origin, kept),
+            Action::Condemn { member, slots, at } => self.condemn(revision, member, slots, at),
             Action::Compact(through) => {
                 self.compact(revision, through).map_err(Refusal::Revision)?
             }

@@ -42,6 +42,11 @@ impl Holding {
         self.grants.get(&grant).copied().unwrap_or_default()
     }
 
+    /// The slots whose grants are no later than `revision`.
+    pub(crate) fn granted_by(&self, revision: Revision) -> SlotSet {
+        self.grants.range(..=revision).map(|(_, slots)| *slots).collect()
+    }
+
     pub fn copying(&self) -> SlotSet {
         self.granted() - self.written()
     }
@@ -88,16 +93,21 @@ impl Ring {
     }
 
     /// Sets new targets for `sites`, each with its zone. Other members are to hold nothing.
+    /// A member's `kept` slots are placed as if it had never given them up.
     pub(super) fn replan(
         &mut self,
         revision: Revision,
         sites: &[(MemberId, Option<&str>)],
         copies: usize,
+        kept: Option<(MemberId, SlotSet)>,
     ) {
         if !sites.is_empty() {
             let site = |&(member, zone)| {
                 let Holding { target, current, .. } = *self.holding(member);
-                Site { zone, target, current }
+                let kept = kept
+                    .filter(|(its, _)| *its == member)
+                    .map_or(SlotSet::NONE, |(_, slots)| slots);
+                Site { zone, target: target | kept, current: current | kept }
             };
             let targets = place(&sites.iter().map(site).collect::<Vec<_>>(), copies);
             for holding in self.0.values_mut() {
@@ -128,6 +138,31 @@ impl Ring {
         holding.following -= slots;
         holding.current |= slots;
         self.release_replaced(revision);
+    }
+
+    /// Takes back and returns those of the slots that the member has held since `at`, and that two others
+    /// hold. Those that it is meant to hold are granted anew.
+    pub(super) fn condemn(
+        &mut self,
+        revision: Revision,
+        member: MemberId,
+        slots: SlotSet,
+        at: Revision,
+    ) -> SlotSet {
+        let (mut once, mut twice) = (SlotSet::NONE, SlotSet::NONE);
+        for (_, holding) in self.holdings().filter(|(other, _)| *other != member) {
+            (once, twice) = (once | holding.current, twice | (once & holding.current));
+        }
+        let Some(holding) = self.0.get_mut(&member) else { return SlotSet::NONE };
+        let slots = slots & twice & holding.current & holding.granted_by(at);
+        if !slots.is_empty() {
+            (holding.current, holding.released) = (holding.current - slots, revision);
+            for granted in holding.grants.values_mut() {
+                *granted -= slots;
+            }
+            self.release_replaced(revision);
+        }
+        slots
     }
 
     pub(super) fn forget(&mut self, member: MemberId) {

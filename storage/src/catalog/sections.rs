@@ -14,6 +14,7 @@ impl Catalog {
             codec::encode_into(&self.later, &mut bytes);
             codec::encode_into(&self.recent_writes, &mut bytes);
             codec::encode_into(&self.security, &mut bytes);
+            codec::encode_into(&self.condemned, &mut bytes);
         }
         bytes.into()
     }
@@ -25,6 +26,7 @@ impl Catalog {
             catalog.later = later;
             catalog.recent_writes = take_section(&mut rest)?;
             catalog.security = take_section(&mut rest)?;
+            catalog.condemned = take_section(&mut rest)?;
         }
         codec::decode::<()>(rest)?;
         catalog.leases.is_ticking = catalog.level() >= Level::SECOND;

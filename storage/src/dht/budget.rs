@@ -73,10 +73,11 @@ impl Budget {
     }
 
     pub fn run(self, task: &Task, store: &Store) -> Result<Option<Finding>, StoreError> {
+        let Some(txn) = task.txn() else { return Ok(None) };
         // Such a page is either short or far too long, and a longer attempt would only be wasted.
         let is_page = matches!(task, Task::Answer { .. })
-            && task.txn().ops().any(|op| op.limit() >= Some(PAGE_KEYS_MIN));
-        let budget = if is_page { self.least_of(task.txn()) } else { self.of(task.txn()) };
+            && txn.ops().any(|op| op.limit() >= Some(PAGE_KEYS_MIN));
+        let budget = if is_page { self.least_of(txn) } else { self.of(txn) };
         store.try_read(budget, |reader| task.run(reader))
     }
 

@@ -9,7 +9,7 @@ use super::ages::Ages;
 use super::context::Context;
 use super::outbox::{Chore, Outbox};
 use crate::catalog::{Action, Catalog, Holding};
-use crate::disk::{History, Manifest, SlotState, StoreWrite};
+use crate::disk::{CopyMode, History, Manifest, SlotState, StoreWrite};
 use crate::model::{Level, Slot, SlotSet};
 use crate::store::{Store, cost_of_bytes};
 
@@ -46,6 +46,8 @@ pub(super) struct Checkpoint {
     pub level: Level,
     /// The slots of which no copy is missing, so that an outdated one here has no more use.
     pub replaced: SlotSet,
+    /// See [`Catalog::condemned`].
+    pub condemned: Vec<(Revision, SlotSet)>,
 }
 
 impl Checkpoint {
@@ -57,6 +59,7 @@ impl Checkpoint {
             holding: catalog.ring().holding(me).clone(),
             collectable: catalog.collectable(),
             level: catalog.level(),
+            condemned: catalog.condemned(me).collect(),
             replaced: if is_stale { SlotSet::NONE } else { SlotSet::ALL - awaited },
         }
     }
@@ -84,7 +87,7 @@ impl Checkpointing {
             let history = |slot| History {
                 compacted: if whole.contains(slot) { compacted } else { collected },
                 collected,
-                is_merging: false,
+                mode: CopyMode::Plain,
             };
             manifest.histories = Slot::all().map(history).collect();
             // That does not hold if the log has since jumped to a snapshot of a later level.

@@ -61,6 +61,14 @@ impl Collector {
         let purged = self.purged.filter(|&(_, write)| !checkpointing.is_written(write));
         self.purged = purged;
         let (durable, mut outdated) = (checkpointing.durable(), SlotSet::NONE);
+        for &(revision, slots) in &durable.condemned {
+            for slot in slots.iter() {
+                let grant = &mut store.manifest.slot_mut(slot).grant;
+                if grant.is_some_and(|grant| grant < revision) {
+                    *grant = SlotState::VOID;
+                }
+            }
+        }
         let (whole, can_resume) = (durable.holding.written(), durable.level >= Level::SECOND);
         for slot in (SlotSet::ALL - purged.unwrap_or_default().0).iter() {
             let (grant, state) = (durable.holding.grant_of(slot), store.manifest.slot_mut(slot));

@@ -5,6 +5,8 @@
 //! takes effect only as an entry in the log. So a member that cannot reach the acceptors may log
 //! the outcome that the data gives: the first entry wins, and none can contradict a commit.
 //!
+//! A *firm* transaction is never aborted. So its origin need not wait for votes if it knows the facts.
+//!
 //! A busy member is *thrifty*: at first it sends only the votes that are needed if nothing fails. To
 //! the protocol, the others are late. They follow at the first timeout or change of the view.
 
@@ -41,6 +43,7 @@ const EARLY_STEPS_MAX: usize = 65_536;
 /// Invariants:
 /// - A leader decides only from chosen votes that cover every deciding slot.
 /// - An abort for absence is never sent as a decision. It is only proposed to the log.
+/// - No abort of a firm transaction is ever proposed.
 /// - Each open transaction has exactly one entry in `due`.
 #[derive(Default)]
 pub(super) struct Commits {
@@ -60,6 +63,7 @@ struct Open {
     is_thrifty: bool,
     /// Whether this attempt has a ballot.
     has_taken_over: bool,
+    has_inquired: bool,
     round_highest: u32,
     attempts: u32,
     since: Time,
@@ -87,6 +91,7 @@ impl Commits {
             proposed: true,
             vote: None,
             has_taken_over: false,
+            has_inquired: false,
             round_highest: 0,
             attempts: 0,
             since: cx.now,
@@ -275,18 +280,26 @@ impl Commits {
                 }
             }
             let outcome = plan.txn.decide(&facts, plan.point);
-            let others: MemberSet = plan.succession().filter(|&member| member != cx.me).collect();
             out.counters.paxos_commits += 1;
             out.counters.takeovers += u64::from(leader.ballot().round > 0);
-            for member in others.iter() {
-                out.send(cx, member, Message::Commit(revision, Step::Decided(outcome.clone())));
-            }
+            tell_decision(cx, out, plan, &outcome);
             self.conclude(out, revision, Some(outcome));
         } else if plan.slots_where(|member| leader.chosen(member) != Some(&Vote::Absent))
             != plan.deciding
         {
-            self.resolve_through_log(out, revision, None);
+            if plan.is_firm {
+                self.recover_votes(out, revision);
+            } else {
+                self.resolve_through_log(out, revision, None);
+            }
         }
+    }
+
+    /// Ends a firm transaction whose outcome this member knows without votes, in place of [`Self::open`].
+    pub fn announce(&mut self, cx: &Context, out: &mut Outbox, plan: &Plan, outcome: Outcome) {
+        assert!(plan.is_firm, "any other could yet be aborted");
+        tell_decision(cx, out, plan, &outcome);
+        self.conclude(out, plan.point.after.next(), Some(outcome));
     }
 
     fn recover_votes(&mut self, out: &mut Outbox, revision: Revision) {
@@ -378,6 +391,11 @@ impl Commits {
         let acts = cx.is_primary && !open.logged && (needs_rescue || !is_queued);
         open.attempts += u32::from(acts);
         let has_acceptors = open.plan.reaches_acceptors(&cx.view);
+        // Its origin may have decided it without votes, and then no acceptor has stored any.
+        let lacks_votes = open.plan.is_firm
+            && cx.is_primary
+            && !open.logged
+            && std::mem::replace(&mut open.has_inquired, true);
         open.has_taken_over = false;
         self.send_vote(cx, out, revision);
         self.tell_acceptors(cx, out, revision, Step::Inquire);
@@ -387,6 +405,9 @@ impl Commits {
             if !has_acceptors || attempt >= ATTEMPT_BY_LOG {
                 self.recover_votes(out, revision);
             }
+        }
+        if lacks_votes {
+            self.recover_votes(out, revision);
         }
         self.schedule(cx, revision, false);
         false
@@ -403,6 +424,17 @@ impl Commits {
     }
 }
 
+fn tell_decision(cx: &Context, out: &mut Outbox, plan: &Plan, outcome: &Outcome) {
+    let others: MemberSet = plan.succession().filter(|&member| member != cx.me).collect();
+    for member in others.iter() {
+        out.send(
+            cx,
+            member,
+            Message::Commit(plan.point.after.next(), Step::Decided(outcome.clone())),
+        );
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -416,7 +448,10 @@ mod tests {
         let (mut commits, deciding) = (Commits::default(), SlotSet::ALL);
         let (txn, point) = (txn(vec![put("a", "1")]), cx.catalog.point(REVISION.previous()));
         let (acceptors, participants) = (vec![A, B, C], vec![(C, deciding)]);
-        commits.open(cx, Plan { txn, point, origin: A, acceptors, deciding, participants });
+        commits.open(
+            cx,
+            Plan { txn, point, origin: A, acceptors, deciding, participants, is_firm: false },
+        );
         commits
     }
 

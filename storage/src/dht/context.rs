@@ -26,6 +26,8 @@ pub(super) struct Context {
     /// Whether this member is admitted, and hears from the root of the primary component.
     pub is_primary: bool,
     pub reaches_majority: bool,
+    /// Whether the order's voters were the catalog's at the last tick. It is kept up to date only across a WAN.
+    pub has_settled_voters: bool,
     /// Whether this member's own disk is nearly full.
     pub is_disk_low: bool,
     /// The revision of the last action that has been delivered.
@@ -63,6 +65,11 @@ impl View {
         self.round_trips.values().copied().max().unwrap_or_default()
     }
 
+    /// Whether round trips take so long that saving one is worth more messages and more work.
+    pub fn is_wide(&self) -> bool {
+        self.round_trip_max() > Duration::from_millis(10)
+    }
+
     /// How long to wait for something that takes `base` on a LAN, and this many round trips.
     pub(crate) fn timeout(&self, base: Duration, round_trips: u32) -> Duration {
         base + round_trips * self.round_trip_max() + 2 * self.lag
@@ -88,6 +95,7 @@ impl Context {
             view_changed_at: now,
             is_primary: false,
             reaches_majority: false,
+            has_settled_voters: false,
             is_disk_low: false,
             delivered,
             catalog,
@@ -97,6 +105,11 @@ impl Context {
     /// This member's slots.
     pub fn holding(&self) -> &Holding {
         self.catalog.ring().holding(self.me)
+    }
+
+    /// A number that clients cannot foresee, to seed hashes with.
+    pub fn salt(&self) -> u64 {
+        (self.now - Time::ZERO).as_nanos() as u64 ^ self.incarnation.0.rotate_left(48)
     }
 
     /// The slots that have a reachable replica.

@@ -11,6 +11,9 @@ pub struct Counters {
     pub optimistic_commits: u64,
     /// Its own transactions whose facts were overtaken by a write, so that they needed votes after all.
     pub optimistic_misses: u64,
+    /// Requests whose keys were not written while their replicas were asked in advance, and those whose keys were.
+    pub prefetch_hits: u64,
+    pub prefetch_misses: u64,
     /// Transactions that it decided as the leader of a Paxos Commit.
     pub paxos_commits: u64,
     /// How many of those it decided in a ballot of its own.
@@ -25,8 +28,19 @@ pub struct Counters {
     /// Its own Paxos Commits that wrote to a slot in handoff.
     pub during_handoff: u64,
     pub versions_copied: u64,
-    /// Copies of slots that it began again, because compaction had passed them.
+    /// Copies of slots that it began again, over the data that it had.
     pub copies_restarted: u64,
+    /// Sweeps that it finished, of copies that compaction had passed, and the deleted keys that they found.
+    pub sweeps: u64,
+    pub keys_swept: u64,
+    /// The times that it has compared all its slots with other replicas.
+    pub scrubs: u64,
+    /// The slots of which it found copies to differ, whether or not it could tell which was wrong.
+    pub differences: u64,
+    /// Its own slots that were condemned, and so copied anew.
+    pub slots_condemned: u64,
+    /// Its own firm transactions that it decided from facts which it had fetched in advance.
+    pub foreseen_commits: u64,
     /// Reads that it gave to another thread.
     pub long_reads: u64,
     /// Results that were larger than a request had allowed, and were asked for again.

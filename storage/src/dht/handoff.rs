@@ -6,8 +6,11 @@
 //! copy reaches that revision. After a checkpoint it logs `Ready`, and the old replica lets go.
 //!
 //! A copy leaves out what compaction may remove as of some revision, and its source keeps the rest
-//! for as long as it moves on. If compaction has passed it all the same, it starts again as of a later
-//! revision. It then *merges*: it keeps each version that it is sent again, and discards the others.
+//! for as long as it moves on. If compaction has passed it all the same, it goes on as of a later
+//! revision. It then misses the deletions up to there, so it stops there until the `Sweeper` has found them.
+//!
+//! A copy onto a full disk cannot wait until it is whole to free the space of what has been replaced.
+//! So it starts again and *merges*: it keeps each version that it is sent again, and discards the others.
 //!
 //! Whatever else goes the same way waits behind a chunk. So chunks shrink on a thin link, and grow
 //! on a long and wide one, which would otherwise be idle for most of each round trip.
@@ -20,16 +23,17 @@ use pulsetree_pulse::Revision;
 
 use super::checkpointing::Checkpointing;
 use super::context::Context;
+use super::copy_rate::CopyRate;
 use super::message::{Chunk, Fetch, Message, Tag};
 use super::outbox::{Chore, Event, Outbox};
 use super::policy::CHUNK_SCALE_MAX;
 use super::replica::Replica;
 use crate::catalog::Action;
-use crate::disk::{History, StoreError};
-use crate::model::{Cursor, Level, SlotSet, Version};
+use crate::disk::{CopyMode, History, StoreError};
+use crate::model::{Cursor, Level, Slot, SlotSet, Version};
 use crate::store::Store;
 
-const FETCH_TIMEOUT: Duration = Duration::from_secs(3);
+pub(super) const FETCH_TIMEOUT: Duration = Duration::from_secs(3);
 /// A copy that has not caught up with new writes after this many chunks may never. It follows
 /// anyway, which gives it a fixed end.
 const CHASE_MAX: u32 = 128;
@@ -66,6 +70,9 @@ pub(super) struct Handoff {
     shunned: MemberSet,
     /// The size of chunk that has suited each source.
     chunk_bytes: BTreeMap<MemberId, usize>,
+    rate: CopyRate,
+    /// When the rate allows the next fetch, if it does not now. Those that writes wait for are made at once.
+    paced_until: Option<Time>,
     resume_at: Option<Time>,
 }
 
@@ -79,7 +86,7 @@ struct Fetching {
 
 impl Handoff {
     pub fn poll_timeout(&self) -> Option<Time> {
-        self.resume_at
+        self.resume_at.or(self.paced_until)
     }
 
     /// The store has been written, so there may be room for more.
@@ -99,7 +106,8 @@ impl Handoff {
         if self.resume_at.is_some_and(|at| cx.now < at) {
             return Ok(());
         }
-        self.resume_at = None;
+        (self.resume_at, self.paced_until) =
+            (None, Some(self.rate.free_at()).filter(|at| cx.now < *at));
         let holding = cx.holding().clone();
         self.caught_up = self.caught_up & holding.copying();
         for (&grant, &granted) in
@@ -129,13 +137,25 @@ impl Handoff {
             return self.store_chunk(cx, out, store, checkpointing);
         }
         // Writes wait behind a barrier, so those slots go first.
-        let copying =
-            if cx.now < self.short_of_space_until { SlotSet::NONE } else { holding.copying() };
+        let is_paused = cx.now < self.short_of_space_until.max(self.rate.free_at());
+        let copying = if is_paused { SlotSet::NONE } else { holding.copying() };
+
         let wanted = [replica.uncopied(store), copying - self.caught_up];
-        self.restart_copies(cx, out, store, checkpointing, wanted.into_iter().collect());
-        if !wanted.into_iter().any(|slots| self.fetch(cx, out, store, slots))
-            && !self.shunned.is_empty()
-        {
+        self.pass_compaction(cx, out, store, checkpointing, wanted.into_iter().collect());
+        if cx.is_low_on_space(cx.me) {
+            let has_waste = |&slot: &Slot| {
+                let history = store.manifest.history(slot);
+                history.mode != CopyMode::Merging && history.compacted < history.collected
+            };
+            let wasteful = (wanted[1] & store.manifest.resumable()).iter().filter(has_waste);
+            let wasteful = wasteful
+                .filter(|&slot| store.manifest.slot(slot).grant == holding.grant_of(slot))
+                .collect();
+            self.merge_anew(cx, out, store, checkpointing, wasteful);
+        }
+        let has_tried = !is_paused || !wanted[0].is_empty();
+        let has_asked = wanted.into_iter().any(|slots| self.fetch(cx, out, store, slots));
+        if has_tried && !has_asked && !self.shunned.is_empty() {
             self.shunned = MemberSet::new();
             self.resume_at = Some(cx.now + PAUSE);
         }
@@ -149,8 +169,8 @@ impl Handoff {
         }
     }
 
-    /// Starts those of `wanted` again that no reachable source can go on with.
-    fn restart_copies(
+    /// Moves those of `wanted` to a later revision that no reachable source can go on with.
+    fn pass_compaction(
         &mut self,
         cx: &Context,
         out: &mut Outbox,
@@ -172,6 +192,27 @@ impl Handoff {
             (refused, offered) = (refused | outrun, offered | (holding.current - outrun));
         }
         let slots = refused - offered;
+        let is_merging = |&slot: &Slot| store.manifest.history(slot).mode == CopyMode::Merging;
+        let merging: SlotSet = slots.iter().filter(is_merging).collect();
+        self.merge_anew(cx, out, store, checkpointing, merging);
+        if checkpointing.store_level(cx) >= Level::SECOND {
+            self.caught_up -= slots;
+            self.forget_outrun(slots - merging);
+            // One that has nothing yet takes the latest revision by itself.
+            for slot in ((slots - merging) & store.manifest.resumable()).iter() {
+                store.manifest.skip_history(slot, cx.catalog.collectable());
+            }
+        }
+    }
+
+    fn merge_anew(
+        &mut self,
+        cx: &Context,
+        out: &mut Outbox,
+        store: &mut Store,
+        checkpointing: &Checkpointing,
+        slots: SlotSet,
+    ) {
         if slots.is_empty()
             || checkpointing.store_level(cx) < Level::SECOND
             || !self.are_discards_written(out, store, checkpointing)
@@ -182,8 +223,7 @@ impl Handoff {
         self.caught_up -= slots;
         self.forget_outrun(slots);
         for slot in slots.iter() {
-            store.manifest.slot_mut(slot).copied = Cursor::default();
-            store.manifest.history_mut(slot).is_merging = true;
+            store.manifest.merge_anew(slot);
         }
     }
 
@@ -209,16 +249,20 @@ impl Handoff {
 
     /// Asks for a chunk of some of `wanted`. Returns whether anyone could be asked.
     fn fetch(&mut self, cx: &Context, out: &mut Outbox, store: &Store, wanted: SlotSet) -> bool {
-        let mut groups: BTreeMap<(Revision, &Cursor, Revision, bool), SlotSet> = BTreeMap::new();
+        let mut groups: BTreeMap<(Revision, &Cursor, Revision, CopyMode), SlotSet> =
+            BTreeMap::new();
         for (&grant, &granted) in
             cx.holding().grants.iter().filter(|(_, slots)| slots.meets(wanted))
         {
-            for slot in stored_under(store, grant, granted & wanted).iter() {
+            for slot in stored_under(store, grant, granted & wanted)
+                .iter()
+                .filter(|&slot| !store.manifest.awaits_sweep(slot))
+            {
                 let (from, history) =
                     (&store.manifest.slot(slot).copied, store.manifest.history(slot));
                 let latest =
                     if *from == Cursor::default() { cx.catalog.collectable() } else { Revision(0) };
-                let group = (grant, from, history.collected.max(latest), history.is_merging);
+                let group = (grant, from, history.collected.max(latest), history.mode);
                 groups.entry(group).or_default().insert(slot);
             }
         }
@@ -235,10 +279,15 @@ impl Handoff {
         );
         let Some(((grant, from, collectable, _), slots, source)) = best else { return false };
         let bytes = self.chunk_bytes.get(&source).copied();
-        let bytes = bytes.unwrap_or(cx.policy.chunk_bytes / CHUNK_SCALE_FIRST) as u32;
+        let bytes = bytes.unwrap_or(cx.policy.chunk_bytes / CHUNK_SCALE_FIRST);
+        let bytes = if cx.holding().following.meets(slots) {
+            bytes
+        } else {
+            CopyRate::chunk_bytes(cx, bytes)
+        } as u32;
         let fetch = Fetch { slots, from: from.clone(), collectable, bytes };
 
-        let tag = Tag { incarnation: cx.incarnation, task: out.next_task(), attempt: 0 };
+        let tag = out.next_tag(cx);
         out.send(cx, source, Message::Fetch(tag, Box::new(fetch.clone())));
         self.fetching = Some(Fetching { tag, source, fetch, grant, sent_at: cx.now });
         true
@@ -276,7 +325,11 @@ impl Handoff {
     ) -> Result<(), StoreError> {
         let Some(fetching) = self.fetching.take_if(|f| f.tag == tag) else { return Ok(()) };
         let versions = chunk.iter().flat_map(|chunk| &chunk.versions);
-        self.resize_chunks(cx, &fetching, versions.map(Version::bytes).sum());
+        let bytes = versions.map(Version::bytes).sum();
+        self.resize_chunks(cx, &fetching, bytes);
+        if !cx.holding().following.meets(fetching.fetch.slots) {
+            self.rate.note(cx, fetching.sent_at, bytes);
+        }
         self.resume_at = Some(cx.now);
         let Some(mut chunk) = chunk.filter(|chunk| chunk.next >= fetching.fetch.from) else {
             self.shunned.insert(fetching.source);
@@ -326,7 +379,14 @@ impl Handoff {
         let Fetching { fetch, grant, .. } = &fetching;
         // The grant may have been withdrawn meanwhile.
         let slots = stored_under(store, *grant, fetch.slots & cx.holding().granted_at(*grant));
-        let was_merging = slots.iter().any(|slot| store.manifest.history(slot).is_merging);
+        let mode =
+            slots.iter().map(|slot| store.manifest.history(slot).mode).max().unwrap_or_default();
+        if mode == CopyMode::Unswept && chunk.next.revision > fetch.collectable {
+            // The deletions that a sweep finds must be stored before any later version of their keys.
+            chunk.versions.retain(|version| version.head.revision <= fetch.collectable);
+            (chunk.next, chunk.drained) = (Cursor::after(fetch.collectable), false);
+        }
+        let was_merging = mode == CopyMode::Merging;
         let is_merging = was_merging && fetch.from.revision <= fetch.collectable;
         if was_merging && !is_merging && !self.are_discards_written(out, store, checkpointing) {
             self.arrived = Some((fetching, chunk));
@@ -347,7 +407,8 @@ impl Handoff {
             let (history, collected) = (store.manifest.history_mut(slot), fetch.collectable);
             let compacted =
                 if fetch.from == Cursor::default() { collected } else { history.compacted };
-            *history = History { compacted, collected, is_merging };
+            let mode = if was_merging && !is_merging { CopyMode::Plain } else { mode };
+            *history = History { compacted, collected, mode };
             store.manifest.slot_mut(slot).copied = until.clone();
         }
         self.forget_outrun(slots);
@@ -397,7 +458,7 @@ impl Handoff {
 }
 
 /// Picks the slots that the store keeps under this grant, rather than under none or an old one.
-fn stored_under(store: &Store, grant: Revision, slots: SlotSet) -> SlotSet {
+pub(super) fn stored_under(store: &Store, grant: Revision, slots: SlotSet) -> SlotSet {
     slots.iter().filter(|&slot| store.manifest.slot(slot).grant == Some(grant)).collect()
 }
 

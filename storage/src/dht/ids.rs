@@ -10,7 +10,7 @@ pub struct RequestId(pub u64);
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct WatchId(pub u64);
 
-/// Names a gather, or a fetch of a chunk, among those of one run of one member.
+/// Names a gather, a fetch of a chunk or an inventory, among those of one run of one member.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct TaskId(pub u64);
 
@@ -33,4 +33,5 @@ pub(super) enum Waiter {
     Work(WorkId),
     Vote(Revision),
     Query(QueryId),
+    Inventory(TaskId),
 }

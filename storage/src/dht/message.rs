@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use super::ids::TaskId;
 use crate::model::{Cursor, Level, SlotSet, Version};
-use crate::store::Changes;
+use crate::store::{Changes, Digests, Split, Stretch};
 use crate::txn::{Facts, Op, OpResult, Outcome, Path, ReadPoint, Txn};
 
 /// How often a member sends [`Message::Working`].
@@ -27,7 +27,7 @@ pub enum Message {
     Chunk(Tag, Option<Chunk>),
     /// A member tells the root that one of its open transactions reads at this revision.
     Hold(Revision),
-    /// The versions that the fetch asks for have been compacted.
+    /// The versions that the fetch or the comparison asks for have been compacted.
     Compacted(Tag),
     /// The sender is getting on with long work, which these queries and these votes wait for.
     Working {
@@ -38,6 +38,10 @@ pub enum Message {
     QueryWithin(Tag, Box<Query>, u32),
     /// They take this many.
     Oversize(Tag, u32),
+    /// Asks for the digests of a stretch, or of as much of its start as one read covers.
+    Compare(Tag, Box<Stretch>, Split),
+    /// `None` if the member asked does not have the stretch whole.
+    Compared(Tag, Option<Box<Digests>>),
 }
 
 impl Message {
@@ -53,7 +57,9 @@ impl Message {
             Self::Compacted(_)
             | Self::Working { .. }
             | Self::QueryWithin(..)
-            | Self::Oversize(..) => Level::SECOND,
+            | Self::Oversize(..)
+            | Self::Compare(..)
+            | Self::Compared(..) => Level::SECOND,
         }
     }
 }

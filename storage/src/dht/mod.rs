@@ -18,7 +18,10 @@
 //! | `Scheduler` | Decides which reads run on other threads |
 //! | `Watches` | Fetches events for this member's watchers |
 //! | `LeaseTimers` | Times every lease |
-//! | `Handoff` | Copies the slots that this member is granted, from the `source` of another |
+//! | `Handoff` | Copies the slots that this member is granted |
+//! | `Sweeper` | Finds the deletions that such a copy has missed, by comparing digests |
+//! | `Scrubber` | Compares this member's slots with other replicas, by the same digests |
+//! | `Source` | Sends other members their copies and their digests |
 //! | `Checkpointing` | Writes the store, and trims the log |
 //! | `Collector` | Removes old versions and released slots |
 //! | `RootTasks` | Keeps the cluster in order while this member is the root |
@@ -33,6 +36,7 @@ mod collector;
 mod combine;
 mod commits;
 mod context;
+mod copy_rate;
 mod counters;
 mod fault;
 mod gathers;
@@ -53,8 +57,10 @@ mod replica;
 mod request;
 mod root_tasks;
 mod scheduler;
+mod scrubber;
 mod server;
 mod source;
+mod sweeper;
 mod task;
 #[cfg(test)]
 mod testing;

@@ -8,12 +8,13 @@ use pulsetree_pulse::Revision;
 use super::context::Context;
 use super::counters::Counters;
 use super::ids::{RequestId, TaskId, WatchId};
-use super::message::{Message, Query};
+use super::message::{Message, Query, Tag};
 use super::request::{Error, Lost, Reply};
 use super::task::ReadJob;
 use crate::catalog::Action;
-use crate::store::Changes;
-use crate::txn::{Facts, OpResult, Outcome};
+use crate::model::Cursor;
+use crate::store::{Changes, Stretch};
+use crate::txn::{Facts, OpResult, Outcome, Stride};
 
 /// What the DHT wants of whoever drives it.
 #[derive(Debug)]
@@ -45,8 +46,12 @@ pub(super) enum Event {
     Concluded(Revision, Option<Outcome>),
     /// A chunk of a copy has been stored, so the writes behind a barrier may be able to go on.
     ChunkStored,
+    /// That member's copy has got to this place, and needs the versions that are live at the revision, and later ones.
+    Pin(MemberId, Revision, Cursor),
     /// The store should be written soon.
     StoreWriteWanted,
+    /// Another thread is to list about this much of the stretch.
+    Inventory(TaskId, Stretch, Stride),
 }
 
 /// Whom a gather is for.
@@ -122,6 +127,17 @@ impl Outbox {
     pub fn next_task(&mut self) -> TaskId {
         self.tasks += 1;
         TaskId(self.tasks)
+    }
+
+    /// Has the start of the stretch listed. Every role that compares is then offered the result.
+    pub fn inventory(&mut self, stretch: Stretch, stride: Stride) -> TaskId {
+        let task = self.next_task();
+        self.emit(Event::Inventory(task, stretch, stride));
+        task
+    }
+
+    pub fn next_tag(&mut self, cx: &Context) -> Tag {
+        Tag { incarnation: cx.incarnation, task: self.next_task(), attempt: 0 }
     }
 
     /// Has the replicas asked. That ends in [`Event::Gathered`], or with [`Event::EndGather`].

@@ -5,9 +5,12 @@ use std::sync::Arc;
 use pulsetree_base::{MemberId, MemberSet};
 
 use super::context::View;
-use crate::catalog::Ring;
+use crate::catalog::{Catalog, Ring};
 use crate::model::SlotSet;
 use crate::txn::{Footprint, ReadPoint, Txn};
+
+/// This bounds the work of finding whether a transaction may be firm.
+const FIRM_SLOTS_MAX: usize = 32;
 
 /// Whether everyone who must write can work the outcome out alone, so that no votes are needed.
 pub(super) fn is_one_phase(ring: &Ring, Footprint { deciding, written, .. }: Footprint) -> bool {
@@ -16,6 +19,20 @@ pub(super) fn is_one_phase(ring: &Ring, Footprint { deciding, written, .. }: Foo
         || ring
             .holdings()
             .all(|(_, it)| !it.written().meets(written) || it.current.covers(deciding))
+}
+
+/// Whether the log can go on only with some replica of each of the slots. A transaction that they decide then loses
+/// nothing by being firm, unless all those replicas hang while they still vote in the order.
+pub(super) fn is_needed_by_majorities(catalog: &Catalog, slots: SlotSet) -> bool {
+    let voters = catalog.voters();
+    slots.len() <= FIRM_SLOTS_MAX
+        && slots.iter().all(|slot| {
+            let others = voters
+                .iter()
+                .map(|(member, _)| member)
+                .filter(|&it| !catalog.ring().holding(it).current.contains(slot));
+            !voters.is_majority(&others.collect())
+        })
 }
 
 /// The members that must vote or write, each with the slots that it votes for.
@@ -37,6 +54,8 @@ pub(super) struct Plan {
     pub deciding: SlotSet,
     /// Each participant, with the slots that it votes for. One that only writes has none.
     pub participants: Vec<(MemberId, SlotSet)>,
+    /// Whether it waits for absent replicas, and so is never aborted.
+    pub is_firm: bool,
 }
 
 impl Plan {

@@ -1,9 +1,11 @@
 //! Limits and periods.
 
+use std::num::NonZeroU64;
 use std::time::Duration;
 
 use crate::model::Level;
 use crate::store::Cost;
+use crate::txn::Stride;
 
 /// A chunk is from this many times smaller than the policy's to this many times larger.
 pub(super) const CHUNK_SCALE_MAX: usize = 16;
@@ -25,6 +27,10 @@ pub struct Policy {
     pub chunk_bytes: usize,
     /// About how many bytes of results may be on their way to this member's requests.
     pub window_bytes: usize,
+    /// How many bytes a second it may send for copies of slots, and how many it may fetch.
+    pub copy_rate: Option<NonZeroU64>,
+    /// How often it compares its slots with other replicas, if ever.
+    pub scrub_interval: Option<Duration>,
     /// How many versions one step of copying, deleting, purging or compaction looks at.
     pub scan_step: usize,
     /// How much work each part of a turn may do before it leaves the rest to the next.
@@ -54,6 +60,8 @@ impl Default for Policy {
             memtable_bytes: 4 << 20,
             chunk_bytes: 256 << 10,
             window_bytes: 32 << 20,
+            copy_rate: None,
+            scrub_interval: Some(Duration::from_secs(24 * 3600)),
             scan_step: 2048,
             turn_cost: 100_000,
             inline_cost: 4096,
@@ -70,6 +78,14 @@ impl Policy {
     /// Delivery pauses while the store has this much in memory.
     pub(super) fn unwritten_bytes_max(&self) -> usize {
         3 * self.memtable_bytes
+    }
+
+    /// How much of a stretch one inventory covers.
+    pub(super) fn inventory_stride(&self, with_values: bool) -> Stride {
+        Stride {
+            keys: self.scan_step * if with_values { 1 } else { 8 },
+            bytes: self.memtable_bytes / 4,
+        }
     }
 
     /// How much memory unfinished works may hold before writes that would join them are held back.

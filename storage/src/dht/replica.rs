@@ -370,7 +370,7 @@ impl Replica {
                 let Work { slots: theirs, job } = &self.works[id];
                 meter.add(job.as_ref().map_or(1, |job| job.txn.parts() as Cost));
                 let overlaps =
-                    |job: &Job| job.txn.ops().filter_map(Op::writes).any(|w| w.overlaps(&keys));
+                    |job: &Job| job.txn.ops().filter_map(Op::writes).any(|w| w.meets(&keys));
                 theirs.meets(slots) && job.as_ref().is_none_or(overlaps)
             });
             blocker = blocker.max(single.max(wide).copied());

@@ -158,7 +158,9 @@ impl Scheduler {
             match (finding?, running.waiter) {
                 (Some(finding), waiter) => return Ok(Some((waiter, finding))),
                 (None, _) if running.remote.is_cancelled() => {}
-                (None, waiter @ Waiter::Query(_)) => self.push(Queue::LongQuery, waiter),
+                (None, waiter @ (Waiter::Query(_) | Waiter::Inventory(_))) => {
+                    self.push(Queue::LongQuery, waiter)
+                }
                 (None, waiter) => self.push(Queue::LongWrite, waiter),
             }
         }

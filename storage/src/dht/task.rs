@@ -1,4 +1,4 @@
-//! The reads that transactions need, in a form that can run on the core's thread or on another.
+//! The reads that transactions and comparisons need, in a form that can run on the core's thread or on another.
 
 use std::fmt;
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -8,7 +8,9 @@ use super::ids::WorkId;
 use super::message::{Query, Share, Want};
 use crate::disk::StoreError;
 use crate::model::{Key, SlotSet};
-use crate::store::{Changes, Cost, Effects, EventScan, ReadError, Reader, Remote, Tables};
+use crate::store::{
+    Changes, Cost, Effects, EventScan, Inventory, ReadError, Reader, Remote, Stretch, Tables,
+};
 use crate::txn::{Facts, Op, Path, ReadPoint, Stride, Txn};
 
 /// It changes nothing, so one that runs out of budget can be run again with more.
@@ -31,6 +33,10 @@ pub(super) enum Task {
         query: Query,
         stride: Stride,
     },
+    Inventory {
+        stretch: Stretch,
+        stride: Stride,
+    },
 }
 
 /// What a vote or a query needs next.
@@ -48,6 +54,7 @@ pub(super) enum Finding {
     Facts(Facts),
     Effects(Effects),
     Share(Share),
+    Inventory(Inventory),
 }
 
 /// A read that is too long for the core's thread. [Run](Self::run) it on another, and give the
@@ -67,9 +74,9 @@ pub struct ReadDone {
 }
 
 impl ReadJob {
-    /// Whether it is for a query. The others are for the log's writes, which must not be held up.
+    /// Whether it is for a query or an inventory. The others are for the log's writes, which must not be held up.
     pub fn is_query(&self) -> bool {
-        matches!(self.task, Task::Answer { .. })
+        matches!(self.task, Task::Answer { .. } | Task::Inventory { .. })
     }
 
     pub fn run(self) -> ReadDone {
@@ -89,10 +96,11 @@ impl fmt::Debug for ReadJob {
 }
 
 impl Task {
-    pub fn txn(&self) -> &Txn {
+    pub fn txn(&self) -> Option<&Txn> {
         match self {
-            Self::Observe { txn, .. } | Self::Write { txn, .. } => txn,
-            Self::Answer { query, .. } => &query.txn,
+            Self::Observe { txn, .. } | Self::Write { txn, .. } => Some(txn),
+            Self::Answer { query, .. } => Some(&query.txn),
+            Self::Inventory { .. } => None,
         }
     }
 
@@ -105,6 +113,9 @@ impl Task {
                 txn.effects(path, store, *point, *slots, from, *stride).map(Finding::Effects)
             }
             Self::Answer { query, stride } => query.answer(store, *stride).map(Finding::Share),
+            Self::Inventory { stretch, stride } => {
+                store.inventory(stretch, stride.keys, stride.bytes).map(Finding::Inventory)
+            }
         }
     }
 }

@@ -5,7 +5,7 @@ use std::time::Duration;
 use pulsetree_pulse::Revision;
 use serde::{Deserialize, Serialize};
 
-use crate::model::{Cursor, SLOTS, Slot};
+use crate::model::{Cursor, SLOTS, Slot, SlotSet};
 
 /// It is written together with the versions. Its encoding is that of data directory 1, so the two
 /// public fields are stored apart from the rest.
@@ -49,8 +49,19 @@ pub struct History {
     pub(crate) compacted: Revision,
     /// Those that were replaced or deleted by this revision may be gone, and no others.
     pub(crate) collected: Revision,
-    /// Whether it is being copied over older data, of which some may have been deleted since.
-    pub(crate) is_merging: bool,
+    pub(crate) mode: CopyMode,
+}
+
+/// What a copy does about the older data in its slot, of which some may have been deleted since.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(crate) enum CopyMode {
+    /// It is sent every deletion that concerns that data.
+    #[default]
+    Plain,
+    /// It is sent everything again, and discards the versions that it is not sent.
+    Merging,
+    /// It has missed deletions up to `collected`. It stops there until a sweep has found them.
+    Unswept,
 }
 
 impl Default for Manifest {
@@ -77,6 +88,37 @@ impl Manifest {
 
     pub(crate) fn history(&self, slot: Slot) -> History {
         self.histories[slot.index()]
+    }
+
+    /// Whether the slot's copy has got as far as it may before its sweep.
+    pub(crate) fn awaits_sweep(&self, slot: Slot) -> bool {
+        let History { collected, mode, .. } = self.history(slot);
+        mode == CopyMode::Unswept && self.slot(slot).copied.revision > collected
+    }
+
+    /// Has the slot's copy leave out what was replaced or deleted by `collectable`, if that lets it get any further.
+    pub(crate) fn skip_history(&mut self, slot: Slot, collectable: Revision) {
+        if collectable > self.history(slot).collected
+            && collectable >= self.slot(slot).copied.revision
+        {
+            let history = self.history_mut(slot);
+            (history.collected, history.mode) = (collectable, CopyMode::Unswept);
+        }
+    }
+
+    /// Has the slot's copy start again, over the data that it has.
+    pub(crate) fn merge_anew(&mut self, slot: Slot) {
+        self.slot_mut(slot).copied = Cursor::default();
+        self.history_mut(slot).mode = CopyMode::Merging;
+    }
+
+    /// The slots whose data a copy can go on from.
+    pub(crate) fn resumable(&self) -> SlotSet {
+        let is_resumable = |&slot: &Slot| {
+            let SlotState { grant, copied, .. } = self.slot(slot);
+            grant.is_some() && *grant != SlotState::VOID && *copied != Cursor::default()
+        };
+        Slot::all().filter(is_resumable).collect()
     }
 
     pub(crate) fn history_mut(&mut self, slot: Slot) -> &mut History {

@@ -34,7 +34,7 @@ pub use interface::{
     AcceptorRecords, AcceptorWrite, Disk, Rows, StoreError, StoreWrite, TableWrite,
 };
 pub use log::{LogBatch, LogFile};
-pub(crate) use manifest::SlotState;
+pub(crate) use manifest::{CopyMode, SlotState};
 pub use manifest::{History, Manifest};
 pub use memtable::Memtable;
 use pulsetree_base::codec;

@@ -124,6 +124,16 @@ impl Keys {
         self.contains(later) && other.contains(later)
     }
 
+    /// Like [`Self::overlaps`], on which the meaning of the log depends. But it also finds the keys that a range
+    /// which starts among the internal keys shares with one that passes over those.
+    pub(crate) fn meets(&self, other: &Keys) -> bool {
+        let beyond = || {
+            prefix_end(INTERNAL)
+                .is_some_and(|first| self.contains(&first) && other.contains(&first))
+        };
+        self.overlaps(other) || (self.is_internal() != other.is_internal() && beyond())
+    }
+
     /// The slots that these keys can be in: one, if they all share a tag.
     pub fn slots(&self) -> SlotSet {
         let Self::Range { start, end } = self else { return Slot::of(self.start()).into() };
@@ -185,6 +195,8 @@ mod tests {
                 .map(|length| Keys::prefix(&INTERNAL[..length]).overlaps(&internal)),
             [false, false, true]
         );
+        let onwards = Keys::Range { start: Key::from_static(INTERNAL), end: None };
+        assert!(Keys::prefix(b"").meets(&onwards) && !Keys::prefix(b"").meets(&internal));
         assert!(!Keys::prefix(b"").after(&INTERNAL[..INTERNAL.len() - 1]).overlaps(&internal));
     }
 

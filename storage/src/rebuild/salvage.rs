@@ -11,7 +11,7 @@ use pulsetree_pulse::{Archive, Number, Revision, Saved, Snapshot};
 
 use super::Seeder;
 use crate::catalog::{Action, Admission, Catalog};
-use crate::disk::{DiskError, LogFile, Manifest, SlotState, StoreFile, Stored};
+use crate::disk::{CopyMode, DiskError, LogFile, Manifest, SlotState, StoreFile, Stored};
 use crate::model::{Cursor, Key, Slot, SlotSet, Version};
 use crate::store::Store;
 use crate::txn::{Facts, Op, ReadPoint, Stride, Txn};
@@ -53,8 +53,9 @@ impl Survivor {
         let (state, history) =
             (self.manifest.slot(slot), self.manifest.histories.get(slot.index())?);
         let through = state.copied.revision.previous();
-        let is_kept =
-            state.grant.is_some() && state.grant != SlotState::VOID && !history.is_merging;
+        let is_kept = state.grant.is_some()
+            && state.grant != SlotState::VOID
+            && history.mode == CopyMode::Plain;
         (is_kept && state.copied != Cursor::default() && through >= history.collected)
             .then_some(through)
     }
@@ -208,7 +209,9 @@ impl Salvage {
                     Action::decode(bytes).map_err(|error| DiskError::Damaged(error.to_string()))?;
                 match action {
                     _ if catalog.is_outdated(&action, checked_at) => {}
-                    Action::Transact(proposal) | Action::Interactive(proposal) => {
+                    Action::Transact(proposal)
+                    | Action::Interactive(proposal)
+                    | Action::Firm(proposal) => {
                         if let (point, Admission::New) = catalog.admit(revision, &proposal) {
                             visit(&proposal.txn, point, None)?;
                         }

@@ -145,7 +145,9 @@ async fn prepare(client: &Client, case: Case, count: usize) -> Result<u64> {
             revisions.push(client.txn(&puts.fold(Txn::new(), Txn::then)).await?.revision);
         }
     } else {
-        let value = vec![b'v'; MEBIBYTE];
+        // A link may compress any other value.
+        let mut value = vec![0; MEBIBYTE];
+        fastrand::fill(&mut value);
         for index in 0..count {
             revisions.push(
                 client

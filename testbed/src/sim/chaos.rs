@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::num::NonZeroU16;
+use std::num::NonZeroU64;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -155,6 +156,8 @@ fn conditions(rng: &mut fastrand::Rng) -> Conditions {
         thrifty_commits: rng.choice([0, 0, 1, usize::MAX]).expect("not empty"),
         is_optimistic: rng.u8(0..3) > 0,
         backlog_bytes: rng.choice([20_000, 1 << 20, 1 << 20]).expect("not empty"),
+        copy_rate: NonZeroU64::new(rng.choice([0, 0, 0, 50_000]).expect("not empty")),
+        scrub_interval: rng.bool().then(|| Duration::from_secs(2)),
         ..Policy::default()
     };
     let loss = rng.choice([0.0, 0.0, 0.002, 0.02]).expect("not empty");
@@ -230,6 +233,7 @@ pub(super) fn check(
         let held = last.iter().filter(|record| current.contains(Slot::of(&record.key))).count();
         assert_eq!(dht.key_count(), held as u64, "{member} miscounts its keys");
     }
+    assert_eq!(world.count(|counters| counters.differences), 0, "some copies have differed");
     tentative_clients.check(world, &last, has_rolled_back);
     world.agreement.check_origins();
 }
@@ -251,6 +255,8 @@ fn report(world: &World, clients: &Clients, rollbacks: u64) -> Report {
         ("one-phase commits", world.count(|counters| counters.one_phase_commits)),
         ("optimistic commits", world.count(|counters| counters.optimistic_commits)),
         ("optimistic misses", world.count(|counters| counters.optimistic_misses)),
+        ("prefetches that held", world.count(|counters| counters.prefetch_hits)),
+        ("prefetches that were overtaken", world.count(|counters| counters.prefetch_misses)),
         ("Paxos commits", world.count(|counters| counters.paxos_commits)),
         ("Paxos commits during handoff", world.count(|counters| counters.during_handoff)),
         ("Paxos commits taken over", world.count(|counters| counters.takeovers)),
@@ -264,7 +270,10 @@ fn report(world: &World, clients: &Clients, rollbacks: u64) -> Report {
         ("interactive conflicts", world.count(|counters| counters.conflicts)),
         ("disks put back and refused", rollbacks),
         ("versions copied", world.count(|counters| counters.versions_copied)),
-        ("copies that compaction had passed", world.count(|counters| counters.copies_restarted)),
+        ("copies that were swept", world.count(|counters| counters.sweeps)),
+        ("deletions that sweeps found", world.count(|counters| counters.keys_swept)),
+        ("scrubs", world.count(|counters| counters.scrubs)),
+        ("firm commits without votes", world.count(|counters| counters.foreseen_commits)),
         ("reads on other threads", world.count(|counters| counters.long_reads)),
         ("results asked for again", world.count(|counters| counters.results_deferred)),
         ("runs that raised the level", logged(|action| matches!(action, Action::Raise(_))).min(1)),

@@ -78,9 +78,13 @@ impl World {
     }
 
     pub(super) fn check_frame(&self, to: MemberId, frame: &Frame) {
-        if let Frame::Data { message: Message::Dht(message), .. } = frame
-            && message.level() > Level::FIRST
-        {
+        let Frame::Data { message, .. } = frame else { return };
+        let is_later = match message {
+            Message::Dht(message) => message.level() > Level::FIRST,
+            Message::Order(message) => message.is_shortcut(),
+            _ => false,
+        };
+        if is_later {
             let is_member =
                 self.cores().all(|core| core.dht().catalog().members().contains_key(&to));
             assert!(!(is_member && self.is_older(to)), "{to} cannot decode {message:?}");

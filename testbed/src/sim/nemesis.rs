@@ -103,7 +103,17 @@ impl Nemesis {
             self.repairs.pop_first();
             match repair {
                 Repair::Start(member) if self.condemned.contains(&member) => {}
-                Repair::Start(member) => world.start(member),
+                Repair::Start(member) => {
+                    world.start(member);
+                    // A peer that returns to a full disk catches up in another way.
+                    let is_stale = world.cores().any(|core| {
+                        core.dht().catalog().members().get(&member).is_some_and(|it| it.stale)
+                    });
+                    if may_strike && is_stale && world.rng.bool() {
+                        world.fill_disk(member, true);
+                        self.later(world, Repair::MendDisk(member));
+                    }
+                }
                 Repair::Stop(member) => self.crash(world, member),
                 Repair::Heal => world.heal(),
                 Repair::MendDisk(member) => {

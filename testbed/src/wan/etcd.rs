@@ -82,7 +82,20 @@ impl Gateway {
         self.post("kv/put", json!({"key": key, "value": value})).await.map(drop)
     }
 
-    async fn post(&self, route: &str, body: Value) -> Result<Value> {
+    /// Returns the stream of answers to a request.
+    pub async fn open(&self, route: &str, body: Value) -> Result<hyper::body::Incoming> {
+        let request = hyper::Request::post(format!("{API}/v3/{route}"))
+            .body(body.to_string().into())
+            .expect("it is well formed");
+        Ok(self
+            .0
+            .request(request)
+            .await
+            .map_err(|error| Error::Check(format!("etcd: {error}")))?
+            .into_body())
+    }
+
+    pub async fn post(&self, route: &str, body: Value) -> Result<Value> {
         let exchange = async {
             let request = hyper::Request::post(format!("{API}/v3/{route}"));
             let response = self.0.request(request.body(body.to_string().into())?).await?;

@@ -134,6 +134,10 @@ impl Testbed {
         self.peers.remove(name);
     }
 
+    pub(super) fn pids(&self) -> Vec<u32> {
+        self.peers.values().map(|process| process.0.id()).collect()
+    }
+
     pub(super) fn signal(&self, name: &str, signal: Signal) -> Result<()> {
         kill_process(Pid::from_child(&self.peers[name].0), signal)
             .map_err(cannot(format!("signal {name}")))

@@ -12,7 +12,7 @@ use pulsetree_base::{MemberId, MemberSet};
 use pulsetree_quorum::{Configuration, Voters, Weight};
 use stateright::{Model, Property};
 
-struct Epochs {
+pub struct Epochs {
     /// The voters before the change, in the joint step, and after.
     configurations: [Configuration; 3],
     members: usize,
@@ -22,7 +22,7 @@ struct Epochs {
 }
 
 #[derive(Clone, Copy, PartialEq)]
-enum Flaw {
+pub enum Flaw {
     /// Logs are compared by pulse number alone.
     IgnoresEpochs,
     /// A pulse of an earlier epoch is decided by counting the members that have it.
@@ -31,26 +31,26 @@ enum Flaw {
 }
 
 /// Its epoch, and the configuration in force from it on.
-type Pulse = (u8, u8);
+pub type Pulse = (u8, u8);
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
-struct State {
-    members: Vec<Member>,
+pub struct State {
+    pub members: Vec<Member>,
     /// Each epoch that found a root: the root's log, and how much of that each member stored
     /// while in the epoch.
-    reigns: BTreeMap<u8, (Vec<Pulse>, Vec<usize>)>,
-    decided: Vec<Pulse>,
+    pub reigns: BTreeMap<u8, (Vec<Pulse>, Vec<usize>)>,
+    pub decided: Vec<Pulse>,
     is_broken: bool,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
-struct Member {
-    promised: u8,
-    log: Vec<Pulse>,
+pub struct Member {
+    pub promised: u8,
+    pub log: Vec<Pulse>,
 }
 
 #[derive(Clone, Debug, PartialEq)]
-enum Action {
+pub enum Action {
     /// The backers, as a bitmap, promise at once. Promises to a loser only stop a member from
     /// acting, which it may do anyway, so no more backers promise than are needed.
     Elect {
@@ -69,7 +69,7 @@ enum Action {
 }
 
 impl Epochs {
-    fn new(
+    pub fn new(
         old: &[u32],
         new: &[u32],
         epochs_max: u8,
@@ -85,7 +85,7 @@ impl Epochs {
         Self { configurations, members: old.len(), epochs_max, pulses_max, flaw }
     }
 
-    fn is_majority(&self, log: &[Pulse], counts: impl Fn(usize) -> bool) -> bool {
+    pub fn is_majority(&self, log: &[Pulse], counts: impl Fn(usize) -> bool) -> bool {
         let members: MemberSet =
             (0..self.members).filter(|&m| counts(m)).map(|m| MemberId(m as u16)).collect();
         self.configurations[usize::from(stage(log))].is_majority(&members)

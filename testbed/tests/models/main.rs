@@ -3,6 +3,7 @@
 
 mod commit;
 mod epochs;
+mod reads;
 
 use std::fmt::Debug;
 use std::hash::Hash;

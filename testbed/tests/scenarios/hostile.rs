@@ -15,6 +15,10 @@ fn run(seed: u64, mut spoil: impl FnMut(&mut Vec<u8>) + 'static) {
     let mut conditions = Conditions::default();
     conditions.tuning.policy.checkpoint_interval = SECOND / 5;
     conditions.tuning.mirrors = vec!["k".into()];
+    if seed % 2 == 1 {
+        conditions.delay = (10 * MILLISECOND, 15 * MILLISECOND);
+        conditions.tuning.policy.scrub_interval = Some(SECOND);
+    }
     let mut world = cluster_in(conditions, &[1; 4], 2);
     world.lies = true;
     let joiner = world.join(A, profile("joiner", 1), false);

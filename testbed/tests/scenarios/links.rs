@@ -92,3 +92,30 @@ fn a_link_with_a_round_trip_of_seconds_comes_up_in_the_end() {
     world.run_for(SECOND * 120);
     assert!(is_used(&world, A, B));
 }
+
+#[test]
+fn a_quiet_cluster_sends_half_as_much_and_replaces_a_frozen_root_as_soon() {
+    let measure = |level| {
+        let mut world = cluster_in(with(|policy| policy.level_max = level), &[1; 3], 3);
+        world.run_for(20 * SECOND);
+        let beats = std::rc::Rc::new(std::cell::Cell::new(0));
+        let counted = beats.clone();
+        world.tap(move |_, _, frame| {
+            counted
+                .set(counted.get() + u32::from(matches!(frame, pulsetree::node::Frame::Beat(_))));
+            true
+        });
+        world.run_for(10 * SECOND);
+        let (beats, began) = (beats.get(), world.now());
+        world.pause(A, 60 * SECOND);
+        world.run_until("another is the root", |world| {
+            [B, C].iter().any(|&it| world.core(it).unwrap().order().is_root())
+        });
+        (beats, world.now() - began)
+    };
+    let (brisk, quiet) = (measure(Level::FIRST), measure(Level::LATEST));
+    assert!(
+        quiet.0 * 2 < brisk.0 && quiet.1 <= brisk.1 + SECOND / 5 && quiet.1 < SECOND * 3 / 2,
+        "{brisk:?} {quiet:?}"
+    );
+}

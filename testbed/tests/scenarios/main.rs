@@ -16,6 +16,8 @@ mod offline;
 mod optimism;
 mod order;
 mod replicas;
+mod scrubs;
+mod shortcuts;
 mod sickness;
 mod support;
 mod wan;

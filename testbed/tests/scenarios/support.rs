@@ -219,3 +219,53 @@ pub fn compact(world: &mut World) {
     let revision = world.insist(A, &put("compacted", "")).revision;
     world.call(A, Request::Administer(Action::Compact(revision))).unwrap();
 }
+
+pub const MILLISECOND: Duration = Duration::from_millis(1);
+
+/// Equal peers, with this round trip in milliseconds between each two.
+pub fn spread(size: u16, round_trip: impl Fn(u16, u16) -> u32 + 'static) -> World {
+    spread_over(size, move |from, to| pulsetree_testbed::sim::Path {
+        delay: MILLISECOND * round_trip(from.0, to.0) / 2,
+        ..pulsetree_testbed::sim::Path::default()
+    })
+}
+
+pub fn spread_over(
+    size: u16,
+    paths: impl Fn(MemberId, MemberId) -> pulsetree_testbed::sim::Path + 'static,
+) -> World {
+    let replicas = Replicas::Count(NonZeroU16::new(3).unwrap());
+    let mut world = World::found(1, Conditions::default(), profile("p0", 1), replicas);
+    world.set_paths(paths);
+    for index in 1..size {
+        world.join(A, profile(&format!("p{index}"), 1), false);
+    }
+    world.await_steady();
+    world.run_for(10 * SECOND);
+    world
+}
+
+pub fn timed(world: &mut World, member: MemberId, request: Request) -> Duration {
+    let began = world.now();
+    let id = world.submit(member, request);
+    while world.answer(id).map(|answer| answer.unwrap().unwrap()).is_none() {
+        world.run_for(MILLISECOND);
+    }
+    world.now() - began
+}
+
+pub fn read_locally(world: &mut World, member: MemberId, key: &str) -> String {
+    value(&world.call(member, local(get(key))).unwrap().results)
+}
+
+/// Takes the key's last version off the disk of a peer that is down, and returns it.
+pub fn lose(world: &World, member: MemberId, key: &str) -> pulsetree_storage::model::Version {
+    let mut contents = world.disk(member).contents();
+    let version = contents
+        .versions
+        .latest(key.as_bytes(), pulsetree_pulse::Revision(u64::MAX))
+        .unwrap()
+        .clone();
+    std::sync::Arc::make_mut(&mut contents.versions).remove(&version.cursor());
+    version
+}

@@ -1,35 +1,12 @@
 //! Long, thin and missing links, and many peers.
 
 use std::collections::BTreeSet;
-use std::num::NonZeroU16;
 
-use pulsetree_storage::catalog::{Profile, Replicas};
+use pulsetree_storage::catalog::Profile;
 use pulsetree_testbed::sim::Path;
 use pulsetree_testbed::sim::scale::Scale;
 
 use crate::support::*;
-
-const MILLISECOND: Duration = Duration::from_millis(1);
-
-/// Equal peers, with this round trip in milliseconds between each two.
-fn spread(size: u16, round_trip: impl Fn(u16, u16) -> u32 + 'static) -> World {
-    spread_over(size, move |from, to| Path {
-        delay: MILLISECOND * round_trip(from.0, to.0) / 2,
-        ..Path::default()
-    })
-}
-
-fn spread_over(size: u16, paths: impl Fn(MemberId, MemberId) -> Path + 'static) -> World {
-    let replicas = Replicas::Count(NonZeroU16::new(3).unwrap());
-    let mut world = World::found(1, Conditions::default(), profile("p0", 1), replicas);
-    world.set_paths(paths);
-    for index in 1..size {
-        world.join(A, profile(&format!("p{index}"), 1), false);
-    }
-    world.await_steady();
-    world.run_for(10 * SECOND);
-    world
-}
 
 fn tree(world: &World) -> Vec<(MemberId, MemberId)> {
     let root = world.core(world.root().unwrap()).unwrap();
@@ -38,15 +15,6 @@ fn tree(world: &World) -> Vec<(MemberId, MemberId)> {
 
 fn epochs(world: &World) -> BTreeSet<u64> {
     world.cores().map(|core| core.order().epoch().0).collect()
-}
-
-fn timed(world: &mut World, member: MemberId, request: Request) -> Duration {
-    let began = world.now();
-    let id = world.submit(member, request);
-    while world.answer(id).map(|answer| answer.unwrap().unwrap()).is_none() {
-        world.run_for(MILLISECOND);
-    }
-    world.now() - began
 }
 
 fn big_put(index: usize, bytes: usize) -> Request {

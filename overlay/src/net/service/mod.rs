@@ -6,7 +6,7 @@ mod punch;
 mod seek;
 mod stalls;
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::marker::PhantomData;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -29,10 +29,12 @@ use super::hold_down::HoldDowns;
 use super::local_addresses::LocalAddresses;
 use super::streams::{self, BehaviourEvent, End, Swarm};
 use super::transport::SmallSegments;
-use super::{Bootstrap, Config, Event, ListenError, Transport};
+use super::{Bootstrap, Config, Event, ListenError, Transport, interfaces};
 use crate::Contact;
 
 const TICK: Duration = Duration::from_millis(50);
+/// While it has every link that it wants, and nothing happens, it looks again only after this time.
+const TICK_SETTLED: Duration = Duration::from_secs(1);
 const FAMILIAR_INTERVAL: Duration = Duration::from_secs(5);
 
 pub(super) struct Service<F, E> {
@@ -41,6 +43,8 @@ pub(super) struct Service<F, E> {
     events: flume::Sender<E>,
     calls: mpsc::Receiver<Incoming>,
     local_addresses: LocalAddresses,
+    /// This is cleared when they may have changed.
+    are_interfaces_known: bool,
     announced: Contact,
     dialer: Dialer,
     hold_downs: HoldDowns,
@@ -97,7 +101,8 @@ impl<F: DeserializeOwned + Send + 'static, E: Carries<F>> Service<F, E> {
             .map_err(|error| ListenError { address: "mDNS".into(), cause: error.to_string() })?;
         let small_segments = SmallSegments::default();
         let mut swarm = streams::swarm(&identity, mdns, small_segments.clone());
-        for address in config.listeners.release() {
+        let bound = config.listeners.release();
+        for address in &bound {
             swarm.listen_on(address.clone()).map_err(|error| ListenError {
                 address: address.to_string(),
                 cause: streams::describe(&error),
@@ -109,7 +114,8 @@ impl<F: DeserializeOwned + Send + 'static, E: Carries<F>> Service<F, E> {
             gate: Arc::new(Gate { me, claim, roster }),
             events,
             calls,
-            local_addresses: LocalAddresses::new(me, config.advertise),
+            local_addresses: LocalAddresses::new(me, config.advertise, &bound),
+            are_interfaces_known: false,
             announced: Contact::default(),
             dialer: Dialer::default(),
             hold_downs: HoldDowns::default(),
@@ -127,25 +133,38 @@ impl<F: DeserializeOwned + Send + 'static, E: Carries<F>> Service<F, E> {
     }
 
     pub async fn run(mut self) {
-        let [mut tick, mut familiar] = [TICK, FAMILIAR_INTERVAL].map(|period| {
-            let mut interval = tokio::time::interval(period);
-            interval.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
-            interval
-        });
+        let (mut roster, mut familiar_at) = (self.gate.roster.clone(), Instant::now());
+        let mut tick = std::pin::pin!(tokio::time::sleep(Duration::ZERO));
         loop {
             tokio::select! {
                 event = self.swarm.select_next_some() => self.handle_swarm(event).await,
                 Some(Ok(done)) = self.tasks.join_next() => self.handle_done(done).await,
                 Some(call) = self.calls.recv() => self.handle_call(call).await,
-                _ = familiar.tick() => self.note_familiar(),
-                _ = tick.tick() => {
-                    self.note_states();
-                    self.expel();
-                    self.announce().await;
-                    self.seek().await;
+                Ok(()) = roster.changed() => {}
+                () = &mut tick => {
+                    let wait = self.tick(&mut familiar_at).await;
+                    tick.as_mut().reset(tokio::time::Instant::now() + wait);
+                    continue;
                 }
             }
+            let due = tokio::time::Instant::now() + TICK;
+            if due < tick.deadline() {
+                tick.as_mut().reset(due);
+            }
         }
+    }
+
+    /// Returns how long it is until the next, unless something happens.
+    async fn tick(&mut self, familiar_at: &mut Instant) -> Duration {
+        if Instant::now() >= *familiar_at {
+            // A route can change without any address doing so.
+            (*familiar_at, self.are_interfaces_known) = (Instant::now() + FAMILIAR_INTERVAL, false);
+            self.note_familiar();
+        }
+        self.note_states();
+        self.expel();
+        self.announce().await;
+        if self.seek().await { TICK } else { TICK_SETTLED }
     }
 
     async fn emit(&mut self, event: Event<F>) {
@@ -155,11 +174,21 @@ impl<F: DeserializeOwned + Send + 'static, E: Carries<F>> Service<F, E> {
 
     /// Passes on any change in this peer's addresses.
     async fn announce(&mut self) {
+        if !std::mem::replace(&mut self.are_interfaces_known, true)
+            && let Some(ranked) = interfaces::ranked()
+        {
+            self.local_addresses.set_interfaces(&ranked);
+        }
         let contact = self.local_addresses.contact();
         if contact != self.announced {
+            let all = |it: &Contact| {
+                it.addresses.iter().chain(&it.guesses).cloned().collect::<BTreeSet<_>>()
+            };
+            if all(&contact) != all(&self.announced) {
+                self.dialer.start_afresh();
+                self.mapping = punch::Mapping::default();
+            }
             self.announced = contact.clone();
-            self.dialer.start_afresh();
-            self.mapping = punch::Mapping::default();
             self.emit(Event::Moved(contact)).await;
         }
     }
@@ -168,11 +197,8 @@ impl<F: DeserializeOwned + Send + 'static, E: Carries<F>> Service<F, E> {
         match event {
             SwarmEvent::Behaviour(BehaviourEvent::Streams(opened)) => self.admit(opened).await,
             SwarmEvent::Behaviour(BehaviourEvent::Mdns(event)) => self.handle_mdns(event),
-            SwarmEvent::NewListenAddr { address, .. } => {
-                self.local_addresses.set_listening(&address, true)
-            }
-            SwarmEvent::ExpiredListenAddr { address, .. } => {
-                self.local_addresses.set_listening(&address, false)
+            SwarmEvent::NewListenAddr { .. } | SwarmEvent::ExpiredListenAddr { .. } => {
+                self.are_interfaces_known = false
             }
             SwarmEvent::OutgoingConnectionError { connection_id, error, .. } => {
                 if let DialError::WrongPeerId { address, .. } | DialError::LocalPeerId { address } =

@@ -57,8 +57,8 @@ impl Hints {
 }
 
 impl<F: DeserializeOwned + Send + 'static, E: Carries<F>> Service<F, E> {
-    /// Starts whatever tries are due.
-    pub(super) async fn seek(&mut self) {
+    /// Starts whatever tries are due. Returns whether any link is missing.
+    pub(super) async fn seek(&mut self) -> bool {
         let (due, is_any_relayed, is_any_lost) = {
             let roster = self.gate.roster.borrow();
             let missing: Vec<_> = roster
@@ -87,6 +87,7 @@ impl<F: DeserializeOwned + Send + 'static, E: Carries<F>> Service<F, E> {
         if is_any_lost || is_any_relayed {
             self.resolve_hints(if is_any_lost { HINT_INTERVAL } else { HINT_INTERVAL_RELAYED });
         }
+        is_any_lost || is_any_relayed
     }
 
     /// Everywhere that `member` may be found by `transport`.
@@ -128,8 +129,9 @@ impl<F: DeserializeOwned + Send + 'static, E: Carries<F>> Service<F, E> {
     }
 
     pub(super) fn dial(&mut self, member: MemberId, way: Way, mut addresses: Vec<Multiaddr>) {
-        addresses.sort();
-        addresses.dedup();
+        // libp2p tries only a few at a time, so they keep their order.
+        let mut seen = BTreeSet::new();
+        addresses.retain(|address| seen.insert(address.clone()));
         // The first handshake ends a dial, even with the wrong peer. Two sites may use the same
         // private address, and the one next door always answers first.
         let is_taken = |address: &Multiaddr| {

@@ -132,14 +132,17 @@ impl Dht {
         let is_mine = entry.origin == self.cx.me;
         let verdict = match action {
             Action::Transact(proposal) | Action::Interactive(proposal) => {
-                return Ok(self.deliver_transaction(entry, proposal, None)?);
+                return Ok(self.deliver_transaction(entry, proposal, None, false)?);
+            }
+            Action::Firm(proposal) => {
+                return Ok(self.deliver_transaction(entry, proposal, None, true)?);
             }
             Action::Optimistic { proposal, observation, .. } => {
                 let facts = self.cx.catalog.confirm(&proposal.txn, observation);
                 if entry.own.is_some() {
                     self.origin.note_observation(&mut self.out, facts.is_some());
                 }
-                return Ok(self.deliver_transaction(entry, proposal, facts)?);
+                return Ok(self.deliver_transaction(entry, proposal, facts, false)?);
             }
             Action::Resolve { revision: ended, outcome } => {
                 if self.cx.catalog.resolve(entry.revision, ended, outcome.is_none()) {
@@ -171,6 +174,7 @@ impl Dht {
         Entry { revision, origin, own }: Entry,
         proposal: Proposal,
         facts: Option<Facts>,
+        is_firm: bool,
     ) -> Result<(), StoreError> {
         let Self { cx, out, store, replica, .. } = self;
         let is_overtaken =
@@ -179,15 +183,17 @@ impl Dht {
         let (ring, footprint) = (cx.catalog.ring(), proposal.txn.footprint());
         let outcome = facts.map(|facts| proposal.txn.decide(&facts, point));
         let is_one_phase = outcome.is_some() || plan::is_one_phase(ring, footprint);
-        if let Some(ticket) = own {
+        let foreseen = own.and_then(|ticket| {
             let outcome = outcome.clone();
-            let ordering = Ordering { admission, point, is_one_phase, outcome, is_overtaken };
-            self.origin.handle_ordered(cx, out, ticket, ordering);
-        }
+            let ordering =
+                Ordering { admission, point, is_one_phase, is_firm, outcome, is_overtaken };
+            self.origin.handle_ordered(cx, out, ticket, ordering)
+        });
         if admission != Admission::New {
             return Ok(());
         }
         let Proposal { txn, acceptors, .. } = proposal;
+        self.origin.note_writes(cx, revision, txn.ops().filter_map(Op::writes));
         let groups = self.watches.note_writes(revision, txn.ops().filter_map(Op::writes));
         store.meter.add((groups + txn.parts()) as Cost);
         let (budget, written) = (cx.budget(store), cx.holding().written() & footprint.written);
@@ -210,14 +216,21 @@ impl Dht {
             let job = Job { txn: txn.clone(), point, decision: Decision::Awaited };
             replica.admit(store, job, written, budget)?;
         }
-        self.join_commit(Plan {
+        let plan = Plan {
             txn,
             point,
             origin,
             acceptors,
             deciding: footprint.deciding,
             participants,
-        })
+            is_firm,
+        };
+        if let Some(outcome) = foreseen {
+            out.counters.foreseen_commits += 1;
+            self.commits.announce(cx, out, &plan, outcome);
+            return Ok(());
+        }
+        self.join_commit(plan)
     }
 
     /// Takes this member's part in a Paxos Commit, if it has one.
@@ -248,6 +261,7 @@ impl Dht {
         };
         self.lease_timers.follow(cx, revision, id);
         if let Some(scope) = scope {
+            self.origin.note_writes(cx, revision, [scope.clone()]);
             let groups = self.watches.note_writes(revision, [scope.clone()]);
             store.meter.add(groups as Cost);
             let (point, slots) =
@@ -273,7 +287,17 @@ impl Dht {
         let (level, following) = (self.cx.catalog.level(), self.cx.holding().following);
         let was_stale = self.is_marked_stale();
         let reserved = if let Action::Reserve(id, _) = action { Some(id) } else { None };
+        let accused = matches!(action, Action::Condemn { .. }).then(|| self.cx.holding().current);
         let verdict = self.cx.catalog.apply(revision, origin, action);
+        if let Some(slots) =
+            accused.map(|held| held - self.cx.holding().current).filter(|it| !it.is_empty())
+        {
+            tracing::warn!(
+                slots = slots.len(),
+                "this peer's copy of some keys differs from most others, so it copies them anew; check its disk and its memory"
+            );
+            self.out.counters.slots_condemned += slots.len() as u64;
+        }
         if let Some(id) = reserved {
             self.lease_timers.follow(&self.cx, revision, id);
         }
@@ -318,6 +342,7 @@ impl Dht {
         self.out.counters.snapshots += 1;
         self.abandon_slots(revision);
         self.origin.forget_ordered(&mut self.out);
+        self.origin.note_unknown_writes(&self.cx);
         self.lease_timers.restart(&self.cx);
         self.watches.note_gap(known, self.cx.catalog.last_write());
         self.follow_floor();

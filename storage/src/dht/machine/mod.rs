@@ -7,6 +7,7 @@ mod reads;
 mod status;
 mod turn;
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -23,7 +24,7 @@ use super::fault::Fault;
 use super::gathers::Gathers;
 use super::handoff::Handoff;
 use super::health::Health;
-use super::ids::{RequestId, WatchId};
+use super::ids::{RequestId, TaskId, WatchId};
 use super::leases::LeaseTimers;
 use super::message::Message;
 use super::origin::Origin;
@@ -34,17 +35,21 @@ use super::replica::Replica;
 use super::request::{Error, Request};
 use super::root_tasks::RootTasks;
 use super::scheduler::Scheduler;
+use super::scrubber::Scrubber;
 use super::server::Server;
+use super::source::Source;
+use super::sweeper::Sweeper;
 use super::task::ReadDone;
 use super::watches::{Notice, Watch, Watches};
 use crate::disk::{StoreError, StoreWrite};
-use crate::store::Store;
+use crate::store::{Store, Stretch};
+use crate::txn::Stride;
 
 /// One member's part in the DHT.
 ///
 /// A *turn* is: feed any number of inputs; call [`turn`](Self::turn); drain
 /// [`poll_output`](Self::poll_output); issue [`take_acceptor_write`](Self::take_acceptor_write) and
-/// [`take_store_write`](Self::take_store_write). Take a turn at least every 100 ms, and by
+/// [`take_store_write`](Self::take_store_write). Take a turn every 100 ms, or 250 ms without leases, and by
 /// [`poll_timeout`](Self::poll_timeout). It alone may propose to the order that it is given.
 ///
 /// Invariants:
@@ -70,6 +75,11 @@ pub struct Dht {
     watches: Watches,
     lease_timers: LeaseTimers,
     handoff: Handoff,
+    sweeper: Sweeper,
+    scrubber: Scrubber,
+    source: Source,
+    /// The inventories that wait for a thread, or are being taken.
+    inventories: BTreeMap<TaskId, (Stretch, Stride)>,
     checkpointing: Checkpointing,
     collector: Collector,
     root_tasks: RootTasks,
@@ -110,6 +120,10 @@ impl Dht {
             watches: Watches::default(),
             lease_timers: LeaseTimers::default(),
             handoff: Handoff::default(),
+            sweeper: Sweeper::default(),
+            scrubber: Scrubber::default(),
+            source: Source::default(),
+            inventories: BTreeMap::new(),
             checkpointing: Checkpointing::new(now, me, start, &catalog, &mut store.manifest),
             collector: Collector::default(),
             root_tasks: RootTasks::new(Ages::resume(now, since_1970, &store.manifest.ages)),

@@ -1,4 +1,4 @@
-//! Running the reads that works, votes and queries need: on this thread if the budget allows, and
+//! Running the reads that works, votes, queries and comparisons need: on this thread if the budget allows, and
 //! otherwise through the scheduler.
 
 use std::collections::BTreeMap;
@@ -67,6 +67,12 @@ impl Dht {
         let Self { cx, out, store, replica, .. } = self;
         let next = match waiter {
             Waiter::Work(id) => return replica.task(id, store),
+            Waiter::Inventory(task) => {
+                return self.inventories.get(&task).map(|(stretch, stride)| Task::Inventory {
+                    stretch: stretch.clone(),
+                    stride: *stride,
+                });
+            }
             Waiter::Vote(revision) => {
                 self.commits.next_for_vote(cx, replica, &store.meter, revision)
             }
@@ -89,6 +95,16 @@ impl Dht {
             }
             (Waiter::Query(id), Finding::Share(share)) => {
                 self.server.answer(cx, out, store, id, Ok(share))
+            }
+            (Waiter::Inventory(task), Finding::Inventory(inventory)) => {
+                self.inventories.remove(&task);
+                if self.sweeper.awaits(task) {
+                    self.sweeper.handle_inventory(cx, out, inventory)
+                } else if self.scrubber.awaits(task) {
+                    self.scrubber.handle_inventory(cx, out, store, inventory)
+                } else {
+                    self.source.handle_inventory(cx, out, store, task, &inventory)
+                }
             }
             _ => unreachable!("a finding is of its task's kind"),
         }

@@ -98,6 +98,11 @@ impl Dht {
         self.origin.throttle().is_throttling()
     }
 
+    /// This member's slots whose copies differ, with no majority of them agreeing.
+    pub fn differing(&self) -> SlotSet {
+        self.scrubber.differing(&self.cx)
+    }
+
     /// The slots that no reachable member holds.
     pub fn unavailable(&self) -> SlotSet {
         SlotSet::ALL - self.cx.served()

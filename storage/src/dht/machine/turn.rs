@@ -4,20 +4,22 @@ use std::time::Duration;
 
 use pulsetree_base::{MemberId, Time};
 use pulsetree_pulse::{Revision, Synchronizer};
+use pulsetree_quorum::Configuration;
 
 use super::Dht;
 use crate::catalog::Action;
-use crate::dht::budget::{MESSAGE_COST, Phase};
+use crate::dht::budget::{MESSAGE_COST, Phase, Queue};
 use crate::dht::fault::Fault;
 use crate::dht::health::Awaited;
 use crate::dht::ids::Waiter;
+use crate::dht::levels;
 use crate::dht::message::{Message, Query, Step};
 use crate::dht::outbox::{Chore, Event, Purpose};
 use crate::dht::proposer::propose;
 use crate::dht::replica::Decision;
 use crate::dht::server::{Asker, Local};
-use crate::dht::{levels, source};
 use crate::disk::StoreError;
+use crate::model::Level;
 
 /// How often timeouts are looked at while anything is under way.
 const TICK: Duration = Duration::from_millis(25);
@@ -38,11 +40,7 @@ impl Dht {
         if is_tick {
             self.tick(order)?;
         }
-        if is_tick || self.handoff.poll_timeout().is_some() {
-            let Self { cx, out, store, checkpointing, replica, .. } = self;
-            self.handoff.advance(cx, out, store, checkpointing, replica)?;
-            self.carry_events();
-        }
+        self.advance_copies(is_tick)?;
         self.chores.propose(&self.cx, &mut self.out, &self.store.meter, order);
         self.start_requests(order);
         self.watches.advance(&self.cx, &mut self.out);
@@ -75,7 +73,32 @@ impl Dht {
             return Some(cx.now);
         }
         let is_busy = !(self.origin.is_idle() && self.commits.is_idle());
-        is_busy.then_some(self.tick_at).into_iter().chain(self.handoff.poll_timeout()).min()
+        [
+            is_busy.then_some(self.tick_at),
+            self.handoff.poll_timeout(),
+            self.sweeper.poll_timeout(cx, store),
+            self.source.poll_timeout(),
+        ]
+        .into_iter()
+        .flatten()
+        .min()
+    }
+
+    /// Lets the roles that copy and compare slots take their next steps.
+    fn advance_copies(&mut self, is_tick: bool) -> Result<(), StoreError> {
+        let Self { cx, out, store, checkpointing, replica, .. } = self;
+        if is_tick || self.sweeper.poll_timeout(cx, store).is_some() {
+            self.sweeper.advance(cx, out, store)?;
+        }
+        if is_tick || self.handoff.poll_timeout().is_some() {
+            self.handoff.advance(cx, out, store, checkpointing, replica)?;
+        }
+        if is_tick {
+            self.scrubber.advance(cx, out, checkpointing.durable().revision());
+        }
+        self.source.advance(cx, out, Local { store, replica })?;
+        self.carry_events();
+        Ok(())
     }
 
     /// Starts a part of the turn, with a budget of its own.
@@ -131,10 +154,20 @@ impl Dht {
         let is_stalled = self.is_store_stalled();
         let Self { cx, out, root_tasks, .. } = self;
         root_tasks.observe(cx, out, order);
+        cx.has_settled_voters = cx.view.is_wide()
+            && *order.configuration() == Configuration::Stable(cx.catalog.voters());
         let is_set_aside = cx.catalog.draining().contains(&cx.me)
             || cx.catalog.members().get(&cx.me).is_some_and(|me| me.stale && !me.leaving);
         if is_set_aside && !is_stalled && !order.has_delivery() {
-            out.chore(Chore::Return, Action::Return);
+            let is_told = cx.catalog.level() >= Level::SECOND;
+            out.chore(
+                Chore::Return,
+                if is_told {
+                    Action::ReturnWith(self.store.manifest.resumable())
+                } else {
+                    Action::Return
+                },
+            );
         }
         if !order.is_root() || !cx.is_primary {
             return;
@@ -210,17 +243,35 @@ impl Dht {
             }
             Message::Oversize(tag, bytes) => self.gathers.handle_oversize(cx, out, tag, bytes),
             Message::Answer(tag, answer) => self.gathers.handle_answer(cx, out, from, tag, answer),
-            Message::Fetch(tag, fetch) => {
-                if let Some(pin) =
-                    source::handle_fetch(cx, out, store, &self.replica, from, tag, &fetch)?
-                {
-                    self.collector.pin(cx, from, pin, &fetch.from);
-                }
-            }
+            Message::Fetch(tag, fetch) => self.source.handle_fetch(
+                cx,
+                out,
+                Local { store, replica: &self.replica },
+                from,
+                tag,
+                fetch,
+            )?,
             Message::Chunk(tag, chunk) => {
                 self.handoff.handle_chunk(cx, out, store, &self.checkpointing, tag, chunk)?
             }
-            Message::Compacted(tag) => self.handoff.handle_compacted(cx, tag),
+            Message::Compare(tag, stretch, split) => self.source.handle_compare(
+                cx,
+                out,
+                Local { store, replica: &self.replica },
+                from,
+                tag,
+                *stretch,
+                split,
+            ),
+            Message::Compared(tag, digests) => {
+                self.sweeper.handle_compared(cx, out, store, tag, digests.as_deref());
+                self.scrubber.handle_compared(cx, out, tag, digests.as_deref());
+            }
+            Message::Compacted(tag) => {
+                self.handoff.handle_compacted(cx, tag);
+                self.sweeper.handle_compacted(cx, store, tag);
+                self.scrubber.handle_compared(cx, out, tag, None);
+            }
             Message::Hold(revision) => self.root_tasks.note_hold(cx, from, revision),
             Message::Working { queries, votes } => {
                 for tag in queries {
@@ -269,8 +320,10 @@ impl Dht {
                 }
                 Event::EndGather(task) => self.gathers.end(cx, out, task),
                 Event::ResultsHeld(task, bytes) => self.gathers.hold_results(task, bytes),
-                Event::Gathered(_, Purpose::Request(id), gathered) => {
-                    self.origin.handle_gathered(cx, out, id, gathered)
+                Event::Gathered(task, Purpose::Request(id), gathered) => {
+                    if self.origin.awaits(id, task) {
+                        self.origin.handle_gathered(cx, out, id, gathered)
+                    }
                 }
                 Event::Gathered(_, Purpose::Recovery(revision), gathered) => {
                     if let Ok(gathered) = gathered {
@@ -290,6 +343,11 @@ impl Dht {
                     }
                 }
                 Event::ChunkStored => self.replica.lift_barriers(&self.store),
+                Event::Pin(member, revision, at) => self.collector.pin(cx, member, revision, &at),
+                Event::Inventory(task, stretch, stride) => {
+                    self.inventories.insert(task, (stretch, stride));
+                    self.scheduler.push(Queue::Short, Waiter::Inventory(task));
+                }
                 Event::StoreWriteWanted => self.checkpointing.request_write(),
             }
         }

@@ -2,6 +2,8 @@
 
 mod optimism;
 mod ordered;
+mod overwrites;
+mod prefetch;
 #[cfg(test)]
 mod tests;
 mod throttle;
@@ -28,6 +30,8 @@ use crate::model::{SLOTS, Slot, SlotSet};
 use crate::txn::{Facts, ReadPoint, Txn};
 use optimism::{Observing, Odds};
 pub(super) use ordered::Ordering;
+use overwrites::Overwrites;
+use prefetch::Prefetch;
 use throttle::Throttle;
 
 /// This leaves the API time to answer within five seconds.
@@ -68,6 +72,8 @@ pub(super) struct Origin {
     behind: Vec<RequestId>,
     throttle: Throttle,
     odds: Odds,
+    prefetch_odds: Odds,
+    overwrites: Overwrites,
 }
 
 struct Pending {
@@ -81,6 +87,8 @@ struct Pending {
     stage: Stage,
     gather: Option<TaskId>,
     observing: Observing,
+    /// While there is one, `gather` is its gather.
+    prefetch: Option<Box<Prefetch>>,
 }
 
 /// A read goes from `Waiting` to `Reading`, through `Syncing` if it is linearizable. A write goes
@@ -115,6 +123,11 @@ struct Ordered {
 impl Origin {
     pub fn is_idle(&self) -> bool {
         self.requests.is_empty()
+    }
+
+    /// Whether the request still waits for this gather.
+    pub fn awaits(&self, id: RequestId, task: TaskId) -> bool {
+        self.requests.get(&id).is_some_and(|pending| pending.gather == Some(task))
     }
 
     fn request(&self, id: RequestId) -> Option<&Request> {
@@ -160,10 +173,19 @@ impl Origin {
             return out.outputs.push_back(Output::Reply(id, Err(Error::Overloaded)));
         }
         let (since, deadline, stage) = (now, now + DEADLINE, Stage::Waiting);
-        let (gather, observing) = Default::default();
+        let (gather, observing, prefetch) = Default::default();
         let checked_at = restricted(cx);
-        let pending =
-            Pending { request, checked_at, since, deadline, rewrites: 0, stage, gather, observing };
+        let pending = Pending {
+            request,
+            checked_at,
+            since,
+            deadline,
+            rewrites: 0,
+            stage,
+            gather,
+            observing,
+            prefetch,
+        };
         assert!(self.requests.insert(id, pending).is_none(), "each request has an id of its own");
         self.unstarted.push(id);
     }
@@ -228,6 +250,7 @@ impl Origin {
         request: Request,
         is_stalled: bool,
     ) -> Result<Stage, Error> {
+        self.end_prefetch(out, id);
         if self.is_outdated(cx, id) {
             return Err(Error::Restricted);
         }
@@ -270,7 +293,8 @@ impl Origin {
                 self.read(cx, out, local, id, snapshot, Wait::Earlier);
                 return Ok(Stage::Reading);
             }
-            Request::Transact { .. } if is_unlogged => {
+            Request::Transact { txn, .. } if is_unlogged => {
+                self.prefetch_results(cx, out, id, &txn);
                 self.syncs.0 = order.sync();
                 self.by_sync.push_back((self.syncs.0, id));
                 return Ok(Stage::Syncing);
@@ -306,7 +330,13 @@ impl Origin {
                     footprint.is_some_and(|footprint| !footprint.deciding.is_empty());
                 let acceptors = if may_need_votes { choose_acceptors(cx, id) } else { Vec::new() };
                 let key = key.map(|key| (key, cx.catalog.unused_at(key, &txn)));
-                Action::of(Proposal { txn, acceptors, key }, self.take_observation(id))
+                let observation = self.take_observation(id);
+                let is_firm = observation.is_none() && prefetch::may_be_firm(cx, &txn);
+                if observation.is_none() {
+                    self.prefetch_facts(cx, out, id, &txn, is_firm);
+                }
+                let proposal = Proposal { txn, acceptors, key };
+                if is_firm { Action::Firm(proposal) } else { Action::of(proposal, observation) }
             }
             Request::Administer(Action::Raise(level)) if level <= cx.catalog.level() => {
                 let revision = cx.catalog.last_write();
@@ -350,7 +380,11 @@ impl Origin {
             match self.request(id).and_then(Request::txn) {
                 _ if self.is_outdated(cx, id) => self.reply(out, id, Err(Error::Restricted)),
                 Some(txn) if !is_unlogged(cx, txn) => self.restart(id),
-                _ => self.read(cx, out, local, id, cx.catalog.last_write(), Wait::Earlier),
+                _ => {
+                    if !self.use_prefetched_results(cx, out, id) {
+                        self.read(cx, out, local, id, cx.catalog.last_write(), Wait::Earlier)
+                    }
+                }
             }
         }
     }
@@ -408,7 +442,11 @@ impl Origin {
 
     /// What the request waits for is getting on.
     pub fn prolong(&mut self, cx: &Context, id: RequestId) {
-        if let Some(Pending { since, deadline, .. }) = self.requests.get_mut(&id) {
+        // A prefetch is not what holds a request up before its place in the order is known.
+        let is_held_up =
+            |it: &&mut Pending| !matches!(it.stage, Stage::Syncing | Stage::Proposed(_));
+        if let Some(Pending { since, deadline, .. }) = self.requests.get_mut(&id).filter(is_held_up)
+        {
             *deadline = (cx.now + PROLONGATION).clamp(*deadline, *since + DEADLINE_MAX);
         }
     }

@@ -19,9 +19,6 @@ use crate::txn::{Facts, Txn};
 
 /// How long the replicas may take on a LAN. One slow replica cannot hold up a vote in this way.
 const PATIENCE: Duration = Duration::from_millis(150);
-/// Asking saves work and no time, since a vote travels together with the results. So it is not done across
-/// longer round trips than this.
-const ROUND_TRIP_MAX: Duration = Duration::from_millis(10);
 /// Where they could take longer than this, a miss would leave too little time for the vote.
 const PATIENCE_MAX: Duration = Duration::from_secs(1);
 /// A miss costs about as much as a hit saves. So from this many more misses than hits, only one
@@ -48,12 +45,12 @@ pub(super) struct Odds {
 }
 
 impl Odds {
-    fn note(&mut self, has_held: bool) {
+    pub fn note(&mut self, has_held: bool) {
         self.doubt =
             if has_held { self.doubt.saturating_sub(1) } else { (self.doubt + 1).min(DOUBT_MAX) };
     }
 
-    fn is_worth_trying(&mut self) -> bool {
+    pub fn is_worth_trying(&mut self) -> bool {
         self.passed_over = (self.passed_over + 1) % SAMPLING;
         self.doubt < DOUBT_LIMIT || self.passed_over == 0
     }
@@ -96,7 +93,11 @@ impl Origin {
             }
             // Waiting would let the writes that it was put ahead of overtake an interactive transaction.
             None if txn.read_set().is_some() => {}
-            None if cx.view.round_trip_max() > ROUND_TRIP_MAX || patience(cx) > PATIENCE_MAX => {}
+            // Results would then need a round trip of their own, whereas they travel together with votes.
+            None if cx.view.is_wide() && !txn.footprint().read.is_empty() => {}
+            // Its facts can be fetched while it is being ordered.
+            None if super::prefetch::may_be_firm(cx, txn) => {}
+            None if patience(cx) > PATIENCE_MAX => {}
             None => pending.gather = Some(out.gather(Purpose::Request(id), query)),
         }
         pending.gather.is_some()

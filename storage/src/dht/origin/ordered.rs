@@ -17,6 +17,7 @@ pub(in crate::dht) struct Ordering {
     pub admission: Admission,
     pub point: ReadPoint,
     pub is_one_phase: bool,
+    pub is_firm: bool,
     /// This is known if it carried facts that still hold.
     pub outcome: Option<Outcome>,
     /// Whether it is interactive, and another write was ordered since its snapshot.
@@ -24,15 +25,34 @@ pub(in crate::dht) struct Ordering {
 }
 
 impl Origin {
-    /// One of this member's own transactions was delivered.
+    /// One of this member's own transactions was delivered. Returns its outcome if that is certain already.
     pub fn handle_ordered(
         &mut self,
         cx: &Context,
         out: &mut Outbox,
         ticket: Ticket,
-        Ordering { admission, point, is_one_phase, outcome, is_overtaken }: Ordering,
+        ordering: Ordering,
+    ) -> Option<Outcome> {
+        let id = self.by_ticket.remove(&ticket)?;
+        // Unless it can be aborted, nothing but these facts decides it.
+        let facts = self
+            .take_prefetched_facts(out, id)
+            .filter(|_| ordering.is_one_phase || ordering.is_firm);
+        let outcome = ordering
+            .outcome
+            .clone()
+            .or_else(|| Some(self.request(id)?.txn()?.decide(&facts?, ordering.point)));
+        self.note_ordered(cx, out, id, Ordering { outcome: outcome.clone(), ..ordering });
+        outcome
+    }
+
+    fn note_ordered(
+        &mut self,
+        cx: &Context,
+        out: &mut Outbox,
+        id: RequestId,
+        Ordering { admission, point, is_one_phase, outcome, is_overtaken, .. }: Ordering,
     ) {
-        let Some(id) = self.by_ticket.remove(&ticket) else { return };
         // A repeat cannot lead the first attempt's commit, so it lets a replica wait for that.
         let (point, wait, awaits_decision) = match admission {
             Admission::New => (point, Wait::Earlier, !is_one_phase),
@@ -110,6 +130,9 @@ impl Origin {
         gathered: Result<Gathered, Lost>,
     ) {
         let Some(pending) = self.requests.get_mut(&id) else { return };
+        if pending.prefetch.is_some() {
+            return self.handle_prefetched(cx, out, id, gathered);
+        }
         if let Stage::Observing { .. } = pending.stage {
             let found = gathered.ok().map(|Gathered { at, facts, .. }| Observation { at, facts });
             return self.end_observing(out, id, found);

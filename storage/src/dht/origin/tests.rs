@@ -45,6 +45,7 @@ impl Asked {
     fn deliver(&mut self, is_one_phase: bool) {
         let point = self.cx.catalog.point(START.previous());
         let ordering = Ordering {
+            is_firm: false,
             admission: Admission::New,
             point,
             is_one_phase,

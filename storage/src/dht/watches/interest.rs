@@ -90,7 +90,7 @@ impl Interest {
             (self, written.stem(), written.slots());
         let mut mark = |groups: &mut BTreeMap<Keys, Box<Group>>| {
             count += groups.len();
-            for (keys, group) in groups.iter_mut().filter(|(keys, _)| keys.overlaps(written)) {
+            for (keys, group) in groups.iter_mut().filter(|(keys, _)| keys.meets(written)) {
                 touched.extend(group.touch.is_none().then(|| keys.clone()));
                 let slots = group.slots & written_slots;
                 let touch =

@@ -1,7 +1,10 @@
 //! The targets for wide-area networks, each measured and judged.
 
+mod catch_up;
+mod idle;
 mod latency;
 mod recovery;
+mod requests;
 mod stability;
 mod traffic;
 
@@ -30,6 +33,9 @@ pub struct Options {
     /// How long to watch each bad network for elections
     #[arg(long, default_value = "60", value_parser = value_parser!(u16).range(1..=3600))]
     seconds: u16,
+    /// How many keys the store has that a peer catches up with
+    #[arg(long, default_value = "1000000", value_parser = value_parser!(u32).range(10_000..=10_000_000))]
+    keys: u32,
 }
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
@@ -38,6 +44,8 @@ enum Part {
     Traffic,
     Recovery,
     Stability,
+    CatchUp,
+    Idle,
 }
 
 /// What the parts share: the options, and the verdicts so far.
@@ -60,6 +68,8 @@ pub(super) fn run(options: &Options, binary: &Path) -> Result<()> {
             Part::Traffic => traffic::run(&mut bench)?,
             Part::Recovery => recovery::run(&mut bench)?,
             Part::Stability => stability::run(&mut bench)?,
+            Part::CatchUp => catch_up::run(&mut bench)?,
+            Part::Idle => idle::run(&mut bench)?,
         }
     }
     ensure(bench.missed == 0, || format!("{} of {} targets missed", bench.missed, bench.judged))
