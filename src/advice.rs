@@ -1,7 +1,7 @@
 //! What to do about an error of the storage, in terms of the commands and of the HTTP API. The storage
 //! knows of neither, and says only what is wrong.
 
-use pulsetree_storage::catalog::{AccountRefusal, Denial, Refusal};
+use pulsetree_storage::catalog::{AccountRefusal, Denial, Refusal, SpaceRefusal};
 use pulsetree_storage::dht::Error;
 
 /// The error's message, followed by any advice.
@@ -12,6 +12,9 @@ pub(crate) fn explain(error: &Error) -> String {
         }
         Error::Denied(Denial::Anonymous) => {
             "; set PULSETREE_CREDENTIAL to what `pulsetree user add` printed, or on the peer's own machine give its --data"
+        }
+        Error::SpaceUnreachable | Error::SpaceWithoutRoot => {
+            "; try another peer, or see `pulsetree space list`"
         }
         Error::LogFull => "; see `pulsetree status`",
         Error::Timeout => ", so repeat it only with an Idempotency-Key",
@@ -38,7 +41,17 @@ pub(crate) fn explain_refusal(refusal: &Refusal) -> String {
         Refusal::Account(AccountRefusal::PermissionNotGranted(_)) => {
             "; see `pulsetree user list` or `role list`"
         }
-        Refusal::NoSuchMember => "; see `pulsetree peer list`",
+        Refusal::Space(SpaceRefusal::Unknown(_)) => "; see `pulsetree space list`",
+        Refusal::Space(SpaceRefusal::OnlyPeer { .. }) => {
+            "; add another peer to that space first, or delete it. If this peer is lost, see --force in `pulsetree peer remove --help`"
+        }
+        Refusal::Space(SpaceRefusal::NoConsent { .. }) => {
+            "; see `pulsetree space show`, or --force in `pulsetree peer remove --help`"
+        }
+        Refusal::NoSuchMember
+        | Refusal::Space(SpaceRefusal::NoPeer(_) | SpaceRefusal::EmptyZone(_)) => {
+            "; see `pulsetree peer list`"
+        }
         Refusal::LastCopy(_) => {
             "; start the peers that are down, or add one. If the keys are gone for good, see `pulsetree recover`"
         }

@@ -60,9 +60,9 @@ pub use api::etcd::{proto as etcd_proto, routes::paths as etcd_paths};
 pub use client::{
     Access, Attempt, Begin, Change, Client, ClientBuilder, Comparison, Consistency, Counters,
     Deleted, Error, ErrorCode, ErrorKind, Event, Grants, Guard, Isolation, Item, KeySet, Lease,
-    LeaseId, Op, OpResult, Page, PeerState, PeerStatus, Permission, PrefixIsolation, Problem,
-    Range, Right, Role, Severity, Status, Tentative, TentativeId, TentativePage, TentativeResponse,
-    TentativeState, Transaction, Txn, TxnResponse, User, Watch, Watcher,
+    LeaseId, LocalSpace, Op, OpResult, Page, PeerState, PeerStatus, Permission, PrefixIsolation,
+    Problem, Range, Right, Role, Severity, Space, Status, Tentative, TentativeId, TentativePage,
+    TentativeResponse, TentativeState, Transaction, Txn, TxnResponse, User, Watch, Watcher,
 };
 
 /// The page is included here so that its example is compiled.

@@ -57,9 +57,9 @@ pub(crate) async fn run(
     };
     keep_apart(enrolled.token())?;
     let running = enrolled.start(client_urls, network)?;
-    let handle = running.handle().clone();
+    let (handle, spaces) = (running.handle().clone(), running.spaces().clone());
     tokio::spawn(keep_tokens_apart(access.clone(), handle.roster()));
-    tokio::spawn(async move { api::attach(&access, handle, &names).await });
+    tokio::spawn(async move { api::attach(&access, handle, spaces, &names).await });
     // The file goes while the directory is still locked, so that a later peer's file is never removed.
     let outcome = running.run_until(async { drop((stop.await, local_credential)) }).await;
     server.abort();

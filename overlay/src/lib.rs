@@ -18,12 +18,16 @@
 //! plans a spanning tree with bounded fan-out and publishes it in its advert. When a member fails,
 //! its children are attached elsewhere and the other edges stay.
 //!
+//! **Tunnels** ([`tunnel`]) are ordered streams between two members, over whatever route the mesh has. A *nested* mesh
+//! has such tunnels for its links, and so needs no heartbeats of its own.
+//!
 //! Messages may be lost or reordered when links or routes change. Nothing here is needed for
 //! safety.
 
 mod cluster;
 pub mod mesh;
 pub mod net;
+pub mod tunnel;
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};

@@ -28,7 +28,7 @@ const DISK_TIMEOUT: Duration = Duration::from_secs(2);
 ///
 /// A *turn* is: feed any number of inputs; call [`turn`](Self::turn); drain
 /// [`poll_delivery`](Self::poll_delivery) and [`poll_output`](Self::poll_output); issue
-/// [`take_write`](Self::take_write). Take a turn every 100 ms, or 250 ms while there is a root, and by
+/// [`take_write`](Self::take_write). Take a turn every 100 ms, or every second while there is a root, and by
 /// [`poll_timeout`](Self::poll_timeout). Inputs that share a turn share messages and flushes.
 ///
 /// Invariants:

@@ -2,7 +2,7 @@
 //!
 //! `server` accepts connections, asks `admission` who is calling, and passes each request to `http`
 //! or to `etcd`. Both turn it into the one transaction model, and ask the core through a
-//! [`Handle`] that acts for that caller.
+//! [`Handle`] that acts for that caller. A request for a space that this peer is not in goes on to a peer that is.
 
 mod admission;
 mod body;
@@ -11,7 +11,9 @@ pub(crate) mod etcd;
 mod http;
 mod server;
 
-use crate::node::Handle;
+use std::sync::Arc;
+
+use crate::node::{Handle, Spaces};
 pub(crate) use admission::access::{Access, Settings, Tls};
 pub(crate) use admission::local::LOCAL_CREDENTIAL;
 pub(crate) use admission::secrets::own_certificate;
@@ -26,7 +28,8 @@ pub(crate) async fn serve(listener: Listener, member_urls: etcd::MemberUrls) {
 
 /// Lets requests through to the peer, which has joined, and then looks after its certificate. `names`
 /// are those that the operator has given for it.
-pub(crate) async fn attach(access: &Access, handle: Handle, names: &[String]) {
+pub(crate) async fn attach(access: &Access, handle: Handle, spaces: Arc<Spaces>, names: &[String]) {
+    access.spaces.get_or_init(|| spaces);
     let handle = access.handle.get_or_init(|| handle);
     if access.is_encrypted() {
         admission::authority::tend_certificate(access, handle, names).await;

@@ -3,11 +3,14 @@
 use std::ffi::OsString;
 use std::io::IsTerminal;
 use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
 
 use clap::{Args, Subcommand, ValueEnum};
+use pulsetree_storage::catalog::DEFAULT_SPACE;
 use serde_json::json;
 
 use super::admin::Admin;
+use super::target::space_name;
 use super::{Exit, Failure, Target, input, remark};
 use crate::client::connect::Endpoint;
 use crate::client::credential::Credential;
@@ -17,6 +20,8 @@ use crate::material::Material;
 use crate::text::printable;
 use crate::{Access, ErrorKind, Grants, KeySet, Right};
 
+const REVOCATION_TIMEOUT: Duration = Duration::from_secs(10);
+const POLL_INTERVAL: Duration = Duration::from_millis(100);
 const GRANTS: &str = "Grants, each repeatable";
 
 #[derive(Args)]
@@ -41,6 +46,9 @@ pub(super) struct GrantOptions {
     /// All that this role has; the role root may do everything. Only users have roles
     #[arg(long, value_name = "NAME", help_heading = GRANTS)]
     role: Vec<String>,
+    /// Let a user into this space. A user that has spaces may use no others, and its permissions hold in each. The first is its home, for good
+    #[arg(long, value_name = "SPACE", value_parser = space_name, help_heading = GRANTS)]
+    in_space: Vec<String>,
 }
 
 #[derive(Clone, Copy, ValueEnum)]
@@ -63,7 +71,7 @@ impl GrantOptions {
         {
             tracing::warn!("a prefix needs no *, and this one is taken literally");
         }
-        let mut grants = Grants { roles: self.role, ..Grants::new() };
+        let mut grants = Grants { roles: self.role, spaces: self.in_space, ..Grants::new() };
         let (prefix, key): (fn(_) -> _, fn(_) -> _) = (KeySet::Prefix, KeySet::Key);
         for (values, kind, access) in [
             (self.read, prefix, Access::Read),
@@ -110,7 +118,7 @@ pub(super) struct Issuing {
 
 #[derive(Subcommand)]
 pub(super) enum UserCommand {
-    /// Add a user, and print its credential. This also enables users, so that clients who show nothing are refused
+    /// Add a user, and print its credential. This also enables users, so that clients who show nothing are refused. With --space, the user has that space as its home, and may use no other
     Add {
         #[command(flatten)]
         granting: Granting,
@@ -148,8 +156,46 @@ pub(super) enum UserCommand {
     Remove(Named),
 }
 
+/// A change holds in a space only once the peers of that have it. This waits a little for that, and names those that do not.
+async fn await_revocation(target: &Target) -> Result<Exit, Failure> {
+    let (client, started) = (target.client()?.space(DEFAULT_SPACE), Instant::now());
+    // A caller that has revoked its own rights cannot look.
+    while let Ok(status) = client.status().await
+        && !status.unaware_of_revocation.is_empty()
+    {
+        let is_near = status
+            .peers
+            .iter()
+            .any(|it| it.connected && status.unaware_of_revocation.contains(&it.name));
+        if !is_near || started.elapsed() > REVOCATION_TIMEOUT {
+            let names = printable(status.unaware_of_revocation.join(", "));
+            tracing::warn!(
+                "the change has not reached {names}; until it does, their spaces admit whoever they did before"
+            );
+            break;
+        }
+        tokio::time::sleep(POLL_INTERVAL).await;
+    }
+    Ok(Exit::Done)
+}
+
+impl Granting {
+    /// Permissions are not kept by space, and whoever names one might think that they are.
+    fn check(&self) -> Result<(), Failure> {
+        match self.named.target.other_space() {
+            Some(_) => Err(Failure::usage(
+                "leave --space and PULSETREE_SPACE out: permissions hold in all of a user's spaces, and --in-space changes which those are",
+            )),
+            None => Ok(()),
+        }
+    }
+}
+
 impl UserCommand {
     pub async fn run(self) -> Result<Exit, Failure> {
+        if let Self::Grant(granting) | Self::Revoke(granting) = &self {
+            granting.check()?;
+        }
         match self {
             Self::Add {
                 granting: Granting { named, grants },
@@ -160,15 +206,17 @@ impl UserCommand {
                 let password = password_file
                     .map(|path| read_password(Some(&*path).filter(|it| it.as_os_str() != "-")))
                     .transpose()?;
+                let mut grants = grants.into_grants();
+                grants.spaces.splice(..0, named.target.space.clone());
                 let user = NewUser {
                     name: named.name.clone(),
-                    grants: grants.into_grants(),
+                    grants,
                     password,
                     enable: Some(!no_enable),
                 };
                 let client = named.target.client()?;
                 issuing.print(&named, client.add_user_as(&user)).await?;
-                if user.grants == Grants::new() {
+                if (Grants { spaces: Vec::new(), ..user.grants }) == Grants::new() {
                     remark("This user may do nothing yet; see `pulsetree user grant --help`.");
                 }
             }
@@ -200,18 +248,22 @@ impl UserCommand {
                     .change_user(&named.name, &Grants::new(), &some(grants)?)
                     .await?;
                 named.report("changed")?;
+                return await_revocation(&named.target).await;
             }
             Self::Rotate { named, issuing } => {
-                issuing.print(&named, named.target.client()?.rotate_user(&named.name)).await?
+                issuing.print(&named, named.target.client()?.rotate_user(&named.name)).await?;
+                return await_revocation(&named.target).await;
             }
             Self::Password { named, none } => {
                 let password = (!none).then(|| read_password(None)).transpose()?;
                 named.target.client()?.set_password(&named.name, password.as_deref()).await?;
                 named.report("changed")?;
+                return await_revocation(&named.target).await;
             }
             Self::Remove(named) => {
                 named.target.client()?.remove_user(&named.name).await?;
                 named.report("removed")?;
+                return await_revocation(&named.target).await;
             }
         }
         Ok(Exit::Done)
@@ -314,6 +366,9 @@ pub(super) enum RoleCommand {
 
 impl RoleCommand {
     pub async fn run(self) -> Result<Exit, Failure> {
+        if let Self::Add(granting) | Self::Grant(granting) | Self::Revoke(granting) = &self {
+            granting.check()?;
+        }
         match self {
             Self::Add(Granting { named, grants }) => {
                 named.target.client()?.add_role(&named.name, &grants.into_grants()).await?;
@@ -350,10 +405,12 @@ impl RoleCommand {
                     .change_role(&named.name, &Grants::new(), &some(grants)?)
                     .await?;
                 named.report("changed")?;
+                return await_revocation(&named.target).await;
             }
             Self::Remove(named) => {
                 named.target.client()?.remove_role(&named.name).await?;
                 named.report("removed")?;
+                return await_revocation(&named.target).await;
             }
         }
         Ok(Exit::Done)
@@ -393,9 +450,17 @@ impl AuthCommand {
                     .report(&identity, || format!("{}\n{who} {what}", state(identity.enabled)))?;
             }
             Self::Enable(target) | Self::Disable(target) => {
+                if target.other_space().is_some() {
+                    return Err(Failure::usage(
+                        "leave --space and PULSETREE_SPACE out: users are enabled or not in the whole cluster",
+                    ));
+                }
                 let enabled = matches!(self, Self::Enable(_));
                 target.client()?.set_users_enabled(enabled).await?;
                 target.report(&json!({ "enabled": enabled }), || state(enabled))?;
+                if enabled {
+                    return await_revocation(target).await;
+                }
             }
             Self::ReplaceCa(admin) => {
                 admin.operator()?.replace_authority().await?;
@@ -414,7 +479,12 @@ fn describe(grants: &Grants) -> String {
     let roles = grants.roles.iter().map(|it| format!("the role {}", printable(it)));
     let parts: Vec<_> =
         grants.permissions.iter().map(ToString::to_string).chain(rights).chain(roles).collect();
-    if parts.is_empty() { "nothing".to_owned() } else { parts.join("; ") }
+    let what = if parts.is_empty() { "nothing".to_owned() } else { parts.join("; ") };
+    if grants.spaces.is_empty() {
+        what
+    } else {
+        format!("in {}: {what}", printable(grants.spaces.join(", ")))
+    }
 }
 
 fn table(rows: Vec<(&String, String)>, if_empty: &str) -> String {

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use clap::{ArgGroup, Args, Subcommand};
 use pulsetree_overlay::net::{Address, Token};
+use pulsetree_storage::catalog::DEFAULT_SPACE;
 use serde_json::json;
 
 use super::input::TokenSource;
@@ -52,7 +53,10 @@ impl Admin {
     /// For the commands that no user may run without the cluster token.
     pub async fn connect_with_token(&self) -> Result<(Operator, Token, Status), Failure> {
         let token = self.token.read()?.map_or_else(|| self.stored_token(), Ok)?;
-        let operator = Operator { client: self.target.client()?, token: Some(token.clone()) };
+        let operator = Operator {
+            client: self.target.client()?.space(DEFAULT_SPACE),
+            token: Some(token.clone()),
+        };
         let status = operator.status().await?;
         Ok((operator, token, status))
     }
@@ -147,7 +151,7 @@ fn ways_in(status: &Status) -> Vec<Address> {
 
 #[derive(Subcommand)]
 pub(super) enum Peer {
-    /// List the peers
+    /// List the peers, or with --space those of one space
     List(Admin),
     /// Remove a peer, running or dead, after its keys have been copied elsewhere
     Remove {
@@ -155,10 +159,13 @@ pub(super) enum Peer {
         /// Return once the removal has begun
         #[arg(long)]
         no_wait: bool,
+        /// Do not ask or wait for its spaces. One that cannot do without it must then be recovered
+        #[arg(long)]
+        force: bool,
         #[command(flatten)]
         admin: Admin,
     },
-    /// Change a peer's weight, zone or root priority
+    /// Change a peer's weight, zone or root priority, in the cluster or with --space in one space
     #[command(group(ArgGroup::new("change").required(true).multiple(true)))]
     Set {
         name: String,
@@ -186,14 +193,28 @@ impl Peer {
                 let (_, status) = admin.connect().await?;
                 admin.target.report(&json!({ "peers": status.peers }), || list(&status))?;
             }
-            Self::Remove { name, no_wait, admin } => {
-                let (operator, status) = admin.connect().await?;
-                operator.change_peer(&name, None).await?;
+            Self::Remove { name, no_wait, force, admin } => {
+                if let Some(space) = admin.target.other_space() {
+                    return Err(Failure::usage(format!(
+                        "this removes a peer from the whole cluster; leave --space and PULSETREE_SPACE out, or run `pulsetree space remove {space} NAME`"
+                    )));
+                }
+                let operator = admin.operator()?.in_space(DEFAULT_SPACE);
+                let status = operator.status().await?;
+                let endangered = operator.remove_peer(&name, force).await?;
+                if !endangered.is_empty() {
+                    tracing::warn!(
+                        "these spaces have not agreed, and may have lost their majority or some keys: {}; see --space in `pulsetree recover --help`",
+                        printable(endangered.join(", "))
+                    );
+                }
                 let is_removed = !no_wait && await_removal(&operator, &status, &name).await?;
                 let word = if is_removed { "removed" } else { "removing" };
-                admin.target.report(&json!({ "name": name, "removed": is_removed }), || {
-                    format!("{word} {}", printable(&name))
-                })?;
+                let mut fields = json!({ "name": name, "removed": is_removed });
+                if force {
+                    fields["endangered"] = json!(endangered);
+                }
+                admin.target.report(&fields, || format!("{word} {}", printable(&name)))?;
             }
             Self::Set { name, weight, zone, no_zone, root_priority, admin } => {
                 let operator = admin.operator()?;
@@ -202,7 +223,7 @@ impl Peer {
                     zone: (no_zone || zone.is_some()).then_some(zone),
                     root_priority,
                 };
-                operator.change_peer(&name, Some(&change)).await?;
+                operator.change_peer(&name, &change).await?;
                 admin
                     .target
                     .report(&json!({ "name": name }), || format!("changed {}", printable(&name)))?;

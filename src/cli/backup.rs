@@ -12,7 +12,7 @@ use clap::{Args, Subcommand};
 use pulsetree_base::codec;
 use pulsetree_overlay::net::Token;
 use pulsetree_pulse::Revision;
-use pulsetree_storage::catalog::{Profile, Replicas};
+use pulsetree_storage::catalog::{DEFAULT_SPACE, Profile, Replicas};
 use pulsetree_storage::model::{LeaseId, Record};
 use serde_json::json;
 use tokio::signal::unix::SignalKind;
@@ -21,13 +21,14 @@ use super::admin::Admin;
 use super::input::TokenSource;
 use super::keys::Reading;
 use super::output::WholeFile;
-use super::rescue::word;
+use super::rescue::{next_steps, word};
 use super::start::{DATA_DEFAULT, replicas};
+use super::target::space_name;
 use super::{Exit, Failure, print_line, remark, signalled};
 use crate::backup::{BadBackup, Format, Header, Reader, Writer};
 use crate::client::unexpected;
-use crate::node::{Founding, check_label, host_name};
-use crate::text::counted;
+use crate::node::{First, Founding, check_label, host_name};
+use crate::text::{counted, printable};
 use crate::{Item, Range};
 
 /// With `--keep`, a backup's name is its time between these two.
@@ -46,9 +47,12 @@ pub(super) struct Backup {
     /// The file to write, or - for standard output. A file appears, or is replaced, only when the backup is whole
     #[arg(required = true)]
     file: Option<PathBuf>,
-    /// Take FILE as a directory, write a backup there that is named after the time, and then delete all but the newest N
+    /// Take FILE as a directory, write a backup there that is named after the time, and then delete all but the newest N. Those of another space go into spaces/NAME in there
     #[arg(long, value_name = "N")]
     keep: Option<NonZeroUsize>,
+    /// With --keep, back up every space
+    #[arg(long, requires = "keep", conflicts_with = "space")]
+    all_spaces: bool,
     #[command(flatten)]
     reading: Reading,
     #[command(flatten)]
@@ -72,7 +76,7 @@ fn is_stream(path: &Path) -> bool {
 }
 
 impl Backup {
-    pub async fn run(self) -> Result<Exit, Failure> {
+    pub async fn run(mut self) -> Result<Exit, Failure> {
         let path = match (&self.other, &self.file) {
             (Some(Other::Verify { file, json }), _) => return verify(file, *json),
             (None, file) => file.as_deref().expect("it is required"),
@@ -88,6 +92,39 @@ impl Backup {
             remark(&format!("saved {} at revision {revision}", counted(keys, "key")));
             return Ok(Exit::Done);
         }
+        let (path, mut missed) = (path.to_owned(), Vec::new());
+        if self.all_spaces {
+            self.admin.target.space = Some(DEFAULT_SPACE.to_owned());
+        }
+        self.save(&path).await?;
+        if !self.all_spaces {
+            return Ok(Exit::Done);
+        }
+        for space in self.admin.operator()?.backup_settings().await?.spaces {
+            let space = space_name(&space).map_err(|_| unexpected())?;
+            self.admin.target.space = Some(space.clone());
+            if let Err(failure) = self.save(&path).await {
+                tracing::error!(
+                    "cannot back up the space {space}: {}",
+                    printable(failure.to_string())
+                );
+                missed.push(space);
+            }
+        }
+        if missed.is_empty() {
+            Ok(Exit::Done)
+        } else {
+            Err(Failure::not_done(format!(
+                "these spaces have no new backup: {}",
+                missed.join(", ")
+            ))
+            .after_some())
+        }
+    }
+
+    async fn save(&self, path: &Path) -> Result<Exit, Failure> {
+        let space = self.admin.target.other_space().filter(|_| self.keep.is_some());
+        let path = &space.map_or(path.to_owned(), |name| path.join("spaces").join(name));
         if self.keep.is_some() {
             let made = DirBuilder::new().recursive(true).mode(0o700).create(path);
             made.map_err(|error| {
@@ -134,6 +171,12 @@ impl Backup {
     /// Returns the number of keys, and their revision.
     async fn write(&self, file: impl Write, name: &str) -> Result<(u64, Revision), Failure> {
         let settings = self.admin.operator()?.backup_settings().await?;
+        if !settings.spaces.is_empty() && !self.all_spaces && self.admin.target.space.is_none() {
+            tracing::warn!(
+                "this backs up only the space default, and not {}; see --space and --all-spaces",
+                printable(settings.spaces.join(", "))
+            );
+        }
         let decode = |text| codec::decode(&BASE64_STANDARD.decode(text).ok()?).ok();
         let security = settings
             .users_base64
@@ -230,9 +273,12 @@ fn verify(path: &Path, as_json: bool) -> Result<Exit, Failure> {
 pub(super) struct Restore {
     /// A file written by `pulsetree backup`, or - for standard input
     file: PathBuf,
-    /// The data directory to make
+    /// The data directory to make; with --space, that of a stopped peer
     #[arg(long, env = "PULSETREE_DATA", value_name = "DIR", default_value = DATA_DEFAULT)]
     data: PathBuf,
+    /// Make a new space with this name in the cluster of that peer, rather than a new cluster. The backup's users are left out
+    #[arg(long, env = "PULSETREE_SPACE", value_name = "NAME", value_parser = space_name)]
+    space: Option<String>,
     /// The name of the new cluster's first peer [default: the host name]
     #[arg(long, env = "PULSETREE_NAME", value_parser = check_label)]
     name: Option<String>,
@@ -249,7 +295,12 @@ impl Restore {
         let name = self.name.map_or_else(host_name, Ok).map_err(Failure::usage)?;
         let token = self.token.read()?.unwrap_or_else(Token::generate);
         let (mut reader, header) = open(&self.file).map_err(bad)?;
-        let mut founding = Founding::in_empty(&self.data).map_err(Failure::not_done)?;
+        let space = self.space.filter(|name| name != DEFAULT_SPACE);
+        let begun = space.as_ref().map_or_else(
+            || Founding::in_empty(&self.data),
+            |name| Founding::of_space(&self.data, name),
+        );
+        let (mut founding, destination) = begun.map_err(Failure::not_done)?;
         founding.keep_leases(header.leases);
         let mut records = std::iter::from_fn(|| reader.read().map_err(bad).transpose());
         if let Err(failure) =
@@ -265,8 +316,23 @@ impl Restore {
         // The users are read apart from the keys, and may be newer.
         let last = header.revision.max(header.security.accounts.changed);
         let founded = founding
-            .finish(profile, replicas, header.security, token, last)
+            .finish(
+                destination,
+                First { profile, security: header.security, token },
+                replicas,
+                last,
+            )
             .map_err(Failure::not_done)?;
+        if let Some(space) = space {
+            print_line(&format!(
+                "restored {} from revision {} into the new space {space}, whose revisions follow {}\n{}",
+                counted(founded.keys, "key"),
+                header.revision,
+                founded.revision,
+                next_steps(&space)
+            ))?;
+            return Ok(Exit::Done);
+        }
         print_line(&format!(
             "restored {} from revision {} into a new cluster, whose revisions follow {}\n\
              Start it with `pulsetree start --data {data}{tls}`; `pulsetree invite --data {data}` then shows how to add peers.",

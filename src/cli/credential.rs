@@ -69,7 +69,7 @@ impl Unpack {
                 "give --credential-file, or set PULSETREE_CREDENTIAL to what `pulsetree user add` printed",
             )
         };
-        let Credential { token, user, endpoints, trust } =
+        let Credential { token, user, endpoints, trust, space } =
             Credential::parse(&self.source.read()?.ok_or_else(missing)?)?;
         if matches!(trust, Trust::Key(_))
             || !token.bytes().all(|it| it.is_ascii_alphanumeric() || it == b'_')
@@ -91,6 +91,9 @@ impl Unpack {
             .filter(|it| !it.is_empty());
         let ca = ca.map(|it| folder.write("ca.pem", &it)).transpose()?;
         let (all, first) = (Some(endpoints.join(",")), endpoints.first().cloned());
+        let kv = space.map_or("/v1/kv/".to_owned(), |it| {
+            format!("/v1/spaces/{}/kv/", percent_encoding::utf8_percent_encode(&it, NAME_ESCAPES))
+        });
         let (variables, usage) = match self.program {
             Program::Etcdctl => (
                 vec![
@@ -154,8 +157,11 @@ impl Unpack {
             .into_iter()
             .filter_map(|(name, value)| Some(format!("export {name}={}", shell_word(&value?))));
         print_line(
-            &Vec::from_iter(exports.chain(usage.lines().map(|line| format!("# {line}"))))
-                .join("\n"),
+            &Vec::from_iter(
+                exports
+                    .chain(usage.replace("/v1/kv/", &kv).lines().map(|line| format!("# {line}"))),
+            )
+            .join("\n"),
         )?;
         Ok(Exit::Done)
     }

@@ -85,6 +85,12 @@ impl Failure {
     }
 }
 
+impl Display for Failure {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(&self.message)
+    }
+}
+
 impl From<Unusable> for Failure {
     fn from(fault: Unusable) -> Self {
         Self::usage(fault)

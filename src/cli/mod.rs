@@ -20,6 +20,7 @@ mod maintenance;
 mod manual;
 mod output;
 mod rescue;
+mod space;
 mod start;
 mod status;
 mod target;
@@ -110,6 +111,9 @@ enum Command {
     /// List, change or remove peers
     #[command(subcommand)]
     Peer(admin::Peer),
+    /// Make, list, change or delete spaces, which are keyspaces with logs of their own on some of the peers
+    #[command(subcommand)]
+    Space(space::Command),
     /// Change the number of copies of each key
     Replicas(maintenance::SetReplicas),
     /// Choose between strict and interval isolation, by prefix
@@ -124,9 +128,9 @@ enum Command {
     Token(token::Command),
     /// Save all keys, as of one revision, from a running cluster
     Backup(Box<backup::Backup>),
-    /// Make a new cluster's first peer from a backup
+    /// Make a new cluster's first peer, or a new space, from a backup
     Restore(backup::Restore),
-    /// Make a new cluster from stopped survivors, after a majority is lost for good
+    /// Make a cluster or a space anew from stopped survivors, after a majority is lost for good
     Recover(rescue::Recover),
     /// Run a cluster on this machine to try things on
     Demo(demo::Demo),
@@ -166,6 +170,7 @@ async fn run(command: Command, network: NetworkThread) -> Result<Exit, Failure> 
         Command::Replicas(replicas) => replicas.run().await,
         Command::Export(export) => export.run().await,
         Command::Import(import) => import.run().await,
+        Command::Space(space) => space.run().await,
         Command::Peer(peer) => peer.run().await,
         Command::Isolation(isolation) => isolation.run().await,
         Command::Compact(command) => command.run().await,

@@ -9,7 +9,7 @@ use clap::Args;
 use clap::builder::{BoolishValueParser, OsStringValueParser, TypedValueParser};
 use pulsetree_overlay::net::{Address, BadAddress, Bootstrap};
 use pulsetree_quorum::Weight;
-use pulsetree_storage::catalog::Replicas;
+use pulsetree_storage::catalog::{DEFAULT_SPACE, Replicas};
 use pulsetree_storage::dht::Policy;
 use pulsetree_storage::model::{Key, Keys, Level};
 use pulsetree_storage::txn::{Invalid, check_keys};
@@ -18,6 +18,7 @@ use tokio::signal::unix::SignalKind;
 
 use super::access::ServerAccess;
 use super::input::TokenSource;
+use super::target::space_name;
 use super::{Exit, Failure, signalled};
 use crate::api::etcd::MemberUrl;
 use crate::api::{BindError, HostName};
@@ -86,6 +87,9 @@ pub(super) struct Start {
     /// Keep a local copy of the keys with this prefix, for use while cut off; repeatable
     #[arg(long, env = "PULSETREE_MIRROR", value_name = "PREFIX", value_parser = OsStringValueParser::new().try_map(mirror))]
     mirror: Vec<Key>,
+    /// The same for a space that this peer is in; repeatable
+    #[arg(long, env = "PULSETREE_SPACE_MIRROR", value_name = "SPACE=PREFIX", value_parser = space_mirror)]
+    space_mirror: Vec<(String, Key)>,
     /// Set a damaged or outdated directory aside, and join as a new peer under the same name
     #[arg(long, env = "PULSETREE_REJOIN", value_parser = BoolishValueParser::new())]
     rejoin: bool,
@@ -165,6 +169,16 @@ fn mirror(prefix: std::ffi::OsString) -> Result<Key, Invalid> {
         .map(|()| prefix.into_encoded_bytes().into())
 }
 
+fn space_mirror(text: &str) -> Result<(String, Key), String> {
+    let (space, prefix) = text
+        .split_once('=')
+        .ok_or("expected the name of a space, = and a prefix, such as north=prices/")?;
+    if space == DEFAULT_SPACE {
+        return Err("for default, use --mirror".to_owned());
+    }
+    Ok((space_name(space)?, mirror(prefix.into()).map_err(|error| error.to_string())?))
+}
+
 fn advertised(text: &str) -> Result<Address, String> {
     let address: Address = text.parse().map_err(|error: BadAddress| error.to_string())?;
     Some(address)
@@ -226,6 +240,7 @@ impl Start {
             expect: self.expect.map(Into::into),
             rejoin: self.rejoin,
             tuning: Tuning { fan_out: self.fan_out.get().into(), policy, mirrors: self.mirror },
+            space_mirrors: self.space_mirror,
             quota: Quota { bytes_max: self.disk_max, reserve_bytes: self.disk_reserve },
             name: self.name,
             weight: self.weight.map(Weight),

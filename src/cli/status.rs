@@ -22,11 +22,15 @@ impl Show {
     pub async fn run(self) -> Result<Exit, Failure> {
         let Self { check, ready, target } = self;
         let status = target.client()?.status().await?;
-        target.report(&status, || format!("{}\n\n{}", summary(&status), tree(&status)))?;
+        target.report(&status, || describe(&status))?;
         let is_well =
             status.primary && status.problems.iter().all(|it| it.severity == Severity::Notice);
         Ok(Exit::done_if((is_well || !check) && (status.primary || !ready)))
     }
+}
+
+pub(super) fn describe(status: &Status) -> String {
+    format!("{}\n\n{}", summary(status), tree(status))
 }
 
 fn summary(status: &Status) -> String {
@@ -43,6 +47,12 @@ fn summary(status: &Status) -> String {
             )
         }
     };
+    let standing = match &status.space {
+        Some(space) => standing
+            .replacen('.', &format!(" of the space {}.", printable(space)), 1)
+            .replace("he cluster", "he space"),
+        None => standing,
+    };
     let copies = status.replicas.map_or("all".to_owned(), |count| count.to_string());
     let mut lines = vec![
         format!("{} {standing}", printable(&status.name)),
@@ -57,6 +67,10 @@ fn summary(status: &Status) -> String {
         ),
     ];
     lines.extend(status.mirror_revision.map(|revision| format!("mirror at revision {revision}")));
+    let spaces = Vec::from_iter(status.spaces.iter().map(|it| printable(&it.name)));
+    lines.extend(
+        (!spaces.is_empty()).then(|| format!("spaces on this peer: {}", spaces.join(", "))),
+    );
     lines.extend((!status.problems.is_empty()).then(String::new));
     for Problem { severity, message, advice, .. } in &status.problems {
         let label = match severity {

@@ -4,6 +4,7 @@ use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 
 use clap::Args;
+use pulsetree_storage::catalog::{DEFAULT_SPACE, check_space_name};
 
 use super::access::ClientAccess;
 use super::start::DATA_DEFAULT;
@@ -27,6 +28,9 @@ pub(super) struct Target {
     /// The data directory of a peer on this machine. It tells where that peer listens, and gives full access. If the default has no peer, that of the service is tried
     #[arg(long, env = "PULSETREE_DATA", value_name = "DIR", default_value = DATA_DEFAULT)]
     pub data: PathBuf,
+    /// The space to work in [default: the home space of the credential's user, or default]
+    #[arg(long, env = "PULSETREE_SPACE", value_name = "NAME", value_parser = space_name)]
+    pub space: Option<String>,
     /// Print the result as JSON
     #[arg(long, env = "PULSETREE_JSON", value_parser = clap::builder::BoolishValueParser::new())]
     pub json: bool,
@@ -34,8 +38,25 @@ pub(super) struct Target {
     pub access: ClientAccess,
 }
 
+pub(super) fn space_name(text: &str) -> Result<String, String> {
+    if text.contains(',') {
+        return Err("give one space; no request spans spaces".to_owned());
+    }
+    check_space_name(text).map(|()| text.to_owned()).map_err(|refusal| refusal.to_string())
+}
+
 impl Target {
     pub fn client(&self) -> Result<Client, Failure> {
+        let client = self.home_client()?;
+        Ok(self.space.as_ref().map(|space| client.space(space)).unwrap_or(client))
+    }
+
+    /// The space that has been asked for, unless that is `default`.
+    pub fn other_space(&self) -> Option<&str> {
+        self.space.as_deref().filter(|&name| name != DEFAULT_SPACE)
+    }
+
+    fn home_client(&self) -> Result<Client, Failure> {
         if let Some(credential) = self.access.credential.read()? {
             let mut builder = self.access.builder(&self.api)?;
             // The API token may be there for a peer that shares this environment.
@@ -116,7 +137,8 @@ impl Target {
             (!self.api.is_empty()).then(|| format!(" --api {}", shell_word(&self.api.join(","))));
         let data = (self.data != Path::new(DATA_DEFAULT))
             .then(|| format!(" --data {}", shell_word(&self.data.to_string_lossy())));
-        api.into_iter().chain(data).chain(self.access.options()).collect()
+        let space = self.space.as_ref().map(|name| format!(" --space {name}"));
+        api.into_iter().chain(data).chain(space).chain(self.access.options()).collect()
     }
 
     /// Prints `value` as JSON if that was asked for, and otherwise the line for people.

@@ -79,6 +79,10 @@ pub struct Grants {
     pub rights: Vec<Right>,
     /// The names of roles. Only a user can have roles.
     pub roles: Vec<String>,
+    /// The only spaces that a user may use, its home first. Its permissions and rights hold in each of them. With none, its
+    /// permissions are for the keys of `default`, and its rights hold in every space.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub spaces: Vec<String>,
 }
 
 /// A user, without its secrets.
@@ -134,6 +138,12 @@ impl Grants {
     /// Adds a right.
     pub fn right(mut self, right: Right) -> Self {
         self.rights.push(right);
+        self
+    }
+
+    /// Adds a space. See [`Grants::spaces`].
+    pub fn space(mut self, name: impl Into<String>) -> Self {
+        self.spaces.push(name.into());
         self
     }
 

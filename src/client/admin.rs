@@ -33,21 +33,51 @@ impl Operator {
                 Ok(json::BackupSettings {
                     replicas: self.status().await?.replicas,
                     users_base64: None,
+                    spaces: Vec::new(),
                 })
             }
             outcome => outcome,
         }
     }
 
-    /// Changes a peer, or with `None` starts to remove it.
-    pub async fn change_peer(&self, name: &str, change: Option<&PeerChange>) -> Result<(), Error> {
-        let method = if change.is_some() { Method::PATCH } else { Method::DELETE };
-        self.change(
-            method,
-            &path("/v1/admin/peers/", name),
-            change.map(json::encode).unwrap_or_default(),
-        )
-        .await
+    pub async fn change_peer(&self, name: &str, change: &PeerChange) -> Result<(), Error> {
+        self.change(Method::PATCH, &path("/v1/admin/peers/", name), json::encode(change)).await
+    }
+
+    /// Starts to remove a peer from the cluster. Returns the spaces that force has endangered.
+    pub async fn remove_peer(&self, name: &str, is_forced: bool) -> Result<Vec<String>, Error> {
+        let path = path("/v1/admin/peers/", name) + forced(is_forced);
+        self.call(Call::new(Method::DELETE, path, Effect::Repeatable))
+            .await
+            .map(|json::Removal { endangered }| endangered)
+    }
+
+    /// The same operator in another space.
+    pub fn in_space(&self, name: &str) -> Self {
+        Self { client: self.client.space(name), token: self.token.clone() }
+    }
+
+    pub async fn create_space(&self, space: &json::NewSpace) -> Result<(), Error> {
+        self.change(Method::POST, "/v1/spaces", json::encode(space)).await
+    }
+
+    pub async fn delete_space(&self, name: &str, is_forced: bool) -> Result<(), Error> {
+        self.change(Method::DELETE, &(path("/v1/spaces/", name) + forced(is_forced)), Bytes::new())
+            .await
+    }
+
+    pub async fn add_to_space(
+        &self,
+        name: &str,
+        peer: &str,
+        weight: Option<u32>,
+    ) -> Result<(), Error> {
+        self.change(Method::PUT, &member_path(name, peer), json::encode(&json::Seating { weight }))
+            .await
+    }
+
+    pub async fn remove_from_space(&self, name: &str, peer: &str) -> Result<(), Error> {
+        self.change(Method::DELETE, &member_path(name, peer), Bytes::new()).await
     }
 
     pub async fn raise_level(&self, level: NonZeroU32) -> Result<(), Error> {
@@ -99,6 +129,14 @@ impl Operator {
             .call(Call { token: self.token.as_ref().map(|it| it.reveal().to_owned()), ..call })
             .await
     }
+}
+
+fn forced(is_forced: bool) -> &'static str {
+    if is_forced { "?force=true" } else { "" }
+}
+
+fn member_path(space: &str, peer: &str) -> String {
+    path("/v1/spaces/", space) + &path("/members/", peer)
 }
 
 impl Client {

@@ -61,7 +61,7 @@ impl ClientBuilder {
     }
 
     /// Takes the line that `pulsetree user add` printed. It supplies the addresses, the CA and the
-    /// token, unless those are given by themselves.
+    /// token, unless those are given by themselves. If the user has a home space, the client is for that.
     pub fn credential(self, credential: impl AsRef<[u8]>) -> Self {
         Self { credential: Some(Material::new("the credential", credential.as_ref())), ..self }
     }
@@ -80,7 +80,8 @@ impl ClientBuilder {
         let (peers, tls) = self.endpoints(credential.as_ref(), self.api_token.is_some())?;
         let authorization = self.authorization().map_err(bad_credentials)?;
         let transport = Arc::new(Transport::new(peers, Connector::new(tls), authorization));
-        Ok(Client { transport, consistency: Consistency::default() })
+        let client = Client { transport, consistency: Consistency::default() };
+        Ok(credential.and_then(|it| it.space).map(|home| client.space(home)).unwrap_or(client))
     }
 
     /// There is at least one.

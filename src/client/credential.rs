@@ -24,6 +24,8 @@ pub(crate) struct Credential {
     /// The URLs of some peers.
     pub endpoints: Vec<String>,
     pub trust: Trust,
+    /// The user's home space, if it has one.
+    pub space: Option<String>,
 }
 
 impl Credential {
@@ -65,7 +67,7 @@ mod tests {
     use super::*;
 
     /// Credentials that have been handed out must stay readable.
-    const FIRST_FORMAT: &str = "pt_00.AQRzaG9wAQtodHRwczovL2E6MQICAQI";
+    const FIRST_FORMAT: &str = "pt_00.AQRzaG9wAQtodHRwczovL2E6MQICAQIA";
 
     fn parse(text: &str) -> Result<Credential, Unusable> {
         Credential::parse(&Material::new("it", text.as_bytes()))

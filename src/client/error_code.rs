@@ -55,6 +55,8 @@ codes! {
     NoSuchUser = "no_such_user", Some(404);
     /// There is no role of that name.
     NoSuchRole = "no_such_role", Some(404);
+    /// There is no space of that name, or it has been deleted.
+    NoSuchSpace = "no_such_space", Some(404);
     /// The API has no such path.
     NoSuchRoute = "no_such_route", Some(404);
     /// The peer has not heard of that tentative transaction.

@@ -14,6 +14,7 @@ pub(crate) mod json;
 mod lease;
 pub(crate) mod protocol;
 mod response;
+mod spaces;
 mod status;
 mod tentative;
 mod transaction;
@@ -36,6 +37,7 @@ pub use error::{Error, ErrorKind};
 pub use error_code::ErrorCode;
 pub use lease::{Lease, LeaseId};
 pub use response::{Deleted, Item, OpResult, Page, TxnResponse};
+pub use spaces::{LocalSpace, Space};
 pub use status::{
     Counters, Isolation, PeerState, PeerStatus, PrefixIsolation, Problem, Severity, Status,
 };

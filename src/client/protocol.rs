@@ -39,3 +39,17 @@ pub(crate) fn with_host(address: &str, host: &str) -> String {
     let is_port = !port.is_empty() && port.bytes().all(|byte| byte.is_ascii_digit());
     if is_port { format!("{host}:{port}") } else { address.to_owned() }
 }
+
+/// How the paths of the routes start that are about the whole cluster, and so are not served below `/v1/spaces/NAME`.
+pub(crate) const CLUSTER_ROUTES: [&str; 10] = [
+    "/v1/users",
+    "/v1/roles",
+    "/v1/auth",
+    "/v1/login",
+    "/v1/spaces",
+    "/v1/admin/level",
+    "/v1/admin/token",
+    "/v1/admin/ca",
+    "/version",
+    "/openapi.json",
+];

@@ -14,6 +14,12 @@ pub struct Status {
     pub peer_id: String,
     /// The id that the cluster was given when it was founded.
     pub cluster_id: String,
+    /// The space that this is the status of, unless that is `default`. The peers, the tree and the figures are then the space's.
+    pub space: Option<String>,
+    /// Its part in each of the other spaces, in the status of `default`.
+    pub spaces: Vec<super::LocalSpace>,
+    /// The peers of spaces that may not have stored yet the last change that took something from a user.
+    pub unaware_of_revocation: Vec<String>,
     /// The version of pulsetree that it runs.
     pub version: String,
     /// The cluster's level, which says what all its peers understand.

@@ -1,8 +1,8 @@
 //! Getting one request through to the cluster, by whichever peer works.
 
 use std::io;
-use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
@@ -17,7 +17,7 @@ use tokio::time::{Instant, sleep, timeout};
 
 use super::connect::{Connector, Endpoint, cause};
 use super::json::ErrorBody;
-use super::protocol::{self, BODY_BYTES_MAX, DEADLINE_MAX, KEY_BYTES_MAX};
+use super::protocol::{self, BODY_BYTES_MAX, CLUSTER_ROUTES, DEADLINE_MAX, KEY_BYTES_MAX};
 use super::{Error, ErrorCode, ErrorKind};
 
 /// A peer answers within five seconds, unless the request waits for long work; the rest is for the
@@ -38,10 +38,13 @@ pub(super) struct Transport {
     http: Client<Connector, Full<Bytes>>,
     peers: Vec<Endpoint>,
     authorization: Option<HeaderValue>,
+    /// What the paths of its space start with, unless that is `default`.
+    space_path: Option<String>,
     /// The peer that last worked.
     preferred: AtomicUsize,
     has_answered: AtomicBool,
-    idle_sequences: Mutex<Vec<KeySequence>>,
+    /// The clients of all spaces share these, so that making one for each request uses up no keys.
+    idle_sequences: Arc<Mutex<Vec<KeySequence>>>,
 }
 
 /// An idempotency key that serves one write after another.
@@ -119,9 +122,31 @@ impl Transport {
             http,
             peers,
             authorization,
+            space_path: None,
             preferred: AtomicUsize::new(0),
             has_answered: AtomicBool::new(false),
-            idle_sequences: Mutex::default(),
+            idle_sequences: Arc::default(),
+        }
+    }
+
+    pub fn in_space(&self, name: &str) -> Self {
+        Self {
+            http: self.http.clone(),
+            peers: self.peers.clone(),
+            authorization: self.authorization.clone(),
+            space_path: (name != "default").then(|| super::path("/v1/spaces/", name)),
+            preferred: self.preferred.load(Ordering::Relaxed).into(),
+            has_answered: self.has_answered.load(Ordering::Relaxed).into(),
+            idle_sequences: self.idle_sequences.clone(),
+        }
+    }
+
+    fn url(&self, peer: &Endpoint, path: &str) -> String {
+        let is_about_cluster = || CLUSTER_ROUTES.iter().any(|route| path.starts_with(route));
+        match self.space_path.as_ref().zip(path.strip_prefix("/v1")).filter(|_| !is_about_cluster())
+        {
+            Some((space, rest)) => peer.url(&format!("{space}{rest}")),
+            None => peer.url(path),
         }
     }
 
@@ -209,7 +234,9 @@ impl Transport {
                             (key.is_none()
                                 || matches!(
                                     error.error_code(),
-                                    ErrorCode::Reserved | ErrorCode::PermissionDenied
+                                    ErrorCode::Reserved
+                                        | ErrorCode::PermissionDenied
+                                        | ErrorCode::NoSuchSpace
                                 ))
                                 && earlier.kind() == ErrorKind::Unknown
                         };
@@ -265,7 +292,7 @@ impl Transport {
         key: Option<&KeySequence>,
         timeout_kind: Timeout,
     ) -> Result<Answer, Failure> {
-        let mut request = Request::builder().method(&call.method).uri(peer.url(&call.path));
+        let mut request = Request::builder().method(&call.method).uri(self.url(peer, &call.path));
         if let Some(authorization) = &self.authorization {
             request = request.header(AUTHORIZATION, authorization);
         }

@@ -2,8 +2,11 @@
 
 use std::io;
 use std::path::PathBuf;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
+
+use tokio::sync::watch;
 
 use super::core::DiskSpace;
 use super::data::{DataError, Files, Quota};
@@ -29,11 +32,22 @@ pub(super) struct DiskMonitor {
     /// These are let go when the peer stops, so that they are closed in good order.
     files: Mutex<Option<Files>>,
     usage: Mutex<DiskUsage>,
+    /// What the directories of the spaces below it take, which are measured apart.
+    pub spaces_bytes: AtomicU64,
+    /// The last reading.
+    pub space: watch::Sender<Option<DiskSpace>>,
 }
 
 impl DiskMonitor {
     pub fn new(directory: PathBuf, quota: Quota, files: Files) -> Arc<Self> {
-        let monitor = Self { directory, quota, files: Some(files).into(), usage: Mutex::default() };
+        let monitor = Self {
+            directory,
+            quota,
+            files: Some(files).into(),
+            usage: Mutex::default(),
+            spaces_bytes: AtomicU64::new(0),
+            space: watch::Sender::new(None),
+        };
         // The first of the regular measurements will fail in the same way.
         let _ = monitor.measure();
         Arc::new(monitor)
@@ -61,8 +75,10 @@ impl DiskMonitor {
         self.files.lock().unwrap_or_else(PoisonError::into_inner).clone()
     }
 
-    fn measure(&self) -> io::Result<DiskSpace> {
-        let taken_bytes = Quota::taken_bytes(&self.directory)?;
+    /// This waits for the disk.
+    pub fn measure(&self) -> io::Result<DiskSpace> {
+        let taken_bytes =
+            Quota::taken_bytes(&self.directory)? + self.spaces_bytes.load(Ordering::Relaxed);
         let space = self.quota.measure_with(&self.directory, taken_bytes)?;
         let spare_bytes = self.files().map_or(Ok(0), |files| files.spare_bytes())?;
         *self.usage.lock().unwrap_or_else(PoisonError::into_inner) = DiskUsage {
@@ -72,6 +88,7 @@ impl DiskMonitor {
                 .saturating_add(space.free_bytes)
                 .saturating_sub(space.reserve_bytes),
         };
+        self.space.send_replace(Some(space));
         Ok(space)
     }
 

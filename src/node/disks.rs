@@ -1,15 +1,15 @@
 //! The threads that write the files, so that neither the core nor the network waits for a flush.
 //! Between writes, each gives back the space that its file no longer needs.
 
-use std::thread::{self, JoinHandle};
+use std::ops::ControlFlow;
 use std::time::Instant;
 
-use flume::RecvTimeoutError;
 use pulsetree_storage::disk::{LogBatch, StoreWrite, TableWrite, TentativeFile};
 use pulsetree_storage::model::Level;
 
 use super::core::{LogJob, Receipt};
 use super::data::{DataError, Files, Membership};
+use super::workers::{Threads, Worker};
 
 /// What a writing thread tells the core. After an error, the thread has stopped.
 pub(super) enum DiskEvent {
@@ -28,16 +28,18 @@ pub(super) struct Disks {
     log: flume::Sender<Box<LogJob>>,
     store: flume::Sender<Box<StoreWrite>>,
     offline: flume::Sender<TableWrite>,
-    threads: [JoinHandle<()>; 3],
+    threads: [Worker; 3],
 }
 
 impl Disks {
     pub fn start<I: From<Report> + Send + 'static>(
+        threads: Threads,
         files: &Files,
         file: TentativeFile,
         inputs: &flume::Sender<I>,
     ) -> Self {
         let (log, log_thread) = writer(
+            threads,
             "log",
             files,
             inputs,
@@ -48,6 +50,7 @@ impl Disks {
         );
         let requests = inputs.clone();
         let (store, store_thread) = writer(
+            threads,
             "store",
             files,
             inputs,
@@ -66,6 +69,7 @@ impl Disks {
         );
         let shrinking = file.clone();
         let (offline, offline_thread) = writer(
+            threads,
             "offline",
             files,
             inputs,
@@ -107,7 +111,7 @@ impl Disks {
     pub fn finish(self) {
         drop((self.log, self.store, self.offline));
         for thread in self.threads {
-            drop(thread.join());
+            thread.join();
         }
     }
 }
@@ -116,37 +120,32 @@ impl Disks {
 /// write must never land without an earlier one. It calls `shrink` after each write, and at the
 /// time that the last call returned.
 fn writer<T: Send + 'static, I: From<Report> + Send + 'static>(
+    threads: Threads,
     name: &str,
     files: &Files,
     inputs: &flume::Sender<I>,
     write: impl Fn(&Files, Vec<T>) -> Report + Send + 'static,
     shrink: impl Fn(&Files, Instant) -> Result<Option<Instant>, DataError> + Send + 'static,
-) -> (flume::Sender<T>, JoinHandle<()>) {
+) -> (flume::Sender<T>, Worker) {
     let (sender, queue) = flume::unbounded();
-    let (files, inputs) = (files.clone(), inputs.clone());
-    let work = move || {
-        loop {
-            let received = match shrink(&files, Instant::now()) {
-                Ok(Some(next)) => queue.recv_deadline(next),
-                Ok(None) => queue.recv().map_err(|_| RecvTimeoutError::Disconnected),
-                Err(error) => break drop(inputs.send(Err(error).into())),
-            };
-            let first = match received {
-                Ok(first) => first,
-                Err(RecvTimeoutError::Timeout) => continue,
-                Err(RecvTimeoutError::Disconnected) => break,
-            };
-            let outcome = write(&files, [first].into_iter().chain(queue.drain()).collect());
+    let (files, inputs, rest) = (files.clone(), inputs.clone(), queue.clone());
+    let step = move |first: Option<T>| {
+        if let Some(first) = first {
+            let outcome = write(&files, [first].into_iter().chain(rest.drain()).collect());
             let has_failed = outcome.is_err();
             if inputs.send(outcome.into()).is_err() || has_failed {
-                break;
+                return ControlFlow::Break(());
+            }
+        }
+        match shrink(&files, Instant::now()) {
+            Ok(next) => ControlFlow::Continue(next),
+            Err(error) => {
+                let _ = inputs.send(Err(error).into());
+                ControlFlow::Break(())
             }
         }
     };
-    (
-        sender,
-        thread::Builder::new().name(name.to_owned()).spawn(work).expect("a thread can be started"),
-    )
+    (sender, Worker::start(threads, name, queue, step))
 }
 
 /// Stores the jobs with one flush. Every write waits for this before it is acknowledged.

@@ -9,7 +9,7 @@ use pulsetree_base::{MemberId, MemberSet, codec};
 use pulsetree_overlay::mesh::{PeerRecord, PeerTable};
 use pulsetree_overlay::net::{self, Bootstrap, Identity, Keyring, Token};
 use pulsetree_pulse::Snapshot;
-use pulsetree_storage::catalog::{Action, Catalog, Change, Profile, Refusal};
+use pulsetree_storage::catalog::{Action, Catalog, Change, Profile, Refusal, SpaceRefusal};
 use pulsetree_storage::dht::{Error, Reply};
 use pulsetree_storage::model::Level;
 use serde::{Deserialize, Serialize};
@@ -194,6 +194,27 @@ pub(super) fn later(cause: &str) -> Bytes {
     codec::encode(&Answer::Later(cause.to_owned())).into()
 }
 
+/// The answer to a joiner whose predecessor's spaces cannot let that go. They may be able to soon, unless it is the only peer of one.
+pub(super) fn withheld(objection: SpaceRefusal) -> Bytes {
+    match objection {
+        SpaceRefusal::OnlyPeer { .. } => codec::encode(&Answer::Refused(objection.into())).into(),
+        _ => later(&explain_refusal(&objection.into())),
+    }
+}
+
+/// What a joiner is told of the other members.
+pub(super) fn peer_table_for_joiner(core: &Core) -> PeerTable {
+    let mut peer_table = core.mesh().peer_table().clone();
+    for known in peer_table.values_mut() {
+        known.round_trip = Duration::ZERO;
+    }
+    peer_table.insert(
+        core.me(),
+        PeerRecord { contact: core.mesh().contact().clone(), ..PeerRecord::default() },
+    );
+    peer_table
+}
+
 /// The action that admits the peer with `key`, or else the answer to give it.
 pub(super) fn read_request(
     catalog: &Catalog,
@@ -222,14 +243,7 @@ pub(super) fn write_answer(
 ) -> Bytes {
     let answer = match (outcome, core.dht().catalog().with_key(key)) {
         (Ok(_), Some(member)) => {
-            let mut peer_table = core.mesh().peer_table().clone();
-            for known in peer_table.values_mut() {
-                known.round_trip = Duration::ZERO;
-            }
-            peer_table.insert(
-                core.me(),
-                PeerRecord { contact: core.mesh().contact().clone(), ..PeerRecord::default() },
-            );
+            let peer_table = peer_table_for_joiner(core);
             let profile = core.dht().catalog().members()[&member].profile.clone();
             let Membership { keyring, removed, .. } = own.clone();
             let base = Box::new(core.order().base().clone());

@@ -2,7 +2,10 @@
 //! looks at the status feed the record of recent activity.
 
 use std::collections::BTreeMap;
+use std::sync::atomic::Ordering;
 use std::time::Duration;
+
+use tokio::time::{Instant, MissedTickBehavior, interval_at};
 
 use super::activity::Totals;
 use super::handle::Handle;
@@ -14,6 +17,8 @@ const INTERVAL: Duration = Duration::from_secs(1);
 const SIGHTINGS: u32 = 5;
 /// The status of a large cluster is costly. While nothing happens, so many looks in a row do without it.
 const SPARED_MAX: u32 = 9;
+/// A peer may have many spaces, and `default` tells of the problems that they share.
+const SPARED_IN_SPACE_MAX: u32 = 119;
 /// Progress is logged at every so many looks.
 const PROGRESS_LOOKS: u32 = 3;
 
@@ -26,26 +31,29 @@ struct Narrator {
 }
 
 /// `is_new` means that the peer has founded or joined its cluster in this run.
-pub(super) async fn narrate(handle: Handle, is_new: bool) {
+/// The looks fall due at whole seconds after `origin`. It ends with the core.
+pub(super) async fn narrate(handle: Handle, is_new: bool, origin: Instant) {
     let mut narrator = Narrator { catching_up: is_new.then_some(0), ..Narrator::default() };
     handle.activity.note_event(Severity::Notice, "This peer started.");
     let (mut before, mut spared) = (None::<Status>, 0);
-    loop {
-        tokio::time::sleep(INTERVAL).await;
-        let look = handle.inspect(|driver| {
-            (
-                driver.core.dht().counters().actions_delivered,
-                driver.core.mesh().is_quiet(driver.now()) && driver.core.dht().is_primary(),
-            )
-        });
-        let Ok((actions, is_quiet)) = look.await else { continue };
+    let spared_max = if handle.space().is_some() { SPARED_IN_SPACE_MAX } else { SPARED_MAX };
+    let mut looks =
+        interval_at(origin + Duration::from_secs(origin.elapsed().as_secs()) + INTERVAL, INTERVAL);
+    looks.set_missed_tick_behavior(MissedTickBehavior::Skip);
+    while !handle.is_stopped() {
+        looks.tick().await;
+        let (actions, is_quiet) = (
+            handle.gauges.actions.load(Ordering::Relaxed),
+            handle.gauges.is_quiet.load(Ordering::Relaxed),
+        );
         let [reads, writes] = handle.meters.durations();
         handle.activity.note_totals(Totals { actions, reads, writes });
         let is_as_before =
             before.as_ref().is_some_and(|it| it.counters.actions_delivered == actions)
                 && narrator.problems.is_empty()
+                && !handle.has_ailing_space()
                 && narrator.catching_up.is_none();
-        spared = if is_quiet && is_as_before && spared < SPARED_MAX { spared + 1 } else { 0 };
+        spared = if is_quiet && is_as_before && spared < spared_max { spared + 1 } else { 0 };
         if spared == 0
             && let Ok(status) = handle.status().await
         {

@@ -15,6 +15,8 @@ use tokio::runtime::{Builder, Runtime};
 use tokio::sync::watch;
 
 const WORKERS_MAX: usize = 8;
+/// A busy space has a driver, three writers and four readers, and must not keep the others from theirs.
+const POOL_THREADS_MAX: usize = 8 * pulsetree_storage::catalog::SPACES_PER_PEER_MAX + 512;
 const SHUTDOWN_TIMEOUT: Duration = Duration::from_secs(1);
 /// The network's thread takes its tasks back when one turn has lasted from one such look to the next.
 const STANDBY_INTERVAL: Duration = Duration::from_millis(250);
@@ -60,11 +62,15 @@ pub(crate) fn block_on<T>(work: impl AsyncFnOnce(NetworkThread) -> T) -> io::Res
 fn block_on_with<T>(workers: usize, work: impl AsyncFnOnce(NetworkThread) -> T) -> io::Result<T> {
     // With one worker, this scheduler is quicker: it runs tasks strictly in turn, so a connection
     // sends many answers at once.
-    let runtime = Arc::new(if workers <= 1 {
-        Builder::new_current_thread().enable_all().build()?
-    } else {
-        Builder::new_multi_thread().worker_threads(workers).enable_all().build()?
-    });
+    let mut builder =
+        if workers <= 1 { Builder::new_current_thread() } else { Builder::new_multi_thread() };
+    let runtime = Arc::new(
+        builder
+            .worker_threads(workers.max(1))
+            .max_blocking_threads(POOL_THREADS_MAX)
+            .enable_all()
+            .build()?,
+    );
     let shared =
         Arc::new(Shared { runner: watch::Sender::new(Runner::Network), steps: AtomicU64::new(0) });
     let outcome = thread::scope(|scope| {

@@ -6,6 +6,7 @@ use pulsetree_overlay::net::{Address, Bootstrap, ListenError, Token};
 use pulsetree_quorum::Weight;
 use pulsetree_storage::catalog::Replicas;
 use pulsetree_storage::dht::Fault;
+use pulsetree_storage::model::Key;
 
 use super::core::Tuning;
 use super::data::{DataError, Quota, REJOIN};
@@ -26,6 +27,8 @@ pub(crate) struct Options {
     pub expect: Option<usize>,
     pub rejoin: bool,
     pub tuning: Tuning,
+    /// The prefixes to keep a local copy of, each with the name of its space.
+    pub space_mirrors: Vec<(String, Key)>,
     pub quota: Quota,
     pub name: Option<String>,
     pub weight: Option<Weight>,

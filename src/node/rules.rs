@@ -4,7 +4,9 @@ use std::collections::HashMap;
 use std::fmt;
 use std::sync::Arc;
 
-use pulsetree_storage::catalog::{Access, Denial, Digest, ROOT, Right, Role, Security, User};
+use pulsetree_storage::catalog::{
+    Access, DEFAULT_SPACE, Denial, Digest, ROOT, Right, Role, Security, User,
+};
 use pulsetree_storage::model::{Key, Keys};
 use pulsetree_storage::txn::{Ranges, Txn};
 
@@ -31,6 +33,8 @@ pub(crate) struct Rules {
     pub security: Security,
     owners: HashMap<Digest, String>,
     roles: HashMap<String, Reach>,
+    /// Whether any user is kept to some spaces.
+    has_homes: bool,
 }
 
 /// The keys that one role may use.
@@ -46,6 +50,8 @@ pub(crate) struct Subject<'a> {
     rules: &'a Rules,
     /// This is `None` if the caller has full access without being a user.
     pub user: Option<(&'a str, &'a User)>,
+    /// The name of the space that the request is for.
+    space: &'a str,
 }
 
 impl Rules {
@@ -56,7 +62,8 @@ impl Rules {
         });
         let roles =
             security.accounts.roles.iter().map(|(name, role)| (name.clone(), Reach::of(role)));
-        Self { owners: secrets.collect(), roles: roles.collect(), security }
+        let has_homes = security.accounts.users.values().any(|user| !user.spaces.is_empty());
+        Self { owners: secrets.collect(), roles: roles.collect(), has_homes, security }
     }
 
     pub fn is_enabled(&self) -> bool {
@@ -78,9 +85,20 @@ impl Rules {
         self.security.accounts.users.get_key_value(name).map(|(name, user)| (name.as_str(), user))
     }
 
+    /// The first of the caller's spaces, unless that is `default`.
+    pub fn home(&self, principal: &Principal) -> Option<&str> {
+        let (_, user) = self.has_homes.then(|| self.user(principal))??;
+        user.spaces.first().map(String::as_str).filter(|&name| name != DEFAULT_SPACE)
+    }
+
     pub fn subject(&self, principal: &Principal) -> Result<Subject<'_>, Denial> {
         let user = match principal {
             Principal::Local | Principal::Master(_) => None,
+            Principal::Certificate(name)
+                if self.user(principal).is_none() && self.security.accounts.is_former(name) =>
+            {
+                return Err(Denial::Revoked);
+            }
             Principal::Anonymous | Principal::Offered(_) | Principal::Certificate(_)
                 if !self.is_enabled() =>
             {
@@ -90,12 +108,9 @@ impl Rules {
             Principal::Secret(_) | Principal::Offered(_) => {
                 Some(self.user(principal).ok_or(Denial::Revoked)?)
             }
-            Principal::Certificate(name) => match self.user(principal) {
-                None if self.security.accounts.is_former(name) => return Err(Denial::Revoked),
-                user => user,
-            },
+            Principal::Certificate(_) => self.user(principal),
         };
-        Ok(Subject { rules: self, user })
+        Ok(Subject { rules: self, user, space: DEFAULT_SPACE })
     }
 
     /// Names the caller for the log.
@@ -146,9 +161,59 @@ impl Reach {
 }
 
 impl<'a> Subject<'a> {
+    /// The same caller in another space.
+    pub fn within(self, space: &'a str) -> Self {
+        Self { space, ..self }
+    }
+
+    /// Whether the user's roles count in this space.
+    fn is_at_home(self) -> bool {
+        self.user.is_none_or(|(_, user)| {
+            user.spaces.is_empty() || user.spaces.iter().any(|it| it == self.space)
+        })
+    }
+
+    /// Whether their permissions for keys count too. For a user without spaces, those are about `default`.
+    fn has_keys(self) -> bool {
+        self.is_at_home()
+            && (self.space == DEFAULT_SPACE
+                || self.user.is_none_or(|(_, user)| !user.spaces.is_empty()))
+    }
+
+    /// Fails if the caller has no business in this space.
+    pub fn check_space(self) -> Result<(), Denial> {
+        if self.has_keys() || !self.is_limited() || self.roles().any(|role| !role.rights.is_empty())
+        {
+            return Ok(());
+        }
+        let own = self.user.map(|(_, user)| user.spaces.join(", ")).filter(|it| !it.is_empty());
+        Err(self.forbidden(format_args!(
+            "use the space {:?}; it has only {}",
+            self.space,
+            own.as_deref().unwrap_or(DEFAULT_SPACE)
+        )))
+    }
+
+    /// Whether this is `default`, and the user is kept to some spaces. To administer `default` is to administer them all, so it may not.
+    pub fn is_guest(self) -> bool {
+        self.space == DEFAULT_SPACE && self.user.is_some_and(|(_, user)| !user.spaces.is_empty())
+    }
+
+    /// Fails if the caller may at most look at this space, by some right.
+    pub fn check_use(self) -> Result<(), Denial> {
+        self.check_space()?;
+        if self.has_keys() || !self.is_limited() {
+            Ok(())
+        } else {
+            Err(self.forbidden(format_args!("use the keys of the space {:?}", self.space)))
+        }
+    }
+
     /// The user, unless the caller may do everything.
     fn limited(self) -> Option<&'a User> {
-        self.user.map(|(_, user)| user).filter(|user| !user.roles.contains(ROOT))
+        self.user
+            .map(|(_, user)| user)
+            .filter(|user| !(user.roles.contains(ROOT) && self.is_at_home()))
     }
 
     pub fn is_limited(self) -> bool {
@@ -156,15 +221,21 @@ impl<'a> Subject<'a> {
     }
 
     pub fn roles(self) -> impl Iterator<Item = &'a Role> {
-        let names = self.user.into_iter().flat_map(|(_, user)| &user.roles);
+        let names =
+            self.user.filter(|_| self.is_at_home()).into_iter().flat_map(|(_, user)| &user.roles);
         names.filter_map(move |name| self.rules.security.accounts.roles.get(name))
+    }
+
+    fn permissions(self) -> impl Iterator<Item = (&'a Keys, &'a Access)> {
+        self.roles().filter(move |_| self.has_keys()).flat_map(|role| &role.permissions)
     }
 
     /// Administration includes monitoring, since its commands show the status.
     pub fn has(self, right: Right) -> bool {
         let gives =
             |held: &Right| *held == right || (*held, right) == (Right::Administer, Right::Monitor);
-        !self.is_limited() || self.roles().any(|role| role.rights.iter().any(gives))
+        let is_barred = right == Right::Administer && self.is_guest();
+        !is_barred && (!self.is_limited() || self.roles().any(|role| role.rights.iter().any(gives)))
     }
 
     /// `access` is either reading or writing. A backup reads everything.
@@ -176,19 +247,19 @@ impl<'a> Subject<'a> {
         } else {
             self.covers(user, access, keys)
         };
-        is_covered || (access == Access::Read && self.has(Right::Backup))
+        (is_covered && self.has_keys()) || (access == Access::Read && self.has(Right::Backup))
     }
 
     /// Whether it may read or write any of the keys.
     pub fn meets(self, keys: &Keys) -> bool {
-        self.may(Access::Read, keys)
-            || self.roles().flat_map(|role| role.permissions.keys()).any(|it| it.overlaps(keys))
+        self.may(Access::Read, keys) || self.permissions().any(|(its, _)| its.overlaps(keys))
     }
 
     pub fn may_write_some(self, keys: &Keys) -> bool {
-        let mut permissions = self.roles().flat_map(|role| &role.permissions);
         !self.is_limited()
-            || permissions.any(|(its, access)| access.includes(Access::Write) && its.overlaps(keys))
+            || self
+                .permissions()
+                .any(|(its, access)| access.includes(Access::Write) && its.overlaps(keys))
     }
 
     /// A range may be covered by several roles between them.
@@ -223,16 +294,17 @@ impl<'a> Subject<'a> {
             Right::Monitor => "monitor the cluster",
             Right::Administer => "administer the cluster",
         };
+        self.check_space()?;
         if self.has(right) { Ok(()) } else { Err(self.forbidden(what)) }
     }
 
     pub fn check(self, access: Access, keys: &Keys) -> Result<(), Denial> {
         let verb = if access == Access::Read { "read" } else { "write" };
         if self.may(access, keys) {
-            Ok(())
-        } else {
-            Err(self.forbidden(format_args!("{verb} {keys}")))
+            return Ok(());
         }
+        self.check_space()?;
+        Err(self.forbidden(format_args!("{verb} {keys}")))
     }
 
     /// Checks every guard and operation, whichever branches may run.
@@ -240,6 +312,7 @@ impl<'a> Subject<'a> {
         if !self.is_limited() {
             return Ok(());
         }
+        self.check_space()?;
         txn.written().try_for_each(|keys| self.check(Access::Write, &keys))?;
         txn.revealed().try_for_each(|keys| self.check(Access::Read, &keys))
     }

@@ -1,6 +1,7 @@
 //! Starting a node's threads and tasks, and stopping them. It goes from [`Claimed`] through
 //! [`Enrolled`] to [`Running`].
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use pulsetree_base::Time;
@@ -13,22 +14,26 @@ use super::core::{Core, Frame, reports};
 use super::data::{self, Directory, Files, Membership};
 use super::disk_monitor::DiskMonitor;
 use super::disks::Disks;
-use super::driver::{Driver, Halt, Input};
+use super::driver::{ClusterPort, Driver, Halt, INPUTS_MAX, Input, Parts, Port};
 use super::enrol::enrol;
-use super::handle::{Handle, Shared};
+use super::handle::{Handle, PeerWide, Queues};
 use super::narrate::narrate;
 use super::network_thread::NetworkThread;
 use super::options::{Options, StartError};
 use super::readers::Readers;
 use super::rival::Rival;
+use super::spaces::{Setting, Spaces};
+use super::switch::Switch;
+use super::workers::Threads;
 
-const INPUTS_MAX: usize = 8192;
 const CALLS_MAX: usize = 256;
 const RIVAL_INTERVAL: Duration = Duration::from_secs(2);
 /// This lets the last answers and frames out before the process ends.
 const LINGER: Duration = Duration::from_millis(30);
 /// A stalled disk must not keep the process from ending.
 const STOP_TIMEOUT: Duration = Duration::from_secs(10);
+
+const SPACES_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// The node has its directory and its ports, and has changed nothing yet.
 pub(crate) struct Claimed {
@@ -52,8 +57,8 @@ pub(crate) struct Running {
     network: Network,
     end: oneshot::Receiver<Result<(), Halt>>,
     files: Files,
-    /// It holds the directory's lock.
-    _directory: Directory,
+    /// These hold the directory's lock.
+    spaces: Arc<Spaces>,
 }
 
 impl Claimed {
@@ -89,18 +94,22 @@ impl Enrolled {
             self;
         let rival = Rival::of(&files, &membership, &options)?;
         let offline = directory.open_offline(membership.cluster)?;
-        let mut boot = files.boot(&membership, &offline)?;
+        let mut boot = files.boot(membership.member, &membership.profile, &offline)?;
         boot.contact = reports::with_client_urls(boot.contact, &client_urls);
-        let incarnation = boot.incarnations.current().incarnation;
-        let core = Core::new(Time::ZERO, boot, options.tuning, fastrand::u64(..))
+        let (incarnation, records) = (boot.incarnations.current().incarnation, files.records()?);
+        let core = Core::new(Time::ZERO, boot, options.tuning.clone(), fastrand::u64(..))
             .map_err(|fault| explain(&files, fault.into()))?;
-
-        let (inputs, received) = flume::bounded(INPUTS_MAX);
-        let Membership { cluster, member, .. } = membership;
-        let (caller, calls) = tokio::sync::mpsc::channel(CALLS_MAX);
-        let (questions, unanswered) = flume::bounded(INPUTS_MAX);
-        let (disks, readers) = (Disks::start(&files, offline, &inputs), Readers::start(&inputs));
-        let driver = Driver::new(core, membership, client_urls, disks, readers, caller, unanswered);
+        let ((inputs, received), (questions, unanswered)) =
+            (flume::bounded(INPUTS_MAX), flume::bounded(INPUTS_MAX));
+        let (cluster, member, name) =
+            (membership.cluster, membership.member, membership.profile.name.clone());
+        let ((caller, calls), (switch, arrivals)) =
+            (tokio::sync::mpsc::channel(CALLS_MAX), Switch::new(member, incarnation));
+        let (disks, readers) = (
+            Disks::start(Threads::Own, &files, offline, &inputs),
+            Readers::start(Threads::Own, &inputs),
+        );
+        let port = ClusterPort::new(&core, membership, client_urls, caller, inputs.clone());
         let config = net::Config {
             identity: files.identity()?,
             cluster,
@@ -110,32 +119,46 @@ impl Enrolled {
             advertise: options.advertise,
             bootstrap: options.bootstrap,
             mdns: options.mdns,
-            roster: driver.roster(),
+            roster: port.roster.subscribe(),
             calls,
         };
-        let network = Network::start::<Frame, Input>(config, inputs.clone())?;
-        let handle = Handle::new(Shared {
-            inputs,
-            questions,
-            asked: Default::default(),
-            roster: driver.roster(),
-            standing: driver.standing(),
-            disk: DiskMonitor::new(directory.whole_path(), options.quota, files.clone()),
-            meters: Default::default(),
-            audit: Default::default(),
-            strangers: Default::default(),
-            refreshed: Default::default(),
-            activity: Default::default(),
-            certificate_expiry: Default::default(),
+        let diverter = switch.clone();
+        let network = Network::start::<Frame, Input>(
+            config,
+            inputs.clone(),
+            Arc::new(move |frames| diverter.divert(frames)),
+        )?;
+        let (peer, clusters, port) =
+            (PeerWide::new(&port), port.cluster.subscribe(), Port::Cluster(Box::new(port)));
+        let driver = Driver::new(Parts {
+            core,
+            port,
+            switch: switch.clone(),
+            cluster,
+            name,
+            disks,
+            readers,
+            questions: unanswered,
         });
+        let disk = DiskMonitor::new(directory.whole_path(), options.quota, files.clone());
+        let handle = Handle::new(&driver, Queues { inputs, questions }, disk, peer, None);
         let (ended, end) = oneshot::channel();
         let thread = std::thread::Builder::new().name("core".to_owned());
         let run = move || ended.send(driver.run(received, network_thread));
         thread.spawn(run).expect("a thread can be started");
-        tokio::spawn(narrate(handle.clone(), is_new));
-        tokio::spawn(handle.clone().announce_questions());
+        tokio::spawn(narrate(handle.clone(), is_new, switch.started));
         tokio::spawn(handle.clone().watch_disk());
-        Ok(Running { handle, rival, network, end, files, _directory: directory })
+        let setting = Setting {
+            default: handle.clone(),
+            switch,
+            cluster: clusters,
+            cluster_id: cluster,
+            directory: Arc::new(directory),
+            tuning: options.tuning,
+            mirrors: options.space_mirrors,
+        };
+        let spaces = Spaces::start(setting, files.clone(), records, arrivals);
+        Ok(Running { handle, rival, network, end, files, spaces })
     }
 }
 
@@ -144,17 +167,22 @@ impl Running {
         &self.handle
     }
 
+    pub fn spaces(&self) -> &Arc<Spaces> {
+        &self.spaces
+    }
+
     /// Runs until `stop` completes or the node cannot go on.
     pub async fn run_until(mut self, stop: impl Future<Output = ()>) -> Result<(), StartError> {
         let outcome = tokio::select! {
             outcome = &mut self.end => outcome.ok(),
             () = self.network.failed() => None,
             error = find_rival(self.rival.as_ref(), &self.handle) => {
-                self.handle.disk.close();
-                return Err(error);
+                self.handle.disk.close(); self.spaces.close(); return Err(error);
             }
             () = stop => {
                 tracing::info!("stopping; this peer stays in the cluster");
+                // The spaces need the links to hand their roots over.
+                let _ = tokio::time::timeout(SPACES_TIMEOUT, self.spaces.stop()).await;
                 let stopped = async {
                     self.handle.inputs.send_async(Input::Stop).await.ok();
                     self.end.await.ok()
@@ -162,6 +190,8 @@ impl Running {
                 tokio::time::timeout(STOP_TIMEOUT, stopped).await.ok().flatten()
             }
         };
+        let _ = tokio::time::timeout(SPACES_TIMEOUT, self.spaces.stop()).await;
+        self.spaces.close();
         tokio::time::sleep(LINGER).await;
         drop(self.network);
         self.handle.disk.close();

@@ -26,6 +26,9 @@ enum Command {
         peers: u16,
         #[arg(long, default_value = "0")]
         seed: u64,
+        /// Measure instead how puts are spread with a space on each four peers
+        #[arg(long)]
+        spaces: bool,
     },
     /// Measure real peers, in turn with etcd
     Bench(bench::Options),
@@ -59,6 +62,9 @@ struct Simulate {
     /// Stop after this many seeds have failed
     #[arg(long, default_value = "1")]
     failures: usize,
+    /// Make, move and delete spaces during each run, and check those
+    #[arg(long)]
+    spaces: bool,
 }
 
 fn main() -> ExitCode {
@@ -70,12 +76,19 @@ fn main() -> ExitCode {
         .without_time()
         .init();
     let outcome = match Cli::parse().command {
-        Command::Simulate(Simulate { seed, seeds, failures }) => {
-            sim::sweep(seed..seed.saturating_add(seeds), failures)
-                .map(|report| print!("{report}"))
-                .map_err(|e| e.to_string())
+        Command::Simulate(Simulate { seed, seeds, failures, spaces }) => {
+            (if spaces { sim::sweep_spaces } else { sim::sweep })(
+                seed..seed.saturating_add(seeds),
+                failures,
+            )
+            .map(|report| print!("{report}"))
+            .map_err(|e| e.to_string())
         }
-        Command::Scale { peers, seed } => {
+        Command::Scale { peers, seed, spaces: true } => {
+            sim::scale::run_spaces(seed, peers.into());
+            Ok(())
+        }
+        Command::Scale { peers, seed, .. } => {
             sim::scale::run(seed, peers.into()).map_err(|e| e.to_string())
         }
         Command::Mutants { filters } => mutants::run(&filters).map_err(|error| error.to_string()),

@@ -14,6 +14,7 @@ mod locks;
 mod maintenance;
 mod programs;
 mod proxy;
+mod spaces;
 mod support;
 mod users;
 mod watches;

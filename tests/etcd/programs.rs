@@ -152,8 +152,44 @@ async fn the_storage_tests_of_kubernetes_pass_on_five_peers() {
 #[ignore = "needs Go"]
 async fn an_api_server_works_through_kills_and_restarts() {
     for peers in [3, 5] {
-        let tests = go_tests("apiserver.test", &["-test.skip=HundredThousand"]);
+        let tests = go_tests("apiserver.test", &["-test.skip=HundredThousand|TwoSpaces"]);
         assert_eq!(pass(&mut cluster(peers).await, tests).await, 2);
+    }
+}
+
+#[tokio::test]
+#[ignore = "needs Go"]
+async fn two_api_servers_use_two_spaces_as_two_users_and_neither_sees_the_other() {
+    let mut cluster = Cluster::start(BINARY, &[["--tls", "auto"].as_slice(); 5]).await;
+    let mut credentials = Vec::new();
+    for (name, peers) in [("north", "peer0,peer1,peer2"), ("south", "peer2,peer3,peer4")] {
+        administer(&cluster, &["space", "create", name, "--peers", peers]);
+        credentials
+            .push(administer(&cluster, &["user", "add", name, "--space", name, "--write", ""]));
+        let mut unpack = cluster.command(["credential", "kubernetes", "--dir", name]);
+        assert!(
+            unpack
+                .env("PULSETREE_CREDENTIAL", credentials.last().unwrap())
+                .output()
+                .unwrap()
+                .status
+                .success()
+        );
+    }
+    let mut tests = go_tests("apiserver.test", &["-test.run=TwoSpaces"]);
+    tests.env("CREDENTIALS", cluster.path());
+    assert_eq!(pass(&mut cluster, tests).await, 1);
+    let all = pulsetree::Range::prefix("");
+    assert_eq!(cluster.peers[0].operator().range(&all).await.unwrap().items, []);
+    for (credential, [own, other]) in
+        credentials.iter().zip([["north", "south"], ["south", "north"]])
+    {
+        let client = pulsetree::Client::from_credential(credential).unwrap();
+        let items = client.range(&all).await.unwrap().items;
+        let has =
+            |name: &str| items.iter().any(|it| it.key.ends_with(format!("only-{name}").as_bytes()));
+        assert!(has(own) && !has(other));
+        assert_eq!(client.space(other).range(&all).await.unwrap_err().code(), "permission_denied");
     }
 }
 

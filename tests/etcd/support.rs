@@ -151,3 +151,11 @@ pub fn ranges(response: TxnResponse) -> Vec<RangeResponse> {
     };
     response.responses.into_iter().filter_map(range).collect()
 }
+
+/// Runs a command with the first peer's data directory, and returns what it printed.
+pub fn administer(cluster: &Cluster, arguments: &[&str]) -> String {
+    let ran =
+        cluster.command(arguments).arg("--data").arg(&cluster.peers[0].data).output().unwrap();
+    assert!(ran.status.success(), "{ran:?}");
+    String::from_utf8(ran.stdout).unwrap().trim().to_owned()
+}

@@ -92,11 +92,10 @@ async fn a_founder_makes_a_token_and_its_invitation_admits_a_peer() {
         .assert_failure(3, "wrong");
 }
 
-#[test]
-fn the_demo_commits_a_transfer_and_leaves_nothing_behind() {
-    let cluster = Cluster::empty(BINARY);
+/// Returns what it printed, and how the commands that it suggested ran.
+fn try_demo(cluster: &Cluster, arguments: &[&str]) -> (Vec<String>, Vec<Ran>) {
     let mut demo = cluster
-        .command(["demo"])
+        .command(arguments)
         .env("TMPDIR", cluster.path())
         .stdout(Stdio::piped())
         .spawn()
@@ -105,11 +104,31 @@ fn the_demo_commits_a_transfer_and_leaves_nothing_behind() {
     let shown: Vec<String> =
         lines.by_ref().take_while(|line| !line.starts_with("Ctrl-C")).collect();
     let suggested = shown.iter().filter_map(|line| line.trim().strip_prefix(BINARY));
-    let tried: Vec<_> =
+    let tried =
         suggested.map(|line| run_with(cluster.command(line.split_whitespace()), b"")).collect();
     kill_process(Pid::from_child(&demo), Signal::INT).unwrap();
     assert!(demo.wait().unwrap().success());
+    (shown, tried)
+}
 
+/// One test, since two demos that start together could choose the same ports.
+#[test]
+fn the_demos_commit_a_transfer_cut_a_site_off_and_leave_nothing_behind() {
+    let cluster = Cluster::empty(BINARY);
+    let (shown, tried) = try_demo(&cluster, &["demo", "--sites"]);
+    let text = shown.join("\n");
+    assert!(
+        ["fails with no_primary", "ms: sold = 3", "reads sold = 3"]
+            .iter()
+            .all(|words| text.contains(words)),
+        "{text}"
+    );
+    assert!(
+        tried.len() == 4 && tried.iter().all(|ran| ran.code == 0) && tried[2].out == "hello",
+        "{tried:?}"
+    );
+
+    let (shown, tried) = try_demo(&cluster, &["demo"]);
     let text = shown.join("\n");
     assert!(
         ["in one phase, as the log showed", "account/alice = 70", "└── peer"]

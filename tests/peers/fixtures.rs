@@ -32,10 +32,7 @@ async fn write_a_fixture() {
     let name = std::env::var("PULSETREE_FIXTURE").expect("PULSETREE_FIXTURE names the fixture");
     let mut cluster = Cluster::empty(BINARY);
     for arguments in PEERS {
-        // Stored addresses are dialed wherever the test runs, so they must be loopback everywhere.
-        let peer = cluster.add(arguments);
-        peer.listen = peer.listen.replace(peer.listen.split(':').next().unwrap(), "127.0.0.1");
-        peer.start();
+        start_on_localhost(cluster.add(arguments));
     }
     cluster.await_steady().await;
     let client = cluster.client();
@@ -74,16 +71,39 @@ async fn write_a_fixture() {
     tentative(&cluster, Op::add("unsettled", 1)).await;
     cluster.peers[2].kill();
 
+    pack(&cluster, &name, &["backup"]);
+}
+
+fn pack(cluster: &Cluster, name: &str, files: &[&str]) {
     let mut archive = tar::Builder::new(GzEncoder::new(
-        File::create_new(path(&name)).unwrap(),
+        File::create_new(path(name)).unwrap(),
         flate2::Compression::best(),
     ));
     archive.mode(tar::HeaderMode::Deterministic);
-    archive.append_path_with_name(cluster.path().join("backup"), "backup").unwrap();
+    for file in files {
+        archive.append_path_with_name(cluster.path().join(file), file).unwrap();
+    }
     for peer in &cluster.peers {
+        let _ = std::fs::remove_file(peer.data.join("local.credential"));
         archive.append_dir_all(&peer.name, &peer.data).unwrap();
     }
     archive.into_inner().unwrap().finish().unwrap();
+}
+
+fn unpack(name: &str) -> Cluster {
+    let cluster = Cluster::empty(BINARY);
+    tar::Archive::new(GzDecoder::new(File::open(path(name)).unwrap()))
+        .unpack(cluster.path())
+        .unwrap();
+    cluster
+}
+
+/// Stored addresses are dialed wherever the test runs, so they must be loopback everywhere.
+fn start_on_localhost(peer: &mut Peer) {
+    for address in [&mut peer.listen, &mut peer.api] {
+        *address = address.replace(address.split(':').next().unwrap(), "127.0.0.1");
+    }
+    peer.start();
 }
 
 async fn assert_whole(client: &Client) {
@@ -107,10 +127,7 @@ async fn a_backup_of_the_second_format_is_restored_whole() {
 #[tokio::test]
 async fn the_files_of_every_format_open_whole() {
     for name in FIXTURES {
-        let mut cluster = Cluster::empty(BINARY);
-        tar::Archive::new(GzDecoder::new(File::open(path(name)).unwrap()))
-            .unpack(cluster.path())
-            .unwrap();
+        let mut cluster = unpack(name);
         for arguments in PEERS.iter() {
             cluster.add(arguments).start();
         }
@@ -154,14 +171,27 @@ async fn the_files_of_every_format_open_whole() {
     }
 }
 
-/// These files are of one peer with `--tls auto`, which had restored a fixture's backup and was then
-/// given the user `shop`, with the credential that is beside them and the password `secret`.
+#[tokio::test]
+#[ignore = "writes a fixture into the source tree"]
+async fn write_the_fixture_of_users() {
+    let mut cluster = restore(&unpack("format-2").path().join("backup")).await;
+    cluster.peers[0].kill();
+    cluster.peers[0].arguments = vec!["--tls".into(), "auto".into()];
+    start_on_localhost(&mut cluster.peers[0]);
+    cluster.await_steady().await;
+    std::fs::write(cluster.path().join("password"), "secret").unwrap();
+    let credential =
+        run(&cluster, 0, &["user", "add", "shop", "--read", "", "--password-file", "password"])
+            .success();
+    std::fs::write(cluster.path().join("credential"), credential).unwrap();
+    run(&cluster, 0, &["backup", "backup"]).success();
+    cluster.peers[0].kill();
+    pack(&cluster, "users", &["backup", "credential"]);
+}
+
 #[tokio::test]
 async fn users_and_the_ca_survive_in_a_data_directory_and_in_a_backup_of_the_third_format() {
-    let mut cluster = Cluster::empty(BINARY);
-    tar::Archive::new(GzDecoder::new(File::open(path("users")).unwrap()))
-        .unpack(cluster.path())
-        .unwrap();
+    let mut cluster = unpack("users");
     let credential = std::fs::read(cluster.path().join("credential")).unwrap();
     cluster.add(&[]);
     let mut restored = restore(&cluster.path().join("backup")).await;
@@ -181,4 +211,73 @@ async fn users_and_the_ca_survive_in_a_data_directory_and_in_a_backup_of_the_thi
         assert_whole(&shop).await;
         assert_eq!(shop.put("a", "").await.unwrap_err().code(), "permission_denied");
     }
+}
+
+/// One space is founded on two peers and joined by a third, one is restored, and one is deleted. The last peer is in none.
+#[tokio::test]
+#[ignore = "writes a fixture into the source tree"]
+async fn write_the_fixture_of_spaces() {
+    let mut cluster = Cluster::empty(BINARY);
+    for _ in 0..4 {
+        start_on_localhost(cluster.add(&[]));
+    }
+    cluster.await_steady().await;
+    cluster.peers[2].stop().await;
+    let backup = unpack("format-2");
+    run(
+        &cluster,
+        2,
+        &["restore", backup.path().join("backup").to_str().unwrap(), "--space", "old"],
+    )
+    .success();
+    cluster.peers[2].start();
+    for words in [
+        "create gone --peers peer0",
+        "delete gone",
+        "create shop --peers peer0,peer1",
+        "add shop peer2 --weight 2",
+    ] {
+        run(&cluster, 0, &Vec::from_iter(["space"].into_iter().chain(words.split(' ')))).success();
+    }
+    fill(&cluster.client().space("shop"), 100).await;
+    let is_well = |all: &Vec<pulsetree::Space>| {
+        all.len() == 2 && all.iter().all(|it| it.primary && !it.rebalancing)
+    };
+    eventually("both are well", async || cluster.client().spaces().await.ok().filter(is_well))
+        .await;
+    let credential =
+        run(&cluster, 0, &["user", "add", "till", "--space", "shop", "--write", ""]).success();
+    std::fs::write(cluster.path().join("credential"), credential).unwrap();
+    cluster.peers[..2].iter_mut().for_each(Peer::kill);
+    cluster.peers[2]
+        .operator()
+        .space("shop")
+        .tentative(&Txn::new().then(Op::add("unsettled", 1)))
+        .await
+        .unwrap();
+    cluster.peers[2..].iter_mut().for_each(Peer::kill);
+    pack(&cluster, "spaces", &["credential"]);
+}
+
+#[tokio::test]
+async fn spaces_survive_with_their_peers_users_and_tentative_transactions() {
+    let mut cluster = unpack("spaces");
+    for _ in 0..4 {
+        cluster.add(&[]).start();
+    }
+    cluster.await_steady().await;
+    let (credential, outsider) =
+        (std::fs::read(cluster.path().join("credential")).unwrap(), &cluster.peers[3]);
+    let till = Client::builder([&outsider.api]).credential(&credential).build().unwrap();
+    assert_eq!(
+        eventually("it is settled", async || till.get("unsettled").await.ok()?).await.value,
+        b"1"
+    );
+    assert_filled(&till, 100).await;
+    assert_whole(&outsider.operator().space("old")).await;
+    assert_eq!(outsider.operator().space("shop").status().await.unwrap().weight_total, 4);
+    let spaces = Vec::from_iter(
+        outsider.operator().spaces().await.unwrap().into_iter().map(|it| (it.name, it.peers.len())),
+    );
+    assert_eq!(spaces, [("old".into(), 1), ("shop".into(), 3)]);
 }

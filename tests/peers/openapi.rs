@@ -100,7 +100,9 @@ fn list(value: &Value) -> &[Value] {
 }
 
 fn filled(template: &str, id: &str) -> String {
-    ["{key}", "{id}", "{name}"].iter().fold(template.to_owned(), |path, it| path.replace(it, id))
+    ["{key}", "{id}", "{name}", "{space}"]
+        .iter()
+        .fold(template.to_owned(), |path, it| path.replace(it, id))
 }
 
 fn api(peer: &Peer) -> Api<'_> {
@@ -114,16 +116,21 @@ fn api(peer: &Peer) -> Api<'_> {
 #[tokio::test]
 async fn the_methods_and_parameters_are_those_that_the_routes_take() {
     let cluster = cluster(1).await;
+    run(&cluster, 0, &["space", "create", "1", "--peers", "peer0"]).success();
     let api = api(&cluster.peers[0]);
     let operations = api.operations();
     for (path, method) in &operations {
         let refusal = api.send("TRACE", &filled(path, "1"), &Value::Null);
         let allowed = refusal.header("allow").unwrap().split(',').filter(|it| *it != "HEAD");
+        // In a space, the method that removes a peer from the cluster is taken too, in order to say why it does not work there.
+        let route = path.replace("/spaces/{space}/admin/peers", "/admin/peers");
         let described =
-            operations.iter().filter(|(other, _)| other == path).map(|(_, it)| it.as_str());
+            operations.iter().filter(|(other, _)| *other == route).map(|(_, it)| it.as_str());
         assert_eq!(allowed.collect::<BTreeSet<_>>(), described.collect(), "{path}");
 
-        let answer = api.send(method, &format!("{}?unheard-of", filled(path, "1")), &Value::Null);
+        // The first release ignored the parameters of one route, which still does so unless it is given one of its own.
+        let query = if path.contains("/peers/") { "unheard-of&force" } else { "unheard-of" };
+        let answer = api.send(method, &format!("{}?{query}", filled(path, "1")), &Value::Null);
         let message = if answer.status == 400 {
             answer.json()["error"]["message"].clone()
         } else {
@@ -230,7 +237,32 @@ async fn every_operation_answers_as_described() {
     {
         api.expect(200, request, "r", none());
     }
+    api.expect(200, "POST /v1/spaces", "", json!({"name": "peer1", "peers": ["peer0", "peer1"]}));
+    eventually("the space is up", async || cluster.client().space("peer1").put("a", "").await.ok())
+        .await;
+    api.expect(200, "PUT /v1/spaces/{space}/members/{name}", "peer1", json!({"weight": 2}));
+    for request in [
+        "GET /v1/spaces",
+        "GET /v1/spaces/{space}",
+        "GET /v1/status",
+        "DELETE /v1/spaces/{space}/members/{name}",
+        "DELETE /v1/spaces/{space}",
+    ] {
+        api.expect(200, request, "peer1", none());
+    }
     api.expect(200, "DELETE /v1/admin/peers/{name}", "peer1", none());
     api.expect(200, "PUT /v1/admin/token", "", json!({"token": "another token for this test"}));
-    assert_eq!(api.tried, api.operations());
+    for (path, method) in api.operations().difference(&api.tried) {
+        // The same handler serves it in a space, so it must be described as the one that has been tried.
+        let rest = path
+            .strip_prefix("/v1/spaces/{space}")
+            .unwrap_or_else(|| panic!("{method} {path} has not been tried"));
+        let twin = [format!("/v1{rest}"), rest.to_owned()]
+            .into_iter()
+            .find(|it| api.tried.contains(&(it.clone(), method.clone())))
+            .unwrap();
+        let responses =
+            |path: &str| &api.description["paths"][path][method.to_lowercase()]["responses"];
+        assert_eq!(responses(path), responses(&twin));
+    }
 }

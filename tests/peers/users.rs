@@ -46,6 +46,7 @@ async fn every_route_has_a_rule_and_refuses_strangers_and_users_without_permissi
         .unwrap()
         .to_owned();
 
+    run(&cluster, 0, &["space", "create", "shop", "--peers", "peer0"]).success();
     let description = http(peer, "GET /openapi.json", &[&owner], "").json();
     let mut walked = 0;
     for (path, item) in description["paths"].as_object().unwrap() {
@@ -77,14 +78,18 @@ async fn every_route_has_a_rule_and_refuses_strangers_and_users_without_permissi
                 | "listRoles" | "addRole" | "changeRole" | "removeRole" | "setUsersEnabled"
                 | "adminStatus" | "changePeer" | "removePeer" | "raiseLevel" | "rotateToken"
                 | "setIsolation" | "unsetIsolation" | "setReplicas" | "replaceCa"
-                | "backupSettings" | "status" | "ring" | "activity" | "metrics" => {
-                    (forbidden, "nobody".into(), json!({}))
+                | "listSpaces" | "getSpace" | "createSpace" | "deleteSpace" | "addToSpace"
+                | "removeFromSpace" | "backupSettings" | "status" | "ring" | "activity"
+                | "metrics" => (forbidden, "nobody".into(), json!({})),
+                "healthInSpace" | "aliveInSpace" | "readyInSpace" => {
+                    (open, String::new(), json!({}))
                 }
+                other if other.ends_with("InSpace") => (forbidden, "secret".into(), json!({})),
                 other => panic!("{other} has no rule"),
             };
             let target = ["{key}", "{id}", "{name}"]
                 .iter()
-                .fold(path.clone(), |path, it| path.replace(it, &id));
+                .fold(path.replace("{space}", "shop"), |path, it| path.replace(it, &id));
             let request = format!("{} {target}", method.to_uppercase());
             let [stranger, user] = [&[][..], &[&*nobody]]
                 .map(|headers| http(peer, &request, headers, body.to_string()));

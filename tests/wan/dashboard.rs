@@ -442,3 +442,38 @@ fn it_asks_for_the_token_shows_names_as_text_and_has_room_for_64_peers() {
     assert_eq!(browser.errors(), "");
     assert!(peer.unwrap().wait().unwrap().success());
 }
+
+#[test]
+#[ignore = "needs root and Chromium"]
+fn it_shows_each_space_with_its_own_peers_tree_keys_and_health() {
+    let host = |(name, site)| format!("{{ name = '{name}', site = '{site}' }}");
+    let hosts =
+        [("office", "hq"), ("depot", "hq"), ("vault", "hq"), ("till", "shop"), ("store", "shop")];
+    let testbed = up(&hosts.map(host).join(","));
+    for site in ["hq", "shop"] {
+        testbed.create_space(site).unwrap();
+        testbed
+            .call("till", async move |client| {
+                client.space(site).put(format!("of-{site}"), "").await
+            })
+            .wait()
+            .unwrap();
+    }
+    let browser = Browser::open(&testbed, "till", URL);
+    browser.expect("#spaces td:first-child", "hq|shop");
+    browser.expect("#spaces tr:last-child td:nth-child(3)", "till, store");
+    browser.expect("#spaces .pill.good", "healthy");
+    testbed.network.partition(&["till", "store"]).unwrap();
+    browser.expect("#standing.error", "Cannot write: no majority");
+    browser.expect("#spaces tr:first-child .pill", "out of reach");
+    browser.photograph("dashboard-spaces");
+    browser.click("#spaces a[href='?space=shop']");
+    browser.expect("#tiles dd", "2 of 2|2 of 2|");
+    browser.expect("#tree .peer.own.good", "till");
+    browser.photograph("dashboard-space");
+    browser.click("#to-keys");
+    browser.expect("#keys a", "of-shop");
+    testbed.network.heal().unwrap();
+    browser.click("#space option[value='hq']");
+    browser.expect("#keys a", "of-hq");
+}

@@ -9,11 +9,15 @@ use pulsetree_testbed::wan::Network;
 
 use crate::support::*;
 
-const HOSTS: [&str; 6] = ["first", "second", "third", "office", "old-laptop", "etcd"];
+const HOSTS: [&str; 9] =
+    ["first", "second", "third", "office", "old-laptop", "etcd", "north-1", "north-2", "south-1"];
+const SHOPS: &str = "export PULSETREE_TOKEN=a-token-for-the-manual; pulsetree start; for shop in north-1 north-2 south-1; do \
+    on $shop pulsetree start --bootstrap first.example --zone ${shop%-*}; on $shop await has_said 'ready: '; done";
 
 /// What the text around a block takes for granted, by some words of that block. A section that
 /// starts no peer, and is not listed, gets one.
-const SCENES: [(&str, &str); 9] = [
+const SCENES: [(&str, &str); 10] = [
+    ("pulsetree space create", SHOPS),
     ("pulsetree backup -", "pulsetree start"),
     ("pulsetree del logs/", "pulsetree start; pulsetree put logs/1 old"),
     ("--rejoin", "pulsetree start; pulsetree invite"),

@@ -59,7 +59,7 @@ impl Incarnations {
     }
 
     /// Whether this disk has all that it had in `known`, as far as it can tell.
-    pub(super) fn includes(&self, known: DiskMark) -> bool {
+    pub fn includes(&self, known: DiskMark) -> bool {
         let mut incarnations = self.earlier.iter().chain([&self.current]);
         match incarnations.find(|disk_mark| disk_mark.incarnation == known.incarnation) {
             Some(disk_mark) => disk_mark.nonce == known.nonce && disk_mark.writes >= known.writes,

@@ -26,6 +26,20 @@ pub enum Frame<M> {
     },
 }
 
+const HOPS_MAX: u8 = 32;
+
+impl<M> Frame<M> {
+    /// The data frame as the next hop gets it, unless it has gone round in circles.
+    pub fn relayed(self) -> Option<Self> {
+        match self {
+            Self::Data { from, to, hops, message } if hops < HOPS_MAX => {
+                Some(Self::Data { from, to, hops: hops + 1, message })
+            }
+            _ => None,
+        }
+    }
+}
+
 /// A heartbeat.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Beat {

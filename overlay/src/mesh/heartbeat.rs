@@ -27,9 +27,9 @@ const SEARCH_INTERVAL: Duration = Duration::from_millis(1200);
 const BUSY_BYTES: usize = 8 << 10;
 const BUSY: Duration = Duration::from_secs(3);
 /// How long the component must have stood still before the mesh is quiet.
-const QUIET_AFTER: Duration = Duration::from_secs(5);
+pub(super) const QUIET_AFTER: Duration = Duration::from_secs(5);
 /// Shorter lags are not advertised.
-const LAG_MIN: Duration = Duration::from_millis(400);
+pub(super) const LAG_MIN: Duration = Duration::from_millis(400);
 
 /// A walk through the unreachable members. Behind NAT, the usual choices may all be out of reach.
 #[derive(Default)]
@@ -48,6 +48,9 @@ impl<M> Mesh<M> {
     }
 
     pub(super) fn tick(&mut self, now: Time) {
+        if self.is_nested {
+            return self.tick_nested(now);
+        }
         // Time for which this member itself was stalled is not held against its neighbours.
         let stalled = now - self.tick_due();
         self.is_dozing = self.is_idle && self.is_quiet(now);
@@ -142,7 +145,7 @@ impl<M> Mesh<M> {
     }
 
     pub(super) fn beat(&mut self, now: Time, neighbour: MemberId, is_needed: bool) {
-        let Some(link) = self.links.get_mut(&neighbour) else { return };
+        let Some(link) = self.links.get_mut(&neighbour).filter(|_| !self.is_nested) else { return };
         if is_needed {
             link.needed_at = now;
         }
@@ -182,7 +185,7 @@ impl<M> Mesh<M> {
         }
     }
 
-    fn search(&mut self, now: Time) {
+    pub(super) fn search(&mut self, now: Time) {
         let (known, reachable, round) = (&self.known, &self.component.members, self.search.round);
         let missing = || known.iter().filter(|&member| !reachable.contains(member));
         if missing().next().is_none() {

@@ -155,6 +155,12 @@ impl Link {
         self.alive.then(|| self.heard_at + self.silence_max() + Duration::from_millis(1))
     }
 
+    /// Takes the measurements of another mesh in place of its own. Returns whether the round trip has changed.
+    pub fn assume(&mut self, round_trip: Duration, lag: Duration) -> bool {
+        (self.probing_since, self.sample, self.lag) = (None, round_trip, lag);
+        self.round_trip.replace(round_trip) != Some(round_trip)
+    }
+
     pub fn echo(&self, now: Time) -> Option<Echo> {
         self.to_echo.map(|(sent_at, arrived_at)| Echo { sent_at, held: now - arrived_at })
     }

@@ -19,6 +19,8 @@ pub struct Members {
     /// Each with its zone, which is named by its first member.
     zones: BTreeMap<MemberId, Option<MemberId>>,
     issued: u32,
+    /// Those that this member links to however large the cluster is.
+    companions: MemberSet,
 }
 
 impl Members {
@@ -27,7 +29,13 @@ impl Members {
         let mut firsts = BTreeMap::new();
         let zones = zones
             .map(|(member, zone)| (member, zone.map(|zone| *firsts.entry(zone).or_insert(member))));
-        Self { zones: zones.collect(), issued }
+        Self { zones: zones.collect(), issued, companions: MemberSet::new() }
+    }
+
+    /// Has this member link to these too.
+    #[must_use]
+    pub fn with_companions(self, companions: MemberSet) -> Self {
+        Self { companions, ..self }
     }
 
     pub(super) fn iter(&self) -> impl Iterator<Item = MemberId> + '_ {
@@ -72,7 +80,8 @@ impl Members {
                 }
             }
         }
-        best.into_values().map(|(_, member)| member).collect()
+        let companions = self.companions.iter().filter(|&it| it != me && known.contains(it));
+        best.into_values().map(|(_, member)| member).chain(companions).collect()
     }
 }
 

@@ -7,6 +7,7 @@ mod graph;
 mod heartbeat;
 mod link;
 mod members;
+mod nested;
 mod padding;
 mod survey;
 mod tree;
@@ -26,12 +27,11 @@ use heartbeat::Search;
 use link::Link;
 pub use link::LinkState;
 pub use members::Members;
+pub use nested::{Way, Ways};
 pub use survey::Component;
 pub use tree::Tree;
 
 use crate::Contact;
-
-const HOPS_MAX: u8 = 32;
 
 #[derive(Debug)]
 pub enum Output<M> {
@@ -52,6 +52,8 @@ pub enum Output<M> {
 pub struct Mesh<M> {
     me: MemberId,
     fan_out: usize,
+    is_nested: bool,
+    surveys: u64,
     incarnations: Incarnations,
     /// Until set, only greetings are sent. A clone that announced itself, and was then found out
     /// by someone else, would leave its neighbours believing that the original is outdated.
@@ -132,6 +134,8 @@ impl<M> Mesh<M> {
         Self {
             me,
             fan_out,
+            is_nested: false,
+            surveys: 0,
             incarnations,
             is_announced: false,
             members: Members::default(),
@@ -233,6 +237,10 @@ impl<M> Mesh<M> {
         (self.members, self.changed) = (members, true);
     }
 
+    pub fn disk_mark(&self) -> DiskMark {
+        self.incarnations.current()
+    }
+
     /// This member's disk has taken this many writes, in all its incarnations together.
     pub fn set_writes(&mut self, writes: u64) {
         self.incarnations.set_writes(writes);
@@ -286,6 +294,8 @@ impl<M> Mesh<M> {
             link.failed_probes = self.failed_probes.get(&neighbour).copied().unwrap_or_default();
             let known = self.peer_table.get(&neighbour).and_then(|record| record.disk_mark);
             let opening = [Frame::padding(neighbour), Frame::Greeting { known, sent_at: now }];
+            let opening =
+                opening.into_iter().filter(|frame| !(self.is_nested && frame.is_padding()));
             self.outputs.extend(opening.map(|frame| Output::Send { neighbour, frame }));
         }
     }
@@ -321,13 +331,11 @@ impl<M> Mesh<M> {
         match frame {
             Frame::Greeting { .. } => self.introduce(now, neighbour),
             Frame::DiskMark(disk_mark) => self.handle_disk_mark(neighbour, disk_mark),
+            Frame::Beat(_) if self.is_nested => {}
             Frame::Beat(beat) => self.handle_beat(now, neighbour, beat),
             Frame::Advert(advert) => self.handle_advert(neighbour, advert),
             Frame::Data { from, to, message, .. } if to == self.me => return Some((from, message)),
-            Frame::Data { from, to, hops, message } if hops < HOPS_MAX => {
-                self.forward(from, to, hops + 1, message)
-            }
-            Frame::Data { .. } => {}
+            Frame::Data { to, .. } => self.forward(to, frame.relayed()?),
         }
         None
     }
@@ -364,18 +372,15 @@ impl<M> Mesh<M> {
 
     /// Sends a message to another member, or drops it if there is no route.
     pub fn send(&mut self, to: MemberId, message: M) {
-        self.forward(self.me, to, 0, message);
+        self.forward(to, Frame::Data { from: self.me, to, hops: 0, message });
     }
 
-    fn forward(&mut self, from: MemberId, to: MemberId, hops: u8, message: M) {
+    fn forward(&mut self, to: MemberId, frame: Frame<M>) {
         // A new link carries frames a moment before the adverts show it.
         let direct = || self.links.get(&to).filter(|link| link.alive).map(|_| to);
         if let Some(neighbour) = self.routes.get(&to).map(|route| route.via).or_else(direct) {
             self.tell_disk_mark(neighbour);
-            self.outputs.push_back(Output::Send {
-                neighbour,
-                frame: Frame::Data { from, to, hops, message },
-            });
+            self.outputs.push_back(Output::Send { neighbour, frame });
         }
     }
 
@@ -414,6 +419,9 @@ impl<M> Mesh<M> {
 
     /// Acts on the inputs and the time. Returns whether the component may have changed.
     pub fn turn(&mut self, now: Time) -> bool {
+        if self.is_nested && !self.is_idle {
+            self.tick_at = self.tick_at.min(now.next_multiple(heartbeat::TICK));
+        }
         if now >= self.tick_due() {
             self.tick(now);
         }

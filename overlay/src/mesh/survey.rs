@@ -113,6 +113,7 @@ impl<M> Mesh<M> {
 
     /// Works the component out afresh, and advertises whatever changed here.
     fn survey(&mut self, is_calm: bool) {
+        self.surveys += 1;
         let published = self.adverts[&self.me].clone();
         let live = self.links.iter().filter_map(|(&to, link)| Some((to, link.advertised()?)));
         let mut own = Advert {

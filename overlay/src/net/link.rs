@@ -25,13 +25,26 @@ const PROGRESS_INTERVAL: Duration = Duration::from_millis(100);
 
 /// The sending end of a link. Dropping it closes the link.
 #[derive(Debug)]
-pub struct Link {
+pub struct Link(LinkSender);
+
+/// Sends on a link from any thread, for as long as that is open.
+#[derive(Clone, Debug)]
+pub struct LinkSender {
     queue: mpsc::UnboundedSender<(Vec<u8>, OwnedSemaphorePermit)>,
     room: Arc<Semaphore>,
     close: Arc<Notify>,
 }
 
+/// Takes frames that need not wait for the core out of those that have just arrived.
+pub type Divert<F> = Arc<dyn Fn(&mut Vec<F>) + Send + Sync>;
+
 impl Link {
+    pub fn sender(&self) -> &LinkSender {
+        &self.0
+    }
+}
+
+impl LinkSender {
     /// Queues frames made by [`append_frame`](super::append_frame).
     pub fn send(&self, frames: Vec<u8>) {
         let bytes = u32::try_from(frames.len()).unwrap_or(u32::MAX);
@@ -45,7 +58,7 @@ impl Link {
 
 impl Drop for Link {
     fn drop(&mut self) {
-        self.close.notify_one();
+        self.0.close.notify_one();
     }
 }
 
@@ -54,17 +67,22 @@ pub(super) fn open<F: DeserializeOwned, E: From<Event<F>>>(
     member: MemberId,
     stream: Stream,
     events: flume::Sender<E>,
+    divert: Divert<F>,
 ) -> (Link, impl Future<Output = io::Result<()>>) {
     let (queue, mut queued) = mpsc::unbounded_channel();
     let close = Arc::new(Notify::new());
-    let link =
-        Link { queue, room: Arc::new(Semaphore::new(QUEUE_BYTES_MAX)), close: close.clone() };
+    let link = Link(LinkSender {
+        queue,
+        room: Arc::new(Semaphore::new(QUEUE_BYTES_MAX)),
+        close: close.clone(),
+    });
     let (reader, mut writer) = stream.split();
     let read = async move {
         let mut reader = FrameReader::new(reader);
         let mut reported_at = Instant::now();
         loop {
-            let frames = reader.next().await?;
+            let mut frames = reader.next().await?;
+            divert(&mut frames);
             if frames.is_empty() && reported_at.elapsed() < PROGRESS_INTERVAL {
                 continue;
             }

@@ -28,7 +28,7 @@ pub use compression::compress;
 pub use framing::append_frame;
 pub use identity::{BadIdentity, Identity, key_to_string};
 pub use join::{Canvass, Found, OWN_ADDRESS, canvass, join};
-pub use link::Link;
+pub use link::{Divert, Link, LinkSender};
 pub use listeners::{ListenError, Listeners};
 pub use lobby::serve_lobby;
 pub use network::{Config, Event, Network, Roster};

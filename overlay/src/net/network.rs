@@ -11,7 +11,8 @@ use tokio::task::JoinHandle;
 
 use super::service::Service;
 use super::{
-    Address, Bootstrap, Call, Identity, Incoming, Keyring, Link, ListenError, Listeners, Transport,
+    Address, Bootstrap, Call, Divert, Identity, Incoming, Keyring, Link, ListenError, Listeners,
+    Transport,
 };
 use crate::mesh::LinkState;
 use crate::{ClusterId, Contact};
@@ -92,12 +93,16 @@ pub enum Event<F> {
 pub struct Network(JoinHandle<()>);
 
 impl Network {
-    pub fn start<F, E>(config: Config, events: flume::Sender<E>) -> Result<Self, ListenError>
+    pub fn start<F, E>(
+        config: Config,
+        events: flume::Sender<E>,
+        divert: Divert<F>,
+    ) -> Result<Self, ListenError>
     where
         F: DeserializeOwned + Send + 'static,
         E: From<Event<F>> + Send + 'static,
     {
-        Ok(Self(tokio::spawn(Service::new(config, events)?.run())))
+        Ok(Self(tokio::spawn(Service::new(config, events, divert)?.run())))
     }
 
     /// Completes only if the network's task panics.

@@ -20,7 +20,7 @@ use super::secrets::{new_token, token_digest};
 use super::verifier::{Claims, Verifier};
 use crate::client::trust::Trust;
 use crate::material::{Material, Source, Unusable, provider};
-use crate::node::Handle;
+use crate::node::{Handle, Spaces};
 
 #[derive(Default)]
 pub(crate) struct Settings {
@@ -49,6 +49,7 @@ pub(crate) struct Access {
     cluster_tokens: Mutex<Vec<Digest>>,
     /// The peer's own handle, once it has joined.
     pub handle: OnceLock<Handle>,
+    pub spaces: OnceLock<Arc<Spaces>>,
     pub(super) issuer: Option<Issuer>,
     pub(super) logins: Logins,
     local_token: String,
@@ -92,6 +93,7 @@ impl Access {
             current: RwLock::new(Arc::new(loaded)),
             cluster_tokens: Mutex::default(),
             handle: OnceLock::new(),
+            spaces: OnceLock::new(),
             issuer,
             logins: Logins::new(),
             local_digest: token_digest(local_token.as_bytes()),
@@ -164,7 +166,7 @@ impl Access {
     pub fn publish_expiry(&self) {
         if let Some(handle) = self.handle.get() {
             let mut published =
-                handle.certificate_expiry.lock().unwrap_or_else(PoisonError::into_inner);
+                handle.peer.certificate_expiry.lock().unwrap_or_else(PoisonError::into_inner);
             *published = self.current().identity.as_ref().map(|it| expiry(it, SystemTime::now()));
         }
     }

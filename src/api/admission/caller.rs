@@ -21,6 +21,8 @@ pub(crate) struct Caller {
     pub source: IpAddr,
     entry: Option<Arc<Pending>>,
     certificate: Option<Certificate>,
+    /// Who another peer says that it is, if that one has passed its request on.
+    vouched: Option<Principal>,
 }
 
 enum Certificate {
@@ -88,10 +90,18 @@ impl Caller {
                 (false, None) => None,
             }
         });
-        let caller = Self { access, source, entry, certificate };
+        let caller = Self { access, source, entry, certificate, vouched: None };
         // A good certificate admits the connection at once.
         let _ = caller.identify(None);
         Arc::new(caller)
+    }
+
+    pub(in crate::api) fn vouched_for(
+        access: Arc<Access>,
+        source: IpAddr,
+        principal: Principal,
+    ) -> Arc<Self> {
+        Arc::new(Self { access, source, entry: None, certificate: None, vouched: Some(principal) })
     }
 
     /// It may be in `authorization`, with or without `Bearer`, or in `token`.
@@ -115,6 +125,9 @@ impl Caller {
     /// Judges a token however it came, and the connection's certificate. Success frees the
     /// connection from the limits on pending ones.
     pub fn identify(&self, token: Option<&[u8]>) -> Result<Principal, Denied> {
+        if let Some(principal) = &self.vouched {
+            return Ok(principal.clone());
+        }
         let principal = match token {
             _ if self.access.is_authenticated() => {
                 // A revoked user must not fall back on a certificate, which may allow more.
@@ -124,6 +137,14 @@ impl Caller {
             }
             Some(token) => match token_digest(token) {
                 digest if is_same(digest, self.access.local_digest) => Principal::Local,
+                // Its client may mean another space, and must not end up in `default`.
+                digest
+                    if is_users(token)
+                        && self.as_users(digest).is_none()
+                        && self.access.spaces.get().is_some_and(|it| it.has_any()) =>
+                {
+                    return Err(Denied::WrongCredential);
+                }
                 digest => Principal::Offered(digest),
             },
             None => Principal::Anonymous,
@@ -182,7 +203,11 @@ impl Caller {
     /// Logs that a request was not let in, and passes the reason on.
     pub fn refuse(&self, denied: Denied) -> Denied {
         if let Some(handle) = self.peer() {
-            handle.strangers.note_refusal(|| "(unknown)".to_owned(), Some(self.source), &denied);
+            handle.peer.strangers.note_refusal(
+                || "(unknown)".to_owned(),
+                Some(self.source),
+                &denied,
+            );
         }
         denied
     }

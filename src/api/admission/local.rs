@@ -29,6 +29,7 @@ impl LocalFile {
             user: String::new(),
             endpoints: vec![self.endpoint.clone()],
             trust,
+            space: None,
         };
         let write = || -> io::Result<()> {
             let path = self.directory.join(LOCAL_CREDENTIAL);

@@ -151,7 +151,7 @@ pub(in crate::api) async fn log_in(
                     "(an unknown name)".to_owned()
                 }
             };
-            handle.strangers.note_refusal(
+            handle.peer.strangers.note_refusal(
                 user,
                 Some(caller.source),
                 &"the name or the password is wrong",

@@ -1,12 +1,13 @@
 // What the signed-in user may do, so that the console asks for nothing that would be refused.
 
+import { space } from "./api.js";
 import { covers, fromField, keySpan, overlap, prefixSpan } from "./bytes.js";
 
 /** @import { Bytes, Span } from "./bytes.js" */
 /** @typedef {Record<string, string>} Permission */
-/** @typedef {{user: ?string, full_access: boolean, grants: {permissions?: Permission[], rights?: string[]}}} Identity */
+/** @typedef {{user: ?string, full_access: boolean, grants: {permissions?: Permission[], rights?: string[], spaces?: string[]}}} Identity */
 
-let allowed = { readable: /** @type {Span[]} */ ([]), writable: /** @type {Span[]} */ ([]), monitor: false };
+let allowed = { readable: /** @type {Span[]} */ ([]), writable: /** @type {Span[]} */ ([]), monitor: false, listSpaces: false };
 
 /** @type {(permission: Permission) => Span} */
 function spanOf(permission) {
@@ -32,17 +33,23 @@ function join(spans) {
 }
 
 /** @param {Identity} identity */
-export function noteIdentity({ full_access: isFull, grants: { permissions = [], rights = [] } }) {
+export function noteIdentity({ full_access: isFull, grants: { permissions = [], rights = [], spaces = [] } }) {
+  // The permissions of a user without spaces are about default alone.
+  const held = (spaces.length ? spaces : ["default"]).includes(space()) ? permissions : [];
+  const monitor = isFull || rights.includes("monitor") || rights.includes("administer");
   /** @type {(access: string) => Span[]} */
-  const except = (access) => join(permissions.filter((it) => it.access !== access).map(spanOf));
+  const except = (access) => join(held.filter((it) => it.access !== access).map(spanOf));
   allowed = {
     readable: isFull || rights.includes("backup") ? [prefixSpan("")] : except("write"),
     writable: isFull ? [prefixSpan("")] : except("read"),
-    monitor: isFull || rights.includes("monitor") || rights.includes("administer"),
+    monitor,
+    listSpaces: monitor && spaces.length === 0,
   };
 }
 
 export const mayMonitor = () => allowed.monitor;
+
+export const mayListSpaces = () => allowed.listSpaces;
 
 /** @type {(span: Span) => Span[]} */
 export const readableParts = (span) => allowed.readable.flatMap((it) => overlap(it, span) ?? []);

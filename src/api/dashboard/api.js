@@ -66,6 +66,22 @@ export const refusals = new EventTarget();
  */
 let lockedOut = null;
 
+let home = "default";
+
+/** @param {string} name The space to show if the URL names none. */
+export function setHome(name) {
+  home = name;
+}
+
+/** @type {() => string} */
+export const space = () => new URLSearchParams(location.search).get("space") || home;
+
+/** @type {(path: string) => string} */
+function inSpace(path) {
+  if (space() === "default" || ["v1/auth", "v1/spaces"].includes(path)) return path;
+  return `v1/spaces/${encodeURIComponent(space())}/${path.replace(/^v1\//, "")}`;
+}
+
 /**
  * It is kept until the tab closes.
  * @param {string} token
@@ -108,7 +124,7 @@ export async function send(path, token, body) {
 }
 
 /**
- * Sends a request as whoever has signed in.
+ * Sends a request as whoever has signed in, for the space that is shown.
  * @template T
  * @param {string} path
  * @param {object} [body]
@@ -118,7 +134,7 @@ export async function ask(path, body) {
   if (lockedOut) throw lockedOut;
   const token = sessionStorage.getItem(TOKEN);
   try {
-    return await send(path, token, body);
+    return await send(inSpace(path), token, body);
   } catch (error) {
     const isCurrent = lockedOut === null && token === sessionStorage.getItem(TOKEN);
     if (isCurrent && error instanceof Refusal && ["unauthenticated", "permission_denied"].includes(error.code)) {

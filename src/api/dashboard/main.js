@@ -1,7 +1,7 @@
 // Shows one view at a time, and keeps it and the header fresh while the page is in sight.
 
-import { mayMonitor } from "./access.js";
-import { Refusal, ask, explain, isRefusal } from "./api.js";
+import { mayListSpaces, mayMonitor } from "./access.js";
+import { Refusal, ask, explain, isRefusal, space } from "./api.js";
 import { refreshCluster } from "./cluster.js";
 import { byId, display, show } from "./dom.js";
 import { concealValue, refreshKey } from "./key.js";
@@ -9,6 +9,7 @@ import { refreshKeys } from "./keys.js";
 import { refreshLeases } from "./leases.js";
 import { place } from "./place.js";
 import { isAdmitted, needsSigningIn, readIdentity, refreshIdentity } from "./session.js";
+import { refreshSpaces } from "./spaces.js";
 import { drawStanding, drawStatus, refreshHealth } from "./standing.js";
 import { refreshTentative } from "./tentative.js";
 
@@ -51,7 +52,7 @@ const refreshView = () => isAdmitted() && view !== null && VIEWS[view]();
 /** @param {unknown} error */
 function complain(error) {
   // The session deals with these.
-  if (needsSigningIn() || isRefusal(error, "permission_denied")) return;
+  if (needsSigningIn() || (isRefusal(error, "permission_denied") && space() === "default")) return;
   if (!(error instanceof Refusal)) console.warn(error);
   byId("main").classList.add("stale");
   drawStanding("error", error instanceof Refusal ? "Not ready" : "No answer");
@@ -64,6 +65,7 @@ async function refreshHeader() {
   try {
     if (!isAdmitted()) await readIdentity();
     if (chooseView()) refreshView();
+    if (mayListSpaces()) refreshSpaces();
     if (mayMonitor()) {
       /** @type {Status} */
       const status = await ask("v1/status");

@@ -40,6 +40,7 @@ fn find(path: &str) -> Option<(&'static str, &'static str)> {
         "place.js" => (SCRIPT, include_str!("place.js")),
         "ring.js" => (SCRIPT, include_str!("ring.js")),
         "session.js" => (SCRIPT, include_str!("session.js")),
+        "spaces.js" => (SCRIPT, include_str!("spaces.js")),
         "standing.js" => (SCRIPT, include_str!("standing.js")),
         "store.js" => (SCRIPT, include_str!("store.js")),
         "summary.js" => (SCRIPT, include_str!("summary.js")),

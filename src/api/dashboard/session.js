@@ -1,11 +1,12 @@
 // Signing in and out, and keeping up with what the user may do.
 
-import { noteIdentity } from "./access.js";
-import { ask, dropToken, explain, hasToken, isRefusal, refusals, send, setToken } from "./api.js";
+import { mayListSpaces, noteIdentity } from "./access.js";
+import { ask, dropToken, explain, hasToken, isRefusal, refusals, send, setHome, setToken } from "./api.js";
 import { byId, display, inputById, onClick, onSubmit, show } from "./dom.js";
 import { closeEditor } from "./editor.js";
 import { printable } from "./format.js";
 import { concealValue } from "./key.js";
+import { offerSpaces } from "./spaces.js";
 import { drawStanding } from "./standing.js";
 
 /** @import { Identity } from "./access.js" */
@@ -23,7 +24,10 @@ export const isAdmitted = () => identity !== null && !isLocked;
 /** @param {Identity} fresh */
 function adopt(fresh) {
   [identity, isAnonymous] = [fresh, fresh.user === null && !hasToken()];
+  const { spaces = [] } = fresh.grants;
+  setHome(spaces[0] ?? "default");
   noteIdentity(fresh);
+  if (!mayListSpaces()) offerSpaces(spaces.length ? spaces : ["default"]);
   show("user", printable(fresh.user ?? (hasToken() ? "Full access" : "")));
   display({ account: !isLocked && !isAnonymous, "sign-out": hasToken() });
 }

@@ -30,8 +30,13 @@ pub(super) async fn authenticate(
 ) -> Result<AuthenticateResponse, Status> {
     node.handle.refresh_rules().await;
     let rules = node.handle.rules();
+    // A client that is told that it needs no token goes on without one, and so in `default`.
+    let has_spaces =
+        rules.security.accounts.users.get(&request.name).is_some_and(|it| !it.spaces.is_empty());
     match caller.identify(None) {
-        Ok(Principal::Anonymous | Principal::Certificate(_)) if !rules.is_enabled() => {
+        Ok(Principal::Anonymous | Principal::Certificate(_))
+            if !rules.is_enabled() && !has_spaces =>
+        {
             return Err(status::NO_AUTHENTICATION);
         }
         Err(denied @ Denied::NoCertificate) if rules.security.accounts.users.is_empty() => {
@@ -52,7 +57,7 @@ async fn edit(node: &Node, edits: Vec<Edit>) -> Result<Done, Status> {
 
 /// The latest accounts, for an administrator or for a caller who asks only about itself.
 async fn look(node: &Node, is_own: impl Fn(Subject<'_>) -> bool) -> Result<Arc<Accounts>, Status> {
-    node.handle.catch_up().await?;
+    node.handle.try_refresh_rules().await?;
     node.handle
         .permit(|subject| if is_own(subject) { Ok(()) } else { subject.require(Right::Administer) })
         .await?;
@@ -68,7 +73,9 @@ pub(super) async fn disable(node: Arc<Node>, _: Empty) -> Result<Done, Status> {
 }
 
 pub(super) async fn status(node: Arc<Node>, _: Empty) -> Result<AuthStatusResponse, Status> {
-    let accounts = look(&node, |_| true).await?;
+    // A site that is cut off answers from what it knows.
+    node.handle.refresh_rules().await;
+    let accounts = node.handle.rules().security.accounts.clone();
     Ok(AuthStatusResponse {
         header: node.latest_header(),
         enabled: accounts.is_enabled,

@@ -22,7 +22,7 @@ use super::wire::{Answer, Question, Wire};
 use super::{Etcd, Node};
 use crate::api::admission::caller::Caller;
 use crate::api::admission::need::Need;
-use crate::node::Principal;
+use crate::node::{Handle, Principal};
 
 /// How long this peer may lack a root before calls that require a leader fail. An election, or
 /// finding the root after a start, takes less.
@@ -41,6 +41,7 @@ pub(super) struct Call {
     principal: Principal,
     source: Option<IpAddr>,
     need: Need,
+    space: Option<Handle>,
 }
 
 /// What a stream was admitted with. It ends when that no longer admits.
@@ -96,11 +97,18 @@ impl Call {
             principal: Principal::Master("a call that is open to all"),
             source: None,
             need: Need::Nothing,
+            space: None,
         }
     }
 
-    pub fn made_by(self, principal: Principal, source: IpAddr, need: Need) -> Self {
-        Self { principal, source: Some(source), need, ..self }
+    pub fn made_by(
+        self,
+        principal: Principal,
+        source: IpAddr,
+        need: Need,
+        space: Option<Handle>,
+    ) -> Self {
+        Self { principal, source: Some(source), need, space, ..self }
     }
 
     pub fn vetted(self, vet: fn(&[u8]) -> Result<(), Status>) -> Self {
@@ -109,6 +117,12 @@ impl Call {
 
     pub fn limited(mut self, bytes_max: usize) -> Self {
         self.inbox.limit(bytes_max);
+        self
+    }
+
+    /// For a call that clients make on the way to one in their own space, with the same options. It must work while that is cut off.
+    pub fn leaderless(mut self) -> Self {
+        self.requires_leader = false;
         self
     }
 
@@ -205,7 +219,8 @@ impl Call {
     // A body is not `Sync`, so a future that is sent between threads cannot share the call.
     async fn node(&mut self) -> Result<Arc<Node>, Status> {
         let own = self.etcd.node().await?;
-        let node = Arc::new(own.on_behalf_of(self.principal.clone(), self.source));
+        let node =
+            Arc::new(own.on_behalf_of(self.principal.clone(), self.source, self.space.as_ref()));
         self.need.check(&node.handle).await?;
         if self.requires_leader {
             find_leader(&mut node.handle.rootless_since()).await?;

@@ -89,9 +89,16 @@ impl Etcd {
 }
 
 impl Node {
-    fn on_behalf_of(&self, principal: Principal, source: Option<IpAddr>) -> Self {
+    fn on_behalf_of(
+        &self,
+        principal: Principal,
+        source: Option<IpAddr>,
+        space: Option<&Handle>,
+    ) -> Self {
         Self {
-            handle: self.handle.on_behalf_of(principal, source),
+            handle: space.unwrap_or(&self.handle).on_behalf_of(principal, source),
+            // To its clients, each space is a cluster.
+            cluster_id: self.cluster_id ^ space.and_then(Handle::space).map_or(0, |(id, _)| id.0),
             member_urls: self.member_urls.clone(),
             ..*self
         }

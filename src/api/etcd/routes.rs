@@ -21,7 +21,7 @@ use super::{Etcd, Wire, auth, cluster, kv, lock, maintenance, outline};
 use crate::api::admission::caller::{Caller, Denied};
 use crate::api::admission::need::Need;
 use crate::api::body::OPEN_BYTES_MAX;
-use crate::node::Principal;
+use crate::node::{Handle, Principal};
 
 const ANYBODY: Need = Need::Nothing;
 const ADMITTED: Need = Need::Admission;
@@ -63,7 +63,7 @@ const ROUTES: &[Route] = &[
     (&["etcdserverpb.Auth/Authenticate", "auth/authenticate"], ANYBODY, |call, it| it.authenticate(call)),
     (&["etcdserverpb.Auth/AuthEnable", "auth/enable"], ADMINISTER, |call, _| call.unary(auth::enable)),
     (&["etcdserverpb.Auth/AuthDisable", "auth/disable"], ADMINISTER, |call, _| call.unary(auth::disable)),
-    (&["etcdserverpb.Auth/AuthStatus", "auth/status"], ADMITTED, |call, _| call.unary(auth::status)),
+    (&["etcdserverpb.Auth/AuthStatus", "auth/status"], ADMITTED, |call, _| call.leaderless().unary(auth::status)),
     (&["etcdserverpb.Auth/UserAdd", "auth/user/add"], ADMINISTER, |call, _| call.unary(auth::add_user)),
     (&["etcdserverpb.Auth/UserGet", "auth/user/get"], ADMITTED, |call, _| call.unary(auth::get_user)),
     (&["etcdserverpb.Auth/UserList", "auth/user/list"], ADMINISTER, |call, _| call.unary(auth::list_users)),
@@ -104,17 +104,18 @@ impl Asker<'_> {
 
     fn authenticate(&self, call: Call) -> Pending {
         let caller = self.caller.clone();
-        call.unary(|node, request| auth::authenticate(node, caller, request))
+        call.leaderless().unary(|node, request| auth::authenticate(node, caller, request))
     }
 }
 
 impl Etcd {
-    /// `verdict` is that on the request's own credentials.
+    /// `verdict` is that on the request's own credentials. `space` is this peer's own handle for it, unless that is `default`.
     pub(in crate::api) fn serve(
         self: &Arc<Self>,
         wire: Wire,
         caller: &Arc<Caller>,
         verdict: Result<Principal, Denied>,
+        space: Option<Handle>,
         request: Request<Body>,
     ) -> Pending {
         let (parts, body) = request.into_parts();
@@ -132,7 +133,7 @@ impl Etcd {
             (Some((_, Need::Nothing, serve)), _) => serve(call.limited(OPEN_BYTES_MAX), asker),
             (_, Err(denied)) => call.refuse(caller.refuse(denied).into()),
             (Some((_, need, serve)), Ok(principal)) => {
-                serve(call.made_by(principal, caller.source, *need), asker)
+                serve(call.made_by(principal, caller.source, *need, space), asker)
             }
             (None, Ok(_)) => call.refuse(Status::new(Code::Unimplemented, advice(path))),
         }

@@ -150,7 +150,10 @@ impl Status {
 impl From<Error> for Status {
     fn from(error: Error) -> Self {
         match error {
-            Error::NoPrimary => NO_LEADER,
+            Error::NoPrimary | Error::SpaceWithoutRoot => NO_LEADER,
+            Error::SpaceUnreachable | Error::SpaceUnheardOf(_) => {
+                Self::new(Unavailable, explain(&error))
+            }
             Error::Unavailable | Error::Aborted | Error::Stalled => UNHEALTHY,
             Error::Overloaded | Error::Throttled | Error::Reserved | Error::Restricted => {
                 OVERLOADED
@@ -193,6 +196,9 @@ impl From<AccountRefusal> for Status {
                 return PERMISSION_NOT_GRANTED;
             }
             AccountRefusal::RootNeeded => return BAD_MANAGEMENT,
+            AccountRefusal::SpaceNotGranted(_)
+            | AccountRefusal::HomeSpace
+            | AccountRefusal::RootEverywhere => return Self::new(FailedPrecondition, refusal),
             AccountRefusal::TooMany => return Self::new(ResourceExhausted, refusal),
         };
         fixed(FailedPrecondition, message)

@@ -11,6 +11,7 @@ use http_body_util::StreamBody;
 use hyper::body::Frame;
 use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 use prost::Message;
+use pulsetree_storage::dht::Error;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
@@ -62,6 +63,23 @@ impl Wire {
             Self::Grpc => path,
             Self::Json => path.split_once('/').unwrap_or_default().1,
         }
+    }
+
+    /// Whether the call at this path is about the whole cluster, whatever its caller's space.
+    pub fn is_about_cluster(self, path: &str) -> bool {
+        ["etcdserverpb.Auth/", "auth/", "grpc.health."]
+            .iter()
+            .any(|service| self.route(path).starts_with(service))
+    }
+
+    /// The answer to a call that has not reached a handler here.
+    pub fn refusal(self, error: Error) -> Response {
+        self.refuse(&Status::from(error).resumable())
+    }
+
+    /// The end of an answer that has broken off, if it can have one.
+    pub fn interruption(self, error: Error) -> Option<Frame<Bytes>> {
+        self.end(Some(&error.into())).filter(|_| self == Self::Grpc)
     }
 
     pub(super) fn decode<Q: Question>(self, bytes: Bytes) -> Result<Q, Status> {

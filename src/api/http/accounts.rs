@@ -79,7 +79,7 @@ pub(super) async fn add_user(
     check_account_name(&name)?;
     let change = Regrant { grant: grants, password: password.map(Some), ..Regrant::default() };
     let mut edits = vec![Edit::AddUser(name.clone())];
-    edits.extend(user_edits(&name, change, false).await?);
+    edits.extend(user_edits(&peer, &name, change, false).await?);
     edits.extend((enable != Some(false)).then_some(Edit::SetEnabled(true)));
     issue(&peer, name, edits).await
 }
@@ -111,7 +111,9 @@ async fn issue(peer: &Peer, user: String, mut edits: Vec<Edit>) -> Result<Respon
     let (token, endpoints) = (new_token(), endpoints(handle.status().await?, peer.caller.scheme()));
     edits.push(Edit::SetToken(user.clone(), digests(&token)));
     handle.administer(Action::EditAccounts(edits)).await?;
-    let credential = Credential { token, user, endpoints, trust };
+    let space =
+        handle.rules().security.accounts.users.get(&user).and_then(|it| it.spaces.first().cloned());
+    let credential = Credential { token, user, endpoints, trust, space };
     Ok(json_response(&json::Issued { credential: credential.reveal(), token: credential.token }))
 }
 
@@ -131,17 +133,29 @@ pub(super) async fn change_user(
     State(peer): State<Peer>,
     Received(parts, payload): Received,
 ) -> Result<Response, ApiError> {
-    let change = parse_secret(&payload.bytes, "an object with `grant`, `revoke` or `password`")?;
+    let change: Regrant =
+        parse_secret(&payload.bytes, "an object with `grant`, `revoke` or `password`")?;
     let (name, accounts) = (name(&parts.uri)?, latest(&peer).await?);
-    if !accounts.users.contains_key(&name) {
-        return Err(Error::Refused(Refusal::Account(AccountRefusal::NoUser(name))).into());
+    let refused = |refusal| Err(Error::Refused(Refusal::Account(refusal)).into());
+    let Some(user) = accounts.users.get(&name) else {
+        return refused(AccountRefusal::NoUser(name));
+    };
+    if user.spaces.is_empty()
+        && change
+            .grant
+            .spaces
+            .first()
+            .is_some_and(|it| it != pulsetree_storage::catalog::DEFAULT_SPACE)
+    {
+        return refused(AccountRefusal::HomeSpace);
     }
     let has_role = accounts.roles.contains_key(&Accounts::own_role(&name));
-    apply(&peer, user_edits(&name, change, has_role).await?).await
+    apply(&peer, user_edits(&peer, &name, change, has_role).await?).await
 }
 
 /// `has_role` tells whether the user's own role exists.
 async fn user_edits(
+    peer: &Peer,
     name: &str,
     Regrant { grant, revoke, password }: Regrant,
     has_role: bool,
@@ -154,6 +168,11 @@ async fn user_edits(
     }
     edits.extend(revoke.roles.into_iter().map(|role| Edit::RevokeRole { user: user(), role }));
     edits.extend(grant.roles.into_iter().map(|role| Edit::GrantRole { user: user(), role }));
+    for space in grant.spaces {
+        peer.spaces()?.check_exists(&space).await?;
+        edits.push(Edit::GrantSpace { user: user(), space });
+    }
+    edits.extend(revoke.spaces.into_iter().map(|space| Edit::RevokeSpace { user: user(), space }));
     match password {
         Some(Some(password)) => {
             edits.push(Edit::SetPassword(user(), Some(sealed(password).await?)))
@@ -201,8 +220,10 @@ fn role_edits(
     name: &str,
     Regrant { grant, revoke, password }: Regrant,
 ) -> Result<Vec<Edit>, ApiError> {
-    if password.is_some() || !grant.roles.is_empty() || !revoke.roles.is_empty() {
-        return Err("only a user can have roles or a password".into());
+    if password.is_some()
+        || [&grant, &revoke].iter().any(|it| !it.roles.is_empty() || !it.spaces.is_empty())
+    {
+        return Err("only a user can have roles, spaces or a password".into());
     }
     grants::edits(name, &grant, &revoke)
 }
@@ -215,6 +236,12 @@ pub(super) async fn identity(State(peer): State<Peer>) -> Result<Response, ApiEr
     let handle = peer.handle()?;
     handle.refresh_rules().await;
     let identity = handle.with_subject(|subject| {
+        let spaces = subject.user.map(|(_, user)| user.spaces.clone()).unwrap_or_default();
+        // What it may do is the same in each of its spaces.
+        let subject = subject
+            .user
+            .and_then(|(_, user)| user.spaces.first())
+            .map_or(subject, |home| subject.within(home));
         let roles = subject
             .user
             .iter()
@@ -224,7 +251,11 @@ pub(super) async fn identity(State(peer): State<Peer>) -> Result<Response, ApiEr
             enabled: handle.rules().is_enabled(),
             user: subject.user.map(|(name, _)| name.to_owned()),
             full_access: !subject.is_limited(),
-            grants: Grants { roles: roles.cloned().collect(), ..grants::of_roles(subject.roles()) },
+            grants: Grants {
+                roles: roles.cloned().collect(),
+                spaces,
+                ..grants::of_roles(subject.roles())
+            },
         }
     });
     Ok(json_response(&identity.map_err(|denial| handle.refuse(denial))?))

@@ -1,7 +1,7 @@
 //! The routes for status and administration.
 
 use axum::extract::State;
-use axum::http::{Method, Uri};
+use axum::http::Uri;
 use axum::response::Response;
 use base64::prelude::{BASE64_STANDARD, Engine};
 use pulsetree_overlay::net::Token;
@@ -74,6 +74,7 @@ pub(super) async fn backup_settings(State(peer): State<Peer>) -> Result<Response
     Ok(json_response(&json::BackupSettings {
         replicas: handle.status().await?.replicas,
         users_base64,
+        spaces: if handle.sees_cluster() { peer.spaces()?.names() } else { Vec::new() },
     }))
 }
 
@@ -98,7 +99,6 @@ pub(super) async fn admin_authority(State(peer): State<Peer>) -> Result<Response
     Ok(json_response(&json::Empty {}))
 }
 
-/// PATCH changes a peer, and DELETE starts to remove it.
 pub(super) async fn admin_peer(
     State(peer): State<Peer>,
     Received(parts, payload): Received,
@@ -107,16 +107,12 @@ pub(super) async fn admin_peer(
     let name = String::from_utf8_lossy(&path_tail(&parts.uri, "/v1/admin/peers/")).into_owned();
     let member =
         handle.member_named(name).await?.ok_or(dht::Error::Refused(Refusal::NoSuchMember))?;
-    let action = if parts.method == Method::DELETE {
-        Action::Leave(member)
-    } else {
-        let PeerChange { weight, zone, root_priority } =
-            json::parse(&payload.bytes, "an object with `weight`, `zone` or `root_priority`")?;
-        zone.iter().flatten().try_for_each(|zone| check_label(zone).map(drop))?;
-        Action::Change {
-            member,
-            change: Change { weight: weight.map(Weight), zone, root_priority },
-        }
+    let PeerChange { weight, zone, root_priority } =
+        json::parse(&payload.bytes, "an object with `weight`, `zone` or `root_priority`")?;
+    zone.iter().flatten().try_for_each(|zone| check_label(zone).map(drop))?;
+    let action = Action::Change {
+        member,
+        change: Change { weight: weight.map(Weight), zone, root_priority },
     };
     handle.administer(action).await?;
     Ok(json_response(&json::Empty {}))

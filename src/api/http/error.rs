@@ -2,7 +2,7 @@
 
 use axum::http::{HeaderValue, StatusCode, header};
 use axum::response::{IntoResponse, Response};
-use pulsetree_storage::catalog::{AccountRefusal, Denial, Refusal};
+use pulsetree_storage::catalog::{AccountRefusal, Denial, Refusal, SpaceRefusal};
 use pulsetree_storage::dht::{Error, Lost};
 use pulsetree_storage::txn::{Failure, Invalid};
 
@@ -66,7 +66,17 @@ impl From<Invalid> for ApiError {
 impl From<Error> for ApiError {
     fn from(error: Error) -> Self {
         let code = match &error {
-            Error::NoPrimary => ErrorCode::NoPrimary,
+            Error::NoPrimary | Error::SpaceWithoutRoot | Error::SpaceUnheardOf(_) => {
+                ErrorCode::NoPrimary
+            }
+            Error::SpaceUnreachable => ErrorCode::NoPrimary,
+            Error::Refused(Refusal::Space(SpaceRefusal::Unknown(_) | SpaceRefusal::Deleted)) => {
+                ErrorCode::NoSuchSpace
+            }
+            Error::Refused(Refusal::Space(
+                SpaceRefusal::NoPeer(_) | SpaceRefusal::NotSeated(_),
+            )) => ErrorCode::NoSuchPeer,
+            Error::Refused(Refusal::Space(SpaceRefusal::BadName)) => ErrorCode::BadRequest,
             Error::Stalled => ErrorCode::DiskStalled,
             Error::NoSpace => ErrorCode::NoSpace,
             Error::Unavailable | Error::Unanswered => ErrorCode::Unavailable,

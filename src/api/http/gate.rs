@@ -31,17 +31,24 @@ pub(super) enum Gate {
 
 /// A handler behind its gate.
 #[derive(Clone)]
-pub(super) struct Guarded<H>(pub Gate, pub H);
+pub(super) struct Guarded<H>(pub Gate, pub Scope, pub H);
+
+/// Whether a route is also served below `/v1/spaces/NAME`.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Scope {
+    AnySpace,
+    Cluster,
+}
 
 impl<T: 'static, H: Handler<T, Peer>> Handler<T, Arc<Service>> for Guarded<H> {
     type Future = BoxFuture<'static, Response>;
 
     fn call(self, mut request: Request, service: Arc<Service>) -> Self::Future {
-        let Self(gate, handler) = self;
+        let Self(gate, scope, handler) = self;
         Box::pin(async move {
             let visit = request.extensions_mut().remove().expect("the server has added it");
             let is_change = !request.method().is_safe();
-            match gate.open(service, visit, request.headers(), is_change).await {
+            match gate.open(scope, service, visit, request.headers(), is_change).await {
                 Ok(peer) => handler.call(request, peer).await,
                 Err(error) => refuse(request, error),
             }
@@ -52,21 +59,32 @@ impl<T: 'static, H: Handler<T, Peer>> Handler<T, Arc<Service>> for Guarded<H> {
 impl Gate {
     async fn open(
         self,
+        scope: Scope,
         service: Arc<Service>,
-        Visit { caller, verdict }: Visit,
+        Visit { caller, verdict, space }: Visit,
         headers: &HeaderMap,
         is_change: bool,
     ) -> Result<Peer, ApiError> {
+        if space.is_some() && scope == Scope::Cluster {
+            return Err(ApiError::new(
+                ErrorCode::NoSuchRoute,
+                "this route is about the whole cluster, so it has no /spaces/NAME in its path",
+            ));
+        }
+        let own = space.as_ref().or(caller.peer());
         if let Self::Client(Need::Nothing) = self {
-            return Ok(Peer { handle: caller.peer().cloned(), service, caller });
+            return Ok(Peer { handle: own.cloned(), service, caller });
         }
         let principal = verdict.map_err(|denied| caller.refuse(denied))?;
         let is_local = matches!(principal, Principal::Local);
-        let handle = caller.peer().map(|own| own.on_behalf_of(principal, Some(caller.source)));
+        let handle = own.map(|own| own.on_behalf_of(principal, Some(caller.source)));
         let mut peer = Peer { service, caller, handle };
         let right = match self {
             Self::Client(need) => {
                 if let Some(handle) = &peer.handle {
+                    if scope == Scope::AnySpace {
+                        handle.permit(|subject| subject.check_space()).await?;
+                    }
                     need.check(handle).await?;
                 }
                 return Ok(peer);
@@ -89,6 +107,16 @@ async fn is_user(handle: &Handle) -> bool {
     handle.with_subject(|subject| subject.user.is_some()) != Ok(false)
 }
 
+pub(in crate::api) fn shows_cluster_token(handle: &Handle, headers: &HeaderMap) -> bool {
+    is_cluster_token(handle, headers.get(CLUSTER_TOKEN).map(|it| it.as_bytes()))
+}
+
+fn is_cluster_token(handle: &Handle, shown: Option<&[u8]>) -> bool {
+    let decoded = shown.and_then(|text| BASE64_STANDARD.decode(text).ok());
+    let token = decoded.and_then(|bytes| Token::new(std::str::from_utf8(&bytes).ok()?));
+    token.is_some_and(|token| handle.is_cluster_token(&token))
+}
+
 /// A peer that lags may still take a token that has been replaced, so before a change it catches up.
 async fn by_cluster_token(
     handle: &Handle,
@@ -96,10 +124,11 @@ async fn by_cluster_token(
     is_change: bool,
 ) -> Result<Handle, ApiError> {
     let master = handle.as_master("the cluster token");
+    if is_change && handle.space().is_some() {
+        master.refresh_rules().await;
+    }
     let caught_up = if is_change { master.catch_up().await.map(drop) } else { Ok(()) };
-    let decoded = shown.and_then(|text| BASE64_STANDARD.decode(text).ok());
-    let token = decoded.and_then(|bytes| Token::new(std::str::from_utf8(&bytes).ok()?));
-    if !token.is_some_and(|token| handle.is_cluster_token(&token)) {
+    if !is_cluster_token(handle, shown) {
         let message = "this needs the cluster token, and the one given is missing or wrong; give --token-file or the peer's --data";
         handle.note_refusal(&message);
         return Err(ApiError::new(ErrorCode::WrongToken, message));

@@ -34,6 +34,7 @@ pub(super) fn user(accounts: &Accounts, name: &str, user: &catalog::User) -> Use
     let roles = user.roles.iter().filter(|it| **it != own).cloned().collect();
     let grants = Grants {
         roles,
+        spaces: user.spaces.clone(),
         ..of_roles(accounts.roles.get(&own).filter(|_| user.roles.contains(&own)))
     };
     User {
@@ -100,10 +101,9 @@ fn rights(grants: &Grants) -> Result<Vec<catalog::Right>, ApiError> {
 
 /// The edits of a role's permissions and rights. The roles in the grants are left to the caller.
 pub(super) fn edits(role: &str, grant: &Grants, revoke: &Grants) -> Result<Vec<Edit>, ApiError> {
-    if [grant, revoke]
-        .iter()
-        .any(|it| it.permissions.len() + it.rights.len() + it.roles.len() > GRANTS_MAX)
-    {
+    if [grant, revoke].iter().any(|it| {
+        it.permissions.len() + it.rights.len() + it.roles.len() + it.spaces.len() > GRANTS_MAX
+    }) {
         return Err(ApiError::new(
             ErrorCode::TooLarge,
             format!("one request may grant or revoke {GRANTS_MAX} things"),

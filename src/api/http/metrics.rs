@@ -9,7 +9,7 @@ use prometheus::{GaugeVec, IntCounter, Opts, Registry, TEXT_FORMAT, TextEncoder}
 use super::Peer;
 use super::error::ApiError;
 use crate::node::DiskUsage;
-use crate::{Counters, PeerStatus, Status};
+use crate::{Counters, LocalSpace, PeerStatus, Status};
 
 pub(super) async fn metrics(State(peer): State<Peer>) -> Result<Response, ApiError> {
     let (status, requests) = (peer.status().await?, peer.handle()?.meters.gather());
@@ -56,6 +56,30 @@ impl Sheet {
         let Status { name, cluster_id, version, problems, peers, .. } = status;
         let (labels, values) = (["name", "cluster", "version"], [name, cluster_id, version]);
         sheet.gauge("info", "Always 1.", labels, [(values.map(String::as_str), 1.0)])?;
+        let of_spaces = |name, help, value: fn(&LocalSpace) -> f64| {
+            sheet.gauge(
+                name,
+                help,
+                ["space"],
+                status.spaces.iter().map(|it| ([&*it.name], value(it))),
+            )
+        };
+        of_spaces(
+            "space_primary",
+            "1 if this peer is in the primary component of that space.",
+            |it| it.primary.into(),
+        )?;
+        of_spaces("space_root", "1 if this peer is the root of that space.", |it| it.root.into())?;
+        of_spaces(
+            "space_revision",
+            "That of the last write delivered here in that space.",
+            |it| it.revision as f64,
+        )?;
+        of_spaces(
+            "space_disk_taken_bytes",
+            "The size of this peer's files of that space.",
+            |it| it.disk_taken_bytes as f64,
+        )?;
         let codes = problems.iter().map(|problem| ([&*problem.code], 1.0));
         sheet.gauge("problem", "1 for each problem in the status.", ["code"], codes)?;
         let each = |name, help, value: fn(&PeerStatus) -> Option<f64>| {

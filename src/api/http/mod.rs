@@ -19,6 +19,7 @@ mod probes;
 mod request;
 pub(super) mod routes;
 mod sessions;
+mod spaces;
 mod tentative;
 mod transactions;
 mod watch;
@@ -31,14 +32,16 @@ use axum::response::{IntoResponse, Response};
 use super::Access;
 use super::admission::caller::{Caller, Denied};
 use crate::client::json;
-use crate::node::{Handle, Principal};
+use crate::node::{Handle, Principal, Spaces};
 use error::ApiError;
-use sessions::Sessions;
+pub(super) use gate::shows_cluster_token;
+pub(super) use sessions::session_peer;
+use sessions::{AllSessions, Sessions};
 
 /// What all requests share.
 pub(super) struct Service {
     access: Arc<Access>,
-    sessions: Sessions,
+    sessions: AllSessions,
 }
 
 /// Who sends a request. The server adds it to each.
@@ -46,6 +49,8 @@ pub(super) struct Service {
 pub(super) struct Visit {
     pub caller: Arc<Caller>,
     pub verdict: Result<Principal, Denied>,
+    /// This peer's own handle for the request's space, unless that is `default`.
+    pub space: Option<Handle>,
 }
 
 /// The peer, as one request may use it.
@@ -59,12 +64,12 @@ pub(super) struct Peer {
 
 impl Service {
     pub fn new(access: Arc<Access>) -> Arc<Self> {
-        Arc::new(Self { access, sessions: Sessions::default() })
+        Arc::new(Self { access, sessions: AllSessions::default() })
     }
 
     /// Looks after the open interactive transactions, and never returns.
     pub async fn tend_sessions(&self) {
-        self.sessions.tend(&self.access.handle).await
+        self.sessions.tend().await
     }
 }
 
@@ -73,14 +78,18 @@ impl Peer {
         let (status, certificate_automatic) =
             (self.handle()?.status().await?, self.service.access.is_automatic());
         Ok(crate::Status {
-            transactions_open: self.sessions().count() as u64,
+            transactions_open: self.sessions()?.count() as u64,
             certificate_automatic,
             ..status
         })
     }
 
-    fn sessions(&self) -> &Sessions {
-        &self.service.sessions
+    fn sessions(&self) -> Result<Arc<Sessions>, ApiError> {
+        Ok(self.service.sessions.of(self.handle()?))
+    }
+
+    fn spaces(&self) -> Result<&Spaces, ApiError> {
+        Ok(self.service.access.spaces.get().ok_or(Denied::Starting)?)
     }
 
     fn handle(&self) -> Result<&Handle, ApiError> {

@@ -7,11 +7,17 @@ use schemars::generate::SchemaSettings;
 use schemars::{JsonSchema, Schema, SchemaGenerator};
 use serde_json::{Map, Value, json};
 
-use super::gate::Gate;
+use super::gate::{Gate, Scope};
 use crate::api::admission::need::Need;
 use crate::client::json;
 use crate::client::protocol::CLUSTER_TOKEN;
 
+pub(super) const SPACE: Parameter = Parameter {
+    place: Place::Path,
+    name: "space",
+    kind: Kind::Text,
+    description: "The name of a space.",
+};
 const INTRODUCTION: &str = "Any peer answers any request, except that the requests of an interactive transaction must go to the peer that began it. In JSON, bytes that are not UTF-8 go in a twin field whose name ends in _base64. A request may have no unknown fields, but later versions may add fields and names to answers. A request may have 1.5 MiB. Integers have 64 bits.";
 
 /// One method of one path.
@@ -28,6 +34,7 @@ pub(super) struct Operation {
     /// Each status of success, with what it means and its body.
     pub answers: Vec<(u16, &'static str, Body)>,
     pub gate: Gate,
+    pub scope: Scope,
 }
 
 #[derive(Clone, Copy)]
@@ -147,6 +154,17 @@ pub(super) fn describe(operations: impl IntoIterator<Item = Operation>) -> Value
     for operation in operations {
         let item = paths.entry(operation.path.replace('*', "")).or_insert_with(|| json!({}));
         item[operation.method.as_str().to_lowercase()] = operation.describe(&mut schemas);
+        if operation.scope == Scope::AnySpace {
+            let mut twin = operation.describe(&mut schemas);
+            twin["operationId"] = format!("{}InSpace", operation.id).into();
+            twin["parameters"].as_array_mut().expect("it is a list").push(SPACE.describe());
+            let path = format!(
+                "/v1/spaces/{{space}}{}",
+                operation.path.trim_start_matches("/v1").replace('*', "")
+            );
+            paths.entry(path).or_insert_with(|| json!({}))
+                [operation.method.as_str().to_lowercase()] = twin;
+        }
     }
     let error = Body::of::<json::ErrorBody>().describe(&mut schemas);
     let license = env!("CARGO_PKG_LICENSE");

@@ -80,3 +80,6 @@ pub const IDEMPOTENCY_SEQUENCE: Parameter = header(
 );
 pub const LAST_EVENT_ID: Parameter =
     header("Last-Event-ID", Integer, "Resume after this revision.");
+
+pub const FORCE: Parameter =
+    query("force", Flag, "Go ahead without the consent of the spaces concerned.");

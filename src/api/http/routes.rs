@@ -13,18 +13,19 @@ use pulsetree_storage::catalog::Right;
 use schemars::JsonSchema;
 
 use super::error::ApiError;
-use super::gate::{Gate, Guarded};
-use super::openapi::{self, Body, Operation, Parameter};
+use super::gate::{Gate, Guarded, Scope};
+use super::openapi::{self, Body, Operation, Parameter, SPACE};
 use super::parameters::*;
 use super::{
-    Peer, Service, accounts, cluster, kv, leases, metrics, probes, tentative, transactions, watch,
-    with_json,
+    Peer, Service, accounts, cluster, kv, leases, metrics, probes, spaces, tentative, transactions,
+    watch, with_json,
 };
 use crate::api::admission::need::Need;
 use crate::api::{dashboard, etcd};
 use crate::client::json::{self, Empty, Written};
+use crate::client::protocol::CLUSTER_ROUTES;
 use crate::{
-    Deleted, ErrorCode, Lease, Page, Status, Tentative, TentativePage, TentativeResponse,
+    Deleted, ErrorCode, Lease, Page, Space, Status, Tentative, TentativePage, TentativeResponse,
     TxnResponse,
 };
 
@@ -42,9 +43,18 @@ static OPENAPI: LazyLock<Bytes> =
     LazyLock::new(|| json::encode(&openapi::describe(table().map(|route| route.operation))));
 
 fn table() -> impl Iterator<Item = Route> {
-    [keys(), interactive(), tentative(), leases(), accounts(), administration(), monitoring()]
-        .into_iter()
-        .flatten()
+    [
+        keys(),
+        interactive(),
+        tentative(),
+        leases(),
+        accounts(),
+        administration(),
+        spaces(),
+        monitoring(),
+    ]
+    .into_iter()
+    .flatten()
 }
 
 fn keys() -> Vec<Route> {
@@ -326,12 +336,12 @@ fn administration() -> Vec<Route> {
             OPERATOR,
             Method::DELETE,
             peer,
-            cluster::admin_peer,
+            spaces::remove_peer,
             "removePeer",
             "Start to remove a peer",
         )
-        .with(&[NAME])
-        .gives::<Empty>(),
+        .with(&[NAME, FORCE])
+        .gives::<json::Removal>(),
         route(
             OPERATOR,
             Method::PUT,
@@ -400,6 +410,59 @@ fn administration() -> Vec<Route> {
             "Give what a backup has besides keys",
         )
         .gives::<json::BackupSettings>(),
+    ]
+}
+
+fn spaces() -> Vec<Route> {
+    let (all, one, member) =
+        ("/v1/spaces", "/v1/spaces/{space}", "/v1/spaces/{space}/members/{*name}");
+    vec![
+        route(
+            MONITOR,
+            Method::GET,
+            all,
+            spaces::list,
+            "listSpaces",
+            "List the spaces other than default",
+        )
+        .gives::<json::Spaces>(),
+        route(OPERATOR, Method::POST, all, spaces::create, "createSpace", "Make a space")
+            .takes::<json::NewSpace>()
+            .gives::<Empty>(),
+        route(MONITOR, Method::GET, one, spaces::show, "getSpace", "Show a space")
+            .with(&[SPACE])
+            .gives::<Space>(),
+        route(
+            OPERATOR,
+            Method::DELETE,
+            one,
+            spaces::delete,
+            "deleteSpace",
+            "Delete a space, with all its keys",
+        )
+        .with(&[SPACE, FORCE])
+        .gives::<Empty>(),
+        route(
+            OPERATOR,
+            Method::PUT,
+            member,
+            spaces::add,
+            "addToSpace",
+            "Add a peer to a space, or change its weight there",
+        )
+        .with(&[SPACE, NAME])
+        .reads(Body::of::<json::Seating>(), false)
+        .gives::<Empty>(),
+        route(
+            OPERATOR,
+            Method::DELETE,
+            member,
+            spaces::remove,
+            "removeFromSpace",
+            "Start to remove a peer from a space",
+        )
+        .with(&[SPACE, NAME])
+        .gives::<Empty>(),
     ]
 }
 
@@ -524,7 +587,9 @@ fn route<T: 'static>(
     summary: &'static str,
 ) -> Route {
     let filter = MethodFilter::try_from(method.clone()).expect("it is a standard method");
+    let scope = scope(&method, path);
     let operation = Operation {
+        scope,
         method,
         path,
         id,
@@ -534,7 +599,16 @@ fn route<T: 'static>(
         answers: Vec::new(),
         gate,
     };
-    Route { operation, handler: on(filter, Guarded(gate, handler)) }
+    Route { operation, handler: on(filter, Guarded(gate, scope, handler)) }
+}
+
+fn scope(method: &Method, path: &str) -> Scope {
+    let is_removal = method == Method::DELETE && path.starts_with("/v1/admin/peers");
+    if path == "/" || is_removal || CLUSTER_ROUTES.iter().any(|it| path.starts_with(it)) {
+        Scope::Cluster
+    } else {
+        Scope::AnySpace
+    }
 }
 
 impl Route {
@@ -575,21 +649,23 @@ pub(in crate::api) fn router(service: Arc<Service>) -> Router {
     let others = [
         (
             "/v1/kv/",
-            get(Guarded(ADMITTED, kv::get))
-                .put(Guarded(ADMITTED, kv::put))
-                .delete(Guarded(ADMITTED, kv::delete)),
+            get(Guarded(ADMITTED, Scope::AnySpace, kv::get))
+                .put(Guarded(ADMITTED, Scope::AnySpace, kv::put))
+                .delete(Guarded(ADMITTED, Scope::AnySpace, kv::delete)),
         ),
-        ("/dashboard/{file}", get(Guarded(ANYBODY, dashboard::file))),
+        ("/dashboard/{file}", get(Guarded(ANYBODY, Scope::Cluster, dashboard::file))),
         // etcd also has a route for each of its single checks.
-        ("/livez/serializable_read", get(Guarded(ANYBODY, probes::alive))),
-        ("/readyz/serializable_read", get(Guarded(ANYBODY, probes::started))),
-        ("/readyz/data_corruption", get(Guarded(ANYBODY, probes::started))),
-        ("/readyz/non_learner", get(Guarded(ANYBODY, probes::started))),
-        ("/readyz/linearizable_read", get(Guarded(ANYBODY, probes::ready))),
+        ("/livez/serializable_read", get(Guarded(ANYBODY, Scope::Cluster, probes::alive))),
+        ("/readyz/serializable_read", get(Guarded(ANYBODY, Scope::Cluster, probes::started))),
+        ("/readyz/data_corruption", get(Guarded(ANYBODY, Scope::Cluster, probes::started))),
+        ("/readyz/non_learner", get(Guarded(ANYBODY, Scope::Cluster, probes::started))),
+        ("/readyz/linearizable_read", get(Guarded(ANYBODY, Scope::Cluster, probes::ready))),
     ];
     let routes = table().map(|route| (route.operation.path, route.handler)).chain(others);
     let routes = routes.fold(Router::new(), |router, (path, methods)| router.route(path, methods));
-    routes.fallback(Guarded(ADMITTED, async || no_such_route())).with_state(service)
+    routes
+        .fallback(Guarded(ADMITTED, Scope::AnySpace, async || no_such_route()))
+        .with_state(service)
 }
 
 pub(in crate::api) fn no_such_route() -> ApiError {

@@ -1,11 +1,13 @@
 //! The interactive transactions that are open at this peer.
 
 use std::collections::{HashMap, VecDeque};
-use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
+use pulsetree_base::MemberId;
 use pulsetree_overlay::net::random;
 use pulsetree_pulse::Revision;
+use pulsetree_storage::catalog::SpaceId;
 use pulsetree_storage::dht::Error;
 use pulsetree_storage::model::LeaseId;
 use pulsetree_storage::txn::{Draft, Txn};
@@ -14,6 +16,8 @@ use tokio::sync::{OwnedMutexGuard, Semaphore, SemaphorePermit};
 use crate::node::Handle;
 
 const OPEN_MAX: usize = 4096;
+/// The rest of an id names its peer, so that any other can pass its requests on to there.
+const RANDOM_BITS: u32 = 112;
 /// How many outcomes are kept for a commit that is repeated.
 const ENDED_MAX: usize = 4096;
 /// A transaction holds compaction back, and keeps its reservation, for this long at most.
@@ -35,11 +39,20 @@ pub(super) struct SessionId {
 #[derive(Default)]
 pub(super) struct Sessions(Mutex<Table>);
 
+/// Each space's, with this peer's own handle for it.
+#[derive(Default)]
+pub(super) struct AllSessions(Mutex<BySpace>);
+
+type BySpace = HashMap<Option<SpaceId>, (Handle, Arc<Sessions>)>;
+
 #[derive(Default)]
 struct Table {
     open: HashMap<SessionId, Entry>,
     ended: HashMap<SessionId, Ending>,
     ended_order: VecDeque<SessionId>,
+    /// The snapshot that the core was last told to keep, and whether it is being told of another.
+    held: Option<Revision>,
+    is_telling: bool,
 }
 
 struct Entry {
@@ -83,13 +96,18 @@ impl Sessions {
 
     pub fn open(
         &self,
+        peer: MemberId,
         owner: Option<u64>,
         snapshot: Revision,
         reservation: LeaseId,
         idle_max: Duration,
     ) -> Result<SessionId, Error> {
         let (id, now, mut table) = (
-            SessionId { number: u128::from_le_bytes(random()), owner },
+            SessionId {
+                number: u128::from(peer.0) << RANDOM_BITS
+                    | u128::from_le_bytes(random()) >> (128 - RANDOM_BITS),
+                owner,
+            },
             Instant::now(),
             self.table(),
         );
@@ -145,21 +163,55 @@ impl Sessions {
     }
 
     /// Ends what is abandoned, renews reservations, and holds compaction back.
-    pub async fn tend(&self, handle: &OnceLock<Handle>) {
-        let mut told = None;
-        loop {
-            tokio::time::sleep(SWEEP_INTERVAL).await;
-            let Some(handle) = handle.get() else { continue };
-            let oldest = {
-                let open = &mut self.table().open;
-                open.retain(|_, entry| entry.tend(handle));
-                open.values().map(|entry| entry.snapshot).min()
-            };
-            if oldest != told && handle.hold(oldest).await.is_ok() {
-                told = oldest;
-            }
+    fn tend(self: &Arc<Self>, handle: &Handle) {
+        let mut table = self.table();
+        table.open.retain(|_, entry| entry.tend(handle));
+        let oldest = table.open.values().map(|entry| entry.snapshot).min();
+        if oldest != table.held && !std::mem::replace(&mut table.is_telling, true) {
+            let (sessions, handle) = (self.clone(), handle.clone());
+            // A space that is stuck must not hold up the others.
+            tokio::spawn(async move {
+                let is_told = handle.hold(oldest).await.is_ok();
+                let mut table = sessions.table();
+                (table.held, table.is_telling) = (if is_told { oldest } else { table.held }, false);
+            });
         }
     }
+}
+
+impl AllSessions {
+    fn spaces(&self) -> MutexGuard<'_, BySpace> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Those of the handle's space.
+    pub fn of(&self, handle: &Handle) -> Arc<Sessions> {
+        let (mut spaces, space) = (self.spaces(), handle.space().map(|(id, _)| id));
+        match spaces.get(&space) {
+            Some((own, sessions)) if !own.is_stopped() => sessions.clone(),
+            _ => spaces
+                .entry(space)
+                .insert_entry((handle.as_master("this peer"), Arc::default()))
+                .get()
+                .1
+                .clone(),
+        }
+    }
+
+    pub async fn tend(&self) {
+        loop {
+            tokio::time::sleep(SWEEP_INTERVAL).await;
+            self.spaces().retain(|_, (handle, sessions)| {
+                sessions.tend(handle);
+                !handle.is_stopped()
+            });
+        }
+    }
+}
+
+/// The peer at which the transaction with this id began, by its number in the cluster.
+pub(in crate::api) fn session_peer(id: &str) -> Option<MemberId> {
+    Some(MemberId((u128::from_str_radix(id, 16).ok()? >> RANDOM_BITS) as u16))
 }
 
 impl Entry {

@@ -43,11 +43,13 @@ pub(super) async fn begin(
     let keys: Vec<_> = writes.into_iter().map(from_json::span).collect::<Result<_, _>>()?;
     keys.iter().try_for_each(check_keys)?;
     let handle = peer.handle()?;
+    handle.permit(|subject| subject.check_use()).await?;
     let (reservation, snapshot) = match keys.is_empty() {
         true => (LeaseId::NONE, handle.catch_up().await?),
         false => handle.reserve(keys).await?,
     };
-    let id = peer.sessions().open(
+    let id = peer.sessions()?.open(
+        peer.spaces()?.me(),
         handle.user_id(),
         snapshot,
         reservation,
@@ -80,7 +82,7 @@ fn path_id(peer: &Peer, uri: &Uri) -> Result<SessionId, ApiError> {
 }
 
 fn not_open() -> ApiError {
-    let message = "this peer has no such open transaction: it has ended, was idle for too long, or began at another peer; begin again";
+    let message = "this peer has no such open transaction: it has ended, was idle for too long, or began at another peer or in another space; begin again";
     ApiError::new(ErrorCode::NoSuchTransaction, message)
 }
 
@@ -97,7 +99,7 @@ pub(super) async fn extend(
     id: SessionId,
     ops: Vec<Op>,
 ) -> Result<(Revision, Vec<Option<OpResult>>), ApiError> {
-    let mut session = peer.sessions().enter(id).await.ok_or_else(not_open)?;
+    let mut session = peer.sessions()?.enter(id).await.ok_or_else(not_open)?;
     if session.sealed.is_some() {
         return Err(committing());
     }
@@ -131,7 +133,8 @@ async fn extend_draft(
     };
     let results = session.draft.extend(ops, previewed)?;
     // The draft has changed, so it cannot go on as if this request had not been made.
-    session.reserve_room().inspect_err(|_| peer.sessions().close(handle, id, None))?;
+    let sessions = peer.sessions()?;
+    session.reserve_room().inspect_err(|_| sessions.close(handle, id, None))?;
     Ok(results)
 }
 
@@ -155,8 +158,8 @@ pub(super) async fn commit(
     let digest = BuildHasherDefault::<DefaultHasher>::new().hash_one(body);
     let check_repeat =
         |first: u64| (body.is_empty() || digest == first).then_some(()).ok_or_else(committing);
-    let Some(mut session) = peer.sessions().enter(id).await else {
-        let (first, outcome) = peer.sessions().outcome(id).ok_or_else(not_open)?;
+    let Some(mut session) = peer.sessions()?.enter(id).await else {
+        let (first, outcome) = peer.sessions()?.outcome(id).ok_or_else(not_open)?;
         return check_repeat(first).and_then(|()| answer(outcome));
     };
     let (first, txn) = match session.sealed.clone() {
@@ -174,7 +177,7 @@ pub(super) async fn commit(
         handle.request(dht::Request::Transact { txn, key }).await.map(|reply| reply.revision);
     match &outcome {
         Ok(_) | Err(Error::Failed(_)) => {
-            peer.sessions().close(handle, id, Some((first, outcome.clone())))
+            peer.sessions()?.close(handle, id, Some((first, outcome.clone())))
         }
         Err(error) => {
             (session.is_in_doubt, session.used_at) =
@@ -200,11 +203,11 @@ async fn seal(
 
 pub(super) async fn abandon(State(peer): State<Peer>, uri: Uri) -> Result<Response, ApiError> {
     let id = path_id(&peer, &uri)?;
-    let session = peer.sessions().enter(id).await.ok_or_else(not_open)?;
+    let session = peer.sessions()?.enter(id).await.ok_or_else(not_open)?;
     if session.is_in_doubt {
         return Err(committing());
     }
-    peer.sessions().close(peer.handle()?, id, None);
+    peer.sessions()?.close(peer.handle()?, id, None);
     Ok(json_response(&json::Empty {}))
 }
 

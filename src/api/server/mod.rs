@@ -1,8 +1,11 @@
 //! Accepting clients, and taking each through TLS and authentication to the routes.
 
+mod forward;
 mod http2;
+mod naming;
 mod sites;
 mod socket;
+mod spaces;
 
 use std::convert::Infallible;
 use std::fmt::Display;
@@ -33,12 +36,14 @@ use crate::api::admission::caller::{Caller, Denied};
 use crate::api::admission::pending::{self, Pending, PendingConnections};
 
 use crate::api::etcd::{Etcd, Wire};
+use crate::api::http::error::ApiError;
 use crate::api::http::{Visit, routes};
 use crate::client::json::{self, ErrorBody, ErrorDetail};
 use crate::client::protocol::with_host;
 use crate::material::{self, Unusable};
 use crate::node::{ClientUrl, Handle, Principal};
-use futures::future::OptionFuture;
+use forward::Forwarder;
+use futures::future::{BoxFuture, OptionFuture};
 pub(crate) use sites::HostName;
 use sites::Sites;
 use socket::Socket;
@@ -122,6 +127,7 @@ struct Server {
     http1: http1::Builder,
 
     complained: Mutex<Option<Instant>>,
+    forwarder: Forwarder,
 }
 
 pub(super) async fn run(
@@ -134,6 +140,7 @@ pub(super) async fn run(
     let pending_max = if pending.is_some() { pending::PENDING_MAX } else { 0 };
     let room = Arc::new(Semaphore::new(CONNECTIONS_MAX + pending_max));
     let server = Arc::new(Server::new(sites, access, routes, etcd));
+    tokio::spawn(server.clone().accept_pipes());
     while let Ok(permit) = room.clone().acquire_owned().await {
         match socket.accept().await {
             Ok((stream, source)) => {
@@ -159,7 +166,15 @@ impl Server {
             .header_read_timeout(HEAD_TIMEOUT)
             .max_buf_size(HEAD_BYTES_MAX);
         let routes = TowerToHyperService::new(routes);
-        Self { sites, access, routes, etcd, http1, complained: Mutex::default() }
+        Self {
+            sites,
+            access,
+            routes,
+            etcd,
+            http1,
+            complained: Mutex::default(),
+            forwarder: Forwarder::default(),
+        }
     }
 
     /// Every request passes here.
@@ -183,7 +198,7 @@ impl Server {
 
     /// The body of a request that is refused is never kept.
     fn route(
-        &self,
+        self: &Arc<Self>,
         caller: &Arc<Caller>,
         verdict: Result<Principal, Denied>,
         mut request: Request<Body>,
@@ -194,13 +209,20 @@ impl Server {
         let wire = Wire::of(&request);
         // Browsers cannot speak gRPC, and its clients put what they like for the host.
         let site = if wire == Some(Wire::Grpc) { Ok(()) } else { self.sites.check(&request) };
-        let answer = match (site, wire) {
-            (Err(foreign), _) => Err(Box::new(refuse(request, foreign))),
-            (_, Some(wire)) => Ok(self.etcd.serve(wire, caller, verdict, request)),
-            (_, None) => {
-                request.extensions_mut().insert(Visit { caller: caller.clone(), verdict });
-                Ok(self.routes.call(request).map(|Ok(it)| routes::explain(it)).boxed())
+        let naming =
+            naming::take_space(&mut request, wire, caller.peer().zip(verdict.as_ref().ok()));
+        let is_probe = naming.as_ref().is_some_and(|it| it.is_probe);
+        let answer = match (site, naming, if is_probe { Ok(Principal::Anonymous) } else { verdict })
+        {
+            (Err(foreign), ..) => Err(Box::new(refuse(request, foreign))),
+            (_, Some(naming), Ok(principal)) => Ok(self
+                .clone()
+                .serve_space(caller.clone(), principal, naming, wire, request)
+                .boxed()),
+            (_, Some(_), Err(denied)) => {
+                Err(Box::new(refuse(request, ApiError::from(caller.refuse(denied)))))
             }
+            (_, None, verdict) => Ok(self.serve(caller, verdict, None, wire, request)),
         };
         async move {
             let mut response = match answer {
@@ -214,6 +236,22 @@ impl Server {
             }
             response
         }
+    }
+
+    /// Serves a request here. `space` is this peer's own handle for it, unless that is `default`.
+    fn serve(
+        &self,
+        caller: &Arc<Caller>,
+        verdict: Result<Principal, Denied>,
+        space: Option<Handle>,
+        wire: Option<Wire>,
+        mut request: Request<Body>,
+    ) -> BoxFuture<'static, Response> {
+        if let Some(wire) = wire {
+            return self.etcd.serve(wire, caller, verdict, space, request);
+        }
+        request.extensions_mut().insert(Visit { caller: caller.clone(), verdict, space });
+        self.routes.call(request).map(|Ok(it)| routes::explain(it)).boxed()
     }
 
     /// A connection that fails is its client's affair.

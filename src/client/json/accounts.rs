@@ -50,15 +50,16 @@ fn strictly<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Grants, D::Err
     #[serde(
         default,
         deny_unknown_fields,
-        expecting = "an object with `permissions`, `rights` or `roles`"
+        expecting = "an object with `permissions`, `rights`, `roles` or `spaces`"
     )]
     struct Strict {
         permissions: Vec<crate::Permission>,
         rights: Vec<Right>,
         roles: Vec<String>,
+        spaces: Vec<String>,
     }
-    let Strict { permissions, rights, roles } = Strict::deserialize(deserializer)?;
-    Ok(Grants { permissions, rights, roles })
+    let Strict { permissions, rights, roles, spaces } = Strict::deserialize(deserializer)?;
+    Ok(Grants { permissions, rights, roles, spaces })
 }
 
 /// Adding a user also enables users, unless `enable` is false.

@@ -42,6 +42,10 @@ pub(crate) fn explain(error: &serde_json::Error) -> String {
         ("invalid type: sequence", "invalid type: list"),
         ("invalid type: map", "invalid type: object"),
         ("unknown variant", "unknown name"),
+        (
+            "unknown field `space`",
+            "no request spans spaces, and only the path names one: unknown field `space`",
+        ),
     ];
     plain.into_iter().fold(error.to_string(), |text, (rust, words)| text.replace(rust, words))
 }
@@ -98,10 +102,12 @@ pub(crate) struct $name {
 mod accounts;
 #[cfg(feature = "peer")]
 mod activity;
+mod spaces;
 
 pub(crate) use accounts::*;
 #[cfg(feature = "peer")]
 pub(crate) use activity::*;
+pub(crate) use spaces::*;
 
 pub(crate) const ONE_KIND_OF_KEYS: &str =
     "name the keys by exactly one of `key`, `prefix`, and `start` with or without `end`";
@@ -478,6 +484,9 @@ pub(crate) struct NewReplicas {
 pub(crate) struct BackupSettings {
     pub replicas: Option<u16>,
     pub users_base64: Option<String>,
+    /// The other spaces, which a backup of `default` leaves out.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub spaces: Vec<String>,
 }
 
 /// The oldest revision to keep, or that is kept. A request without one means the latest.

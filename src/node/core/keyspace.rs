@@ -1,7 +1,7 @@
 //! One log and all that is derived from it: the order, the DHT and tentative work.
 //!
 //! A [`Keyspace`] knows nothing of links, relays or the peer's other duties. It reaches the other
-//! members only through a [`Network`], so a peer can run several keyspaces over one mesh.
+//! members only through a [`Network`].
 
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, VecDeque};
@@ -11,6 +11,7 @@ use std::time::Duration;
 use pulsetree_base::{Incarnation, MemberId, MemberSet, Time};
 use pulsetree_pulse::{self as pulse, Archive, Epoch, LogWrite, Saved, Synchronizer, WriteId};
 use pulsetree_quorum::Configuration;
+use pulsetree_storage::catalog::SpaceRefusal;
 use pulsetree_storage::dht::{
     self, AcceptorRecords, AcceptorWrite, Dht, Fault, Policy, ReadJob, Reply, Request, RequestId,
     WatchId,
@@ -209,7 +210,12 @@ impl Keyspace {
 
     /// Starts a tentative transaction, which gets exactly one [`Output::Tentative`].
     pub fn submit_tentative(&mut self, id: RequestId, txn: Arc<Txn>) {
-        if txn.may_grow() && self.dht.is_low_on_space(self.me) {
+        if self.dht.catalog().is_closed() {
+            self.outputs.push_back(Output::Tentative(
+                id,
+                Err(dht::Error::from(SpaceRefusal::Deleted).into()),
+            ));
+        } else if txn.may_grow() && self.dht.is_low_on_space(self.me) {
             self.outputs.push_back(Output::Tentative(id, Err(dht::Error::NoSpace.into())));
         } else {
             self.offline.submit(id, txn);
@@ -371,16 +377,17 @@ impl Keyspace {
         }
     }
 
-    /// Whether nothing is being timed closely: no election, lease, copy or tentative transaction.
+    /// Whether nothing is being timed closely: no election, lease, copy, long read or tentative transaction.
     pub fn is_idle(&self) -> bool {
         let (catalog, holding) = (self.dht.catalog(), self.dht.catalog().ring().holding(self.me));
         self.dht.is_primary()
             && catalog.leases().iter().next().is_none()
             && holding.target == holding.current
+            && !self.dht.is_serving()
             && self.offline.unsettled() == 0
     }
 
-    /// Besides this, it needs a turn every 100 ms, or every 250 ms while it [is idle](Self::is_idle).
+    /// Besides this, it needs a turn every 100 ms, or every second while it [is idle](Self::is_idle).
     pub fn poll_timeout(&self) -> Option<Time> {
         let all = [
             self.order.poll_timeout(),

@@ -1,12 +1,15 @@
-//! A whole node as one state machine, which tokio and the simulator both drive.
+//! One peer's member of one space as a state machine, which tokio and the simulator both drive.
 //!
-//! The [`Core`] holds what a peer has only once: the mesh, the table of other peers, and the count
-//! of its writes. The log and all that is derived from it are in a [`Keyspace`].
+//! The [`Core`] holds the space's mesh, the table of its other members, and the count of its writes. The log and all that
+//! is derived from it are in a [`Keyspace`]. `nesting` tells how the cores of one peer work together.
 
 mod disk_space;
 pub mod keyspace;
+mod nesting;
 mod network;
+mod parcel;
 pub(super) mod reports;
+mod space_links;
 mod vitals;
 
 use std::collections::VecDeque;
@@ -18,6 +21,7 @@ use pulsetree_base::{MemberId, Time};
 use pulsetree_overlay::Contact;
 use pulsetree_overlay::mesh::{self, Incarnations, Mesh, PeerTable};
 use pulsetree_overlay::net::{Call, Incoming};
+use pulsetree_overlay::tunnel::Packet;
 use pulsetree_pulse::{LogWrite, Revision, Synchronizer, WriteId};
 use pulsetree_storage::dht::{
     self, AcceptorWrite, Dht, Fault, Policy, ReadDone, ReadJob, Reply, Request, RequestId, WatchId,
@@ -29,8 +33,11 @@ use pulsetree_storage::txn::Txn;
 
 pub use disk_space::DiskSpace;
 use keyspace::{Keyspace, Network, Writes};
+pub use nesting::Delivery;
 use network::MeshNetwork;
 pub use network::{Frame, Message};
+pub use parcel::{Envelope, LinkSignal, Parcel, PipeId, PipeSignal};
+use space_links::SpaceLinks;
 use vitals::{Answers, Vitals, VitalsMessage};
 
 /// How often what is known of the others is stored, while there are other writes to carry it.
@@ -42,6 +49,8 @@ const PEER_TABLE_INTERVAL: Duration = Duration::from_millis(500);
 pub struct Core {
     me: MemberId,
     network: MeshNetwork,
+    /// Each space but `default` has these, in place of real links.
+    space_links: Option<SpaceLinks>,
     keyspace: Keyspace,
     disk_space: Option<DiskSpace>,
     vitals: Answers,
@@ -79,6 +88,8 @@ pub enum Output {
     Close(MemberId),
     /// For the network, which is making a link to the caller.
     Call(Incoming),
+    /// For the tunnel to this peer.
+    Packet(MemberId, Packet<Parcel>),
     Reply(RequestId, Result<Reply, dht::Error>),
     Tentative(RequestId, Result<Accepted, tentative::Error>),
     /// See [`dht::Output::Wake`].
@@ -125,6 +136,7 @@ impl Core {
         Ok(Self {
             me,
             network: MeshNetwork::new(now, me, mesh, &keyspace),
+            space_links: keyspace.dht().catalog().seats().map(|_| SpaceLinks::new(me)),
             keyspace,
             disk_space: None,
             vitals: Answers::default(),
@@ -260,6 +272,7 @@ impl Core {
                 let answer = VitalsMessage::Tell(self.own_vitals(theirs));
                 return self.network.mesh.send(from, Message::Vitals(answer));
             }
+            Message::Tunnel(packet) => return self.outputs.push_back(Output::Packet(from, packet)),
             Message::Call(call) => {
                 let round_trip = self.network.mesh.round_trip(from).unwrap_or_default();
                 return self.outputs.push_back(Output::Call(Incoming { from, call, round_trip }));
@@ -314,6 +327,9 @@ impl Core {
         self.take_mesh_outputs()?;
         self.keyspace.turn(now, &mut self.network)?;
         self.take_mesh_outputs()?;
+        if let Some(links) = &mut self.space_links {
+            links.tend(now, &mut self.network.mesh, self.keyspace.dht().catalog());
+        }
         while let Some(output) = self.keyspace.poll_output() {
             self.outputs.push_back(match output {
                 keyspace::Output::Reply(id, answer) => Output::Reply(id, answer),
@@ -333,13 +349,23 @@ impl Core {
 
     fn take_mesh_outputs(&mut self) -> Result<(), Fault> {
         while let Some(output) = self.network.mesh.poll_output() {
-            self.outputs.push_back(match output {
-                mesh::Output::Send { neighbour, frame } => Output::Send { neighbour, frame },
-                mesh::Output::Close(neighbour) => Output::Close(neighbour),
-                mesh::Output::Outdated => {
+            match (output, &mut self.space_links) {
+                (mesh::Output::Send { neighbour, frame }, None) => {
+                    self.outputs.push_back(Output::Send { neighbour, frame })
+                }
+                (mesh::Output::Send { neighbour, frame }, Some(links)) => {
+                    links.send(neighbour, &frame)
+                }
+                (mesh::Output::Close(neighbour), None) => {
+                    self.outputs.push_back(Output::Close(neighbour))
+                }
+                (mesh::Output::Close(neighbour), Some(links)) => {
+                    links.close(neighbour, &mut self.network.mesh)
+                }
+                (mesh::Output::Outdated, _) => {
                     return Err(Fault::Outdated("another peer has seen later writes from it"));
                 }
-            });
+            }
         }
         Ok(())
     }

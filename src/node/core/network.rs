@@ -1,4 +1,4 @@
-//! The mesh, as the network of a keyspace whose members are all the peers.
+//! A mesh, as the network of a keyspace.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -6,6 +6,7 @@ use std::time::Duration;
 use pulsetree_base::{MemberId, Time};
 use pulsetree_overlay::mesh::{self, Members, Mesh, Rank};
 use pulsetree_overlay::net::Call;
+use pulsetree_overlay::tunnel::Packet;
 use pulsetree_pulse::{self as pulse, Epoch};
 use pulsetree_storage::dht::{self, Dht};
 use pulsetree_storage::model::Level;
@@ -13,6 +14,7 @@ use pulsetree_storage::tentative;
 use serde::{Deserialize, Serialize};
 
 use super::keyspace::{self, Keyspace, Network, Topology};
+use super::parcel::Parcel;
 use super::reports;
 use super::vitals::VitalsMessage;
 
@@ -31,6 +33,8 @@ pub enum Message {
     Tentative(tentative::Message),
     /// This needs level 2.
     Vitals(VitalsMessage),
+    /// Only a cluster with spaces sends this.
+    Tunnel(Packet<Parcel>),
 }
 
 pub type Frame = mesh::Frame<Message>;
@@ -40,8 +44,16 @@ pub type Frame = mesh::Frame<Message>;
 pub(super) struct MeshNetwork {
     me: MemberId,
     pub mesh: Mesh<Message>,
-    /// While this is set, the peer keeps to itself.
-    vetting_until: Option<Time>,
+    vetting: Vetting,
+}
+
+/// Until this is over, the peer keeps to itself.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Vetting {
+    /// It takes this long once there can be links.
+    Ahead(Duration),
+    Until(Time),
+    Over,
 }
 
 impl MeshNetwork {
@@ -49,8 +61,19 @@ impl MeshNetwork {
         let round_trip =
             mesh.peer_table().values().map(|known| known.round_trip).max().unwrap_or_default();
         let vetting = VETTING_MAX.min(VETTING + round_trip.saturating_mul(LINK_ROUND_TRIPS));
-        mesh.set_members(members(keyspace.dht()));
-        Self { me, mesh, vetting_until: Some(now + vetting) }
+        mesh.set_members(members(me, keyspace.dht()));
+        let mut network = Self { me, mesh, vetting: Vetting::Ahead(vetting) };
+        match keyspace.dht().catalog().seats() {
+            Some(_) => network.mesh.nest(),
+            None => network.begin_vetting(now),
+        }
+        network
+    }
+
+    pub fn begin_vetting(&mut self, now: Time) {
+        if let Vetting::Ahead(time) = self.vetting {
+            self.vetting = Vetting::Until(now + time);
+        }
     }
 
     fn topology(&self) -> Topology {
@@ -83,21 +106,22 @@ impl Network for MeshNetwork {
         self.mesh.set_lame(keyspace.is_disk_stalled(now));
         self.mesh.set_idle(keyspace.is_idle());
         if is_wanted {
-            self.mesh.set_members(members(keyspace.dht()));
+            self.mesh.set_members(members(self.me, keyspace.dht()));
             if keyspace.dht().catalog().level() >= Level::SECOND {
                 self.mesh.allow_quiet();
             }
         }
         let topology = (self.mesh.turn(now) || is_wanted).then(|| self.topology());
-        let is_vetted = |until: &mut Time| now >= *until || self.mesh.is_greeted_by_all();
-        if self.vetting_until.take_if(is_vetted).is_some() {
+        if matches!(self.vetting, Vetting::Until(until) if now >= until || self.mesh.is_greeted_by_all())
+        {
+            self.vetting = Vetting::Over;
             self.mesh.announce(now);
         }
         topology
     }
 
     fn is_open(&self) -> bool {
-        self.vetting_until.is_none()
+        self.vetting == Vetting::Over
     }
 
     fn send(&mut self, to: MemberId, message: keyspace::Message) {
@@ -110,7 +134,10 @@ impl Network for MeshNetwork {
     }
 }
 
-fn members(dht: &Dht) -> Members {
+fn members(me: MemberId, dht: &Dht) -> Members {
+    let companions =
+        dht.catalog().directory().of_peer(me).flat_map(|(_, it)| it.seats()).map(|seat| seat.peer);
     let members = dht.catalog().members().iter();
     Members::new(members.map(|(&id, it)| (id, it.profile.zone.as_deref())), dht.catalog().issued())
+        .with_companions(companions.collect())
 }

@@ -11,8 +11,9 @@ use pulsetree_storage::tentative;
 
 use super::error::offline_error;
 use super::quota::Quota;
+use super::space_files::space_directories;
 use super::{
-    DataError, Files, LOCK, LOG, Membership, OFFLINE, STORE, SUMS, TOKEN, WAL, open_private,
+    DataError, Files, LOCK, LOG, Membership, OFFLINE, SPACES, STORE, SUMS, TOKEN, WAL, open_private,
 };
 
 /// Locked for as long as this lives.
@@ -76,7 +77,7 @@ impl Directory {
     }
 
     /// A new one gets its name only when it is set up: redb refuses a file that it had only begun.
-    fn database<T>(
+    pub(super) fn database<T>(
         &self,
         name: &str,
         open: impl FnOnce(NamedFile) -> Result<T, DiskError>,
@@ -109,31 +110,41 @@ impl Directory {
         if owner == cluster {
             return Ok(file);
         }
-        let unsettled = tentative::unsettled_in(Box::new(file));
-        let unsettled = unsettled
-            .map_err(|error| DataError::Offline(path.clone(), DiskError::Damaged(error.0)))?;
-        if !unsettled.is_empty() {
-            let saved = self.path.join(format!("unsettled-{owner}.jsonl"));
-            let save = |file: File| {
-                file.set_len(0)?;
-                let mut lines = io::BufWriter::new(file);
-                for tentative in &unsettled {
-                    serde_json::to_writer(&mut lines, &crate::to_json::clause(&tentative.txn, 0))?;
-                    writeln!(lines)?;
-                }
-                lines.into_inner()?.sync_all()
-            };
-            open_private(&saved)
-                .and_then(save)
-                .map_err(|error| DataError::Io(saved.clone(), error))?;
-            self.flush()?;
-            let count = unsettled.len();
-            tracing::warn!(
-                "an earlier cluster left tentative transactions, {count} in all, which may or may not have committed; each line of {saved:?} is one for `pulsetree txn`"
-            );
-        }
+        self.save_unsettled(file, &path, &owner.to_string(), "an earlier cluster")?;
         fs::remove_file(&path).map_err(|error| DataError::Io(path, error))?;
         self.open_offline(cluster)
+    }
+
+    /// Writes out the transactions in a file that nobody will settle, if it has any.
+    pub(super) fn save_unsettled(
+        &self,
+        file: TentativeFile,
+        path: &Path,
+        stem: &str,
+        owner: &str,
+    ) -> Result<(), DataError> {
+        let unsettled = tentative::unsettled_in(Box::new(file))
+            .map_err(|error| DataError::Offline(path.to_owned(), DiskError::Damaged(error.0)))?;
+        if unsettled.is_empty() {
+            return Ok(());
+        }
+        let saved = self.path.join(format!("unsettled-{stem}.jsonl"));
+        let save = |file: File| {
+            file.set_len(0)?;
+            let mut lines = io::BufWriter::new(file);
+            for tentative in &unsettled {
+                serde_json::to_writer(&mut lines, &crate::to_json::clause(&tentative.txn, 0))?;
+                writeln!(lines)?;
+            }
+            lines.into_inner()?.sync_all()
+        };
+        open_private(&saved).and_then(save).map_err(|error| DataError::Io(saved.clone(), error))?;
+        self.flush()?;
+        let count = unsettled.len();
+        tracing::warn!(
+            "{owner} left tentative transactions, {count} in all, which may or may not have committed; each line of {saved:?} is one for `pulsetree txn`"
+        );
+        Ok(())
     }
 
     fn backend(&self, name: &str) -> Result<NamedFile, DataError> {
@@ -148,7 +159,7 @@ impl Directory {
     }
 
     /// Makes the directory and the names in it durable.
-    fn flush(&self) -> Result<(), DataError> {
+    pub(super) fn flush(&self) -> Result<(), DataError> {
         File::open(&self.path)
             .and_then(|directory| directory.sync_all())
             .map_err(|e| DataError::Io(self.path.clone(), e))?;
@@ -181,7 +192,8 @@ impl Directory {
 
     /// Moves the files of `other` here. If that is cut short, neither has a peer that will start.
     pub fn take_files(&self, other: Directory) -> Result<(), DataError> {
-        for name in [TOKEN, SUMS, STORE, WAL, LOG] {
+        let spaces = other.path.join(SPACES).exists().then_some(SPACES);
+        for name in spaces.into_iter().chain([TOKEN, SUMS, STORE, WAL, LOG]) {
             fs::rename(other.path.join(name), self.path.join(name))
                 .map_err(|error| DataError::Io(self.path.join(name), error))?;
         }
@@ -194,16 +206,32 @@ impl Directory {
         let _ = fs::remove_dir_all(self.path);
     }
 
+    /// A path in this directory that is `stem` and a number, and is not taken.
+    pub(super) fn free_name(&self, stem: &str) -> PathBuf {
+        let mut paths = (1_u64..).map(|number| self.path.join(format!("{stem}-{number}")));
+        paths.find(|path| !path.exists()).expect("a directory is finite")
+    }
+
     /// Moves the peer's files into a new subdirectory, and returns that, if there were any.
     pub fn set_aside(&self) -> Result<Option<PathBuf>, DataError> {
-        let names: Vec<_> = [TOKEN, LOG, WAL, STORE, SUMS]
+        let names: Vec<_> = [TOKEN, LOG, WAL, STORE, SUMS, SPACES]
             .into_iter()
             .filter(|name| self.path.join(name).exists())
             .collect();
-        let mut places = (1..).map(|number| self.path.join(format!("set-aside-{number}")));
-        let Some(aside) = places.find(|place| !place.exists()).filter(|_| !names.is_empty()) else {
+        if names.is_empty() {
             return Ok(None);
-        };
+        }
+        let aside = self.free_name("set-aside");
+        let spaces = space_directories(&self.path);
+        for space in &spaces {
+            self.save_unsettled_of(space)?;
+        }
+        if !spaces.is_empty() {
+            tracing::warn!(
+                "{:?} gets the files of this peer's spaces; keep them until `pulsetree space list` shows every space well",
+                aside.join(SPACES)
+            );
+        }
         let failed = |error| DataError::Io(aside.clone(), error);
         DirBuilder::new().mode(0o700).create(&aside).map_err(failed)?;
         for name in names {

@@ -28,6 +28,8 @@ pub(crate) enum DataError {
         "cannot use {0:?}: {1}. Move it away to start without it; tentative transactions that no other peer has are lost with it"
     )]
     Offline(PathBuf, DiskError),
+    #[error("{0:?} has the files of one space, and is not the data directory of a peer")]
+    OfSpace(PathBuf),
 }
 
 pub(in crate::node) const REJOIN: &str = "Start it once with --rejoin and --bootstrap to set the directory aside and copy the data from the other peers";

@@ -70,7 +70,7 @@ impl Files {
         guarded(work).map_err(|error| offline_error(self.path.join(OFFLINE), error))
     }
 
-    fn set<T: Serialize>(&self, name: &str, value: &T) -> Result<(), DataError> {
+    pub(super) fn set<T: Serialize>(&self, name: &str, value: &T) -> Result<(), DataError> {
         let mut batch = LogBatch::default();
         batch.set(name, value);
         self.in_log(|log| log.write(batch))
@@ -95,6 +95,9 @@ impl Files {
 
     pub fn membership(&self) -> Result<Option<Membership>, DataError> {
         let membership = self.in_log(|log| log.get("membership"))?;
+        if self.in_log(|log| log.get::<super::Label>("label"))?.is_some() {
+            return Err(DataError::OfSpace(self.path.clone()));
+        }
         if membership.is_none() && !self.in_store(StoreFile::load)?.is_blank() {
             return Err(DataError::Outdated(self.path.clone()));
         }
@@ -123,8 +126,19 @@ impl Files {
         base: Snapshot,
         peer_table: &PeerTable,
     ) -> Result<(), DataError> {
+        self.begin_log("membership", membership, base, peer_table)
+    }
+
+    /// The row that is named here tells whose log it is.
+    pub(super) fn begin_log(
+        &self,
+        name: &str,
+        owner: &impl Serialize,
+        base: Snapshot,
+        peer_table: &PeerTable,
+    ) -> Result<(), DataError> {
         let mut batch = LogBatch::default();
-        batch.set("membership", membership);
+        batch.set(name, owner);
         batch.set("book", peer_table);
         batch.write_log(&LogWrite { clear: true, base: Some(base), ..LogWrite::default() });
         self.in_log(|log| log.write(batch))
@@ -181,7 +195,8 @@ impl Files {
     /// Begins a new run, and reads what it starts from.
     pub fn boot(
         &self,
-        membership: &Membership,
+        me: MemberId,
+        profile: &Profile,
         offline: &TentativeFile,
     ) -> Result<Boot, DataError> {
         if self.in_log(|log| log.get("outdated"))? == Some(true) {
@@ -196,10 +211,10 @@ impl Files {
         incarnations.begin(u64::from_le_bytes(random()));
         self.set("lives", &incarnations)?;
         Ok(Boot {
-            me: membership.member,
+            me,
             incarnations,
             peer_table: self.peer_table()?,
-            contact: Contact { key: membership.profile.key.clone(), ..Contact::default() },
+            contact: Contact { key: profile.key.clone(), ..Contact::default() },
             keyspace: keyspace::Boot {
                 log: self.in_log(|log| {
                     log.load()?.ok_or_else(|| DiskError::Damaged("the log has no start".into()))

@@ -4,6 +4,7 @@ mod directory;
 mod error;
 mod files;
 mod quota;
+mod space_files;
 
 use std::fs::{self, File, OpenOptions};
 use std::io;
@@ -17,10 +18,12 @@ pub(crate) use error::DataError;
 pub(super) use error::REJOIN;
 pub(super) use files::{Files, Membership};
 pub(crate) use quota::Quota;
+pub(super) use space_files::{Label, space_directories};
 
 const LOCK: &str = "lock";
 const LOG: &str = "log.redb";
 const OFFLINE: &str = "offline.redb";
+const SPACES: &str = "spaces";
 const STORE: &str = "store.redb";
 const SUMS: &str = "store.sums";
 const WAL: &str = "log.tail";

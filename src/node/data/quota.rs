@@ -20,7 +20,7 @@ pub(crate) struct Quota {
 }
 
 impl Quota {
-    /// The blocks of the directory's files. A file that is being rewritten does not count, or it
+    /// The blocks of the directory's files, without its subdirectories. A file that is being rewritten does not count, or it
     /// would make the directory seem full.
     pub(in crate::node) fn taken_bytes(directory: &Path) -> io::Result<u64> {
         let entries = std::fs::read_dir(directory)?.flatten();

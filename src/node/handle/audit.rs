@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use std::sync::{Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
-use pulsetree_storage::catalog::{Action, Catalog, Edit, Replicas};
+use pulsetree_storage::catalog::{Action, Catalog, DirectoryEdit, Edit, Replicas};
 
 use crate::text::printable;
 
@@ -67,6 +67,10 @@ pub(super) fn describe(action: &Action, catalog: &Catalog) -> Option<String> {
         }
         Action::Raise(level) => format!("asked for level {level}"),
         Action::Compact(revision) => format!("compacted up to revision {revision}"),
+        Action::Expel(member) => format!("removed the peer {:?} by force", name(member)),
+        Action::EditDirectory(DirectoryEdit::Create { name, .. }) => {
+            format!("made the space {name:?}")
+        }
         _ => return None,
     })
 }
@@ -87,6 +91,8 @@ fn describe_edit(edit: &Edit) -> Option<String> {
         Edit::RevokeRight(role, right) => format!("took the right {right:?} from {role:?}"),
         Edit::SetEnabled(true) => "enabled users".to_owned(),
         Edit::SetEnabled(false) => "disabled users".to_owned(),
+        Edit::GrantSpace { user, space } => format!("gave {user:?} the space {space:?}"),
+        Edit::RevokeSpace { user, space } => format!("took the space {space:?} from {user:?}"),
         Edit::RequireRoot => return None,
     })
 }

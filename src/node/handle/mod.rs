@@ -17,20 +17,21 @@ use futures::FutureExt;
 use pulsetree_base::MemberId;
 use pulsetree_overlay::net::{Roster, Token};
 use pulsetree_pulse::Revision;
-use pulsetree_storage::catalog::{Action, Prefixes, Refusal};
+use pulsetree_storage::catalog::{Action, Prefixes, Refusal, SpaceId};
 use pulsetree_storage::dht::{DEADLINE_MAX, Error, Reply, Request};
 use tokio::sync::{Notify, oneshot, watch};
 use tokio::time::{Instant, timeout_at};
 
 use super::activity::Activity;
+use super::core::DiskSpace;
 use super::data::DataError;
 use super::disk_monitor::{DiskMonitor, DiskUsage};
-use super::driver::{Asker, Driver, Input, Standing};
-use super::rules::Principal;
-use super::status::problems::diagnose;
+use super::driver::{Asker, ClusterPort, Driver, Gauges, Input};
+use super::rules::{Principal, Rules};
+use super::status::{self, problems::diagnose};
 use crate::client::json;
 use crate::text::printable;
-use crate::{Severity, Status};
+use crate::{LocalSpace, Severity, Status};
 use audit::Audit;
 use meters::Meters;
 pub(crate) use watchers::Watchers;
@@ -53,24 +54,65 @@ pub(crate) struct Handle {
     source: Option<IpAddr>,
 }
 
-/// What all the handles of a peer have in common.
+/// What all the handles of one core have in common.
 pub(crate) struct Shared {
     pub(super) inputs: flume::Sender<Input>,
     /// The core takes these only when it is told to, so that it is woken once for many.
-    pub(super) questions: flume::Sender<Input>,
-    pub(super) asked: Notify,
-    pub(super) roster: watch::Receiver<Roster>,
-    pub(super) standing: Standing,
+    questions: flume::Sender<Input>,
+    asked: Notify,
+    rootless_since: watch::Receiver<Option<Instant>>,
+    pub(super) gauges: Arc<Gauges>,
     pub(super) disk: Arc<DiskMonitor>,
     pub meters: Meters,
+    pub(super) activity: Activity,
+    pub peer: Arc<PeerWide>,
+    /// This is `None` for `default`.
+    space: Option<InSpace>,
+}
+
+pub(super) struct InSpace {
+    pub id: SpaceId,
+    pub name: String,
+    pub default: Handle,
+}
+
+/// What all the handles of a peer have in common, whatever their space.
+pub(crate) struct PeerWide {
+    roster: watch::Receiver<Roster>,
+    rules: watch::Receiver<Arc<Rules>>,
     /// Strangers have a quota of their own, so that they cannot crowd the refusals of users out of the log.
     pub strangers: Audit,
-    pub(super) audit: Audit,
+    audit: Audit,
     /// When the last refresh of the rules began, and how it ended.
-    pub(super) refreshed: tokio::sync::Mutex<Option<(Instant, Result<(), Error>)>>,
-    pub(super) activity: Activity,
+    refreshed: tokio::sync::Mutex<Option<(Instant, Result<(), Error>)>>,
     /// When the API's certificate stops being valid, if it has one.
     pub certificate_expiry: Mutex<Option<SystemTime>>,
+    /// How the peer's spaces stood a moment ago.
+    pub(super) spaces: Mutex<Vec<LocalSpace>>,
+    recent: tokio::sync::Mutex<Option<(Instant, Arc<Status>)>>,
+}
+
+impl PeerWide {
+    pub(super) fn new(port: &ClusterPort) -> Arc<Self> {
+        let (strangers, audit, refreshed, certificate_expiry, spaces, recent) = Default::default();
+        let (roster, rules) = (port.roster.subscribe(), port.rules.subscribe());
+        Arc::new(Self {
+            roster,
+            rules,
+            strangers,
+            audit,
+            refreshed,
+            certificate_expiry,
+            spaces,
+            recent,
+        })
+    }
+}
+
+/// The queues into a driver.
+pub(super) struct Queues {
+    pub inputs: flume::Sender<Input>,
+    pub questions: flume::Sender<Input>,
 }
 
 impl Deref for Handle {
@@ -83,33 +125,88 @@ impl Deref for Handle {
 
 impl Handle {
     /// Makes the peer's own handle, which may do everything.
-    pub(super) fn new(shared: Shared) -> Self {
-        Self { shared: Arc::new(shared), principal: Principal::Master("this peer"), source: None }
+    pub(super) fn new(
+        driver: &Driver,
+        Queues { inputs, questions }: Queues,
+        disk: Arc<DiskMonitor>,
+        peer: Arc<PeerWide>,
+        space: Option<InSpace>,
+    ) -> Self {
+        let (rootless_since, gauges) = (driver.rootless_since.subscribe(), driver.gauges.clone());
+        let (asked, meters, activity) = Default::default();
+        let shared = Shared {
+            inputs,
+            questions,
+            asked,
+            rootless_since,
+            gauges,
+            disk,
+            meters,
+            activity,
+            peer,
+            space,
+        };
+        let handle = Self {
+            shared: Arc::new(shared),
+            principal: Principal::Master("this peer"),
+            source: None,
+        };
+        tokio::spawn(handle.clone().announce_questions());
+        handle
+    }
+
+    /// The id and the name of its space, unless that is `default`.
+    pub fn space(&self) -> Option<(SpaceId, &str)> {
+        self.space.as_ref().map(|it| (it.id, &*it.name))
+    }
+
+    fn default_space(&self) -> &Self {
+        self.space.as_ref().map_or(self, |it| &it.default)
+    }
+
+    pub(super) fn has_ailing_space(&self) -> bool {
+        self.space.is_none()
+            && self
+                .peer
+                .spaces
+                .lock()
+                .unwrap_or_else(PoisonError::into_inner)
+                .iter()
+                .any(|it| !it.primary)
+    }
+
+    pub fn is_stopped(&self) -> bool {
+        self.rootless_since.has_changed().is_err()
+    }
+
+    /// Completes when the core has stopped.
+    pub(super) async fn stopped(&self) {
+        let _ = self.rootless_since().wait_for(|_| false).await;
     }
 
     /// Whether `token` is the cluster token, as far as this peer knows.
     pub fn is_cluster_token(&self, token: &Token) -> bool {
-        self.roster.borrow().keyring.current().matches(token)
+        self.peer.roster.borrow().keyring.current().matches(token)
     }
 
     /// The members and the tokens, as they change.
     pub fn roster(&self) -> watch::Receiver<Roster> {
-        self.roster.clone()
+        self.peer.roster.clone()
     }
 
     /// The revision of the last write which this peer has delivered.
     pub fn revision(&self) -> Revision {
-        Revision(self.standing.revision.load(Ordering::Acquire))
+        Revision(self.gauges.revision.load(Ordering::Acquire))
     }
 
     /// The last epoch in which this peer had a root.
     pub fn epoch(&self) -> u64 {
-        self.standing.epoch.load(Ordering::Relaxed)
+        self.gauges.epoch.load(Ordering::Relaxed)
     }
 
     /// Since when this peer has had no root, if it has none. The channel closes when the peer stops.
     pub fn rootless_since(&self) -> watch::Receiver<Option<Instant>> {
-        self.standing.rootless_since.clone()
+        self.rootless_since.clone()
     }
 
     /// Returns once this peer knows of all that any other had acknowledged before.
@@ -160,6 +257,7 @@ impl Handle {
         tracing::info!(
             user,
             source = self.source.map(tracing::field::display),
+            space = self.space().map(|(_, name)| name),
             "administration: {deed}"
         );
         self.activity.note_event(Severity::Notice, &format!("{user} {deed}."));
@@ -170,10 +268,12 @@ impl Handle {
             return Err(Refusal::InternalKey.into());
         }
         for _ in 0..CHECKS_MAX {
-            let checked_at = self.standing.rules.borrow().security.accounts.restricted;
+            // The accounts are in the log of `default`, which the order of another space knows nothing of.
+            let checked_at =
+                self.space.is_none().then(|| self.peer.rules.borrow().security.accounts.restricted);
             let outcome = async {
                 self.check(&request).await?;
-                self.submit(request.clone(), Some(checked_at)).await
+                self.submit(request.clone(), checked_at).await
             };
             match outcome.await {
                 Err(Error::Restricted) => {}
@@ -210,7 +310,7 @@ impl Handle {
             if let Ok(answer) = timeout_at(until, &mut answered).await {
                 break answer.ok();
             }
-            let now = self.standing.turns.load(Ordering::Relaxed);
+            let now = self.gauges.turns.load(Ordering::Relaxed);
             if turns.replace(now) == Some(now) || until > start + DEADLINE_MAX {
                 break None;
             }
@@ -239,24 +339,51 @@ impl Handle {
     }
 
     /// Tells the core of questions, once the tasks that were ready have had their turn to ask.
-    pub(super) async fn announce_questions(self) {
-        loop {
-            self.asked.notified().await;
-            if self.inputs.send_async(Input::Questions).await.is_err() {
-                return;
+    async fn announce_questions(self) {
+        let announce = async {
+            loop {
+                self.asked.notified().await;
+                if self.inputs.send_async(Input::Questions).await.is_err() {
+                    return;
+                }
             }
-        }
+        };
+        tokio::select! { biased; () = announce => {}, () = self.stopped() => {} }
     }
 
     pub async fn status(&self) -> Result<Status, Error> {
         let mut status = self.inspect(|driver| driver.status()).await?;
-        let expiry = *self.certificate_expiry.lock().unwrap_or_else(PoisonError::into_inner);
+        match &self.space {
+            Some(InSpace { name, default, .. }) => {
+                status.space = Some(name.clone());
+                status::adopt_links(&mut status, &*default.recent_status().await);
+            }
+            None => {
+                status.spaces =
+                    self.peer.spaces.lock().unwrap_or_else(PoisonError::into_inner).clone()
+            }
+        }
+        let expiry = *self.peer.certificate_expiry.lock().unwrap_or_else(PoisonError::into_inner);
         status.certificate_seconds_left =
             expiry.map(|at| match at.duration_since(SystemTime::now()) {
                 Ok(left) => left.as_secs() as i64,
                 Err(past) => -(past.duration().as_secs() as i64),
             });
         Ok(Status { problems: diagnose(&status), ..status })
+    }
+
+    /// What all the spaces share of the status of `default`. They work without that, so it may be empty.
+    async fn recent_status(&self) -> Arc<Status> {
+        let mut recent = self.peer.recent.lock().await;
+        if let Some((_, status)) = recent.as_ref().filter(|(at, _)| at.elapsed() < TURN_TIMEOUT) {
+            return status.clone();
+        }
+        let status =
+            tokio::time::timeout(TURN_TIMEOUT, self.inspect(|driver| driver.status())).await;
+        recent
+            .insert((Instant::now(), status.ok().and_then(Result::ok).unwrap_or_default().into()))
+            .1
+            .clone()
     }
 
     /// Also has the other peers asked about themselves, for the next call.
@@ -315,6 +442,15 @@ impl Handle {
             self.inspect(move |driver| driver.core.set_disk_space(space)).map(|it| it.is_ok())
         };
         self.disk.clone().watch(tell).await
+    }
+
+    /// Measures the files of a space, and tells its core that and how full the peer's disk is. This waits for the disk.
+    pub(super) fn remeasure(&self, disk: DiskSpace) {
+        let taken_bytes = self.disk.measure().map_or(0, |own| own.taken_bytes);
+        // If the core is too busy, it hears of it the next time.
+        let _ = self.inputs.try_send(Input::Inspect(Box::new(move |driver| {
+            driver.core.set_disk_space(DiskSpace { taken_bytes, ..disk })
+        })));
     }
 
     pub async fn member_named(&self, name: String) -> Result<Option<MemberId>, Error> {

@@ -8,7 +8,9 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use pulsetree_storage::catalog::{Access, Action, Denial, LeaseOp, Refusal, Right, Security};
+use pulsetree_storage::catalog::{
+    Access, Action, DEFAULT_SPACE, Denial, LeaseOp, Refusal, Right, Security,
+};
 use pulsetree_storage::dht::{Error, Request};
 use pulsetree_storage::model::{Key, Keys, LeaseId};
 use tokio::sync::watch;
@@ -34,17 +36,19 @@ impl Handle {
     }
 
     pub fn rules(&self) -> Arc<Rules> {
-        self.standing.rules.borrow().clone()
+        self.peer.rules.borrow().clone()
     }
 
     /// The rules, as they change.
     pub fn follow_rules(&self) -> watch::Receiver<Arc<Rules>> {
-        self.standing.rules.clone()
+        self.peer.rules.clone()
     }
 
     /// Looks at the caller under the present rules.
     pub fn with_subject<T>(&self, look: impl FnOnce(Subject<'_>) -> T) -> Result<T, Denial> {
-        self.rules().subject(&self.principal).map(look)
+        self.rules().subject(&self.principal).map(|subject| {
+            look(subject.within(self.space().map_or(DEFAULT_SPACE, |(_, name)| name)))
+        })
     }
 
     /// What tells this caller's transactions and idempotency keys from those of other users.
@@ -58,13 +62,13 @@ impl Handle {
     }
 
     /// Strangers can cause this, so all who wait together share one request.
-    async fn try_refresh_rules(&self) -> Result<(), Error> {
+    pub async fn try_refresh_rules(&self) -> Result<(), Error> {
         let asked_at = Instant::now();
-        let mut last = self.refreshed.lock().await;
+        let mut last = self.peer.refreshed.lock().await;
         match &*last {
             Some((began, outcome)) if *began > asked_at => outcome.clone(),
             _ if self
-                .standing
+                .default_space()
                 .rootless_since
                 .borrow()
                 .is_some_and(|it| it.elapsed() > ELECTION_TIME) =>
@@ -73,7 +77,7 @@ impl Handle {
             }
             _ => {
                 let began = Instant::now();
-                let outcome = self.submit(Request::nothing(), None).await.map(drop);
+                let outcome = self.default_space().submit(Request::nothing(), None).await.map(drop);
                 last.insert((began, outcome)).1.clone()
             }
         }
@@ -81,9 +85,9 @@ impl Handle {
 
     /// A peer starts with the accounts of its last checkpoint, or of the start of the log. So before a
     /// request that does not ask the root, it replays what it has. A joiner must get as far as its own admission.
-    pub(super) async fn await_replay(&self) -> Result<(), Error> {
+    pub async fn await_replay(&self) -> Result<(), Error> {
         let deadline = Instant::now() + REPLAY_TIMEOUT;
-        while !self.standing.has_replayed.load(Ordering::Acquire) {
+        while !self.gauges.has_replayed.load(Ordering::Acquire) {
             if Instant::now() > deadline {
                 let is_member = self.inspect(|driver| driver.is_member()).await?;
                 return if is_member { Ok(()) } else { Err(Error::NoPrimary) };
@@ -109,10 +113,21 @@ impl Handle {
         self.permit(|subject| subject.require(right)).await
     }
 
+    /// Fails unless the caller may use the space with this name at all.
+    pub async fn permit_space(&self, name: &str) -> Result<(), Error> {
+        self.permit(|subject| subject.within(name).check_space()).await
+    }
+
+    /// The space that the caller's requests are for where they cannot name one, unless that is `default`.
+    pub fn home_of(&self, principal: &Principal) -> Option<String> {
+        self.peer.rules.borrow().home(principal).map(str::to_owned)
+    }
+
     /// Also makes sure that the right has not just been revoked at another peer.
     pub async fn require_now(&self, right: Right) -> Result<(), Error> {
         let refreshed = self.try_refresh_rules().await;
-        if self.with_subject(|subject| subject.user.is_some())? {
+        // A space that is cut off goes by the accounts that it knows.
+        if self.with_subject(|subject| subject.user.is_some())? && self.space.is_none() {
             refreshed?;
         }
         self.require(right).await
@@ -123,9 +138,17 @@ impl Handle {
         self.require_now(Right::Backup).await?;
         let (mut security, is_administrator) =
             (self.rules().security.clone(), self.with_subject(|it| it.has(Right::Administer))?);
+        if !self.sees_cluster() {
+            security = Security::default();
+        }
         security.authority.take_if(|_| !is_administrator);
         self.note_deed("began a backup");
         Ok(security)
+    }
+
+    /// Whether this is `default`, for a caller that is not kept to some spaces.
+    pub fn sees_cluster(&self) -> bool {
+        self.space.is_none() && self.with_subject(|subject| subject.is_guest()) == Ok(false)
     }
 
     /// Logs the refusal.
@@ -135,7 +158,7 @@ impl Handle {
     }
 
     pub fn note_refusal(&self, cause: &dyn std::fmt::Display) {
-        let audit = if self.user_id().is_some() { &self.audit } else { &self.strangers };
+        let audit = if self.user_id().is_some() { &self.peer.audit } else { &self.peer.strangers };
         audit.note_refusal(|| self.rules().describe(&self.principal), self.source, cause);
     }
 
@@ -143,7 +166,7 @@ impl Handle {
         if !matches!(request, Request::Transact { .. } | Request::Administer(_)) {
             self.await_replay().await?;
         }
-        let is_limited = self.with_subject(|subject| subject.is_limited());
+        let is_limited = self.with_subject(|subject| subject.is_limited() || subject.is_guest());
         if is_limited == Ok(false) {
             return Ok(());
         }
@@ -202,6 +225,7 @@ impl Handle {
 }
 
 fn check_keys(subject: Subject<'_>, request: &Request) -> Result<(), Denial> {
+    subject.check_space()?;
     match request {
         Request::Transact { txn, .. }
         | Request::ReadLocal(txn)
@@ -210,7 +234,7 @@ fn check_keys(subject: Subject<'_>, request: &Request) -> Result<(), Denial> {
         Request::Administer(Action::Lease(
             _,
             LeaseOp::Grant { .. } | LeaseOp::Renew | LeaseOp::Revoke,
-        )) => Ok(()),
+        )) => subject.check_use(),
         Request::Administer(Action::Reserve(_, keys)) => {
             keys.iter().try_for_each(|keys| subject.check(Access::Write, keys))
         }

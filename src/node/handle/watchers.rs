@@ -92,7 +92,7 @@ impl Watchers {
         self.tell(move |driver| driver.core.dht_mut().nudge(id, revision));
     }
 
-    /// Waits for news of any watcher. `None` means that the peer is stopping. It is safe to cancel.
+    /// Waits for news of any watcher. `None` means that the core has stopped. It is safe to cancel.
     /// A watcher whose caller may no longer read its keys gets an error, and is ended.
     pub async fn next(&mut self) -> Option<(WatchId, Result<Notice, Error>)> {
         loop {
@@ -120,9 +120,10 @@ impl Watchers {
             }
             let mut ids = Vec::new();
             tokio::select! {
-                _ = self.woken.recv_many(&mut ids, TAKEN_WATCHERS_MAX) => self.take(ids),
-                changed = self.rules.changed() => changed.ok().map(|()| self.review())?,
-            }
+                            _ = self.woken.recv_many(&mut ids, TAKEN_WATCHERS_MAX) => self.take(ids),
+                            () = self.handle.stopped() => return None,
+            changed = self.rules.changed() => changed.ok().map(|()| self.review())?,
+                        }
         }
     }
 

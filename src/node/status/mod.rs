@@ -11,7 +11,7 @@ use pulsetree_base::{MemberId, Time};
 use pulsetree_overlay::net::{Transport, key_to_string};
 use pulsetree_overlay::{ClusterId, Contact};
 use pulsetree_quorum::Configuration;
-use pulsetree_storage::catalog::{self, Member, Replicas};
+use pulsetree_storage::catalog::{self, Member, Replicas, Seat};
 use pulsetree_storage::model::{SLOTS, Slot, SlotSet};
 
 use super::client_url::ClientUrl;
@@ -51,7 +51,7 @@ impl Core {
             FaultTolerance::of(catalog, order.configuration(), &sound, &self.mesh().links());
         let status = Status {
             name: name.to_owned(),
-            peer_id: key_to_string(&self.mesh().contact().key),
+            peer_id: self.peer_id(&self.mesh().contact().key),
             cluster_id: cluster.to_string(),
             version: env!("CARGO_PKG_VERSION").to_owned(),
             level: catalog.level().0,
@@ -71,6 +71,12 @@ impl Core {
             weight_total: voters.weight_total(),
             failures_tolerated: if dht.is_primary() { tolerance.failures as u64 } else { 0 },
             problems: Vec::new(),
+            space: None,
+            spaces: Vec::new(),
+            unaware_of_revocation: catalog
+                .unaware_of_restriction()
+                .map(|(_, it)| it.profile.name.clone())
+                .collect(),
             replicas: match catalog.replicas() {
                 Replicas::Count(count) => Some(count.get()),
                 Replicas::All => None,
@@ -155,7 +161,7 @@ impl Core {
         let is_voting = self.order().configuration().newest().weight(id) == profile.weight;
         PeerStatus {
             name: profile.name.clone(),
-            peer_id: key_to_string(&profile.key),
+            peer_id: self.peer_id(&profile.key),
             state: match member {
                 Member { leaving: true, .. } => PeerState::Leaving,
                 Member { stale: true, .. } => PeerState::Stale,
@@ -205,12 +211,33 @@ impl Core {
         urls.filter(is_usable).map(|url| url.to_string()).collect()
     }
 
+    fn peer_id(&self, key: &[u8]) -> String {
+        key_to_string(if self.dht().catalog().seats().is_some() {
+            Seat::peer_key(key)
+        } else {
+            key
+        })
+    }
+
     fn name_of(&self, id: MemberId) -> Option<String> {
         self.dht().catalog().members().get(&id).map(|member| member.profile.name.clone())
     }
 
     fn parent_of(&self, id: MemberId) -> Option<String> {
         self.name_of(*self.mesh().component().tree.get(&id)?)
+    }
+}
+
+/// Completes the status of a space with what only `default` knows of its peers: their links and their addresses.
+pub(super) fn adopt_links(status: &mut Status, default: &Status) {
+    for peer in &mut status.peers {
+        let outer =
+            default.peers.iter().find(|it| it.peer_id == peer.peer_id).cloned().unwrap_or_default();
+        (peer.addresses, peer.client_urls) = (outer.addresses, outer.client_urls);
+        if peer.connected {
+            (peer.link, peer.round_trip_ms) =
+                (outer.link, outer.round_trip_ms.or(peer.round_trip_ms));
+        }
     }
 }
 

@@ -3,8 +3,8 @@
 use bytesize::ByteSize;
 use pulsetree_storage::model::SLOTS;
 
-use crate::text::counted;
-use crate::{PeerState, PeerStatus, Problem, Severity, Status};
+use crate::text::{counted, shell_word};
+use crate::{LocalSpace, PeerState, PeerStatus, Problem, Severity, Status};
 
 const NAMES_MAX: usize = 5;
 const DAY_SECONDS: i64 = 24 * 3600;
@@ -26,13 +26,88 @@ pub(in crate::node) fn diagnose(status: &Status) -> Vec<Problem> {
         space,
         pace,
         absence,
+        failed_spaces,
+        stopped_spaces,
+        revocation,
         copies,
         movement,
         upgrade,
         backlog,
         fragility,
     ];
-    checks.into_iter().filter_map(|check| check(status)).collect()
+    let problems = checks.into_iter().filter_map(|check| check(status));
+    match &status.space {
+        Some(space) => problems.map(|it| reworded(it, space)).collect(),
+        None => problems.collect(),
+    }
+}
+
+/// The same problem in a space, where the advice is about its own peers.
+fn reworded(problem: Problem, space: &str) -> Problem {
+    let advice = [
+        ("`pulsetree recover --help`", "--space in `pulsetree recover --help`".to_owned()),
+        (
+            "`pulsetree peer remove NAME`, or start its replacement with --rejoin",
+            format!("`pulsetree space remove {space} NAME`"),
+        ),
+        (
+            "`pulsetree invite` shows how to add one",
+            format!("`pulsetree space add {space} NAME` adds one"),
+        ),
+        ("`pulsetree peer set --weight`", format!("`pulsetree space add {space} NAME --weight N`")),
+        ("`pulsetree replicas 3`", format!("`pulsetree replicas 3 --space {space}`")),
+        ("`pulsetree compact`", format!("`pulsetree compact --space {space}`")),
+        ("`pulsetree tentative list`", format!("`pulsetree tentative list --space {space}`")),
+        (
+            "start the faulty peer with --rejoin",
+            "remove the faulty peer from the space, and add it again".to_owned(),
+        ),
+    ];
+    let advice =
+        advice.iter().fold(problem.advice, |text, (general, own)| text.replace(general, own));
+    Problem { message: problem.message.replace("cluster", "space"), advice, ..problem }
+}
+
+fn failed_spaces(status: &Status) -> Option<Problem> {
+    let failed = Vec::from_iter(status.spaces.iter().filter(|it| it.failure.is_some()));
+    let LocalSpace { name, failure, .. } = failed.first()?;
+    let message = format!(
+        "This peer has stopped its part in {}: {}.",
+        list(failed.iter().map(|it| &*it.name))?,
+        failure.as_ref()?
+    );
+    let advice = format!(
+        "Check its disk. Then `pulsetree space add {name} {}` admits it anew, and copies the keys from the other peers of the space.",
+        shell_word(&status.name)
+    );
+    Some(problem("space_failed", Severity::Warning, message, &advice))
+}
+
+fn stopped_spaces(status: &Status) -> Option<Problem> {
+    let names = list(
+        status.spaces.iter().filter(|it| !it.primary && it.failure.is_none()).map(|it| &*it.name),
+    )?;
+    let message = format!("This peer is not with a majority of the peers of {names}.");
+    Some(problem(
+        "space_no_primary",
+        Severity::Warning,
+        message,
+        "See `pulsetree space show NAME`.",
+    ))
+}
+
+fn revocation(status: &Status) -> Option<Problem> {
+    let names =
+        names(status, |peer| !peer.connected && status.unaware_of_revocation.contains(&peer.name))?;
+    let message = format!(
+        "The last change to the users has not reached {names}, whose spaces may still admit those who have lost their access."
+    );
+    Some(problem(
+        "revocation_pending",
+        Severity::Warning,
+        message,
+        "It takes effect there as soon as they reach this peer.",
+    ))
 }
 
 fn problem(code: &str, severity: Severity, message: String, advice: &str) -> Problem {
@@ -246,7 +321,11 @@ fn share(slots: u64) -> String {
 }
 
 fn names(status: &Status, which: impl Fn(&PeerStatus) -> bool) -> Option<String> {
-    let names: Vec<_> = status.peers.iter().filter(|it| which(it)).map(|it| &*it.name).collect();
+    list(status.peers.iter().filter(|it| which(it)).map(|it| &*it.name))
+}
+
+fn list<'a>(names: impl Iterator<Item = &'a str>) -> Option<String> {
+    let names = Vec::from_iter(names);
     match names.split_at_checked(NAMES_MAX) {
         Some((first, rest @ [_, _, ..])) => {
             Some(format!("{} and {} more", first.join(", "), rest.len()))

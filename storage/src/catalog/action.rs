@@ -7,7 +7,7 @@ use pulsetree_pulse::{Epoch, Revision};
 use pulsetree_quorum::Weight;
 use serde::{Deserialize, Serialize};
 
-use crate::catalog::{Authority, Edit, Isolation, Profile, Replicas};
+use crate::catalog::{Authority, DirectoryEdit, Edit, Isolation, Profile, Replicas, Seat};
 use crate::model::{Key, Keys, LeaseId, Level, SlotSet};
 use crate::txn::{Facts, Outcome, Txn};
 
@@ -117,6 +117,13 @@ pub enum Action {
         slots: SlotSet,
         at: Revision,
     },
+    EditDirectory(DirectoryEdit),
+    /// Like [`Self::Leave`], without waiting for the member's spaces to let it go.
+    Expel(MemberId),
+    /// In a space: the member that has this seat leaves, and the seat is never admitted again.
+    Dismiss(Seat),
+    /// In a space: it is deleted, and takes no more requests.
+    Close,
 }
 
 impl Action {
@@ -154,7 +161,11 @@ impl Action {
             | Self::Replicate(..)
             | Self::Firm(_)
             | Self::ReturnWith(_)
-            | Self::Condemn { .. } => Level::SECOND,
+            | Self::Condemn { .. }
+            | Self::EditDirectory(_)
+            | Self::Expel(_)
+            | Self::Dismiss(_)
+            | Self::Close => Level::SECOND,
         }
     }
 
@@ -180,7 +191,11 @@ impl Action {
             | Self::EditAccounts(_)
             | Self::Authority { .. }
             | Self::Replicate(..)
-            | Self::Firm(_) => true,
+            | Self::Firm(_)
+            | Self::EditDirectory(_)
+            | Self::Expel(_)
+            | Self::Dismiss(_)
+            | Self::Close => true,
             Self::Resolve { .. }
             | Self::Checkpointed(_)
             | Self::Follow { .. }

@@ -1,10 +1,12 @@
 //! Members joining, changing, going stale and leaving.
 
+use std::sync::Arc;
+
 use pulsetree_base::MemberId;
 use pulsetree_pulse::Revision;
 use pulsetree_quorum::Weight;
 
-use super::{Catalog, Change, Member, Profile, Refusal, Replicas};
+use super::{Catalog, Change, Member, Profile, Refusal, Replicas, Seat};
 use crate::model::{Level, SlotSet};
 
 impl Catalog {
@@ -84,6 +86,7 @@ impl Catalog {
         } else if level < self.level() {
             return Err(Refusal::OldRelease(self.level()));
         }
+        self.check_seat(&profile.key)?;
         let id = MemberId(u16::try_from(self.issued).map_err(|_| Refusal::NoNumbers)?);
         if let Some(old) =
             self.named(&profile.name).filter(|old| replace || !self.members[old].leaving)
@@ -92,11 +95,14 @@ impl Catalog {
                 return Err(Refusal::NameTaken(profile.name));
             }
             self.check_other_voter(old)?;
+            self.directory.check_spare(old, &self.members)?;
             if !self.mark_stale(revision, old) {
                 return Err(Refusal::LastCopy(profile.name));
             }
             self.members.entry(old).and_modify(|member| member.leaving = true);
+            Arc::make_mut(&mut self.directory).pass_on(revision, old, Some(id));
         }
+        self.spend_seat(Seat::of(&profile.key));
         self.issued += 1;
         self.members
             .insert(id, Member { profile, stale: false, leaving: false, checkpoint: Revision(0) });
@@ -122,6 +128,7 @@ impl Catalog {
     pub(super) fn leave(&mut self, revision: Revision, id: MemberId) -> Result<(), Refusal> {
         let name = self.members.get(&id).ok_or(Refusal::NoSuchMember)?.profile.name.clone();
         self.check_other_voter(id)?;
+        self.directory.check_spare(id, &self.members)?;
         if !self.members.iter().any(|(&other, member)| other != id && member.takes_slots()) {
             return Err(Refusal::LastCopy(name));
         }
@@ -132,7 +139,9 @@ impl Catalog {
 
     /// Whether a leaving member has nothing left that others depend on, its vote aside.
     pub(crate) fn has_left(&self, id: MemberId) -> bool {
-        self.members.get(&id).is_some_and(|member| member.leaving) && !self.is_accountable(id)
+        self.members.get(&id).is_some_and(|member| member.leaving)
+            && !self.is_accountable(id)
+            && self.directory.of_peer(id).next().is_none()
     }
 
     pub(super) fn remove(&mut self, revision: Revision, id: MemberId) {
@@ -158,7 +167,7 @@ impl Catalog {
         }
     }
 
-    fn replan(&mut self, revision: Revision) {
+    pub(super) fn replan(&mut self, revision: Revision) {
         self.replan_around(revision, None);
     }
 

@@ -2,6 +2,7 @@
 
 mod accounts;
 mod action;
+mod directory;
 mod isolation;
 mod leases;
 mod member;
@@ -12,7 +13,9 @@ mod refusal;
 mod requests;
 mod reservations;
 mod ring;
+mod seats;
 mod sections;
+mod spaces;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -28,6 +31,10 @@ pub use accounts::{
     TokenDigests, User,
 };
 pub use action::{Action, Change, LeaseOp, Observation, Proposal, RequestKey, Secret};
+pub use directory::{
+    Charter, DEFAULT_SPACE, Directory, DirectoryEdit, Ending, Listing, SEATS_MAX, SPACES_MAX,
+    SPACES_PER_PEER_MAX, SpaceId, SpaceRefusal, check_space_name,
+};
 use isolation::Marks;
 pub use isolation::{Isolation, Prefixes};
 pub use leases::{Lease, Leases};
@@ -39,6 +46,7 @@ use requests::Requests;
 use reservations::RESERVATION_SECONDS;
 pub use reservations::Reservations;
 pub use ring::{Holding, Ring};
+pub use seats::{Seat, Seats};
 
 use crate::model::{Keys, LeaseId, Level, SlotSet};
 use crate::txn::{Facts, Failure, Op, ReadPoint, Txn};
@@ -86,6 +94,10 @@ pub struct Catalog {
     /// The slots that a member lost at a revision because its data was wrong, until it holds them again.
     #[serde(skip)]
     condemned: BTreeMap<(MemberId, Revision), SlotSet>,
+    #[serde(skip)]
+    directory: Arc<Directory>,
+    #[serde(skip)]
+    seats: Option<Seats>,
 }
 
 /// What decides who may use the cluster. A backup carries it to the next cluster.
@@ -141,6 +153,8 @@ impl Catalog {
             recent_writes: None,
             security: Security::default(),
             condemned: BTreeMap::new(),
+            directory: Arc::default(),
+            seats: None,
         };
         catalog.raise(level);
         let summary = Summary::founding(Configuration::Stable(catalog.voters()), revision);
@@ -159,9 +173,9 @@ impl Catalog {
     }
 
     /// Whether the action was checked against accounts that have since lost something. It must then
-    /// be passed over, because its client may no longer be allowed it.
+    /// be passed over, because its client may no longer be allowed it. A closed space allows nothing.
     pub(crate) fn is_outdated(&self, action: &Action, checked_at: Revision) -> bool {
-        action.is_checked() && checked_at < self.security.accounts.restricted
+        action.is_checked() && (checked_at < self.security.accounts.restricted || self.is_closed())
     }
 
     pub fn level(&self) -> Level {
@@ -453,6 +467,10 @@ impl Catalog {
             Action::Change { member, change } => self.change(revision, member, change)?,
             Action::Leave(member) => self.leave(revision, member)?,
             Action::Remove(member) => self.remove(revision, member),
+            Action::EditDirectory(edit) => self.edit_directory(revision, edit)?,
+            Action::Expel(member) => self.expel(revision, member)?,
+            Action::Dismiss(seat) => self.dismiss(revision, seat)?,
+            Action::Close => self.close(revision)?,
             Action::Rotate(token) => self.rotate(token),
             Action::Elapse(from) => self.leases.elapse(from),
             Action::Isolate(prefix, isolation) => self.prefixes.set(revision, prefix, isolation)?,

@@ -1,6 +1,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::accounts::AccountRefusal;
+use super::directory::SpaceRefusal;
 use super::isolation::PREFIXES_MAX;
 use super::leases::LEASES_MAX;
 use crate::model::{LeaseId, Level};
@@ -56,4 +57,6 @@ pub enum Refusal {
     Account(AccountRefusal),
     #[error("{0:?} cannot be reached, and might be left with the only copy of some keys")]
     Absent(String),
+    #[error(transparent)]
+    Space(#[from] SpaceRefusal),
 }

@@ -72,6 +72,15 @@ impl Ring {
         Self([(founder, holding)].into())
     }
 
+    /// Has each member hold its target at once. That is right only while there is no data.
+    pub(super) fn settle(&mut self) {
+        for holding in self.0.values_mut() {
+            let (target, grants) = (holding.target, [(Revision(0), holding.target)].into());
+            *holding = Holding { target, current: target, grants, ..Holding::default() };
+        }
+        self.0.retain(|_, holding| !holding.target.is_empty());
+    }
+
     pub fn holding(&self, member: MemberId) -> &Holding {
         self.0.get(&member).unwrap_or(&NOTHING)
     }

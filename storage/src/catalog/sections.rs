@@ -15,6 +15,8 @@ impl Catalog {
             codec::encode_into(&self.recent_writes, &mut bytes);
             codec::encode_into(&self.security, &mut bytes);
             codec::encode_into(&self.condemned, &mut bytes);
+            codec::encode_into(&self.directory, &mut bytes);
+            codec::encode_into(&self.seats, &mut bytes);
         }
         bytes.into()
     }
@@ -27,6 +29,8 @@ impl Catalog {
             catalog.recent_writes = take_section(&mut rest)?;
             catalog.security = take_section(&mut rest)?;
             catalog.condemned = take_section(&mut rest)?;
+            catalog.directory = take_section(&mut rest)?;
+            catalog.seats = take_section(&mut rest)?;
         }
         codec::decode::<()>(rest)?;
         catalog.leases.is_ticking = catalog.level() >= Level::SECOND;

@@ -124,7 +124,7 @@ impl Checkpointing {
         let reported = cx.catalog.members().get(&cx.me).map(|member| member.checkpoint);
         // A report is no work, or an idle cluster would go on reporting its reports.
         if reported.is_some_and(|reported| reported < durable.min(cx.catalog.last_work()))
-            && cx.catalog.is_accountable(cx.me)
+            && (cx.catalog.is_accountable(cx.me) || cx.catalog.owes_report(cx.me))
         {
             out.chore(Chore::Checkpointed, Action::Checkpointed(durable));
         }

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use pulsetree_pulse::Revision;
 
-use crate::catalog::{Action, Denial, LeaseOp, Refusal, RequestKey};
+use crate::catalog::{Action, Denial, LeaseOp, Refusal, RequestKey, SpaceRefusal};
 use crate::model::Level;
 use crate::txn::{Failure, OpResult, Txn};
 
@@ -127,6 +127,21 @@ pub enum Error {
     Timeout,
     #[error("the request was ordered at revision {0}, but its outcome cannot be reported: {1}")]
     Unreported(Revision, Lost),
+    /// Whoever passes a request on to a member of a space says this and the next two. The DHT itself never does.
+    #[error("no peer of the space can be reached from this one")]
+    SpaceUnreachable,
+    #[error("the peers of the space that can be reached from this one are not a majority of it")]
+    SpaceWithoutRoot,
+    #[error(
+        "this peer knows no space {0:?}, and cannot reach a majority of the cluster to make sure"
+    )]
+    SpaceUnheardOf(String),
+}
+
+impl From<SpaceRefusal> for Error {
+    fn from(refusal: SpaceRefusal) -> Self {
+        Self::Refused(refusal.into())
+    }
 }
 
 impl Error {

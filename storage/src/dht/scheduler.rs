@@ -146,6 +146,10 @@ impl Scheduler {
         out.outputs.push_back(Output::Read(Box::new(job)));
     }
 
+    pub fn is_running(&self) -> bool {
+        !self.running.is_empty()
+    }
+
     pub fn handle_read(&mut self, done: ReadDone) {
         self.done.push_back(done);
     }

@@ -148,6 +148,10 @@ impl Server {
         self.due.pop()
     }
 
+    pub fn has_parked(&self) -> bool {
+        !self.queries.is_empty()
+    }
+
     pub fn has_due(&self) -> bool {
         !self.due.is_empty()
     }

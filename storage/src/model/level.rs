@@ -15,7 +15,7 @@ impl Level {
     /// Peer protocol 1 and data directory 1.
     pub const FIRST: Self = Self(1);
     /// Adds a logged clock for leases, reports of low disk space and of long work, compaction
-    /// during copies, copies that resume, reads that count their range, and data directory 2.
+    /// during copies, copies that resume, reads that count their range, users, spaces, and data directory 2.
     pub const SECOND: Self = Self(2);
     pub const LATEST: Self = Self::SECOND;
 }

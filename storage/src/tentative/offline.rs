@@ -191,7 +191,7 @@ impl Offline {
         self.out.outputs.pop_front()
     }
 
-    /// Besides this, it needs a turn every 100 ms, or every 250 ms while nothing is unsettled.
+    /// Besides this, it needs a turn every 100 ms, or every second while nothing is unsettled.
     pub fn poll_timeout(&self) -> Option<Time> {
         let has_work = !self.replies.is_empty() || self.evaluator.has_work();
         if has_work { Some(self.cx.now) } else { self.gossip.poll_timeout() }

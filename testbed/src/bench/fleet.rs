@@ -5,6 +5,7 @@ use std::path::Path;
 use std::time::Duration;
 
 use pulsetree::etcd_proto::{Empty, KeyValue, RangeRequest, StatusResponse};
+use tokio::task::JoinSet;
 use tokio::time::sleep_until;
 
 use super::load::{self, Load, Tally};
@@ -118,7 +119,7 @@ impl Fleet {
     pub async fn measure(&self, load: Load) -> Result<Measured> {
         match self {
             Self::Pulsetree(cluster) => measure_cluster(cluster, load).await,
-            Self::Etcd(etcd) => measure(etcd.addresses(), &etcd.pids(), load).await,
+            Self::Etcd(etcd) => measure(&etcd.pids(), vec![(load, etcd.addresses())]).await,
         }
     }
 
@@ -142,23 +143,23 @@ pub(super) fn addresses(cluster: &Cluster) -> Vec<String> {
 
 pub(super) async fn measure_cluster(cluster: &Cluster, load: Load) -> Result<Measured> {
     let pids: Vec<_> = cluster.running().map(|peer| peer.pid()).collect();
-    measure(addresses(cluster), &pids, load).await
+    measure(&pids, vec![(load, addresses(cluster))]).await
 }
 
-async fn measure(addresses: Vec<String>, pids: &[u32], load: Load) -> Result<Measured> {
-    let window = load.window();
+/// Runs loads of one length at once, each at its addresses.
+pub(super) async fn measure(pids: &[u32], loads: Vec<(Load, Vec<String>)>) -> Result<Measured> {
+    let (load, window) = (loads[0].0, loads[0].0.window());
+    let runs: JoinSet<_> =
+        loads.into_iter().map(|(load, addresses)| load.run(addresses, window.clone())).collect();
     let used_by = async |time| {
         sleep_until(time).await;
         let all = pids.iter().copied().chain([std::process::id()]);
         let cpu: Vec<_> = all.map(|pid| usage::cpu(pid).unwrap_or_default()).collect();
         (cpu, usage::stolen().unwrap_or_default())
     };
-    let (tally, (before, stolen_before), (after, stolen_after)) = tokio::join!(
-        load.run(addresses, window.clone()),
-        used_by(window.start),
-        used_by(window.end)
-    );
-    let tally = tally?;
+    let (tally, (before, stolen_before), (after, stolen_after)) =
+        tokio::join!(runs.join_all(), used_by(window.start), used_by(window.end));
+    let tally = tally.into_iter().collect::<Result<Tally>>()?;
     let count = tally.count() as f64;
     let each =
         |(after, before): (Duration, _)| after.saturating_sub(before).as_secs_f64() * 1e6 / count;

@@ -11,6 +11,7 @@ mod papers;
 mod peers;
 mod plot;
 mod soak;
+mod spaces;
 mod users;
 mod versus;
 pub mod watchers;
@@ -89,6 +90,8 @@ enum Part {
     Growth,
     /// What checking permissions costs puts and reads
     Users,
+    /// What spaces spare the busiest peer, what idle ones cost, and how they bear on each other
+    Spaces,
     /// Puts on ever more peers
     Peers,
     /// The experiments of the papers. Their WAN needs root
@@ -141,6 +144,7 @@ pub fn run(options: &Options) -> Result<()> {
             match part {
                 Part::Growth => growth::run(&mut bench).await?,
                 Part::Users => users::run(&mut bench).await?,
+                Part::Spaces => spaces::run(&mut bench).await?,
                 Part::Peers => peers::run(&bench).await?,
                 Part::Papers => papers::run(&bench).await?,
                 Part::Soak => soak::run(&bench).await?,

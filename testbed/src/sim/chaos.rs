@@ -129,7 +129,7 @@ pub fn run(seed: u64) -> Report {
     report
 }
 
-fn conditions(rng: &mut fastrand::Rng) -> Conditions {
+pub(super) fn conditions(rng: &mut fastrand::Rng) -> Conditions {
     let mut range = |choices: &[(u64, u64)]| {
         let (least, most) = choices[rng.usize(..choices.len())];
         (Duration::from_micros(least), Duration::from_micros(most))

@@ -59,6 +59,16 @@ impl World {
     }
 
     fn add(&mut self, member: MemberId, base: Snapshot, peer_table: PeerTable) {
+        self.add_files(member, base, peer_table);
+        self.start(member);
+    }
+
+    pub(super) fn add_files(
+        &mut self,
+        member: MemberId,
+        base: Snapshot,
+        peer_table: PeerTable,
+    ) -> &SimDisk {
         let disk = SimDisk::new(base, peer_table);
         self.peers.insert(
             member,
@@ -71,7 +81,7 @@ impl World {
                 slowness: Default::default(),
             },
         );
-        self.start(member);
+        self.disk(member)
     }
 
     /// Starts the peer whose join `contact` has delivered, if it has.
@@ -178,6 +188,7 @@ impl World {
         let until = self.now() + duration;
         self.disturbed_at = self.disturbed_at.max(until);
         self.peer_mut(member).paused_until = until.max(self.peers[&member].paused_until);
+        self.stir(member);
     }
 
     pub fn stall_disk(&mut self, member: MemberId, duration: Duration) {
@@ -277,6 +288,11 @@ impl World {
 
     /// Runs until all running peers are in the primary component, with nothing left to do.
     pub fn await_steady(&mut self) {
+        if self.space.is_some() {
+            return self.run_until("the space is steady", |world| {
+                world.is_steady() && world.are_duties_done()
+            });
+        }
         loop {
             self.run_until("the cluster is steady", |world| {
                 world.is_steady() || world.unwelcomed().is_some() || world.stranded().is_some()

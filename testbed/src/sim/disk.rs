@@ -5,6 +5,7 @@ use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Duration;
 
 use bytes::Bytes;
+use pulsetree::node::duties::Records;
 use pulsetree::node::{Boot, LogJob, keyspace};
 use pulsetree_base::MemberId;
 use pulsetree_overlay::Contact;
@@ -20,6 +21,9 @@ use super::store::{Reads, StoreView};
 #[derive(Clone)]
 pub struct Contents {
     pub incarnations: Incarnations,
+    /// Only a member of a space has a key, and only a peer of `default` has records.
+    pub(super) key: Bytes,
+    pub records: Records,
     peer_table: PeerTable,
     promise: Promise,
     pub decided: Number,
@@ -55,6 +59,8 @@ impl SimDisk {
     pub fn new(base: Snapshot, peer_table: PeerTable) -> Self {
         Self::with(Contents {
             incarnations: Incarnations::default(),
+            key: Bytes::new(),
+            records: Records::default(),
             peer_table,
             promise: Promise::default(),
             decided: Number(0),
@@ -90,7 +96,11 @@ impl SimDisk {
             me,
             incarnations: disk.incarnations.clone(),
             peer_table: disk.peer_table.clone(),
-            contact: Contact { addresses: vec![me.to_string()], ..Contact::default() },
+            contact: Contact {
+                key: disk.key.clone(),
+                addresses: vec![me.to_string()],
+                ..Contact::default()
+            },
             keyspace: keyspace::Boot {
                 log,
                 archive: Box::new(self.clone()),

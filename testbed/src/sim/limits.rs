@@ -51,6 +51,7 @@ impl World {
                 Ok(Action::Stale(member) | Action::GiveUp(member, _))
                     if self.now() - self.disturbed_at > CONFUSION_MAX
                         && self.is_unbroken()
+                        && self.space.is_none()
                         && self.core(member).is_some() =>
                 {
                     let has = |id, slot| catalog.ring().holding(id).current.contains(slot);

@@ -196,7 +196,12 @@ impl Nemesis {
                     may_be_logged: false,
                 });
             }
-            12 => self.administer(world, Action::Leave(self.target(world, victim))),
+            12 => {
+                let target = self.target(world, victim);
+                if world.have_spaces_consented(target) {
+                    self.administer(world, Action::Leave(target));
+                }
+            }
             13 => {
                 let Profile { weight, zone, root_priority, .. } = self.profile(world);
                 let weight = Some(Weight(weight.0 * world.rng.u32(1..3)));
@@ -311,6 +316,9 @@ impl Nemesis {
         else {
             return;
         };
+        if !world.have_spaces_consented(member) {
+            return;
+        }
         world.crash(member, Crash::Kill);
         self.condemned.insert(member);
         let profile = Profile { key: self.profile(world).key, ..old };

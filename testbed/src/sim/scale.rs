@@ -12,6 +12,7 @@ use pulsetree_storage::catalog::{Action, Catalog, Profile, Replicas};
 use pulsetree_storage::dht::{Request, RequestId};
 
 use super::clients::Clients;
+use super::space_scale::{self, Spread};
 use super::{Conditions, Crash, Workload, World, chaos, profile};
 use crate::history::Verdict;
 
@@ -129,6 +130,10 @@ impl Scale {
         }
     }
 
+    pub fn spread(&mut self) -> Spread {
+        space_scale::measure(&mut self.world)
+    }
+
     /// Panics if any guarantee is broken, or if most requests fail.
     pub fn churn(mut self) -> Churn {
         let workload = Workload::new(self.world.rng.u64(..), 40);
@@ -214,4 +219,14 @@ pub fn run(seed: u64, peers: usize) -> Result<(), TooFast> {
         "under churn, {done} of {requests} requests ran; the history is strictly serializable"
     );
     Ok(())
+}
+
+/// Grows a cluster in the same steps, and prints how puts are spread with a space on each four peers.
+pub fn run_spaces(seed: u64, peers: usize) {
+    let mut scale = Scale::new(seed);
+    for size in std::iter::successors(Some(16), |&size| (size < peers).then(|| peers.min(2 * size)))
+    {
+        scale.grow_to(size);
+        println!("{}", scale.spread());
+    }
 }

@@ -16,11 +16,25 @@ impl fmt::Display for Report {
 }
 
 #[derive(Debug, thiserror::Error)]
-#[error("seeds {0:?} failed; replay one with `cargo run -p pulsetree-testbed -- simulate --seed {first}`", first = .0[0])]
-pub struct FailedSeeds(Vec<u64>);
+#[error("seeds {0:?} failed; replay one with `cargo run -p pulsetree-testbed -- simulate{1} --seed {first}`", first = .0[0])]
+pub struct FailedSeeds(Vec<u64>, &'static str);
 
 /// Runs the seeds on all processors, until `failures_max` of them have failed.
 pub fn sweep(seeds: Range<u64>, failures_max: usize) -> Result<Report, FailedSeeds> {
+    sweep_with(super::run, "", seeds, failures_max)
+}
+
+/// The same for runs with spaces.
+pub fn sweep_spaces(seeds: Range<u64>, failures_max: usize) -> Result<Report, FailedSeeds> {
+    sweep_with(super::run_spaces, " --spaces", seeds, failures_max)
+}
+
+fn sweep_with(
+    run: fn(u64) -> Report,
+    option: &'static str,
+    seeds: Range<u64>,
+    failures_max: usize,
+) -> Result<Report, FailedSeeds> {
     let shared = Mutex::new((seeds, Report::default(), Vec::new()));
     let lock = || shared.lock().expect("no panic holds the lock");
     let next = || {
@@ -33,7 +47,7 @@ pub fn sweep(seeds: Range<u64>, failures_max: usize) -> Result<Report, FailedSee
                 while let Some(seed) = next() {
                     let run = std::thread::Builder::new()
                         .name(format!("seed {seed}"))
-                        .spawn(move || super::run(seed));
+                        .spawn(move || run(seed));
                     let outcome = run.expect("a thread can be started").join();
                     let (_, total, failed) = &mut *lock();
                     match outcome {
@@ -49,5 +63,5 @@ pub fn sweep(seeds: Range<u64>, failures_max: usize) -> Result<Report, FailedSee
         }
     });
     let (_, report, failed) = std::mem::take(&mut *lock());
-    if failed.is_empty() { Ok(report) } else { Err(FailedSeeds(failed)) }
+    if failed.is_empty() { Ok(report) } else { Err(FailedSeeds(failed, option)) }
 }

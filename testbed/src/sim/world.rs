@@ -4,8 +4,10 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
-use pulsetree::node::{Core, Frame, LogJob, Output, Tuning};
+use pulsetree::node::{Core, Delivery, Frame, LogJob, Output, Parcel, Tuning};
 use pulsetree_base::{MemberId, Time};
+use pulsetree_overlay::tunnel::Packet;
+use pulsetree_storage::catalog::SpaceId;
 use pulsetree_storage::dht::{Counters, Fault, ReadDone, ReadJob, Request, RequestId, WatchId};
 use pulsetree_storage::disk::{StoreWrite, TableWrite};
 use pulsetree_storage::model::Key;
@@ -13,6 +15,7 @@ use pulsetree_storage::tentative::{self, Accepted};
 use pulsetree_storage::txn::Txn;
 
 use super::agreement::Agreement;
+use super::hosts::{Crossing, Hosts, Space};
 use super::links::{End, Paths, Stuck, Tap};
 use super::{Answer, File, Path, SimDisk};
 
@@ -72,6 +75,12 @@ pub struct World {
     pub(super) jumped: Duration,
     /// When the last fault of the network or of a process ended, or will end.
     pub(super) disturbed_at: Time,
+    /// The space that this is the world of.
+    pub(super) space: Space,
+    /// If there are spaces, the world that is in focus has the others here.
+    pub(super) hosts: Option<Box<Hosts>>,
+    pub(super) has_hosts: bool,
+    pub(super) crossings: Vec<Crossing>,
 }
 
 pub(super) struct Peer {
@@ -116,6 +125,7 @@ pub(super) enum Event {
         from: MemberId,
         connection: u64,
     },
+    Delivery(Delivery),
     Request(RequestId, Request),
     Tentative(RequestId, Arc<Txn>),
     Flushed(File),
@@ -147,6 +157,61 @@ impl World {
             past: Vec::new(),
             jumped: Duration::ZERO,
             disturbed_at: Time::ZERO,
+            space: None,
+            hosts: None,
+            has_hosts: false,
+            crossings: Vec::new(),
+        }
+    }
+
+    /// An empty world for a space of this one's peers.
+    pub(super) fn nested(&mut self, id: SpaceId) -> Self {
+        Self {
+            space: Some(id),
+            has_hosts: true,
+            now: self.now,
+            ..Self::empty(self.rng.u64(..), self.conditions.clone())
+        }
+    }
+
+    pub(super) fn advance_to(&mut self, now: Time) {
+        self.now = self.now.max(now);
+    }
+
+    /// The time by the clock of a running peer.
+    pub(super) fn clock(&self, member: MemberId) -> Time {
+        self.now + self.peers[&member].run.as_ref().map_or(Duration::ZERO, |run| run.skew)
+    }
+
+    /// Tells the other worlds that something has happened to a peer of `default`.
+    pub(super) fn stir(&mut self, member: MemberId) {
+        if self.has_hosts && self.space.is_none() {
+            self.crossings.push(Crossing::Stirred(member));
+        }
+    }
+
+    pub(super) fn deliver(&mut self, member: MemberId, delivery: Delivery) {
+        self.schedule(self.now, member, Event::Delivery(delivery));
+    }
+
+    pub(super) fn send_packet(&mut self, member: MemberId, to: MemberId, packet: Packet<Parcel>) {
+        if let Some(run) = self.run_mut(member) {
+            run.core.send_packet(to, packet);
+            self.wake(member, self.now);
+        }
+    }
+
+    /// Stops a member of a space in order, and forgets any fault of its.
+    pub(super) fn stop_for_good(&mut self, member: MemberId) {
+        self.crash(member, Crash::Kill);
+        self.peers.entry(member).and_modify(|peer| peer.halt = None);
+    }
+
+    fn post_envelopes(&mut self, member: MemberId) {
+        while let Some((peer, envelope)) =
+            self.run_mut(member).and_then(|run| run.core.poll_envelope())
+        {
+            self.crossings.push(Crossing::Envelope(member, peer, envelope));
         }
     }
 
@@ -187,15 +252,22 @@ impl World {
                     woken: BTreeSet::new(),
                 });
                 self.schedule(self.now, member, Event::Turn);
+                self.stir(member);
             }
         }
     }
 
     /// Queued writes are lost, and a flush under way may or may not have reached the disk.
     pub fn crash(&mut self, member: MemberId, crash: Crash) {
+        // The peer of a space's member closes its links, unless that has died too.
+        if let Some(run) = self.run_mut(member) {
+            run.core.close_links();
+        }
+        self.post_envelopes(member);
         let Some(run) = self.peers.get_mut(&member).and_then(|peer| peer.run.take()) else {
             return;
         };
+        self.stir(member);
         self.past.push(run.core.dht().counters());
         self.disturbed_at = self.disturbed_at.max(self.now);
         if self.rng.bool() {
@@ -258,12 +330,27 @@ impl World {
 
     /// Handles the next event, if it is due by `limit`. Returns whether there was one.
     pub fn step(&mut self, limit: Time) -> bool {
-        let next = self.events.keys().next().map_or(self.dial_at, |(at, _)| self.dial_at.min(*at));
+        if self.has_hosts { self.step_all(limit) } else { self.step_alone(limit) }
+    }
+
+    /// Only `default` dials.
+    pub(super) fn next_due(&self) -> Option<Time> {
+        self.events
+            .keys()
+            .next()
+            .map(|(at, _)| *at)
+            .into_iter()
+            .chain(self.space.is_none().then_some(self.dial_at))
+            .min()
+    }
+
+    pub(super) fn step_alone(&mut self, limit: Time) -> bool {
+        let Some(next) = self.next_due() else { return false };
         self.now = self.now.max(next.min(limit));
         if next > limit {
             return false;
         }
-        if next == self.dial_at {
+        if next == self.dial_at && self.space.is_none() {
             self.dial_at = self.now + DIAL_INTERVAL;
             self.dial();
         } else if let Some((key, (member, run, event))) = self.events.pop_first()
@@ -314,6 +401,7 @@ impl World {
                     run.core.handle_link_down(from);
                 }
             }
+            Event::Delivery(delivery) => run.core.handle_delivery(clock, delivery)?,
             Event::Request(id, request) => run.core.submit(clock, id, request),
             Event::Tentative(id, txn) => run.core.submit_tentative(id, txn),
             Event::Read(job) => {
@@ -390,6 +478,9 @@ impl World {
                 Output::Wake(id) => assert!(run.woken.insert(id), "{member} woke {id:?} twice"),
                 // Simulated links need no holes.
                 Output::Call(_) => {}
+                Output::Packet(from, packet) => {
+                    self.crossings.push(Crossing::Packet(member, from, packet))
+                }
                 Output::Reply(id, answer) => {
                     assert!(run.requests.remove(&id), "{member} answered {id:?} twice");
                     self.answers.insert(id, Some(answer));
@@ -422,6 +513,11 @@ impl World {
         }
         for (neighbour, frames) in frames {
             self.transmit(member, neighbour, frames);
+        }
+        self.post_envelopes(member);
+        self.stir(member);
+        if self.core(member).is_some_and(Core::is_removed_from_space) {
+            self.crash(member, Crash::Kill);
         }
         Ok(())
     }

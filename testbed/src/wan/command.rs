@@ -9,7 +9,9 @@ use pulsetree::Status;
 use super::network::{DOMAIN, host_part};
 use super::router::{Router, Shaper};
 use super::scope::{Scope, check_name};
-use super::{Error, Network, Result, Testbed, Topology, cannot, faults, measure, probe, testbed};
+use super::{
+    Error, Network, Result, Testbed, Topology, cannot, cut_off, faults, measure, probe, testbed,
+};
 
 /// What `up` leaves in the testbed's directory for the other commands.
 const TOPOLOGY_FILE: &str = "topology.toml";
@@ -66,6 +68,17 @@ pub enum Command {
         /// Fail if fewer writes are acknowledged [default: two for each second]
         #[arg(long)]
         writes_min: Option<usize>,
+    },
+    /// Give a site a space and cut it off, kill its root, restart its peers, and check the history
+    CutOff {
+        #[command(flatten)]
+        links: Links,
+        site: String,
+        #[command(flatten)]
+        binary: Binary,
+        /// Fixes the transactions, but not their timing
+        #[arg(long, default_value = "0")]
+        seed: u64,
     },
     /// Measure latency, traffic, recovery and stability, and fail if a target is missed
     Measure {
@@ -143,6 +156,11 @@ impl Command {
                 Testbed::empty(links.up(None)?, binary)?
                     .with_all_started()?
                     .explained(|testbed| faults::run(testbed, seed, length, writes_min))
+            }
+            Self::CutOff { links, site, binary, seed } => {
+                Testbed::empty(links.up(None)?, binary.find()?)?
+                    .with_all_started()?
+                    .explained(|testbed| cut_off::run(testbed, &site, seed))
             }
             Self::Measure { options, binary } => measure::run(&options, &binary.find()?),
         }

@@ -13,8 +13,8 @@ use super::{Error, Result, Testbed, Topology, ensure, json, until};
 use crate::history::{self, Kind, Operation, Verdict};
 use crate::sim::Workload;
 
-const KEYS: usize = 12;
-const CLIENTS_PER_PEER: usize = 3;
+pub(super) const KEYS: usize = 12;
+pub(super) const CLIENTS_PER_PEER: usize = 3;
 /// Bounds the history, which takes the checker quadratic time.
 const PAUSE_MILLISECONDS: std::ops::Range<u64> = 20..120;
 const FAULT_MILLISECONDS: std::ops::Range<u64> = 1500..5000;
@@ -112,7 +112,11 @@ pub(super) fn run(
     let workload = Arc::new(Mutex::new(Workload::new(seed, KEYS)));
     let places = names.iter().flat_map(|name| [name; CLIENTS_PER_PEER]);
     let clients: Vec<_> = places
-        .map(|name| testbed.call(name, |client| transact(client, workload.clone(), start..end)))
+        .map(|name| {
+            testbed.call(name, |client| {
+                transact(client, workload.clone(), start, move |_| Instant::now() < end)
+            })
+        })
         .collect();
     for step in &steps {
         std::thread::sleep(step.calm);
@@ -134,7 +138,13 @@ pub(super) fn run(
     }
     testbed.await_steady()?;
     let last = until("the data is read", || Ok(testbed.call(&names[0], read_all).wait()?))?;
-    history::check(&history, &last).map_err(|anomaly| Error::Check(anomaly.to_string()))?;
+    let writes = check(&history, &last)?;
+    ensure(writes >= writes_min, || format!("only {writes} writes committed, not {writes_min}"))
+}
+
+/// Returns how many writes were acknowledged.
+pub(super) fn check(history: &[Operation], last: &[Record]) -> Result<usize> {
+    history::check(history, last).map_err(|anomaly| Error::Check(anomaly.to_string()))?;
 
     let count = |is_it: fn(&Operation) -> bool| history.iter().filter(|one| is_it(one)).count();
     let writes =
@@ -148,22 +158,24 @@ pub(super) fn run(
         count(|one| matches!(one.verdict, Verdict::NotDone)),
         count(|one| matches!(one.verdict, Verdict::Unknown)),
     );
-    ensure(writes >= writes_min, || format!("only {writes} writes committed, not {writes_min}"))
+    Ok(writes)
 }
 
-async fn transact(
+/// Goes on for as long as `goes_on` holds. Times count from `start`.
+pub(super) async fn transact(
     client: Client,
     workload: Arc<Mutex<Workload>>,
-    span: std::ops::Range<Instant>,
+    start: Instant,
+    goes_on: impl Fn(&[Operation]) -> bool,
 ) -> Result<Vec<Operation>, pulsetree::Error> {
     let (local, mut history) = (client.with_consistency(Consistency::Local), Vec::new());
     let workload = || workload.lock().expect("no panic holds the lock");
-    while Instant::now() < span.end {
+    while goes_on(&history) {
         let (txn, kind) = workload().generate();
         let asked = if matches!(kind, Kind::LocalRead) { &local } else { &client };
-        let began = Time::ZERO + span.start.elapsed();
+        let began = Time::ZERO + start.elapsed();
         let verdict = json::verdict(asked.txn(&json::request(&txn)).await)?;
-        let ended = Time::ZERO + span.start.elapsed();
+        let ended = Time::ZERO + start.elapsed();
         if let Verdict::Done(reply) = &verdict {
             let mut workload = workload();
             workload.revision = workload.revision.max(reply.revision);
@@ -174,7 +186,7 @@ async fn transact(
     Ok(history)
 }
 
-async fn read_all(client: Client) -> Result<Vec<Record>, pulsetree::Error> {
+pub(super) async fn read_all(client: Client) -> Result<Vec<Record>, pulsetree::Error> {
     let (mut next, mut records) = (Some(Range::prefix("")), Vec::new());
     while let Some(range) = next {
         let page = client.range(&range).await?;

@@ -6,6 +6,7 @@
 //! threads that have entered the peers' namespaces, so their requests do not cross the links.
 
 mod command;
+mod cut_off;
 mod etcd;
 mod faults;
 mod json;

@@ -90,6 +90,30 @@ impl Testbed {
         self.network.topology.names().map(str::to_owned).collect()
     }
 
+    /// Of the hosts at a site.
+    pub fn names_at(&self, site: &str) -> Vec<String> {
+        let hosts = self.network.topology.hosts.iter();
+        hosts
+            .filter(|host| host.site.as_deref() == Some(site))
+            .map(|host| host.name.clone())
+            .collect()
+    }
+
+    /// Makes a space on the peers of a site, with that site's name.
+    pub fn create_space(&self, site: &str) -> Result<()> {
+        let host = self
+            .names_at(site)
+            .pop()
+            .ok_or_else(|| Error::Input(format!("there is no site {site:?}")))?;
+        let mut child = self.network.spawn(&host, &self.binary, |command| {
+            command
+                .args(["space", "create", site, "--zone", site, "--data"])
+                .arg(self.network.data(&host));
+        })?;
+        let status = child.wait().map_err(cannot("make a space"))?;
+        ensure(status.success(), || format!("`space create` ended with {status}"))
+    }
+
     /// Starts a peer, and waits until it is in the primary component.
     pub fn join(&mut self, name: &str) -> Result<()> {
         self.start(name)?;

@@ -98,6 +98,7 @@ fn kind(frame: &Frame) -> String {
     let inner = message(frame).map(|message| match message {
         Message::Order(inner) => format!("Order/{}", name(inner)),
         Message::Dht(inner) => format!("Dht/{}", name(inner)),
+        Message::Tunnel(_) => "Tunnel".to_owned(),
         Message::Call(_) => "Call".to_owned(),
         Message::Vitals(inner) => format!("Vitals/{}", name(inner)),
         Message::Tentative(inner) => format!("Tentative/{}", name(inner)),

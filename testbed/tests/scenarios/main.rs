@@ -8,7 +8,6 @@ mod commit;
 mod copies;
 mod hostile;
 mod interactive;
-mod keyspaces;
 mod leases;
 mod levels;
 mod links;
@@ -19,6 +18,7 @@ mod replicas;
 mod scrubs;
 mod shortcuts;
 mod sickness;
+mod spaces;
 mod support;
 mod wan;
 mod watches;
@@ -32,7 +32,14 @@ fn two_hundred_seeds_keep_the_guarantees_and_reach_the_rare_paths() {
 }
 
 #[test]
+fn fifty_seeds_with_spaces_keep_the_guarantees_in_each() {
+    let report = sim::sweep_spaces(0..50, 1).unwrap();
+    assert!(report.0.values().all(|&count| count > 0), "{report}");
+}
+
+#[test]
 fn a_seed_replays_exactly() {
     assert_eq!(sim::run(7), sim::run(7));
+    assert_eq!(sim::run_spaces(7), sim::run_spaces(7));
     assert_ne!(sim::run(7), sim::run(8));
 }

@@ -179,7 +179,8 @@ impl<F: DeserializeOwned + Send + 'static, E: Carries<F>> Service<F, E> {
         stream: Stream,
     ) {
         tracing::debug!(%member, ?transport, "link made");
-        let (link, serve) = link::open::<F, E>(member, stream, self.events.clone());
+        let (link, serve) =
+            link::open::<F, E>(member, stream, self.events.clone(), self.divert.clone());
         self.emit(Event::Up { member, link, transport, dialed }).await;
         self.tasks.spawn(async move {
             match serve.await {

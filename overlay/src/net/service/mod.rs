@@ -7,7 +7,7 @@ mod seek;
 mod stalls;
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
-use std::marker::PhantomData;
+
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -29,7 +29,7 @@ use super::hold_down::HoldDowns;
 use super::local_addresses::LocalAddresses;
 use super::streams::{self, BehaviourEvent, End, Swarm};
 use super::transport::SmallSegments;
-use super::{Bootstrap, Config, Event, ListenError, Transport, interfaces};
+use super::{Bootstrap, Config, Divert, Event, ListenError, Transport, interfaces};
 use crate::Contact;
 
 const TICK: Duration = Duration::from_millis(50);
@@ -58,7 +58,7 @@ pub(super) struct Service<F, E> {
     links: BTreeMap<MemberId, links::Kept>,
     warned_at: Option<Instant>,
     tasks: JoinSet<Done>,
-    frame: PhantomData<fn() -> F>,
+    divert: Divert<F>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -91,7 +91,11 @@ pub(super) trait Carries<F>: From<Event<F>> + Send + 'static {}
 impl<F, E: From<Event<F>> + Send + 'static> Carries<F> for E {}
 
 impl<F: DeserializeOwned + Send + 'static, E: Carries<F>> Service<F, E> {
-    pub fn new(config: Config, events: flume::Sender<E>) -> Result<Self, ListenError> {
+    pub fn new(
+        config: Config,
+        events: flume::Sender<E>,
+        divert: Divert<F>,
+    ) -> Result<Self, ListenError> {
         let Config { identity, cluster, member, incarnation, bootstrap, roster, calls, .. } =
             config;
         let mdns = config.mdns || bootstrap.contains(&Bootstrap::Mdns);
@@ -128,7 +132,7 @@ impl<F: DeserializeOwned + Send + 'static, E: Carries<F>> Service<F, E> {
             links: BTreeMap::new(),
             warned_at: None,
             tasks: JoinSet::new(),
-            frame: PhantomData,
+            divert,
         })
     }
 

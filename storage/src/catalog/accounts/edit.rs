@@ -37,6 +37,14 @@ pub enum Edit {
     /// Fails unless there is a user `root` with the role `root`, which etcd's clients expect before enabling.
     RequireRoot,
     SetEnabled(bool),
+    GrantSpace {
+        user: String,
+        space: String,
+    },
+    RevokeSpace {
+        user: String,
+        space: String,
+    },
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
@@ -62,9 +70,17 @@ pub enum AccountRefusal {
     #[error("the user \"root\" and its role \"root\" must stay while users are enabled")]
     RootNeeded,
     #[error(
-        "a cluster may have {RECORDS_MAX} users and as many roles, with 2 MiB of names and keys in all, and a user {ROLES_PER_USER_MAX} roles"
+        "a cluster may have {RECORDS_MAX} users and as many roles, with 2 MiB of names and keys in all, and a user {ROLES_PER_USER_MAX} roles and as many spaces"
     )]
     TooMany,
+    #[error("the user does not have the space {0:?}")]
+    SpaceNotGranted(String),
+    #[error(
+        "a user's home space cannot change, since its etcd clients would not notice; add another user"
+    )]
+    HomeSpace,
+    #[error("the user \"root\" cannot be kept to some spaces")]
+    RootEverywhere,
 }
 
 impl Accounts {
@@ -82,7 +98,10 @@ impl Accounts {
             accounts.apply(edit)?;
         }
         let is_within = accounts.users.len().max(accounts.roles.len()) <= RECORDS_MAX
-            && accounts.users.values().all(|user| user.roles.len() <= ROLES_PER_USER_MAX)
+            && accounts
+                .users
+                .values()
+                .all(|user| user.roles.len().max(user.spaces.len()) <= ROLES_PER_USER_MAX)
             && accounts.bytes() <= BYTES_MAX;
         if is_within { Ok(accounts) } else { Err(AccountRefusal::TooMany) }
     }
@@ -103,7 +122,11 @@ impl Accounts {
                 old.is_some_and(|old| !access.includes(*old))
             }
             Edit::SetEnabled(is_enabled) => *is_enabled && !self.is_enabled,
-            Edit::RemoveUser(_)
+            Edit::GrantSpace { user: name, .. } => {
+                user(name).is_some_and(|it| it.spaces.is_empty() && it.created < self.changed)
+            }
+            Edit::RevokeSpace { .. }
+            | Edit::RemoveUser(_)
             | Edit::RevokeRole { .. }
             | Edit::RemoveRole(_)
             | Edit::Forbid(..)
@@ -166,6 +189,20 @@ impl Accounts {
                 self.users.get(ROOT).ok_or(NoRootUser)?.roles.get(ROOT).ok_or(NoRootRole)?;
             }
             Edit::SetEnabled(is_enabled) => self.is_enabled = is_enabled,
+            Edit::GrantSpace { user, .. } if user == ROOT => return Err(RootEverywhere),
+            Edit::GrantSpace { user, space } => {
+                let spaces = &mut self.user(&user)?.spaces;
+                if !spaces.contains(&space) {
+                    spaces.push(space);
+                }
+            }
+            Edit::RevokeSpace { user, space } => {
+                let spaces = &mut self.user(&user)?.spaces;
+                match spaces.iter().position(|it| *it == space).ok_or(SpaceNotGranted(space))? {
+                    0 => return Err(HomeSpace),
+                    place => drop(spaces.remove(place)),
+                }
+            }
         }
         Ok(())
     }
@@ -186,7 +223,10 @@ impl Accounts {
     }
 
     fn bytes(&self) -> usize {
-        let users = self.users.iter().flat_map(|(name, user)| user.roles.iter().chain([name]));
+        let users = self
+            .users
+            .iter()
+            .flat_map(|(name, user)| user.roles.iter().chain(&user.spaces).chain([name]));
         let keys = self.roles.values().flat_map(|role| role.permissions.keys()).map(Keys::bytes);
         users.chain(self.roles.keys()).map(String::len).chain(keys).sum()
     }

@@ -46,6 +46,9 @@ pub struct User {
     pub roles: BTreeSet<String>,
     pub password: Option<Password>,
     pub token: Option<TokenDigests>,
+    /// The names of the only spaces that it may use, its home first. With none, its permissions are for the keys of
+    /// `default`, and its rights hold in every space.
+    pub spaces: Vec<String>,
 }
 
 /// The SHA-256 of a token, or of a public key.

@@ -49,7 +49,7 @@ use crate::txn::Stride;
 ///
 /// A *turn* is: feed any number of inputs; call [`turn`](Self::turn); drain
 /// [`poll_output`](Self::poll_output); issue [`take_acceptor_write`](Self::take_acceptor_write) and
-/// [`take_store_write`](Self::take_store_write). Take a turn every 100 ms, or 250 ms without leases, and by
+/// [`take_store_write`](Self::take_store_write). Take a turn every 100 ms, or every second without leases, and by
 /// [`poll_timeout`](Self::poll_timeout). It alone may propose to the order that it is given.
 ///
 /// Invariants:

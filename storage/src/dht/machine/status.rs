@@ -4,12 +4,14 @@ use pulsetree_base::MemberId;
 use pulsetree_pulse::{Revision, Synchronizer};
 
 use super::Dht;
-use crate::catalog::Catalog;
+use crate::catalog::{Action, Catalog, Refusal, Seat};
 use crate::dht::context::View;
 use crate::dht::counters::Counters;
 use crate::dht::ids::WatchId;
 use crate::dht::leases::LeaseStatus;
+use crate::dht::origin::vet::vet;
 use crate::dht::policy::Policy;
+use crate::dht::request::Error;
 use crate::dht::{candidates, levels};
 use crate::model::{LeaseId, Level, SlotSet};
 
@@ -121,6 +123,42 @@ impl Dht {
     /// The best other member to be root that could take over now.
     pub fn successor(&self, order: &Synchronizer) -> Option<MemberId> {
         candidates::successor(&self.cx, order)
+    }
+
+    /// Fails unless this space could let the seat go now. It changes nothing.
+    pub fn check_dismissal(&self, seat: Seat, order: &Synchronizer) -> Result<(), Error> {
+        if !self.is_primary() {
+            return Err(Error::NoPrimary);
+        }
+        let (cx, action) = (&self.cx, Action::Dismiss(seat));
+        let verdict: Result<(), Refusal> = vet(cx, &action, order)
+            .and_then(|()| cx.catalog.clone().apply(cx.delivered.next(), cx.me, action));
+        Ok(verdict?)
+    }
+
+    /// Fails unless this space would lose nothing, and could go on, if the peer with this seat never ran again.
+    pub fn check_loss(&self, seat: Seat, order: &Synchronizer) -> Result<(), Error> {
+        self.check_dismissal(seat, order)?;
+        let (cx, ring) = (&self.cx, self.catalog().ring());
+        let lost = Vec::from_iter(cx.catalog.seated().filter(|(_, its, _)| its.peer == seat.peer));
+        let is_left = |id| cx.view.reaches(id) && lost.iter().all(|(its, ..)| *its != id);
+        let served = ring.served_where(is_left);
+        if let Some((.., member)) =
+            lost.iter().find(|(id, ..)| !served.covers(ring.holding(*id).current))
+        {
+            return Err(Refusal::LastCopy(member.profile.name.clone()).into());
+        }
+        let left = cx.catalog.members().keys().copied().filter(|&id| is_left(id)).collect();
+        if order.configuration().is_majority(&left) {
+            Ok(())
+        } else {
+            Err(Refusal::NoMajority.into())
+        }
+    }
+
+    /// Whether it is working on a read, or keeps one waiting.
+    pub fn is_serving(&self) -> bool {
+        self.scheduler.is_running() || self.server.has_parked()
     }
 
     /// The highest level that `member` reports, if it is reachable.

@@ -7,7 +7,7 @@ mod prefetch;
 #[cfg(test)]
 mod tests;
 mod throttle;
-mod vet;
+pub(super) mod vet;
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::time::Duration;
@@ -25,7 +25,7 @@ use super::outbox::{Event, Gathered, Outbox, Output, Purpose};
 use super::proposer::propose;
 use super::request::{DEADLINE_MAX, Error, Lost, REQUESTS_MAX, Reply, Request};
 use super::server::Local;
-use crate::catalog::{Action, LeaseOp, Proposal, Refusal};
+use crate::catalog::{Action, LeaseOp, Proposal, Refusal, SpaceRefusal};
 use crate::model::{SLOTS, Slot, SlotSet};
 use crate::txn::{Facts, ReadPoint, Txn};
 use optimism::{Observing, Odds};
@@ -171,6 +171,8 @@ impl Origin {
     ) {
         if self.requests.len() >= request.share(REQUESTS_MAX) {
             return out.outputs.push_back(Output::Reply(id, Err(Error::Overloaded)));
+        } else if cx.catalog.is_closed() {
+            return out.outputs.push_back(Output::Reply(id, Err(SpaceRefusal::Deleted.into())));
         }
         let (since, deadline, stage) = (now, now + DEADLINE, Stage::Waiting);
         let (gather, observing, prefetch) = Default::default();

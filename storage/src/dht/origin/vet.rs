@@ -16,7 +16,11 @@ const EDITS_BYTES_MAX: usize = 2 << 20;
 
 /// Refuses a change that would stop the cluster, given who is reachable. The catalog refuses
 /// those that are wrong whoever is.
-pub(super) fn vet(cx: &Context, action: &Action, order: &Synchronizer) -> Result<(), Refusal> {
+pub(in crate::dht) fn vet(
+    cx: &Context,
+    action: &Action,
+    order: &Synchronizer,
+) -> Result<(), Refusal> {
     let (member, weight) = match action {
         Action::Reserve(_, keys) if keys.iter().any(|it| it.start().starts_with(INTERNAL)) => {
             return Err(Refusal::InternalKey);
@@ -34,7 +38,13 @@ pub(super) fn vet(cx: &Context, action: &Action, order: &Synchronizer) -> Result
             });
             return absent.map_or(Ok(()), |(_, it)| Err(Refusal::Absent(it.profile.name.clone())));
         }
-        Action::Leave(member) => (*member, Weight(0)),
+        Action::Leave(member) | Action::Expel(member) => (*member, Weight(0)),
+        Action::Dismiss(seat) => {
+            return cx
+                .catalog
+                .dismissed_by(*seat)
+                .map_or(Ok(()), |member| vet(cx, &Action::Leave(member), order));
+        }
         Action::Change { member, change: Change { weight: Some(weight), .. } } => {
             (*member, *weight)
         }
@@ -65,8 +75,9 @@ pub(super) fn vet(cx: &Context, action: &Action, order: &Synchronizer) -> Result
     if voters.weight_total() > 0 && !voters.is_majority(&reachable) {
         return Err(Refusal::NoMajority);
     }
-    let is_stranded = !cx.view.reaches(member) && !is_spare(cx, member);
-    if matches!(action, Action::Leave(_)) && is_stranded {
+    let hands_over = cx.view.reaches(member) && !matches!(action, Action::Expel(_));
+    let is_stranded = !hands_over && !is_spare(cx, member);
+    if matches!(action, Action::Leave(_) | Action::Expel(_)) && is_stranded {
         return Err(Refusal::LastCopy(name.clone()));
     }
     Ok(())

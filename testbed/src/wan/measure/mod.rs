@@ -5,6 +5,7 @@ mod idle;
 mod latency;
 mod recovery;
 mod requests;
+mod spaces;
 mod stability;
 mod traffic;
 
@@ -46,6 +47,7 @@ enum Part {
     Stability,
     CatchUp,
     Idle,
+    Spaces,
 }
 
 /// What the parts share: the options, and the verdicts so far.
@@ -70,6 +72,7 @@ pub(super) fn run(options: &Options, binary: &Path) -> Result<()> {
             Part::Stability => stability::run(&mut bench)?,
             Part::CatchUp => catch_up::run(&mut bench)?,
             Part::Idle => idle::run(&mut bench)?,
+            Part::Spaces => spaces::run(&mut bench)?,
         }
     }
     ensure(bench.missed == 0, || format!("{} of {} targets missed", bench.missed, bench.judged))

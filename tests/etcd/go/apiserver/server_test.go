@@ -35,7 +35,11 @@ type server struct {
 // start runs an API server on the keys under the test's name. The first one defines the resource.
 func start(t *testing.T, isFirst bool) *server {
 	t.Setenv("KUBE_INTEGRATION_ETCD_URL", strings.Join(harness.Endpoints(), ","))
-	stop, config, _, err := fixtures.StartDefaultServer(t, "--etcd-prefix", "/"+t.Name())
+	return startWith(t, isFirst)
+}
+
+func startWith(t *testing.T, isFirst bool, flags ...string) *server {
+	stop, config, _, err := fixtures.StartDefaultServer(t, append(flags, "--etcd-prefix", "/"+t.Name())...)
 	harness.Check(t, err)
 	stop = sync.OnceFunc(stop)
 	t.Cleanup(stop)

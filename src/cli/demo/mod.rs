@@ -1,5 +1,7 @@
 //! `pulsetree demo`.
 
+mod sites;
+
 use std::fs::File;
 use std::net::{TcpListener, UdpSocket};
 use std::path::Path;
@@ -27,6 +29,9 @@ pub(super) struct Demo {
     /// How many peers to run
     #[arg(long, env = "PULSETREE_PEERS", value_name = "N", default_value = "5", value_parser = clap::value_parser!(u8).range(1..=32))]
     peers: u8,
+    /// Run two sites of three peers instead, give one a space, and cut it off for a moment
+    #[arg(long, conflicts_with = "peers")]
+    sites: bool,
 }
 
 struct Peer {
@@ -60,9 +65,13 @@ impl Demo {
 
     /// Returns only if something fails.
     async fn show(&self, directory: &Path, peers: &mut Vec<Peer>) -> Result<(), Failure> {
+        let places = match self.sites {
+            true => sites::places(),
+            false => Vec::from_iter((1..=self.peers).map(|number| (format!("peer{number}"), None))),
+        };
         print_line(&format!(
             "Starting {} peers on loopback, each a process of its own…",
-            self.peers
+            places.len()
         ))?;
         let (token, mut ports) =
             (Token::generate(), (FIRST_PORT..FIRST_PORT + 2000).filter(|&port| is_free(port)));
@@ -73,10 +82,11 @@ impl Demo {
                 .ok_or_else(|| Failure::not_done("no free port"))
         };
         let mut bootstrap = None;
-        for number in 1..=self.peers {
-            let (name, listen, api) = (format!("peer{number}"), address()?, address()?);
-            let process = spawn(directory, &name, &listen, &api, bootstrap.as_deref(), &token)
-                .map_err(Failure::not_done)?;
+        for (name, zone) in places {
+            let (listen, api) = (address()?, address()?);
+            let process =
+                spawn(directory, &name, zone, &listen, &api, bootstrap.as_deref(), &token)
+                    .map_err(Failure::not_done)?;
             print_line(&format!(
                 "  {name:7} pid {:<8} API {api}",
                 process.id().unwrap_or_default()
@@ -88,6 +98,10 @@ impl Demo {
         }
         print_line("They found each other from one address, and shared out the keys.")?;
         let (first, last) = (&peers[0], &peers[peers.len() - 1]);
+        if self.sites {
+            sites::show(directory, peers).await?;
+            return std::future::pending().await;
+        }
         transfer(first, last).await?;
         print_line(&format!(
             "\nThe tree:\n{}",
@@ -102,14 +116,7 @@ fn is_free(port: u16) -> bool {
     TcpListener::bind(("127.0.0.1", port)).is_ok() && UdpSocket::bind(("127.0.0.1", port)).is_ok()
 }
 
-fn spawn(
-    directory: &Path,
-    name: &str,
-    listen: &str,
-    api: &str,
-    bootstrap: Option<&str>,
-    token: &Token,
-) -> std::io::Result<Child> {
+fn this_program() -> std::io::Result<Command> {
     let mut command = Command::new(std::env::current_exe()?);
     // The user's own settings could lead the demo into a real cluster.
     for (variable, _) in
@@ -117,6 +124,19 @@ fn spawn(
     {
         command.env_remove(variable);
     }
+    Ok(command)
+}
+
+fn spawn(
+    directory: &Path,
+    name: &str,
+    zone: Option<&str>,
+    listen: &str,
+    api: &str,
+    bootstrap: Option<&str>,
+    token: &Token,
+) -> std::io::Result<Child> {
+    let mut command = this_program()?;
     command
         .args([
             "start",
@@ -131,6 +151,7 @@ fn spawn(
         ])
         .arg(directory.join(name));
     command.args(bootstrap.into_iter().flat_map(|address| ["--bootstrap", address]));
+    command.args(zone.into_iter().flat_map(|zone| ["--zone", zone]));
     command.env("PULSETREE_TOKEN", token.reveal());
     command
         .stdin(Stdio::piped())
