@@ -287,9 +287,9 @@ fn read_password(path: Option<&Path>) -> Result<String, Failure> {
 }
 
 fn some(options: GrantOptions) -> Result<Grants, Failure> {
-    Some(options.into_grants())
-        .filter(|it| *it != Grants::new())
-        .ok_or_else(|| Failure::usage("say what, with options such as --read PREFIX"))
+    Some(options.into_grants()).filter(|it| *it != Grants::new()).ok_or_else(|| {
+        Failure::usage("say what, with options such as --read PREFIX or --in-space SPACE")
+    })
 }
 
 impl Named {

@@ -93,14 +93,15 @@ impl Backup {
             return Ok(Exit::Done);
         }
         let (path, mut missed) = (path.to_owned(), Vec::new());
-        if self.all_spaces {
-            self.admin.target.space = Some(DEFAULT_SPACE.to_owned());
-        }
-        self.save(&path).await?;
         if !self.all_spaces {
-            return Ok(Exit::Done);
+            return self.save(&path).await;
         }
-        for space in self.admin.operator()?.backup_settings().await?.spaces {
+        self.admin.target.space = Some(DEFAULT_SPACE.to_owned());
+        let others = self.admin.operator()?.backup_settings().await?.spaces;
+        if others.is_empty() {
+            return self.save(&path).await;
+        }
+        for space in [DEFAULT_SPACE.to_owned()].into_iter().chain(others) {
             let space = space_name(&space).map_err(|_| unexpected())?;
             self.admin.target.space = Some(space.clone());
             if let Err(failure) = self.save(&path).await {

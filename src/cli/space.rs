@@ -53,7 +53,7 @@ pub(super) enum Command {
         #[arg(value_parser = space_name)]
         name: String,
         peer: String,
-        /// How much its vote counts in the space; 0 never votes [default: 1]
+        /// How much its vote counts in the space; 0 never votes [default: what it has, or 1]
         #[arg(long, value_name = "N")]
         weight: Option<u32>,
         /// Return before it has its keys
@@ -204,7 +204,11 @@ async fn wait(
             return Err(Failure::new(Exit::Unknown, format!("{begun}, but {cause}")));
         }
         if started.elapsed() > Duration::from_secs(3) && !std::mem::replace(&mut has_said, true) {
-            tracing::info!("waiting for the space; the change goes on if you interrupt this");
+            let cause = if cause.is_empty() { "keys are being copied" } else { &cause };
+            tracing::info!(
+                "waiting, since {}; the change goes on if you interrupt this",
+                printable(cause)
+            );
         }
         tokio::time::sleep(POLL_INTERVAL).await;
     }

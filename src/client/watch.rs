@@ -130,6 +130,7 @@ impl Watcher {
                     if matches!(
                         error.error_code(),
                         ErrorCode::Compacted
+                            | ErrorCode::NoSuchSpace
                             | ErrorCode::PermissionDenied
                             | ErrorCode::Unauthenticated
                     ) || heard_at.elapsed() > OUTAGE_MAX =>

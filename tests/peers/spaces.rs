@@ -207,16 +207,19 @@ async fn a_space_moves_to_other_peers_under_load_and_is_then_deleted() {
         shop(&cluster, 1).status().await.unwrap().peers.iter().map(|it| it.weight).sum::<u32>(),
         5
     );
-    let mut watcher = shop(&cluster, 1)
-        .with_consistency(Consistency::Local)
-        .watch(&Watch::prefix(""))
-        .await
-        .unwrap();
+    let [mut early, mut late] = [
+        shop(&cluster, 1)
+            .with_consistency(Consistency::Local)
+            .watch(&Watch::prefix(""))
+            .await
+            .unwrap(),
+        shop(&cluster, 4).watch(&Watch::prefix("")).await.unwrap(),
+    ];
     run(&cluster, 4, &["space", "delete", "shop"]).success();
-    let ending = async { while watcher.next().await.is_ok() {} };
-    tokio::time::timeout(std::time::Duration::from_secs(90), ending)
-        .await
-        .expect("the watch ends with its space");
+    let ending = async |watcher: &mut pulsetree::Watcher| {
+        eventually("the watch ends", async || watcher.next().await.err()).await.error_code()
+    };
+    assert_eq!(ending(&mut early).await, ErrorCode::NoSuchSpace);
     assert_eq!(
         shop(&cluster, 4).put("late", "").await.unwrap_err().error_code(),
         ErrorCode::NoSuchSpace
@@ -227,6 +230,7 @@ async fn a_space_moves_to_other_peers_under_load_and_is_then_deleted() {
     .await;
     run(&cluster, 0, &["space", "create", "shop", "--peers", "peer0"]).success();
     assert_eq!(items(&shop(&cluster, 3), "").await, []);
+    assert_eq!(ending(&mut late).await, ErrorCode::Compacted);
 }
 
 #[tokio::test]
@@ -234,6 +238,13 @@ async fn a_space_goes_on_without_the_cluster_and_a_revocation_names_its_peers() 
     let mut cluster = with_shop(7).await;
     let credential =
         run(&cluster, 0, &["user", "add", "till", "--space", "shop", "--write", ""]).success();
+    let unpacked = run_with(
+        cluster.command(["credential", "etcdctl", "--credential-file", "/dev/stdin"]),
+        credential.as_bytes(),
+    )
+    .success();
+    let place = |peer: &Peer| unpacked.find(&peer.api).unwrap();
+    assert!(cluster.peers[4..].iter().all(|it| place(it) < place(&cluster.peers[0])), "{unpacked}");
     let till = |cluster: &Cluster, peer: usize| {
         Client::builder([&cluster.peers[peer].api]).credential(&credential).build().unwrap()
     };
@@ -596,4 +607,25 @@ async fn a_peer_restarts_with_as_many_spaces_as_it_may_have() {
         |all: &Vec<pulsetree::Space>| all.len() == 128 && all.iter().all(|it| it.primary);
     eventually("all have started", async || cluster.client().spaces().await.ok().filter(are_well))
         .await;
+}
+
+#[tokio::test]
+async fn a_site_that_is_cut_off_backs_up_shrinks_and_deletes_its_space() {
+    let mut cluster = with_shop(6).await;
+    fill(&shop(&cluster, 3), 10).await;
+    cluster.await_steady().await;
+    cluster.peers[..3].iter_mut().for_each(Peer::kill);
+    let partly = run(&cluster, 3, &["backup", "all", "--keep", "1", "--all-spaces"]);
+    assert!(
+        partly.code != 0
+            && partly.err.contains("no new backup: default")
+            && partly.out.contains("saved 10 keys"),
+        "{partly:?}"
+    );
+    run(&cluster, 3, &["space", "remove", "shop", "peer5"]).success();
+    run(&cluster, 3, &["space", "delete", "shop"]).success();
+    assert_eq!(
+        shop(&cluster, 4).put("late", "").await.unwrap_err().error_code(),
+        ErrorCode::NoSuchSpace
+    );
 }

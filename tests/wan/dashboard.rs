@@ -474,6 +474,7 @@ fn it_shows_each_space_with_its_own_peers_tree_keys_and_health() {
     browser.click("#to-keys");
     browser.expect("#keys a", "of-shop");
     testbed.network.heal().unwrap();
-    browser.click("#space option[value='hq']");
+    browser.expect_true("space.options.length === 3");
+    browser.append("#space", "hq");
     browser.expect("#keys a", "of-hq");
 }

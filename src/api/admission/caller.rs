@@ -113,6 +113,11 @@ impl Caller {
         })
     }
 
+    /// Whether it is the client of another peer, which has passed its request on.
+    pub fn is_vouched_for(&self) -> bool {
+        self.vouched.is_some()
+    }
+
     pub fn scheme(&self) -> &'static str {
         self.access.scheme()
     }

@@ -98,7 +98,8 @@ impl Asker<'_> {
     }
 
     fn list_members(&self, call: Call) -> Pending {
-        let url = cluster::url_used(self.parts, self.caller.scheme());
+        let url = cluster::url_used(self.parts, self.caller.scheme())
+            .filter(|_| !self.caller.is_vouched_for());
         call.unary(|node, request| cluster::members(node, request, url))
     }
 

@@ -108,20 +108,22 @@ async fn issue(peer: &Peer, user: String, mut edits: Vec<Edit>) -> Result<Respon
         }
         None => Trust::System,
     };
-    let (token, endpoints) = (new_token(), endpoints(handle.status().await?, peer.caller.scheme()));
+    let (token, status, spaces) = (new_token(), handle.status().await?, peer.spaces()?);
     edits.push(Edit::SetToken(user.clone(), digests(&token)));
     handle.administer(Action::EditAccounts(edits)).await?;
     let space =
         handle.rules().security.accounts.users.get(&user).and_then(|it| it.spaces.first().cloned());
+    let home = space.as_deref().map(|name| spaces.peers_of(name)).unwrap_or_default();
+    let endpoints = endpoints(status, &home, peer.caller.scheme());
     let credential = Credential { token, user, endpoints, trust, space };
     Ok(json_response(&json::Issued { credential: credential.reveal(), token: credential.token }))
 }
 
-/// One URL of each peer that has this scheme, this peer's first. Loopback counts only if there is nothing else.
-fn endpoints(mut status: crate::Status, scheme: &str) -> Vec<String> {
-    status
-        .peers
-        .sort_by_key(|peer| (peer.peer_id != status.peer_id, !peer.connected, peer.witness));
+/// One URL of each peer that has this scheme: first those of the user's `home`, and then this peer's. Loopback counts only if there is nothing else.
+fn endpoints(mut status: crate::Status, home: &[String], scheme: &str) -> Vec<String> {
+    status.peers.sort_by_key(|peer| {
+        (!home.contains(&peer.name), peer.peer_id != status.peer_id, !peer.connected, peer.witness)
+    });
     let is_fit = |url: &&String| url.split_once("://").is_some_and(|(its, _)| its == scheme);
     let urls = status.peers.iter().filter_map(|peer| peer.client_urls.iter().find(is_fit).cloned());
     let (near, far): (Vec<_>, Vec<_>) =

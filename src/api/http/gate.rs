@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use axum::extract::Request;
 use axum::handler::Handler;
-use axum::http::HeaderMap;
+use axum::http::{HeaderMap, Method};
 use axum::response::Response;
 use base64::prelude::{BASE64_STANDARD, Engine};
 use futures::future::BoxFuture;
@@ -29,6 +29,25 @@ pub(super) enum Gate {
     ClusterToken,
 }
 
+/// How recent the peer's knowledge of the cluster token must be.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Freshness {
+    Any,
+    /// For what a space decides by itself, and so can do while it is cut off.
+    BestEffort,
+    Latest,
+}
+
+impl Freshness {
+    fn of(request: &Request) -> Self {
+        match request.method() {
+            method if method.is_safe() => Self::Any,
+            &Method::DELETE if request.uri().path().starts_with("/v1/spaces/") => Self::BestEffort,
+            _ => Self::Latest,
+        }
+    }
+}
+
 /// A handler behind its gate.
 #[derive(Clone)]
 pub(super) struct Guarded<H>(pub Gate, pub Scope, pub H);
@@ -47,8 +66,8 @@ impl<T: 'static, H: Handler<T, Peer>> Handler<T, Arc<Service>> for Guarded<H> {
         let Self(gate, scope, handler) = self;
         Box::pin(async move {
             let visit = request.extensions_mut().remove().expect("the server has added it");
-            let is_change = !request.method().is_safe();
-            match gate.open(scope, service, visit, request.headers(), is_change).await {
+            let freshness = Freshness::of(&request);
+            match gate.open(scope, service, visit, request.headers(), freshness).await {
                 Ok(peer) => handler.call(request, peer).await,
                 Err(error) => refuse(request, error),
             }
@@ -63,7 +82,7 @@ impl Gate {
         service: Arc<Service>,
         Visit { caller, verdict, space }: Visit,
         headers: &HeaderMap,
-        is_change: bool,
+        freshness: Freshness,
     ) -> Result<Peer, ApiError> {
         if space.is_some() && scope == Scope::Cluster {
             return Err(ApiError::new(
@@ -96,7 +115,7 @@ impl Gate {
         match (request::header(headers, CLUSTER_TOKEN)?, right) {
             (None, Some(_)) if is_local => {}
             (None, Some(right)) if is_user(handle).await => handle.require(right).await?,
-            (token, _) => peer.handle = Some(by_cluster_token(handle, token, is_change).await?),
+            (token, _) => peer.handle = Some(by_cluster_token(handle, token, freshness).await?),
         }
         Ok(peer)
     }
@@ -121,13 +140,16 @@ fn is_cluster_token(handle: &Handle, shown: Option<&[u8]>) -> bool {
 async fn by_cluster_token(
     handle: &Handle,
     shown: Option<&[u8]>,
-    is_change: bool,
+    freshness: Freshness,
 ) -> Result<Handle, ApiError> {
     let master = handle.as_master("the cluster token");
-    if is_change && handle.space().is_some() {
+    if freshness == Freshness::BestEffort
+        || (freshness == Freshness::Latest && handle.space().is_some())
+    {
         master.refresh_rules().await;
     }
-    let caught_up = if is_change { master.catch_up().await.map(drop) } else { Ok(()) };
+    let caught_up =
+        if freshness == Freshness::Latest { master.catch_up().await.map(drop) } else { Ok(()) };
     if !is_cluster_token(handle, shown) {
         let message = "this needs the cluster token, and the one given is missing or wrong; give --token-file or the peer's --data";
         handle.note_refusal(&message);

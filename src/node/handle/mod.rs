@@ -277,6 +277,9 @@ impl Handle {
             };
             match outcome.await {
                 Err(Error::Restricted) => {}
+                Err(Error::NoPrimary) if self.space.is_some() => {
+                    return Err(Error::SpaceWithoutRoot);
+                }
                 outcome => return outcome,
             }
         }

@@ -180,7 +180,7 @@ impl Founding {
 
 /// The old cluster may have gone on, or have been restored before. Nobody orders a million actions a second, so the time in
 /// microseconds is ahead of all that they issued.
-fn revision_after(last: Revision) -> Revision {
+pub(super) fn revision_after(last: Revision) -> Revision {
     let micros =
         SystemTime::now().duration_since(UNIX_EPOCH).map_or(0, |since| since.as_micros() as u64);
     Revision(last.0.saturating_add(REVISION_GAP).max(micros))

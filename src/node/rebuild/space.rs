@@ -128,11 +128,12 @@ impl Claim<'_> {
         let (id, seat) =
             (SpaceId(u64::from_le_bytes(random())), Seat { peer, granted: Seat::REBUILT });
         let profile = Profile { witness: false, ..seat.profile(profile, Weight(1)) };
-        let charter = Charter { founders: vec![profile.clone()], replicas, level: Level::SECOND };
+        let charter =
+            Charter { founders: vec![profile.clone()], replicas, level: Level::SECOND, revision };
         let label = Label { id, name: name.to_owned(), member: Catalog::FOUNDER, profile };
         files.enrol_in_space(
             &label,
-            Catalog::founding_space(&charter, revision, &leases),
+            Catalog::founding_space(&charter, &leases),
             &BTreeMap::new(),
         )?;
         drop(files);

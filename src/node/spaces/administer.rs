@@ -7,6 +7,7 @@ use std::time::Duration;
 use futures::StreamExt;
 use pulsetree_base::MemberId;
 use pulsetree_overlay::net::random;
+use pulsetree_pulse::Revision;
 use pulsetree_quorum::Weight;
 use pulsetree_storage::catalog::{
     Action, DEFAULT_SPACE, DirectoryEdit, Ending, Listing, Refusal, Replicas, SpaceId, SpaceRefusal,
@@ -16,10 +17,13 @@ use pulsetree_storage::dht::Error;
 use super::Spaces;
 use crate::node::duties::Cluster;
 use crate::node::handle::Handle;
+use crate::node::rebuild::revision_after;
 use crate::node::switch::{Answer, Parting, Question};
 use crate::{Problem, Severity, Space, Status};
 
 const REPLICAS_DEFAULT: Replicas = Replicas::Count(NonZeroU16::new(3).unwrap());
+/// To etcd's clients, revision 0 means "the latest".
+const FIRST_REVISION: Revision = Revision(1);
 const LOOKS_AT_ONCE: usize = 64;
 const NEWS_TIMEOUT: Duration = Duration::from_secs(2);
 
@@ -51,6 +55,14 @@ impl Spaces {
     /// The names of all the spaces but `default`.
     pub fn names(&self) -> Vec<String> {
         self.cluster().directory.iter().map(|(_, it)| it.name.clone()).collect()
+    }
+
+    /// The names of a space's peers.
+    pub fn peers_of(&self, name: &str) -> Vec<String> {
+        let cluster = self.cluster();
+        let seats =
+            cluster.directory.named(name).into_iter().flat_map(|(_, listing)| listing.seats());
+        seats.filter_map(|seat| Some(cluster.peers.get(&seat.peer)?.name.clone())).collect()
     }
 
     pub fn has_any(&self) -> bool {
@@ -93,7 +105,13 @@ impl Spaces {
         };
         let (id, replicas) =
             (SpaceId(u64::from_le_bytes(random())), replicas.unwrap_or(REPLICAS_DEFAULT));
-        edit(caller, DirectoryEdit::Create { id, name, replicas, peers }).await
+        // A watcher or a guard from an earlier space of this name must not take these revisions for its own.
+        let revision = if cluster.directory.has_had(&name) {
+            revision_after(FIRST_REVISION)
+        } else {
+            FIRST_REVISION
+        };
+        edit(caller, DirectoryEdit::Create { id, name, replicas, peers, revision }).await
     }
 
     /// Gives a peer a seat. If it has a member that is running, only that one's weight can change.
@@ -213,7 +231,7 @@ impl Spaces {
             code: "space_unreachable".to_owned(),
             severity: Severity::Error,
             message: "No peer of the space can be reached from this one.".to_owned(),
-            advice: "If its site is only cut off, the space goes on working there. Otherwise start its peers.".to_owned(),
+            advice: "If its site is only cut off, the space goes on working there. Otherwise start its peers, recover it, or give it up with `pulsetree space delete NAME --force`.".to_owned(),
         };
         let status =
             found.unwrap_or_else(|| Status { problems: vec![unreachable], ..Status::default() });

@@ -21,8 +21,6 @@ use crate::node::switch::{Answer, Question, Welcome};
 
 /// How long a space waits after a duty has failed, at first and at most.
 const RETRY: (Duration, Duration) = (Duration::from_millis(100), Duration::from_secs(5));
-/// To etcd's clients, revision 0 means "the latest".
-const FIRST_REVISION: Revision = Revision(1);
 
 /// So many spaces at once may work on their files.
 static DISK_WORK: Semaphore = Semaphore::const_new(4);
@@ -128,7 +126,7 @@ impl Spaces {
         match duty {
             Duty::Found(seat, member) => {
                 let charter = listed().charter.as_ref().expect("it is a founder");
-                let base = Catalog::founding_space(charter, FIRST_REVISION, &BTreeMap::new());
+                let base = Catalog::founding_space(charter, &BTreeMap::new());
                 let profile = charter.founders[usize::from(member.0)].clone();
                 self.take_seat(
                     label(id, listed(), member, profile),

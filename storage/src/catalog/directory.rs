@@ -39,7 +39,8 @@ impl fmt::Display for SpaceId {
 pub struct Directory {
     changed: Revision,
     spaces: BTreeMap<SpaceId, Arc<Listing>>,
-    endings: VecDeque<(SpaceId, Ending)>,
+    /// Each with the name that the space had.
+    endings: VecDeque<(SpaceId, Ending, String)>,
 }
 
 /// One space, as the directory has it.
@@ -74,6 +75,8 @@ pub struct Charter {
     pub founders: Vec<Profile>,
     pub replicas: Replicas,
     pub level: Level,
+    /// The revision that the first action follows.
+    pub revision: Revision,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -91,6 +94,8 @@ pub enum DirectoryEdit {
         name: String,
         replicas: Replicas,
         peers: Vec<MemberId>,
+        /// As in the charter.
+        revision: Revision,
     },
     /// Lists a space that `peer` has rebuilt from files, if its name is free or is that of `replaces`.
     Adopt {
@@ -147,7 +152,7 @@ pub enum SpaceRefusal {
     #[error("no peer is in the zone {0:?}")]
     EmptyZone(String),
     #[error(
-        "the user {0:?} was let into an earlier space of that name; remove the user or revoke that, or choose another name"
+        "the user {0:?} was let into an earlier space of that name; remove the user, or choose another name"
     )]
     HasUser(String),
 }
@@ -208,7 +213,12 @@ impl Directory {
 
     pub fn ending(&self, id: SpaceId) -> Option<Ending> {
         let endings = self.endings.iter().rev().filter(|_| !self.spaces.contains_key(&id));
-        endings.filter(|(its, _)| *its == id).map(|(_, ending)| *ending).next()
+        endings.filter(|(its, ..)| *its == id).map(|(_, ending, _)| *ending).next()
+    }
+
+    /// Whether a space with this name has ended.
+    pub fn has_had(&self, name: &str) -> bool {
+        self.endings.iter().any(|(.., its)| its == name)
     }
 
     /// The spaces in which `peer` has a seat.
@@ -232,7 +242,7 @@ impl Directory {
             {
                 return Err(SpaceRefusal::Deleted);
             }
-            DirectoryEdit::Create { id, name, replicas, peers: founders } => {
+            DirectoryEdit::Create { id, name, replicas, peers: founders, revision: first } => {
                 let seats: BTreeMap<_, _> =
                     founders.iter().map(|&peer| (peer, Grant::new(revision, Weight(1)))).collect();
                 self.check_new(&name, seats.len())?;
@@ -244,7 +254,7 @@ impl Directory {
                 if founders.iter().all(|it| it.witness) {
                     return Err(SpaceRefusal::NoReplica);
                 }
-                let charter = Some(Charter { founders, replicas, level });
+                let charter = Some(Charter { founders, replicas, level, revision: first });
                 self.spaces.insert(id, Arc::new(Listing { name, seats, charter }));
             }
             DirectoryEdit::Adopt { id, name, peer, replaces } => {
@@ -325,8 +335,8 @@ impl Directory {
     }
 
     fn end(&mut self, id: SpaceId, ending: Ending) {
-        self.spaces.remove(&id);
-        self.endings.push_back((id, ending));
+        let name = self.spaces.remove(&id).map(|it| it.name.clone());
+        self.endings.push_back((id, ending, name.unwrap_or_default()));
         if self.endings.len() > ENDINGS_MAX {
             self.endings.pop_front();
         }

@@ -13,14 +13,10 @@ use super::{Catalog, Member, Refusal};
 use crate::model::LeaseId;
 
 impl Catalog {
-    /// The start of a space's log, whose first action follows `revision`. The founders hold their slots from the start,
+    /// The start of a space's log. The founders hold their slots from the start,
     /// so if there are several, the store must be empty. `leases` are as for [`Self::founding`].
-    pub fn founding_space(
-        charter: &Charter,
-        revision: Revision,
-        leases: &BTreeMap<LeaseId, u64>,
-    ) -> Snapshot {
-        let Charter { founders, replicas, level } = charter;
+    pub fn founding_space(charter: &Charter, leases: &BTreeMap<LeaseId, u64>) -> Snapshot {
+        let (Charter { founders, replicas, level, .. }, revision) = (charter, charter.revision);
         let base = Self::founding(founders[0].clone(), *replicas, revision, leases, *level);
         let (mut catalog, mut seats) =
             (Self::decode(&base.state).expect("it has just been founded"), Seats::default());

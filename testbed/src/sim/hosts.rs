@@ -13,7 +13,7 @@ use pulsetree::node::{Delivery, Envelope, LinkSignal, Parcel};
 use pulsetree_base::{MemberId, Time};
 use pulsetree_overlay::mesh::{PeerTable, Ways};
 use pulsetree_overlay::tunnel::{self, Packet, Tunnels};
-use pulsetree_pulse::{Revision, Snapshot};
+use pulsetree_pulse::Snapshot;
 use pulsetree_storage::catalog::{Action, Catalog, Profile, Seat, SpaceId};
 use pulsetree_storage::dht::{Fault, Request, RequestId};
 
@@ -441,7 +441,7 @@ impl Hosts {
         match duty {
             Duty::Found(seat, member) => {
                 let charter = listing?.charter.as_ref()?;
-                let base = Catalog::founding_space(charter, Revision(0), &BTreeMap::new());
+                let base = Catalog::founding_space(charter, &BTreeMap::new());
                 let profile = charter.founders[usize::from(member.0)].clone();
                 self.worlds.entry(Some(id)).or_insert_with(|| default.nested(id));
                 self.take_seat(

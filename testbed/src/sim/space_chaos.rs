@@ -158,7 +158,10 @@ impl Landlord {
             (SpaceId(world.rng.u64(..)), world.rng.choice(NAMES).expect("not empty").to_owned());
         let replicas = replicas(&mut world.rng);
         self.asked.push(id);
-        tell_anyone(world, edit(DirectoryEdit::Create { id, name, replicas, peers }));
+        tell_anyone(
+            world,
+            edit(DirectoryEdit::Create { id, name, replicas, peers, revision: Default::default() }),
+        );
     }
 
     fn strike(&mut self, world: &mut World) {

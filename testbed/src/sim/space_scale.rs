@@ -61,6 +61,7 @@ pub fn measure(world: &mut World) -> Spread {
                 name: format!("s{}", id.0),
                 replicas,
                 peers: peers.to_vec(),
+                revision: Default::default(),
             }),
         )
     }));

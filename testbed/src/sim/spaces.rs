@@ -31,6 +31,7 @@ impl World {
                 name: name.to_owned(),
                 replicas,
                 peers: peers.to_vec(),
+                revision: Default::default(),
             }),
         );
         self.await_space(id);

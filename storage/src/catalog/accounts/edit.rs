@@ -76,7 +76,7 @@ pub enum AccountRefusal {
     #[error("the user does not have the space {0:?}")]
     SpaceNotGranted(String),
     #[error(
-        "a user's home space cannot change, since its etcd clients would not notice; add another user"
+        "a user's home space, which is default for one that has none, cannot change, since its etcd clients would not notice; add another user"
     )]
     HomeSpace,
     #[error("the user \"root\" cannot be kept to some spaces")]
