@@ -21,6 +21,10 @@ use crate::node::narrate::narrate;
 use crate::node::readers::Readers;
 use crate::node::workers::Threads;
 
+/// Huge pages make one busy space faster. The allocator spreads many small ones thinly, and they then take three times the memory.
+#[cfg(target_os = "linux")]
+const SPACES_WITH_HUGE_PAGES_MAX: usize = 4;
+
 #[derive(Clone)]
 pub(super) struct Member {
     pub handle: Handle,
@@ -60,6 +64,11 @@ fn describe(halt: &Halt) -> String {
 impl Spaces {
     /// This waits for the disk.
     pub(super) fn start_member(self: &Arc<Self>, id: SpaceId, record: &Record) {
+        #[cfg(target_os = "linux")]
+        if lock(&self.members).len() >= SPACES_WITH_HUGE_PAGES_MAX {
+            // If it fails, the peer only takes more memory.
+            let _ = rustix::thread::disable_transparent_huge_pages(true);
+        }
         if let Err(halt) = self.try_start(id, record) {
             self.note_end(id, Some(Err(halt)));
         }

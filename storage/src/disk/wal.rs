@@ -8,6 +8,7 @@
 //! record's offset. Each time redb has taken the records over, a new lap starts at the front.
 
 use std::hash::{BuildHasher, RandomState};
+use std::sync::Mutex;
 
 use redb::{StorageBackend, StorageError};
 use serde::{Deserialize, Serialize};
@@ -19,6 +20,9 @@ const FILE_BYTES: usize = 1 << 20;
 const SECTOR_BYTES: usize = 512;
 const HEAD_BYTES: usize = 12;
 const SUM_BYTES: usize = 8;
+
+/// For reading a file whole. If each of a peer's spaces took a buffer of its own, the allocator would keep most of them.
+static BUFFER: Mutex<Vec<u8>> = Mutex::new(Vec::new());
 
 pub(super) struct WriteAheadLog {
     file: Box<dyn StorageBackend>,
@@ -58,10 +62,13 @@ impl WriteAheadLog {
         let damaged =
             |what: &str| Err(DiskError::Damaged(format!("the file with its tail {what}")));
         let is_whole = file.len().map_err(StorageError::from)? == FILE_BYTES as u64;
-        let (mut bytes, mut bodies) = (vec![0; FILE_BYTES], Vec::new());
+        let (mut shared, mut own, mut bodies) = (BUFFER.try_lock(), Vec::new(), Vec::new());
+        let bytes = shared.as_deref_mut().unwrap_or(&mut own);
+        bytes.clear();
+        bytes.resize(FILE_BYTES, 0);
         if is_whole {
             // After a kill, the system may hold a record that the disk does not.
-            file.sync_data().and_then(|()| file.read(0, &mut bytes)).map_err(StorageError::from)?;
+            file.sync_data().and_then(|()| file.read(0, bytes)).map_err(StorageError::from)?;
         }
         let front = bytes.first_chunk().copied().map_or(0, u64::from_le_bytes);
         if lap.is_last && front == 0 && (!is_whole || lap.front != 0) {
@@ -73,7 +80,7 @@ impl WriteAheadLog {
         }
         let mut wal = Self { file: Box::new(file), lap, end: 0, front };
         for offset in (0..FILE_BYTES).step_by(SECTOR_BYTES) {
-            match wal.parse(&bytes, offset) {
+            match wal.parse(bytes, offset) {
                 Some((number, _)) if number > lap.number => return damaged("is newer than it"),
                 // Only the last record can have been cut short, since each is flushed before the next.
                 Some(_) if offset != wal.end => return damaged("has lost a record"),

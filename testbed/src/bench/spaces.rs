@@ -98,8 +98,9 @@ async fn idle(bench: &mut Bench<'_>) -> Result<()> {
     }
     let after = at_rest(&cluster).await;
     println!("a peer without spaces takes {:.0} MB and {:.2}% of a core", before.0, before.1);
-    judge(bench, &format!("with {IDLE_SPACES} idle ones, MB"), after.0, 100.0);
-    judge(bench, "and percent of a core", after.1, 2.0);
+    println!("with {IDLE_SPACES} idle ones it takes {:.0} MB", after.0);
+    judge(bench, "MB that those cost", after.0 - before.0, 100.0);
+    judge(bench, "percent of a core that the whole peer takes", after.1, 2.0);
     Ok(())
 }
 

@@ -278,8 +278,9 @@ impl World {
         while !condition(self) {
             assert!(
                 self.now() - started < TIMEOUT,
-                "waited in vain until {what}\n{}",
-                self.describe()
+                "waited in vain until {what}\n{}{}",
+                self.describe(),
+                self.describe_others()
             );
             self.run_for(interval);
             interval = POLL_INTERVAL.max((self.now() - started) / 16);

@@ -48,6 +48,8 @@ pub(super) struct Hosts {
     /// How many bytes of envelopes each peer has been sent for each space.
     pub received: BTreeMap<(MemberId, SpaceId), usize>,
     pub breaks: u64,
+    /// The founders of each space that has been asked for, whether or not it has been made.
+    pub founders: BTreeMap<SpaceId, Vec<MemberId>>,
 }
 
 /// What the process of a peer has besides its core of `default`.
@@ -92,6 +94,16 @@ impl World {
     /// The world of a space, if any of its peers has begun it.
     pub fn world_of(&self, space: Space) -> Option<&World> {
         if space == self.space { Some(self) } else { self.hosts.as_ref()?.worlds.get(&space) }
+    }
+
+    /// The worlds that are not in focus.
+    pub(super) fn describe_others(&self) -> String {
+        let describe = |(space, world): (&Space, &World)| {
+            let seats =
+                space.and_then(|id| self.directory().get(id)).map(|it| Vec::from_iter(it.seats()));
+            format!("space {space:?}, with the seats {seats:?}\n{}", world.describe())
+        };
+        self.hosts.iter().flat_map(|hosts| &hosts.worlds).map(describe).collect()
     }
 
     /// The member that the peer has files for in the space.

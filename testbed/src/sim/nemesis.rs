@@ -309,6 +309,11 @@ impl Nemesis {
         }
     }
 
+    /// Whether the peer has lost its disk, and is to be replaced.
+    pub(super) fn has_condemned(&self, member: MemberId) -> bool {
+        self.condemned.contains(&member)
+    }
+
     /// A peer loses its disk and joins again under its name, if the cluster can spare it.
     fn replace(&mut self, world: &mut World, member: MemberId) {
         let known = world.core(member).and_then(|core| core.dht().catalog().members().get(&member));

@@ -7,7 +7,9 @@ use std::time::Duration;
 
 use pulsetree_base::{MemberId, Time};
 use pulsetree_quorum::Weight;
-use pulsetree_storage::catalog::{Action, Catalog, DirectoryEdit, Ending, Replicas, SpaceId};
+use pulsetree_storage::catalog::{
+    Action, Catalog, Change, DirectoryEdit, Ending, Member, Replicas, Seat, SpaceId,
+};
 use pulsetree_storage::dht::Request;
 use pulsetree_storage::model::Level;
 
@@ -67,14 +69,15 @@ pub fn run_spaces(seed: u64) -> Report {
     world.allow_spaces();
     let mut landlord = Landlord::default();
     for _ in 0..rng.usize(1..=2) {
-        landlord.create(&mut world);
+        landlord.create(&mut world, &nemesis);
     }
     world.run_for(Duration::from_millis(rng.u64(0..2500)));
     let calm_at = world.now() + Duration::from_millis(rng.u64(3000..9000));
     loop {
         let is_stormy = world.now() < calm_at;
-        let next =
-            nemesis.attend(&mut world, is_stormy).min(landlord.attend(&mut world, is_stormy));
+        let next = nemesis
+            .attend(&mut world, is_stormy)
+            .min(landlord.attend(&mut world, &nemesis, is_stormy));
         if !is_stormy {
             world.conditions.loss = 0.0;
             if nemesis.is_idle() && landlord.is_idle() {
@@ -133,10 +136,10 @@ impl Landlord {
         self.tenants.values().all(|it| it.clients.is_idle() && it.tentative.is_idle())
     }
 
-    fn attend(&mut self, world: &mut World, is_stormy: bool) -> Time {
+    fn attend(&mut self, world: &mut World, nemesis: &Nemesis, is_stormy: bool) -> Time {
         if is_stormy && world.now() >= self.strike_at && !world.running().is_empty() {
             self.strike_at = world.now() + Duration::from_millis(world.rng.u64(1..1200));
-            self.strike(world);
+            self.strike(world, nemesis);
         }
         let mut next = world.now() + Duration::from_millis(50);
         for &id in &self.asked {
@@ -150,21 +153,23 @@ impl Landlord {
         next
     }
 
-    fn create(&mut self, world: &mut World) {
-        let mut peers = Vec::from_iter(world.peers.keys().copied());
+    fn create(&mut self, world: &mut World, nemesis: &Nemesis) {
+        let mut peers =
+            Vec::from_iter(world.peers.keys().copied().filter(|&it| !nemesis.has_condemned(it)));
         world.rng.shuffle(&mut peers);
         peers.truncate(world.rng.choice([1, 2, 3, 3, 3, 4, 5]).expect("not empty"));
         let (id, name) =
             (SpaceId(world.rng.u64(..)), world.rng.choice(NAMES).expect("not empty").to_owned());
         let replicas = replicas(&mut world.rng);
         self.asked.push(id);
+        world.hosts.as_mut().expect("spaces are allowed").founders.insert(id, peers.clone());
         tell_anyone(
             world,
             edit(DirectoryEdit::Create { id, name, replicas, peers, revision: Default::default() }),
         );
     }
 
-    fn strike(&mut self, world: &mut World) {
+    fn strike(&mut self, world: &mut World, nemesis: &Nemesis) {
         let id = *world.rng.choice(&self.asked).expect("some have been asked for");
         let peer =
             world.rng.choice(Vec::from_iter(world.peers.keys().copied())).expect("not empty");
@@ -172,7 +177,7 @@ impl Landlord {
         let seats =
             world.directory().get(id).map(|it| Vec::from_iter(it.seats())).unwrap_or_default();
         match (kind, world.rng.choice(seats)) {
-            (0..3, _) if self.asked.len() < SPACES_MAX => self.create(world),
+            (0..3, _) if self.asked.len() < SPACES_MAX => self.create(world, nemesis),
             (3..9, _) => {
                 let weight =
                     world.rng.choice([None, None, Some(Weight(0)), Some(Weight(2))]).flatten();
@@ -201,6 +206,7 @@ impl Landlord {
     }
 
     fn check(mut self, world: &mut World) -> Report {
+        let rescued = self.asked.iter().filter(|&&id| rescue(world, id)).count();
         world.await_steady();
         for &id in &self.doomed {
             // One that was asked in vain is deleted now, since its clients' history has refusals that no other has.
@@ -214,6 +220,7 @@ impl Landlord {
         world.await_steady();
         let mut counts = BTreeMap::<_, u64>::new();
         let mut count = |name, number: usize| *counts.entry(name).or_default() += number as u64;
+        count("spaces given a peer in place of a leaving one", rescued);
         for &id in &self.asked {
             let listed = world
                 .directory()
@@ -274,6 +281,48 @@ impl Landlord {
         count("tunnels broken", world.hosts.as_ref().map_or(0, |hosts| hosts.breaks as usize));
         Report(counts)
     }
+}
+
+/// A space may have let its other peers go while one was being removed from the cluster. That one then stays, until the
+/// operator adds another. Returns whether that was needed.
+fn rescue(world: &mut World, id: SpaceId) -> bool {
+    world.run_for(Duration::from_secs(3));
+    let latest = |world: &World| {
+        world
+            .cores()
+            .max_by_key(|core| core.dht().delivered())
+            .map(|core| core.dht().catalog().clone())
+    };
+    let (Some(cluster), Some(space)) = (latest(world), world.world_of(Some(id)).and_then(latest))
+    else {
+        return false;
+    };
+    let stays =
+        |peer| cluster.members().get(&peer).is_some_and(|it| !it.leaving && !it.profile.witness);
+    let can_go_on = |(_, seat, member): (_, Seat, &Member)| {
+        stays(seat.peer) && !member.leaving && member.profile.weight > Weight(0)
+    };
+    let has_leaver = space
+        .seated()
+        .any(|(_, seat, _)| cluster.members().get(&seat.peer).is_some_and(|it| it.leaving));
+    if !has_leaver || space.is_closed() || space.seated().any(can_go_on) {
+        return false;
+    }
+    let peer =
+        world.running().into_iter().find(|&it| stays(it)).expect("the cluster keeps a replica");
+    let weight = Some(Weight(1));
+    match space.seated().find(|(_, seat, it)| seat.peer == peer && !it.leaving) {
+        Some((member, ..)) => drop(world.insist_in(
+            id,
+            peer,
+            &Request::Administer(Action::Change {
+                member,
+                change: Change { weight, ..Change::default() },
+            }),
+        )),
+        None => drop(world.insist(peer, &edit(DirectoryEdit::Seat { id, peer, weight }))),
+    }
+    true
 }
 
 fn tell_anyone(world: &mut World, request: Request) {

@@ -55,23 +55,30 @@ impl World {
             return true;
         };
         let peers = default.dht().catalog().members();
-        default.dht().catalog().directory().of_peer(peer).all(|(id, listing)| {
-            let root = self.world_of(Some(id)).and_then(|space| space.core(space.root()?));
-            let (Some(root), Some(seat)) = (root, listing.seat(peer)) else { return false };
-            let catalog = root.dht().catalog();
-            let others: MemberSet = catalog
-                .seated()
-                .filter(|(_, it, _)| {
-                    it.peer != peer && peers.get(&it.peer).is_some_and(|it| !it.leaving)
-                })
-                .map(|(id, ..)| id)
-                .collect();
-            let held: SlotSet =
-                others.iter().map(|it| catalog.ring().holding(it).current).collect();
-            root.dht().check_loss(seat, root.order()).is_ok()
-                && root.order().configuration().is_majority(&others)
-                && held == SlotSet::ALL
-        })
+        let (directory, founders) =
+            (default.dht().catalog().directory(), self.hosts.iter().flat_map(|it| &it.founders));
+        // A space that is still to be made could not be asked, and would begin with a failure that it may not survive.
+        let is_awaited = founders.into_iter().any(|(&id, its)| {
+            its.contains(&peer) && directory.get(id).is_none() && directory.ending(id).is_none()
+        });
+        !is_awaited
+            && directory.of_peer(peer).all(|(id, listing)| {
+                let root = self.world_of(Some(id)).and_then(|space| space.core(space.root()?));
+                let (Some(root), Some(seat)) = (root, listing.seat(peer)) else { return false };
+                let catalog = root.dht().catalog();
+                let others: MemberSet = catalog
+                    .seated()
+                    .filter(|(_, it, _)| {
+                        it.peer != peer && peers.get(&it.peer).is_some_and(|it| !it.leaving)
+                    })
+                    .map(|(id, ..)| id)
+                    .collect();
+                let held: SlotSet =
+                    others.iter().map(|it| catalog.ring().holding(it).current).collect();
+                root.dht().check_loss(seat, root.order()).is_ok()
+                    && root.order().configuration().is_majority(&others)
+                    && held == SlotSet::ALL
+            })
     }
 
     /// Gives a peer a seat.
