@@ -206,7 +206,9 @@ impl Landlord {
     }
 
     fn check(mut self, world: &mut World) -> Report {
-        let rescued = self.asked.iter().filter(|&&id| rescue(world, id)).count();
+        for &id in &self.asked {
+            rescue(world, id);
+        }
         world.await_steady();
         for &id in &self.doomed {
             // One that was asked in vain is deleted now, since its clients' history has refusals that no other has.
@@ -220,7 +222,7 @@ impl Landlord {
         world.await_steady();
         let mut counts = BTreeMap::<_, u64>::new();
         let mut count = |name, number: usize| *counts.entry(name).or_default() += number as u64;
-        count("spaces given a peer in place of a leaving one", rescued);
+
         for &id in &self.asked {
             let listed = world
                 .directory()
@@ -284,8 +286,8 @@ impl Landlord {
 }
 
 /// A space may have let its other peers go while one was being removed from the cluster. That one then stays, until the
-/// operator adds another. Returns whether that was needed.
-fn rescue(world: &mut World, id: SpaceId) -> bool {
+/// operator adds another.
+fn rescue(world: &mut World, id: SpaceId) {
     world.run_for(Duration::from_secs(3));
     let latest = |world: &World| {
         world
@@ -295,7 +297,7 @@ fn rescue(world: &mut World, id: SpaceId) -> bool {
     };
     let (Some(cluster), Some(space)) = (latest(world), world.world_of(Some(id)).and_then(latest))
     else {
-        return false;
+        return;
     };
     let stays =
         |peer| cluster.members().get(&peer).is_some_and(|it| !it.leaving && !it.profile.witness);
@@ -306,7 +308,7 @@ fn rescue(world: &mut World, id: SpaceId) -> bool {
         .seated()
         .any(|(_, seat, _)| cluster.members().get(&seat.peer).is_some_and(|it| it.leaving));
     if !has_leaver || space.is_closed() || space.seated().any(can_go_on) {
-        return false;
+        return;
     }
     let peer =
         world.running().into_iter().find(|&it| stays(it)).expect("the cluster keeps a replica");
@@ -322,7 +324,6 @@ fn rescue(world: &mut World, id: SpaceId) -> bool {
         )),
         None => drop(world.insist(peer, &edit(DirectoryEdit::Seat { id, peer, weight }))),
     }
-    true
 }
 
 fn tell_anyone(world: &mut World, request: Request) {

@@ -508,3 +508,17 @@ fn a_peer_that_is_expelled_while_it_runs_hands_nothing_over_and_is_banned_at_onc
     world.run_for(3 * SECOND);
     assert!(!catalog(&world).members().contains_key(&C));
 }
+
+#[test]
+fn a_leaving_peer_that_has_become_the_last_of_a_space_stays_until_another_is_added() {
+    let mut world = cluster(&[1; 4], 3);
+    let id = world.create_space("shop", &[B, C], THREE);
+    world.insist_in(id, B, &put("stock", "1"));
+    dismiss(&mut world, id, B, C);
+    world.call(A, Request::Administer(Action::Leave(B))).unwrap();
+    world.run_for(20 * SECOND);
+    assert!(catalog(&world).members()[&B].leaving);
+    world.seat(id, D);
+    world.run_until("it is gone", |world| !catalog(world).members().contains_key(&B));
+    assert_eq!(stock(&mut world, id, D), "1");
+}
